@@ -1,0 +1,1 @@
+"""The extended gamma process and its relatives, in JAX."""

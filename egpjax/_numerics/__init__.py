@@ -1,0 +1,1 @@
+"""Numerical mechanisms that know no model."""

@@ -1,0 +1,53 @@
+"""Work on a large batch a block at a time, so that temporaries stay small and in cache."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+
+def batch_size(tree: Any) -> int:
+    """The length of the last axis of the leaves that have one."""
+    return max((leaf.shape[-1] for leaf in jax.tree.leaves(tree) if jnp.ndim(leaf)), default=1)
+
+
+def flatten_batch(tree: Any, shape: tuple[int, ...]) -> Any:
+    """Broadcast the leaves to `shape` and flatten them. Scalars stay scalars, which is faster."""
+    return jax.tree.map(
+        lambda leaf: jnp.broadcast_to(leaf, shape).reshape(-1) if jnp.ndim(leaf) else leaf, tree
+    )
+
+
+def map_blocks(function: Callable[..., Any], *arguments: Any, block: int) -> Any:
+    """`function(*arguments)`, on at most `block` elements of the batch at a time.
+
+    The batch is the last axis, of the results too. Leaves that are scalars, or have length 1
+    there, are shared by all blocks. Reverse mode recomputes each block instead of storing it.
+    """
+    size = batch_size(arguments)
+    if size <= block:
+        return function(*arguments)
+    fewest = -(-size // block)
+    # Blocks that divide the batch spare two copies of it.
+    count = next((n for n in range(fewest, 2 * fewest) if size % n == 0), fewest)
+    length = -(-size // count)
+    leaves, structure = jax.tree.flatten(arguments)
+    batched = [i for i, leaf in enumerate(leaves) if jnp.ndim(leaf) and leaf.shape[-1] == size]
+
+    def split(leaf: jax.Array) -> jax.Array:
+        padding = jnp.broadcast_to(leaf[..., -1:], (*leaf.shape[:-1], count * length - size))
+        padded = jnp.concatenate([leaf, padding], axis=-1)
+        return jnp.moveaxis(padded.reshape(*leaf.shape[:-1], count, length), -2, 0)
+
+    def join(leaf: jax.Array) -> jax.Array:
+        return jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], count * length)[..., :size]
+
+    @jax.checkpoint
+    def on_block(parts: dict[int, jax.Array]) -> Any:
+        return function(
+            *jax.tree.unflatten(structure, [parts.get(i, leaf) for i, leaf in enumerate(leaves)])
+        )
+
+    return jax.tree.map(join, lax.map(on_block, {i: split(leaves[i]) for i in batched}))

@@ -1,0 +1,159 @@
+"""Elementary functions in plain arithmetic.
+
+XLA's CPU back end calls libm once an element for float64 `log`, `log1p`, `sin` and `atan2`, which
+also stops the loop around them from being vectorised. These are accurate to a few ulps.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_SQRT_HALF = math.sqrt(0.5)
+HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
+# B_2k / (2k (2k - 1)), the coefficients of Stirling's series.
+_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
+
+
+def by_precision(dtype: np.dtype, single: int, double: int) -> int:
+    """A size that depends on the working precision."""
+    return double if np.dtype(dtype).itemsize == 8 else single
+
+
+def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
+    """The polynomial with these coefficients, the constant term first."""
+    if len(coefficients) > 7:
+        # Two independent chains hide the latency of the multiplications.
+        square = x * x
+        return polynomial(square, coefficients[::2]) + x * polynomial(square, coefficients[1::2])
+    total = x * coefficients[-1] + coefficients[-2]
+    for coefficient in coefficients[-3::-1]:
+        total = total * x + coefficient
+    return total
+
+
+def economize(series: Sequence[float], lower: float, upper: float, terms: int) -> list[float]:
+    """A shorter polynomial that is as close as may be to a power series on [lower, upper]."""
+    kept = np.array(series, float)
+    for degree in range(len(kept) - 1, terms - 1, -1):
+        chebyshev = np.polynomial.Chebyshev.basis(degree, [lower, upper])
+        powers = chebyshev.convert(kind=np.polynomial.Polynomial).coef
+        kept = (kept - powers * (kept[-1] / powers[-1]))[:-1]
+    return kept.tolist()
+
+
+@cache
+def _log_coefficients(terms: int) -> list[float]:
+    series = [(-1) ** (k + 1) / (k + 2) for k in range(44)]
+    return economize(series, _SQRT_HALF - 1, 2 * _SQRT_HALF - 1, terms)
+
+
+def _split_exponent(x: Array) -> tuple[Array, Array]:
+    """k and f with x = 2^k (1 + f) and 1 + f in [√½, √2)."""
+    integer = np.dtype(f"int{8 * x.dtype.itemsize}")
+    mantissa_bits = integer.type(jnp.finfo(x.dtype).nmant)
+    bits = lax.bitcast_convert_type(x, integer)
+    exponent = (bits - np.asarray(_SQRT_HALF, x.dtype).view(integer)) >> mantissa_bits
+    mantissa = lax.bitcast_convert_type(bits - (exponent << mantissa_bits), x.dtype)
+    return exponent.astype(np.int32).astype(x.dtype), mantissa - 1
+
+
+def _log1pmx_near_zero(f: Array) -> Array:
+    """log(1 + f) − f for 1 + f in [√½, √2]. A division would split XLA's loop in two."""
+    return f * f * polynomial(f, _log_coefficients(by_precision(f.dtype, 9, 21)))
+
+
+def _with_log_limits(x: Array, value: Array) -> Array:
+    return jnp.where(x > 0, jnp.where(x < np.inf, value, x), jnp.where(x == 0, -np.inf, np.nan))
+
+
+def _reduce_one_plus(x: Array) -> tuple[Array, Array, Array]:
+    """`_split_exponent` of 1 + x that keeps all the digits of a small x."""
+    exponent, fraction = _split_exponent(1 + x)
+    near = exponent == 0
+    return exponent, jnp.where(near, x, fraction), near
+
+
+def log_of_positive(x: Array) -> Array:
+    """The bare logarithm, for hot loops: x must be positive and finite. Not differentiable."""
+    if x.dtype == np.float32:
+        return jnp.log(x)
+    exponent, fraction = _split_exponent(x)
+    return exponent * math.log(2) + (fraction + _log1pmx_near_zero(fraction))
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    return jnp.log(x) if x.dtype == np.float32 else _with_log_limits(x, log_of_positive(x))
+
+
+log.defjvps(lambda dx, _, x: dx / x)
+
+
+@jax.custom_jvp
+def log1p(x: Array) -> Array:
+    exponent, fraction, _ = _reduce_one_plus(x)
+    value = exponent * math.log(2) + (fraction + _log1pmx_near_zero(fraction))
+    return _with_log_limits(1 + x, value)
+
+
+log1p.defjvps(lambda dx, _, x: dx / (1 + x))
+
+
+@jax.custom_jvp
+def log1pmx(x: Array) -> Array:
+    """log(1 + x) − x, without cancellation near 0."""
+    exponent, fraction, near = _reduce_one_plus(x)
+    far = jnp.where(near, 0, exponent * math.log(2) + (fraction - x))
+    return jnp.where(
+        x == np.inf, -np.inf, _with_log_limits(1 + x, far + _log1pmx_near_zero(fraction))
+    )
+
+
+log1pmx.defjvps(lambda dx, _, x: -dx * x / (1 + x))
+
+
+def expm1mx(x: Array) -> Array:
+    """exp(x) − 1 − x, without cancellation near 0."""
+    near = jnp.abs(x) < 0.5
+    small = jnp.where(near, x, 0)
+    terms = [1 / math.factorial(k + 2) for k in range(by_precision(x.dtype, 7, 14))]
+    return jnp.where(near, small * small * polynomial(small, terms), jnp.exp(x) - 1 - x)
+
+
+def log1mexp(x: Array) -> Array:
+    """log(1 − exp(x)) for x ≤ 0: the logarithm of one tail from that of the other."""
+    near = x > -math.log(2)
+    return jnp.where(
+        near,
+        jnp.log(-jnp.expm1(jnp.where(near, x, -1))),
+        jnp.log1p(-jnp.exp(jnp.where(near, -1, x))),
+    )
+
+
+def sin_pi(x: Array) -> Array:
+    """sin(πx) for x in [−1, 1], with relative accuracy at the zeros."""
+    folded = jnp.where(x > 0.5, 1 - x, jnp.where(x < -0.5, -1 - x, x))
+    terms = [
+        (-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1)
+        for k in range(by_precision(x.dtype, 7, 11))
+    ]
+    return folded * polynomial(folded * folded, terms)
+
+
+def stirling_error(x: Array) -> Array:
+    """log Γ(x) − (x − ½) log x + x − ½ log 2π: what is left of log Γ once it is centred."""
+    large = x >= 10
+    inverse = 1 / jnp.where(large, x, 10)
+    small = jnp.where(large, 1, x)
+    direct = lax.lgamma(small) - (small - 0.5) * jnp.log(small) + small - HALF_LOG_TWO_PI
+    return jnp.where(large, stirling_series(inverse), direct)
+
+
+def stirling_series(inverse: Array) -> Array:
+    """`stirling_error` at x = 1 / inverse, good to rounding for x ≥ 10."""
+    return inverse * polynomial(inverse * inverse, _STIRLING)

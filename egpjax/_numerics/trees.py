@@ -1,0 +1,69 @@
+"""Immutable pytrees, and the dtype their leaves agree on."""
+
+import dataclasses
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """A field that belongs to the tree's structure: a new value recompiles."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+def pytree(cls: type[T]) -> type[T]:
+    """Make a class a frozen dataclass whose fields are the leaves of a pytree."""
+    # Identity equality keeps instances hashable when they hold arrays, which jit(instance) needs.
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def is_concrete(*trees: Any) -> bool:
+    """Whether every leaf has a value that Python can look at."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def float_dtype(*trees: Any) -> np.dtype:
+    """The precision of a result: that of the typed float leaves, else JAX's default."""
+    typed = [
+        leaf.dtype
+        for leaf in jax.tree.leaves(trees)
+        if hasattr(leaf, "dtype")
+        and jnp.issubdtype(leaf.dtype, jnp.floating)
+        and not getattr(leaf, "weak_type", False)
+    ]
+    wide = not typed or any(dtype.itemsize == 8 for dtype in typed)
+    return jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
+
+
+def as_array(value: Any, dtype: Any) -> Any:
+    """A number, list or array in `dtype`. Concrete values stay concrete, even inside `jit`."""
+    if isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer):
+        return value if value.dtype == dtype and not value.weak_type else np.asarray(value, dtype)
+    if not is_concrete(value):
+        return jnp.asarray(value, dtype)
+    with np.errstate(over="ignore"):
+        return np.asarray(value, dtype)
+
+
+def as_floats(*trees: Any, dtype: Any = None) -> tuple[Any, ...]:
+    """Cast every leaf to one float dtype. A list or tuple of numbers becomes one array."""
+    dtype = float_dtype(trees) if dtype is None else jax.dtypes.canonicalize_dtype(dtype)
+    if dtype not in (np.float32, np.float64):
+        raise ValueError(f"dtype must be float32 or float64, got {dtype}.")
+    return tuple(
+        jax.tree.map(lambda leaf: as_array(leaf, dtype), tree, is_leaf=_is_list_of_numbers)
+        for tree in trees
+    )
+
+
+def _is_list_of_numbers(node: Any) -> bool:
+    return type(node) in (list, tuple) and all(
+        isinstance(item, int | float | np.number | np.ndarray | jax.Array)
+        or _is_list_of_numbers(item)
+        for item in node
+    )

@@ -1,0 +1,32 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from egpjax._numerics.roots import find_root
+
+
+def cube_root(y):
+    return find_root(lambda x: x**3 - y, jnp.ones_like(y))
+
+
+def test_finds_distant_roots_and_isolates_nan(dtype):
+    y = np.array([8, -1e12, 1e20, np.nan], dtype)
+    np.testing.assert_allclose(jax.jit(cube_root)(y), np.cbrt(y), rtol=4 * np.finfo(dtype).eps)
+
+
+def test_survives_flat_stretches_where_newton_diverges():
+    root = jax.jit(lambda x: find_root(lambda x: jnp.tanh(x - 300), x))(jnp.array([-50.0, 302.0]))
+    np.testing.assert_allclose(root, 300, rtol=1e-14)
+
+
+def test_gives_the_bound_when_the_sign_never_changes():
+    np.testing.assert_allclose(find_root(lambda x: x + 9, jnp.array(0.0), -2, 2), -2)
+
+
+def test_gives_nan_when_out_of_steps():
+    assert np.isnan(find_root(lambda x: jnp.tanh(x - 1e6), jnp.array(0.0), max_steps=5))
+
+
+def test_second_derivative_is_implicit():
+    second = jax.jit(jax.grad(jax.grad(cube_root)))(8.0)
+    np.testing.assert_allclose(second, -2 / 9 * 8 ** (-5 / 3), rtol=1e-12)
