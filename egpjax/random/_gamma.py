@@ -1,0 +1,96 @@
+"""Gamma variates, by the method of Marsaglia and Tsang (2000)."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from .._numerics.checks import draw_shape, is_nonnegative, require_positive
+from .._numerics.elementary import log1pmx, log_of_positive
+from .._numerics.trees import as_floats
+from ._gamma_gradient import log_gamma_slope
+from ._loops import draw_array, rejection
+from ._stream import Stream, to_exponential, to_normal
+
+
+def gamma(
+    key: Array, a: ArrayLike, shape: Sequence[int] | None = None, dtype: DTypeLike | None = None
+) -> Array:
+    """Draws with density x^(a−1) e^(−x) / Γ(a), differentiable in `a`.
+
+    Args:
+        key: a PRNG key.
+        a: positive shapes, which broadcast to `shape`. Draws from a tiny shape often underflow
+            to 0: `loggamma` keeps them.
+        shape: the shape of the result; by default that of `a`.
+        dtype: float32 or float64; by default that of `a`.
+
+    >>> egp.random.gamma(jax.random.key(0), 2.5, (3,)).shape
+    (3,)
+    """
+    (a,) = as_floats(a, dtype=dtype)
+    require_positive("a", a)
+    return _gamma(key, a, draw_shape(shape, a), False)
+
+
+def loggamma(
+    key: Array, a: ArrayLike, shape: Sequence[int] | None = None, dtype: DTypeLike | None = None
+) -> Array:
+    """The logarithms of the draws of `gamma`, which stay finite for tiny shapes.
+
+    >>> bool(jnp.isfinite(egp.random.loggamma(jax.random.key(0), 1e-6)))
+    True
+    """
+    (a,) = as_floats(a, dtype=dtype)
+    require_positive("a", a)
+    return _gamma(key, a, draw_shape(shape, a), True)
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def _gamma(key: Array, a: Array, shape: tuple[int, ...], in_logs: bool) -> Array:
+    draw = draw_log_gamma if in_logs else draw_gamma
+    return draw_array(draw, key, shape, jnp.where(a > 0, a, jnp.nan))
+
+
+def draw_gamma(stream: Stream, a: Array) -> Array:
+    """One gamma draw a lane. A shape of 0 gives 0; a negative or infinite one gives NaN."""
+    return _draw(False, stream, a)
+
+
+def draw_log_gamma(stream: Stream, a: Array) -> Array:
+    """The logarithm of `draw_gamma`."""
+    return _draw(True, stream, a)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _draw(in_logs: bool, stream: Stream, a: Array) -> Array:
+    return rejection(partial(_propose, in_logs), stream, a, valid=is_nonnegative(a))
+
+
+@_draw.defjvp
+def _draw_jvp(in_logs: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    stream, a = primals
+    value = _draw(in_logs, stream, a)
+    vanished = (a == 0) if in_logs else (value == 0)
+    safe = jnp.where(vanished, 1, value)
+    slope = log_gamma_slope(jnp.where(vanished, 1, a), safe if in_logs else jnp.log(safe))
+    return value, jnp.where(vanished, 0, slope if in_logs else slope * safe) * tangents[1]
+
+
+def _propose(in_logs: bool, stream: Stream, a: Array) -> tuple[Array, Array]:
+    radial, angular, level = stream.uniforms(3, a.dtype)
+    boosted = a < 1
+    centre = jnp.where(boosted, a + 2 / 3, a - 1 / 3)
+    w = to_normal(radial, angular) / (3 * jnp.sqrt(centre))
+    # The usual test cancels terms of size a; this form has none larger than the result needs.
+    log_ratio = 3 * centre * (log1pmx(w) + w * w * (0.5 - w * (1 / 3)))
+    surplus = to_exponential(level) + log_ratio
+    value = centre * (1 + w) ** 3
+    # G(a) = G(a + 1) exp(−E/a), and an accepted surplus is a fresh exponential E.
+    log_boost = jnp.where(boosted, -surplus / jnp.abs(a), 0)
+    draw = log_of_positive(value) + log_boost if in_logs else value * jnp.exp(log_boost)
+    return draw, surplus > 0

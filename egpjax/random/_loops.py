@@ -1,0 +1,245 @@
+"""The drivers for draws whose cost differs from lane to lane: rejection and compound Poisson.
+
+All take a `Stream` of n lanes and a pytree `parameters`, whose leaves are scalars or have the
+lanes as their last axis. A callback sees a subset of the lanes, so whatever differs by lane must
+reach it through `parameters`, never through a closure. None of them is differentiable.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._numerics.blocks import flatten_batch, map_blocks
+from ._stream import Stream, stream_for
+
+MAX_TERMS = 2**26
+"""The most terms in one compound-Poisson sum. Past it float32 additions would lose them."""
+
+_BLOCK = 2**16
+_MIN_WORKERS = 128
+_PACKET = 128
+_PACKETS_A_ROUND = 32
+
+
+def draw_array(
+    draw: Callable[..., Any], key: Array, shape: tuple[int, ...], *parameters: Any
+) -> Any:
+    """Arrays of `shape` from `draw(stream, *parameters)`, which works on flat lanes.
+
+    The parameters broadcast to `shape`. Leading axes of a result become its last axes.
+    """
+    stream = stream_for(key, shape)
+    flat = map_blocks(draw, stream, *flatten_batch(parameters, shape), block=_BLOCK)
+    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0).reshape(shape + x.shape[:-1]), flat)
+
+
+def iterate(
+    unfinished: Callable[[Array, Any, Any], Array],
+    step: Callable[[Stream, Any, Any], Any],
+    stream: Stream,
+    state: Any,
+    parameters: Any,
+    *,
+    max_steps: int,
+) -> Any:
+    """A while loop in each lane: `state = step(stream.fork(k), state, parameters)` for k = 0, 1, …
+    as long as `unfinished(k, state, parameters)`, which must be cheap and false on bad input.
+
+    The leaves of `state` have the lanes as their last axis. A lane that is unfinished after
+    `max_steps` gets NaN in every float leaf. The whole batch steps together while that wastes
+    little; the stragglers are then left to `_finish_stragglers`.
+    """
+    size = stream.lane.shape[0]
+    state, parameters = lax.stop_gradient((state, parameters))
+    group = min(size // _MIN_WORKERS, 32)
+    few = size // 3 if group >= 8 else 0
+
+    def pending(index: Array, state: Any) -> Array:
+        return jnp.broadcast_to(unfinished(index, state, parameters), (size,))
+
+    def crowded(carry: tuple[Array, Any, Array]) -> Array:
+        return (carry[0] < max_steps) & (jnp.sum(carry[2], dtype=np.int32) > few)
+
+    def together(carry: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
+        index, state, active = carry
+        state = _apart(
+            index >= 0,
+            lambda: jax.tree.map(
+                partial(_select, active), step(stream.fork(index), state, parameters), state
+            ),
+            state,
+        )
+        return index + 1, state, active & pending(index + 1, state)
+
+    zero = jnp.int32(0)
+    index, state, active = lax.while_loop(crowded, together, (zero, state, pending(zero, state)))
+    state = jax.tree.map(partial(_nan_where, active & (index >= max_steps)), state)
+    if not few:
+        return state
+    queue = _pack(active & (index < max_steps), group)
+    return _finish_stragglers(
+        unfinished, step, (stream, state, parameters), queue, group, index, max_steps
+    )
+
+
+def _pack(flags: Array, group: int) -> Array:
+    """Each `group` flags as the bits of one word."""
+    workers = -(-flags.size // group)
+    rows = jnp.pad(flags, (0, workers * group - flags.size)).reshape(workers, group)
+    bits = np.uint32(1) << np.arange(group, dtype=np.uint32)
+    return jnp.where(rows, bits[None], np.uint32(0)).sum(1, dtype=np.uint32)
+
+
+def _finish_stragglers(
+    unfinished: Callable[[Array, Any, Any], Array],
+    step: Callable[[Stream, Any, Any], Any],
+    inputs: tuple[Stream, Any, Any],
+    queue: Array,
+    group: int,
+    first_step: Array,
+    max_steps: int,
+) -> Any:
+    """Each `group` lanes share a worker, which takes the set bits of its word in turn.
+
+    A round costs 1/group of the batch, and no sort or prefix sum is needed to compact it.
+    """
+    stream, state, parameters = inputs
+    one = np.uint32(1)
+
+    def serve(carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+        queue, index, state = carry
+        rest = queue & (queue - one)
+        position = lax.population_count((queue ^ rest) - one).astype(np.int32)
+        lanes = lax.iota(np.int32, queue.size) * group + position
+        lanes = jnp.where(queue > 0, lanes, stream.lane.size)
+        own_stream, old, own_parameters = take_lanes((stream, state, parameters), lanes)
+        new = _apart(index[0] >= 0, lambda: step(own_stream.fork(index), old, own_parameters), old)
+        more = unfinished(index + 1, new, own_parameters)
+        exhausted = more & (index + 1 >= max_steps)
+        state = jax.tree.map(
+            lambda old, new: old.at[..., lanes].set(_nan_where(exhausted, new), mode="drop"),
+            state,
+            new,
+        )
+        stay = more & ~exhausted
+        return jnp.where(stay, queue, rest), jnp.where(stay, index + 1, first_step), state
+
+    start = (queue, jnp.broadcast_to(first_step, queue.shape), state)
+    return lax.while_loop(lambda carry: jnp.any(carry[0] > 0), serve, start)[2]
+
+
+def _apart(always: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
+    """`compute()` in loops of its own. Fused with a gather, it would not be vectorised, and fused
+    into each consumer, it would be repeated. A conditional is the one boundary XLA respects."""
+    return lax.cond(always, compute, lambda: otherwise)
+
+
+def rejection(
+    propose: Callable[[Stream, Any], tuple[Any, Array]],
+    stream: Stream,
+    parameters: Any,
+    *,
+    valid: Any = True,
+    max_tries: int = 200,
+) -> Any:
+    """The first accepted `value` of `value, accepted = propose(stream, parameters)` in each lane.
+
+    `value` is a pytree of floats. It is NaN in lanes that are not `valid` or run out of tries.
+    """
+    # Tracing once serves the layout and both phases of the loop.
+    propose = jax.jit(propose)
+
+    # A rejection is recorded as NaN: with one output, XLA makes the proposal a single loop.
+    def attempt(stream: Stream, _: Any, inputs: Any) -> Any:
+        value, accepted = propose(stream, inputs[0])
+        return jax.tree.map(partial(_nan_where, ~accepted), value)
+
+    def rejected(_: Array, value: Any, inputs: Any) -> Array:
+        witness = jax.tree.leaves(value)[0]
+        return jnp.isnan(witness[(0,) * (witness.ndim - 1)]) & inputs[1]
+
+    layout = jax.eval_shape(propose, stream, parameters)[0]
+    empty = jax.tree.map(lambda leaf: jnp.full(leaf.shape, np.nan, leaf.dtype), layout)
+    return iterate(rejected, attempt, stream, empty, (parameters, valid), max_steps=max_tries)
+
+
+def compound_sum(
+    term: Callable[[Stream, Any], Any], stream: Stream, counts: Array, parameters: Any
+) -> Any:
+    """In each lane, the sum of `counts` independent draws of `term(stream, parameters)`.
+
+    The k-th term of a lane has the stream `stream.fork(k)`. A term is a pytree of floats, one a
+    lane. The cost follows the total of the counts, not their maximum. A count that is NaN or above
+    `MAX_TERMS` gives NaN in its lane.
+    """
+    term = jax.jit(term)
+    counts, parameters = lax.stop_gradient((counts, parameters))
+    possible = counts <= MAX_TERMS
+    whole = jnp.broadcast_to(jnp.where(possible, counts, 0).astype(np.int32), stream.lane.shape)
+    layout = jax.eval_shape(term, stream, parameters)
+    total = jax.tree.map(lambda leaf: _nan_where(~possible, jnp.zeros_like(leaf)), layout)
+    if whole.size == 0:
+        return total
+    long = whole >= _PACKET
+    total = iterate(
+        lambda index, _, inputs: index < inputs[0],
+        lambda stream, total, inputs: jax.tree.map(jnp.add, total, term(stream, inputs[1])),
+        stream,
+        total,
+        (jnp.where(long, 0, whole), parameters),
+        max_steps=_PACKET,
+    )
+    return lax.cond(
+        jnp.any(long),
+        lambda: _add_packets(term, stream, jnp.where(long, whole, 0), parameters, total),
+        lambda: total,
+    )
+
+
+def _add_packets(
+    term: Callable[[Stream, Any], Any], stream: Stream, counts: Array, parameters: Any, total: Any
+) -> Any:
+    """Long sums, cut into packets of equal size that are queued one lane after another."""
+    packets = (counts + (_PACKET - 1)) // _PACKET
+    countable = jnp.sum(packets.astype(np.float32)) < 2.0**30
+    ends = jnp.cumsum(jnp.where(countable, packets, 0), dtype=np.int32)
+
+    def serve(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        first, total = carry
+        packet = first + lax.iota(np.int32, _PACKETS_A_ROUND)
+        lanes = jnp.searchsorted(ends, packet, side="right").astype(np.int32)
+        begin, count = take_lanes((ends - packets, counts), lanes)
+        index = ((packet - begin) * _PACKET)[:, None] + lax.iota(np.int32, _PACKET)[None]
+        own_stream, own_parameters = jax.tree.map(
+            lambda leaf: jnp.repeat(leaf, _PACKET, axis=-1) if jnp.ndim(leaf) else leaf,
+            take_lanes((stream, parameters), lanes),
+        )
+        terms = term(own_stream.fork(index.reshape(-1)), own_parameters)
+
+        def add(total: Array, terms: Array) -> Array:
+            sums = jnp.where(index < count[:, None], terms.reshape(index.shape), 0).sum(1)
+            return total.at[lanes].add(sums, mode="drop")
+
+        return first + _PACKETS_A_ROUND, jax.tree.map(add, total, terms)
+
+    total = lax.while_loop(lambda carry: carry[0] < ends[-1], serve, (jnp.int32(0), total))[1]
+    return jax.tree.map(lambda leaf: _nan_where(~countable & (counts > 0), leaf), total)
+
+
+def take_lanes(tree: Any, lanes: Array) -> Any:
+    return jax.tree.map(
+        lambda leaf: jnp.take(leaf, lanes, axis=-1, mode="clip") if jnp.ndim(leaf) else leaf, tree
+    )
+
+
+def _select(condition: Array, chosen: Any, other: Array) -> Array:
+    return jnp.where(jnp.broadcast_to(condition, other.shape), chosen, other)
+
+
+def _nan_where(condition: Array, leaf: Array) -> Array:
+    return _select(condition, np.nan, leaf) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf

@@ -1,0 +1,128 @@
+"""Poisson variates: inversion for small rates, transformed rejection (Hörmann 1993) for large."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+from .._numerics.checks import draw_shape, require, require_nonnegative
+from .._numerics.elementary import HALF_LOG_TWO_PI, log, log1pmx, stirling_series
+from .._numerics.trees import as_floats
+from ._loops import draw_array, rejection
+from ._stream import Stream
+
+_INVERSION_LIMIT = 10.0
+_TERMS_A_ROUND = 8
+_MAX_ROUNDS = 8
+
+
+def poisson(
+    key: Array, lam: ArrayLike, shape: Sequence[int] | None = None, dtype: DTypeLike | None = None
+) -> Array:
+    """Draws with P(k) = lam^k e^(−lam) / k!, for any finite rate from 0 up.
+
+    The counts are floats by default, so that they cannot wrap around and bad input can give NaN.
+    They are exact integers up to 2²⁴ in float32 and 2⁵³ in float64, and rounded beyond.
+
+    Args:
+        key: a PRNG key.
+        lam: rates, which broadcast to `shape`.
+        shape: the shape of the result; by default that of `lam`.
+        dtype: by default the float dtype of `lam`. With a signed integer dtype, a traced rate
+            that is invalid or whose count does not fit gives −1.
+
+    >>> egp.random.poisson(jax.random.key(0), jnp.array([0.0, 0.0]), dtype=int).tolist()
+    [0, 0]
+    """
+    integer = dtype is not None and jnp.issubdtype(dtype, jnp.signedinteger)
+    (lam,) = as_floats(lam, dtype=None if integer else dtype)
+    require_nonnegative("lam", lam)
+    result = jax.dtypes.canonicalize_dtype(dtype) if integer else lam.dtype
+    if integer:
+        largest = float(jnp.iinfo(result).max)
+        must_be = f"small enough for its counts to fit {result} (leave dtype out for floats)"
+        require("lam", lam, lambda rate: rate + 10 * np.sqrt(rate) < largest, must_be)
+    return _poisson(key, lam, draw_shape(shape, lam), result)
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def _poisson(key: Array, rate: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    if dtype == rate.dtype:
+        return draw_array(draw_poisson, key, shape, rate)
+    base, offset = draw_array(_draw_in_parts, key, shape, rate)
+    fits = base + offset < float(jnp.iinfo(dtype).max)
+    return jnp.where(fits, base.astype(dtype) + offset.astype(dtype), -1)
+
+
+def draw_poisson(stream: Stream, rate: Array) -> Array:
+    """One count a lane, as a float. A negative or infinite rate gives NaN."""
+    base, offset = _draw_in_parts(stream, rate)
+    return base + offset
+
+
+def _draw_in_parts(stream: Stream, rate: Array) -> tuple[Array, Array]:
+    """A count as a base and an offset, each an exact integer even where their sum is not."""
+    rate = lax.stop_gradient(rate)
+    small = (rate >= 0) & (rate < _INVERSION_LIMIT)
+    large = (rate >= _INVERSION_LIMIT) & (rate < np.inf)
+    counts = jnp.where(small, _invert(stream.fork(0), jnp.where(small, rate, 0)), np.nan)
+    offset = lax.cond(
+        jnp.any(large),
+        lambda: jnp.where(large, rejection(_propose, stream.fork(1), rate, valid=large), counts),
+        lambda: counts,
+    )
+    return jnp.broadcast_to(jnp.where(large, jnp.floor(rate), 0), offset.shape), offset
+
+
+def _invert(stream: Stream, rate: Array) -> Array:
+    """Count the k with U < P(N > k). Working from the upper tail keeps tiny rates right."""
+    level = stream.uniform(rate.dtype)
+    positive = -jnp.expm1(-rate)
+    # Below this the subtractions leave only rounding error, and the search has to end.
+    floor = positive * float(jnp.finfo(rate.dtype).eps) / 16
+
+    def search(carry: Any) -> Any:
+        first, mass, tail, count = carry
+        for step in range(_TERMS_A_ROUND):
+            count = count + (level < tail).astype(rate.dtype)
+            mass = mass * rate * (1 / (first + (step + 1)))
+            tail = jnp.where(mass > floor, tail - mass, 0)
+        return first + _TERMS_A_ROUND, mass, tail, count
+
+    def unfinished(carry: Any) -> Array:
+        return (carry[0] < _TERMS_A_ROUND * _MAX_ROUNDS) & jnp.any(level < carry[2])
+
+    start = (jnp.zeros((), rate.dtype), jnp.exp(-rate), positive, jnp.zeros_like(level))
+    return lax.while_loop(unfinished, search, start)[3]
+
+
+def _propose(stream: Stream, rate: Array) -> tuple[Array, Array]:
+    """A candidate as its offset from floor(rate), so that no digits are lost at huge rates."""
+    uniform, level = stream.uniforms(2, rate.dtype)
+    centred = uniform - 0.5
+    edge = jnp.minimum(uniform, 1 - uniform)
+    width = 0.931 + 2.53 * jnp.sqrt(rate)
+    spread = -0.059 + 0.02483 * width
+    fraction = rate - jnp.floor(rate)
+    offset = jnp.floor((2 * spread / edge + width) * centred + fraction + 0.43)
+    hat = (1.1239 + 1.1328 / (width - 3.4)) / (spread / (edge * edge) + width)
+    count = jnp.floor(rate) + offset
+    return offset, (count >= 0) & (log(level * hat) <= _log_mass(count, offset - fraction, rate))
+
+
+def _log_mass(count: Array, excess: Array, rate: Array) -> Array:
+    """log P(N = count) in Stirling's centred form, with excess = count − rate."""
+    # Stirling's series needs an argument of 10 or more, so small counts are shifted up by 10.
+    shift = jnp.where(count < 10, 10, 0).astype(rate.dtype)
+    rising = count + 1
+    for step in range(2, 11):
+        rising = rising * (count + step)
+    ratio = jnp.where(count < 10, rising / rate**5 / rate**5, 1)
+    count, excess = count + shift, excess + shift
+    deviance = count * log1pmx(-excess / count)
+    return deviance - stirling_series(1 / count) - HALF_LOG_TWO_PI + log(ratio / jnp.sqrt(count))

@@ -1,0 +1,131 @@
+"""Counter-based random numbers: every element of a batch has a stream of its own.
+
+A number depends only on the key, the element's index (its lane) and the forks taken, so a loop can
+redraw single lanes, and the batch can be blocked or sharded without changing a draw.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._numerics.elementary import log1p, log_of_positive, sin_pi
+from .._numerics.trees import pytree
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_KEY_PARITY = np.uint32(0x1BD11BDA)
+_GOLDEN = np.uint32(0x9E3779B9)
+
+
+@jax.jit
+def threefry(key0: Array, key1: Array, count0: Array, count1: Array) -> tuple[Array, Array]:
+    """Threefry-2x32 with 20 rounds (Salmon et al. 2011), unrolled so that XLA fuses it."""
+    schedule = (key0, key1, key0 ^ key1 ^ _KEY_PARITY)
+    left, right = jnp.broadcast_arrays(count0 + key0, count1 + key1)
+    for group in range(1, 6):
+        for bits in _ROTATIONS[(group - 1) % 2]:
+            left = lax.add(left, right)
+            high, low = np.uint32(bits), np.uint32(32 - bits)
+            rotated = lax.bitwise_or(
+                lax.shift_left(right, high), lax.shift_right_logical(right, low)
+            )
+            right = lax.bitwise_xor(rotated, left)
+        left = left + schedule[group % 3]
+        right = right + (schedule[(group + 1) % 3] + np.uint32(group))
+    return left, right
+
+
+def _scramble(word: Array) -> Array:
+    """A bijection of 32-bit words in which each input bit affects every output bit."""
+    word = (word ^ (word >> np.uint32(16))) * np.uint32(0x85EBCA6B)
+    word = (word ^ (word >> np.uint32(13))) * np.uint32(0xC2B2AE35)
+    return word ^ (word >> np.uint32(16))
+
+
+@pytree
+class Stream:
+    """The random numbers of a batch. Like a key, it gives the same numbers each time it is asked.
+
+    Use a stream for one purpose: either draw from it once, or fork it.
+    """
+
+    key0: Array
+    key1: Array
+    lane: Array
+
+    @classmethod
+    def from_key(cls, key: Array, size: int) -> "Stream":
+        """`size` lanes from a typed key of any implementation, or a raw uint32 key."""
+        if size >= 2**31:
+            raise ValueError(f"A call can make fewer than 2**31 draws, got {size}. Split the key.")
+        words = _key_words(key)
+        # Seeds differ in one word only: spread them over both before any fork.
+        stream = cls(words[0], words[1], lax.iota(np.uint32, size)).fork(0).fork(0).fork(0)
+        for position in range(2, words.shape[0]):
+            stream = stream.fork(words[position])
+        return stream
+
+    def fork(self, tag: Any) -> "Stream":
+        """An independent stream for each integer `tag`, which may be traced or differ by lane."""
+        # A Feistel round: distinct tags give distinct keys, and the cipher does the rest.
+        mixed = _scramble(self.key0 + (jnp.asarray(tag).astype(np.uint32) + np.uint32(1)) * _GOLDEN)
+        return Stream(self.key1 ^ mixed, self.key0, self.lane)
+
+    def split(self, count: int) -> tuple["Stream", ...]:
+        return tuple(self.fork(tag) for tag in range(count))
+
+    def uniforms(self, count: int, dtype: Any) -> tuple[Array, ...]:
+        """`count` independent uniforms a lane, strictly inside (0, 1).
+
+        Each takes 32 bits in float32 and 64 in float64, so values near 0 are finer than rounding
+        near 1. Ask for all that a step needs at once: in float32 two share a cipher call.
+        """
+        double = np.dtype(dtype).itemsize == 8
+        pairs = [
+            threefry(self.key0, self.key1, self.lane, np.uint32(slot))
+            for slot in range(count if double else (count + 1) // 2)
+        ]
+        if double:
+            counts = [high.astype(dtype) * 2.0**32 + low.astype(dtype) for high, low in pairs]
+        else:
+            counts = [word.astype(dtype) for pair in pairs for word in pair]
+        span = 2.0 ** (64 if double else 32)
+        largest = span * (1 - float(jnp.finfo(dtype).epsneg))
+        return tuple(jnp.where(n < largest, n + 0.5, largest) * (1 / span) for n in counts[:count])
+
+    def uniform(self, dtype: Any) -> Array:
+        return self.uniforms(1, dtype)[0]
+
+    def exponential(self, dtype: Any) -> Array:
+        return to_exponential(self.uniform(dtype))
+
+    def normal(self, dtype: Any) -> Array:
+        return to_normal(*self.uniforms(2, dtype))
+
+
+def to_exponential(uniform: Array) -> Array:
+    """A standard exponential, finely resolved near 0."""
+    return -log1p(-uniform)
+
+
+def to_normal(radial: Array, angular: Array) -> Array:
+    """A standard normal from two uniforms (Box and Muller 1958)."""
+    return jnp.sqrt(-2 * log_of_positive(radial)) * sin_pi(angular - 0.5)
+
+
+def stream_for(key: Array, shape: tuple[int, ...]) -> Stream:
+    """One lane for each element of an array of this shape, in row-major order."""
+    return Stream.from_key(key, math.prod(shape))
+
+
+def _key_words(key: Array) -> Array:
+    typed = hasattr(key, "dtype") and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    words = jax.random.key_data(key) if typed else key
+    if getattr(words, "dtype", None) != np.uint32 or words.ndim == 0 or words.shape[-1] < 2:
+        raise ValueError(f"key must be a PRNG key such as jax.random.key(0), got {key!r}.")
+    if words.ndim > 1:
+        raise ValueError(f"key must be a single key, got {words.shape[:-1]} of them. Use jax.vmap.")
+    return words

@@ -1,0 +1,47 @@
+import jax
+import numpy as np
+import pytest
+from jax.extend.random import threefry2x32_p
+from scipy import stats
+
+from egpjax.random._stream import Stream, threefry
+from tests.support import KEY, assert_mean, assert_uniform
+
+
+def test_cipher_equals_that_of_jax_bit_for_bit():
+    words = np.random.default_rng(0).integers(2**32, size=(4, 1000), dtype=np.uint32)
+    np.testing.assert_array_equal(threefry(*words), threefry2x32_p.bind(*words))
+
+
+def test_variates_are_right_and_forks_uncorrelated(dtype):
+    @jax.jit
+    def draw(key):
+        stream = Stream.from_key(key, 100_000)
+        uniforms = *stream.uniforms(2, dtype), stream.fork(0).fork(1).uniform(dtype)
+        other = stream.fork(1).fork(0).uniform(dtype)
+        return (*uniforms, other), stream.fork(2).normal(dtype), stream.fork(3).exponential(dtype)
+
+    uniforms, normal, exponential = draw(jax.random.key(0))
+    columns = [*uniforms, stats.norm.cdf(normal), stats.expon.cdf(exponential)]
+    columns += [*draw(jax.random.key(1))[0]]
+    for i, column in enumerate(columns):
+        assert_uniform(column)
+        for other in columns[:i]:
+            assert_mean((np.asarray(column) - 0.5) * (np.asarray(other) - 0.5), 0)
+
+
+@pytest.mark.parametrize("impl", ["threefry2x32", "rbg", "unsafe_rbg"])
+def test_every_key_implementation_works_under_vmap(impl):
+    keys = jax.random.split(jax.random.key(3, impl=impl), 2000)
+    assert_uniform(jax.jit(jax.vmap(lambda key: Stream.from_key(key, 2).uniform(float)))(keys))
+
+
+def test_raw_and_typed_keys_agree():
+    raw, typed = (Stream.from_key(key, 3) for key in (jax.random.key_data(KEY), KEY))
+    np.testing.assert_array_equal(raw.uniform(float), typed.uniform(float))
+
+
+@pytest.mark.parametrize("key", [0, np.zeros(2), jax.random.split(KEY, 3)])
+def test_what_is_not_one_key_is_refused(key):
+    with pytest.raises(ValueError, match="key must be"):
+        Stream.from_key(key, 1)
