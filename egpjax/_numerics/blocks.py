@@ -51,3 +51,21 @@ def map_blocks(function: Callable[..., Any], *arguments: Any, block: int) -> Any
         )
 
     return jax.tree.map(join, lax.map(on_block, {i: split(leaves[i]) for i in batched}))
+
+
+@jax.custom_batching.custom_vmap
+def _any(flags: jax.Array) -> jax.Array:
+    return jnp.any(flags)
+
+
+@_any.def_vmap
+def _any_over_batch(size: int, batched: Any, flags: jax.Array) -> tuple[jax.Array, bool]:
+    return _any(flags), False
+
+
+def when_any(needed: Any, update: Callable[[Any], Any], state: Any) -> Any:
+    """`update(state)`, skipped if no element needs it. It must leave the other elements alone.
+
+    Under `vmap` a plain `cond` would always run it; this one asks the whole batch.
+    """
+    return lax.cond(_any(jnp.asarray(needed)), update, lambda state: state, state)

@@ -1,0 +1,1 @@
+"""Times egpjax beside its peers. Run `python -m benchmarks --help`."""

@@ -1,0 +1,56 @@
+"""A user's plain function as a pytree, so that what it closes over is passed, not baked in."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+
+from .trees import pytree, static
+
+
+class _Program:
+    """A traced function. Its text is part of its identity, so a changed global is noticed."""
+
+    def __init__(self, function: Callable[..., Any], jaxpr: core.Jaxpr, layout: Any) -> None:
+        self.jaxpr, self.layout = jaxpr, layout
+        self._function = function
+        self._text = str(jaxpr)
+
+    def __hash__(self) -> int:
+        return hash(self._text)
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, _Program)
+            and self._function is other._function
+            and self._text == other._text
+        )
+
+
+@pytree
+class Traced:
+    """Callable with arguments of the shapes and dtypes it was traced for; `jax.vmap` batches it."""
+
+    constants: list[Any]
+    program: _Program = static()
+
+    def __call__(self, *arguments: Any) -> Any:
+        closed = core.ClosedJaxpr(self.program.jaxpr, self.constants)
+        results = core.jaxpr_as_fun(closed)(*jax.tree.leaves(arguments))
+        return jax.tree.unflatten(self.program.layout, results)
+
+
+def as_traced(name: str, function: Callable[..., Any], *examples: Any) -> Traced:
+    """Trace `function` on arguments like `examples`. Convert after casting: leaves keep dtypes."""
+    try:
+        # A fresh wrapper, or JAX would answer from its cache with stale closed-over values.
+        closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise ValueError(
+            f"{name} must be a function that JAX can trace, got {function!r}. Write it with "
+            "jax.numpy instead of NumPy or math, and with jnp.where instead of if."
+        ) from error
+    constants = [c if isinstance(c, jax.Array) else jnp.asarray(c) for c in closed.consts]
+    return Traced(constants, _Program(function, closed.jaxpr, jax.tree.structure(shapes)))
