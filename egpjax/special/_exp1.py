@@ -17,6 +17,7 @@ from jax.typing import ArrayLike
 from .._numerics.checks import require
 from .._numerics.elementary import by_precision, log, log_of_positive, polynomial
 from .._numerics.trees import as_floats
+from ._expansions import interpolate
 
 # Up to here log x + γ is negative, so the series' two parts do not cancel.
 _SPLIT = 0.5
@@ -152,13 +153,6 @@ def _far_inverse(y: Array) -> Array:
     return jnp.where(target == np.inf, np.inf, x)
 
 
-def _interpolate(function: Callable[[np.ndarray], np.ndarray], top: float, terms: int) -> list:
-    """The powers of t in [−1, 1] that interpolate `function` on [0, top] at Chebyshev nodes."""
-    nodes = np.polynomial.chebyshev.chebpts1(terms)
-    series = np.polynomial.chebyshev.chebfit(nodes, function(top * (nodes + 1) / 2), terms - 1)
-    return np.polynomial.chebyshev.cheb2poly(series).tolist()
-
-
 @cache
 def _offset_coefficients(terms: int) -> list[float]:
     def by_continued_fraction(t: np.ndarray) -> np.ndarray:
@@ -167,7 +161,7 @@ def _offset_coefficients(terms: int) -> list[float]:
             offset = k / (1 + k / (x + offset))
         return offset
 
-    return _interpolate(by_continued_fraction, _OFFSET_RANGE, terms)
+    return interpolate(by_continued_fraction, 0, _OFFSET_RANGE, terms)
 
 
 @cache
@@ -179,4 +173,4 @@ def _growth_coefficients(terms: int) -> list[float]:
             growth = _EXP_MINUS_EULER * np.exp(x * np.polyval(_EIN[::-1], x))
         return growth
 
-    return _interpolate(by_fixed_point, _GROWTH_RANGE, terms)
+    return interpolate(by_fixed_point, 0, _GROWTH_RANGE, terms)

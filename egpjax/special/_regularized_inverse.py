@@ -1,0 +1,115 @@
+"""The inverses of log P and log Q: gamma quantiles arbitrarily far into either tail."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from .._numerics.checks import is_positive, require, require_positive
+from .._numerics.elementary import log, log1mexp, log1p
+from .._numerics.roots import find_root
+from .._numerics.trees import as_floats
+from ._elementwise import halley_slope, halley_tolerance, map_elements
+from ._regularized import gamma_tails
+
+
+def log_gammainc_inverse(a: ArrayLike, log_p: ArrayLike, *, log_x: bool = False) -> Array:
+    """The x with log P(a, x) = log_p ≤ 0, differentiable in both arguments.
+
+    The arguments broadcast. With `log_x`, the result is log x, which does not underflow.
+
+    >>> round(float(egp.special.log_gammainc_inverse(1.0, -1000.0, log_x=True)))
+    -1000
+    """
+    return _checked(a, "log_p", log_p, upper=False)[int(log_x)]
+
+
+def log_gammaincc_inverse(a: ArrayLike, log_q: ArrayLike, *, log_x: bool = False) -> Array:
+    """The x with log Q(a, x) = log_q ≤ 0, with the arguments of `log_gammainc_inverse`.
+
+    >>> round(float(egp.special.log_gammaincc_inverse(2.0, -993.0912)))
+    1000
+    """
+    return _checked(a, "log_q", log_q, upper=True)[int(log_x)]
+
+
+def _checked(a: ArrayLike, name: str, log_tail: ArrayLike, upper: bool) -> tuple[Array, Array]:
+    shape, level = as_floats(a, log_tail)
+    require_positive("a", shape)
+    require(name, level, lambda value: value <= 0, "the logarithm of a probability, so at most 0")
+    return gamma_quantile(shape, level, upper)
+
+
+@partial(jax.jit, static_argnames="upper")
+def gamma_quantile(a: Array, log_tail: Array, upper: bool) -> tuple[Array, Array]:
+    """x and log x at which a tail has this logarithm, with limits at 0 and −∞."""
+
+    def solve(a: Array, log_tail: Array) -> tuple[Array, Array]:
+        limit = (log_tail == 0) | (log_tail == -np.inf)
+        inner = jnp.where(is_positive(a), jnp.where(limit, -1, log_tail), np.nan)
+        tails = log1mexp(inner), inner
+        x, log_x = _solve(a, *(tails if upper else tails[::-1]))
+        limit = limit & is_positive(a)
+        top = (log_tail == 0) != upper
+        return (
+            jnp.where(limit, jnp.where(top, np.inf, 0), x),
+            jnp.where(limit, jnp.where(top, np.inf, -np.inf), log_x),
+        )
+
+    return map_elements(solve, a, log_tail)
+
+
+def _solve(a: Array, log_p: Array, log_q: Array) -> tuple[Array, Array]:
+    guess = rough_log_quantile(*lax.stop_gradient((a, log_p, log_q)))
+    overflows = guess == -np.inf
+    guess = jnp.where(overflows, 0, guess)
+    # The unknown counts standard deviations from the guess: log x itself has too few digits.
+    origin = jnp.maximum(guess, 0)
+    scale, width = jnp.exp(origin), lax.rsqrt(jnp.maximum(lax.stop_gradient(a), 1))
+    left = log_p < log_q
+
+    def point(unknown: Array) -> tuple[Array, Array]:
+        return scale * jnp.exp(width * unknown), origin + width * unknown
+
+    def with_slope(unknown: Array) -> tuple[Array, Array]:
+        x, log_x = point(unknown)
+        tails = gamma_tails(a, x, log_x)
+        value = jnp.where(left, tails.lower - log_p, log_q - tails.upper)
+        value = jnp.where(overflows, unknown, value)
+        slope = jnp.exp(-jnp.where(left, tails.lower_ratio, tails.upper_ratio))
+        return value, width * halley_slope(value, slope, a - x + jnp.where(left, -slope, slope))
+
+    root = find_root(
+        lambda unknown: with_slope(unknown)[0],
+        (guess - origin) / width,
+        with_slope=with_slope,
+        tolerance=halley_tolerance(guess.dtype),
+    )
+    x, log_x = point(root)
+    return jnp.where(overflows, 0, x), jnp.where(overflows, -np.inf, log_x)
+
+
+def rough_log_quantile(a: Array, log_p: Array, log_q: Array) -> Array:
+    """A start for log x, from the leading term of the expansion that holds there."""
+    log_gamma = lax.lgamma(1 + a)
+    # lgamma rounds a tiny shape away, and with it the slope −γ.
+    near_zero = log_p / a + jnp.where(a < 1e-3, -np.euler_gamma, log_gamma / a)
+    depth = jnp.maximum(log(a) - log_gamma - log_q, 1)
+    far_out = log(depth - (1 - jnp.minimum(a, 1)) * log(depth + 0.6))
+    outside = jnp.where(a < 1, far_out, _uniform_guess(jnp.maximum(a, 1), log_p, log_q))
+    share = jnp.exp(near_zero) / (1 + a)
+    return jnp.where(share < 0.3, near_zero + share * (1 + 1.5 * share), outside)
+
+
+def _uniform_guess(a: Array, log_p: Array, log_q: Array) -> Array:
+    """A normal quantile (Abramowitz and Stegun 26.2.22), taken as Temme's η and mapped to log x."""
+    t = jnp.sqrt(-jnp.minimum(log_p, log_q)) * np.sqrt(2).item()
+    z = t - (2.30753 + 0.27061 * t) / (1 + t * (0.99229 + 0.04481 * t))
+    eta = jnp.where(log_p < log_q, -z, z) * lax.rsqrt(a) - 1 / (3 * a)
+    half_square = 0.5 * eta * eta
+    above = log1p(half_square + log1p(jnp.abs(eta) + half_square * (2 / 3)))
+    below = jnp.exp(eta - half_square / 3) - 1 - half_square
+    return log(a) + jnp.where(eta > 0, above, below)

@@ -1,0 +1,140 @@
+"""The upper incomplete gamma function of order at most 0, and its inverse, in log space."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from .._numerics.checks import require
+from .._numerics.elementary import log, log1p
+from .._numerics.roots import find_root
+from .._numerics.trees import as_floats
+from ._elementwise import (
+    halley_slope,
+    halley_tolerance,
+    map_elements,
+    require_argument,
+    split_argument,
+)
+from ._expansions import SERIES_LIMIT, continued_fraction, upper_series
+
+# Below this order the continued fraction converges for every x.
+_LOWEST_BY_SERIES = -20
+
+
+def log_upper_gamma(a: ArrayLike, x: ArrayLike, *, log_x: bool = False) -> Array:
+    """log Γ(a, x) = log ∫ₓ^∞ w^(a−1) e^(−w) dw for a ≤ 0, differentiable in both arguments.
+
+    The arguments broadcast. With `log_x`, the second is log x, so that x may underflow.
+    For a positive order use `log_gammaincc`.
+
+    >>> round(float(egp.special.log_upper_gamma(-0.5, -2000.0, log_x=True)), 2)
+    1000.69
+    """
+    a, x = as_floats(a, x)
+    _require_order(a)
+    require_argument(x, log_x)
+    return _log_upper_gamma(a, x, log_x)
+
+
+def log_upper_gamma_inverse(a: ArrayLike, log_y: ArrayLike, *, log_x: bool = False) -> Array:
+    """The x with log Γ(a, x) = log_y for a ≤ 0, differentiable in both arguments.
+
+    The arguments broadcast. With `log_x`, the result is log x.
+
+    >>> round(float(egp.special.log_upper_gamma_inverse(-0.5, 1000.693, log_x=True)))
+    -2000
+    """
+    a, log_y = as_floats(a, log_y)
+    _require_order(a)
+    require("log_y", log_y, lambda value: ~np.isnan(value), "a logarithm")
+    return _inverse(a, log_y, log_x)
+
+
+def _require_order(a: Array) -> None:
+    must_be = "finite and at most 0 (log_gammaincc takes positive orders)"
+    require("a", a, _is_order, must_be)
+
+
+def _is_order(a: Array) -> Array:
+    return (a <= 0) & (a > -np.inf)
+
+
+@partial(jax.jit, static_argnums=2)
+def _log_upper_gamma(a: Array, x: Array, in_logs: bool) -> Array:
+    def evaluate(a: Array, x: Array) -> Array:
+        x, log_x, zero, infinite = split_argument(x, in_logs)
+        value = upper_gamma(a, x, log_x, any_order=True)[0]
+        value = jnp.where(zero, np.inf, jnp.where(infinite, -np.inf, value))
+        return jnp.where(_is_order(a), value, np.nan)
+
+    return map_elements(evaluate, a, x)
+
+
+@partial(jax.jit, static_argnums=2)
+def _inverse(a: Array, log_y: Array, in_logs: bool) -> Array:
+    def solve(a: Array, log_y: Array) -> Array:
+        limit = jnp.isinf(log_y)
+        order = jnp.where(_is_order(a), a, np.nan)
+        log_x = invert_upper_gamma(order, jnp.where(limit, 0, log_y), any_order=True)
+        log_x = jnp.where(limit & _is_order(a), -log_y, log_x)
+        return log_x if in_logs else jnp.exp(log_x)
+
+    return map_elements(solve, a, log_y)
+
+
+def upper_gamma(a: Array, x: Array, log_x: Array, any_order: bool = False) -> tuple[Array, Array]:
+    """log Γ(a, x) and its slope in −log x, for finite log x and a in [−1, 0] unless `any_order`."""
+    far = (x > SERIES_LIMIT) | (a < _LOWEST_BY_SERIES)
+    near = jnp.where(far, 1, x), jnp.where(far, 0, log_x)
+    scaled = _series_by_recurrence(a, *near) if any_order else upper_series(a, *near)
+    fraction = continued_fraction(a, jnp.where(far, x, 2))
+    logarithm = log(jnp.where(far, fraction, scaled))
+    value = a * log_x + jnp.where(far, -x - logarithm, logarithm)
+    return value, jnp.where(far, fraction, jnp.exp(-x) / scaled)
+
+
+def _series_by_recurrence(a: Array, x: Array, log_x: Array) -> Array:
+    """`upper_series` at the order above `a` in [−1, 0], stepped down to `a`."""
+    steps = jnp.maximum(jnp.ceil(-lax.stop_gradient(a)) - 1, 0)
+    top, decay = a + steps, jnp.exp(-x)
+
+    def descend(scaled: Array, k: Array) -> tuple[Array, None]:
+        return jnp.where(k <= steps, (decay - x * scaled) / (k - top), scaled), None
+
+    orders = np.arange(1, -_LOWEST_BY_SERIES, dtype=x.dtype)
+    return lax.scan(descend, upper_series(top, x, log_x), orders)[0]
+
+
+def invert_upper_gamma(a: Array, log_y: Array, any_order: bool = False) -> Array:
+    """log x from a finite log Γ(a, x). It is −∞ where even log x overflows."""
+    guess = _guess(*lax.stop_gradient((-a, log_y)))
+    overflows = guess == -np.inf
+    target = jnp.where(overflows, 0, log_y)
+
+    def with_slope(log_x: Array) -> tuple[Array, Array]:
+        x = jnp.exp(log_x)
+        value, slope = upper_gamma(a, x, log_x, any_order)
+        return target - value, halley_slope(target - value, slope, a - x + slope)
+
+    root = find_root(
+        lambda log_x: with_slope(log_x)[0],
+        jnp.where(overflows, 0, guess),
+        with_slope=with_slope,
+        tolerance=halley_tolerance(guess.dtype),
+    )
+    return jnp.where(overflows, -np.inf, root)
+
+
+def _guess(index: Array, log_y: Array) -> Array:
+    """From Γ(−s, x) ≈ (x^(−s) − 1)/s − γ for a small x, and e^(−x) x^(−s)/(x + 1) for a large."""
+    index = jnp.maximum(index, float(jnp.finfo(log_y.dtype).tiny) ** 0.5)
+    log_share = log(index) + log_y
+    huge = log_share > 30
+    share = jnp.where(huge, 0, jnp.exp(log_share) + 0.5 * index / (1 + index))
+    small = -jnp.where(huge, log_share, log1p(share)) / index
+    large = log(-log_y - (1 + index) * log(-log_y / (1 + 0.3 * index)) * 0.9)
+    return jnp.where((log_y < -2) & (large > 0), large, small)
