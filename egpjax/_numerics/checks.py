@@ -101,7 +101,15 @@ def draw_shape(shape: int | Sequence[int] | None, *parameters: Any) -> tuple[int
     return sizes
 
 
+def has_nan(result: Any) -> bool:
+    """Whether a result is concrete and holds a NaN."""
+    # The minimum finds a NaN without a temporary the size of the result.
+    return is_concrete(result) and any(
+        np.isnan(np.min(np.real(np.asarray(leaf)), initial=0)) for leaf in jax.tree.leaves(result)
+    )
+
+
 def refuse_nan(result: Any, message: str) -> None:
     """Turn the NaN of an exhausted bound into an error, where the result is concrete."""
-    if is_concrete(result) and any(np.isnan(leaf).any() for leaf in jax.tree.leaves(result)):
+    if has_nan(result):
         raise ValueError(message)

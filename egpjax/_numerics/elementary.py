@@ -7,20 +7,26 @@ also stops the loop around them from being vectorised. These are accurate to a f
 import math
 from collections.abc import Sequence
 from functools import cache
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+Number = TypeVar("Number", int, float)
+Pair = tuple[Array, Array]
+"""The real and imaginary parts of a complex array. XLA does not vectorise complex arithmetic."""
+
 _SQRT_HALF = math.sqrt(0.5)
+_TAN_EIGHTH = math.tan(math.pi / 8)
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 # B_2k / (2k (2k - 1)), the coefficients of Stirling's series.
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 
 
-def by_precision(dtype: np.dtype, single: int, double: int) -> int:
-    """A size that depends on the working precision."""
+def by_precision(dtype: np.dtype, single: Number, double: Number) -> Number:
+    """A setting that depends on the working precision."""
     return double if np.dtype(dtype).itemsize == 8 else single
 
 
@@ -157,3 +163,92 @@ def stirling_error(x: Array) -> Array:
 def stirling_series(inverse: Array) -> Array:
     """`stirling_error` at x = 1 / inverse, good to rounding for x ≥ 10."""
     return inverse * polynomial(inverse * inverse, _STIRLING)
+
+
+@jax.custom_jvp
+def power(x: Array, p: Array) -> Array:
+    """x^p for x ≥ 0. Unlike exp(p log x), its error does not grow with log x."""
+    regular = (x > 0) & (x < np.inf)
+    exponent, fraction = _split_exponent(jnp.where(regular, x, 1))
+    # The leading bits of p times the exponent of x is exact, and so is its whole part.
+    leading = jnp.round(p * 1024) * (1 / 1024)
+    whole = jnp.round(leading * exponent)
+    rest = (leading * exponent - whole) + (p - leading) * exponent
+    body = jnp.exp(rest * math.log(2) + p * (fraction + _log1pmx_near_zero(fraction)))
+    half = jnp.floor(whole * 0.5)
+    limit = jnp.where(p == 0, 1, jnp.where((x == 0) == (p > 0), 0, np.inf))
+    value = body * _two_to_the(half) * _two_to_the(whole - half)
+    return jnp.where(regular, value, jnp.where((x >= 0) & (p == p), limit, np.nan))
+
+
+@power.defjvp
+def _power_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    x, p = primals
+    value = power(x, p)
+    # An infinite slope at 0 is dropped: times a zero tangent it would spoil every other derivative.
+    steep = (x == 0) & (p < 1)
+    slope = jnp.where(steep, 0, p * power(jnp.where(steep, 1, x), p - 1))
+    growth = jnp.where(x == 0, 0, value) * log(jnp.where(x == 0, 1, x))
+    return value, slope * tangents[0] + growth * tangents[1]
+
+
+def _two_to_the(whole: Array) -> Array:
+    limits = jnp.finfo(whole.dtype)
+    integer = np.dtype(f"int{limits.bits}")
+    biased = jnp.clip(whole, limits.minexp, limits.maxexp - 1) + (limits.maxexp - 1)
+    bits = biased.astype(np.int32).astype(integer) << integer.type(limits.nmant)
+    return lax.bitcast_convert_type(bits, whole.dtype)
+
+
+@jax.custom_jvp
+def cos_and_sin(angle: Array) -> tuple[Array, Array]:
+    turns = angle * (0.5 / math.pi)
+    half_turns = 2 * (turns - jnp.round(turns))
+    return sin_pi(0.5 - jnp.abs(half_turns)), sin_pi(half_turns)
+
+
+@cos_and_sin.defjvp
+def _cos_and_sin_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pair, Pair]:
+    cos, sin = cos_and_sin(*primals)
+    return (cos, sin), (-sin * tangents[0], cos * tangents[0])
+
+
+@cache
+def _arctangent_coefficients(terms: int) -> list[float]:
+    return economize([(-1) ** k / (2 * k + 1) for k in range(26)], 0, _TAN_EIGHTH**2, terms)
+
+
+def _upper_angle(y: Array, x: Array) -> Array:
+    """atan2(y, x) for y ≥ 0, with one division."""
+    across = jnp.abs(x)
+    flat, steep = y <= _TAN_EIGHTH * across, across < _TAN_EIGHTH * y
+    numerator = jnp.where(flat, y, jnp.where(steep, -across, y - across))
+    tangent = numerator / jnp.where(flat, across, jnp.where(steep, y, y + across))
+    series = polynomial(tangent * tangent, _arctangent_coefficients(by_precision(y.dtype, 5, 11)))
+    angle = tangent * series
+    angle = jnp.where(flat, angle, jnp.where(steep, angle + math.pi / 2, angle + math.pi / 4))
+    return jnp.where(x < 0, math.pi - angle, angle)
+
+
+@jax.custom_jvp
+def complex_log1p(real: Array, imaginary: Array) -> Pair:
+    """Both parts of log(1 + z), for z in the upper half plane and away from −1."""
+    exponent, fraction, _ = _reduce_one_plus(real * (2 + real) + imaginary * imaginary)
+    twice = exponent * math.log(2) + (fraction + _log1pmx_near_zero(fraction))
+    return 0.5 * twice, _upper_angle(imaginary, 1 + real)
+
+
+@complex_log1p.defjvp
+def _complex_log1p_jvp(primals: Pair, tangents: Pair) -> tuple[Pair, Pair]:
+    return complex_log1p(*primals), complex_product(
+        tangents, complex_reciprocal((1 + primals[0], primals[1]))
+    )
+
+
+def complex_product(a: Pair, b: Pair) -> Pair:
+    return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]
+
+
+def complex_reciprocal(z: Pair) -> Pair:
+    scale = 1 / (z[0] * z[0] + z[1] * z[1])
+    return z[0] * scale, -z[1] * scale

@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .checks import as_shape, require, require_probability
-from .elementary import log1mexp
+from .blocks import when_any
+from .checks import as_shape, has_nan, require, require_probability
 from .roots import find_root
-from .trees import as_floats, is_concrete
+from .trees import as_floats
 
 
 class LogValues(NamedTuple):
@@ -61,12 +61,12 @@ class Law:
     def ppf(self, q: ArrayLike) -> Array:
         """The x with P(X ≤ x) = q."""
         require_probability("q", q)
-        return self._call(_quantile, q, upper=False)
+        return self._call(quantile, q, upper=False)
 
     def isf(self, q: ArrayLike) -> Array:
         """The x with P(X > x) = q."""
         require_probability("q", q)
-        return self._call(_quantile, q, upper=True)
+        return self._call(quantile, q, upper=True)
 
     def mean(self) -> Array:
         """The expectation."""
@@ -93,7 +93,7 @@ class Law:
         law, *cast = self._cast(*arguments)
         law._check()
         result = compiled(law, *cast, **options)
-        if is_concrete(result) and any(np.isnan(leaf).any() for leaf in jax.tree.leaves(result)):
+        if has_nan(result):
             law._explain_nan()
         return result
 
@@ -114,9 +114,9 @@ class Law:
         """A function of x in [0, ∞), NaN for bad parameters. Work done here is shared by all x."""
         raise NotImplementedError
 
-    def _log_never(self) -> Array | float:
-        """log P(X = ∞)."""
-        return -np.inf
+    def _last(self) -> Array | None:
+        """For a law that may put mass at infinity: an x beyond which it has no other, else inf."""
+        return None
 
     def _is_zero(self) -> Array | bool:
         """Whether the law is a point mass at 0."""
@@ -149,56 +149,58 @@ def _draw(key: Array, law: Law, sample_shape: tuple[int, ...]) -> Array:
 @jax.jit
 def _log_values(law: Law, x: Array) -> LogValues:
     below, beyond = x < 0, x == np.inf
-    inner = law._evaluator()(jnp.where(below | beyond, 1, x))
-    never = jnp.asarray(law._log_never(), x.dtype)
+    layout = jax.eval_shape(law._last)
+    last = jnp.full(() if layout is None else layout.shape, np.inf, x.dtype)
+    if layout is not None:
+        last = when_any(beyond, lambda _: law._last(), last)
+    certain = beyond & (last == np.inf)
+    inner = law._evaluator()(jnp.where(below | certain, 0, jnp.where(beyond, last, x)))
     values = LogValues(
         jnp.where(below | beyond, -np.inf, inner.pdf),
-        jnp.where(below, -np.inf, jnp.where(beyond, log1mexp(never), inner.cdf)),
-        jnp.where(below, 0, jnp.where(beyond, never, inner.sf)),
+        jnp.where(below, -np.inf, jnp.where(certain, 0, inner.cdf)),
+        jnp.where(below, 0, jnp.where(certain, -np.inf, inner.sf)),
     )
     return LogValues(*(jnp.where(jnp.isnan(inner.cdf), np.nan, value) for value in values))
 
 
 @partial(jax.jit, static_argnames="upper")
-def _quantile(law: Law, q: Array, upper: bool) -> Array:
-    evaluate = law._evaluator()
+def quantile(law: Law, q: Array, upper: bool) -> Array:
+    limits = jnp.finfo(q.dtype)
     inside = (q > 0) & (q < 1)
     tails = jnp.log(jnp.where(inside, q, 0.5)), jnp.log1p(-jnp.where(inside, q, 0.5))
     log_cdf, log_sf = tails[::-1] if upper else tails
-    unreached = (log_sf <= law._log_never()) & inside
-    log_x = solve_quantile(
-        evaluate, law._quantile_guess(log_cdf, log_sf), log_cdf, log_sf, unreached
-    )
+    last = law._last()
+    lowest = np.log(limits.tiny).item() + 1
+    highest = jnp.fmin(
+        jnp.log(np.inf if last is None else last), np.log(limits.max).item() - 1
+    ).astype(q.dtype)
+    guess = jnp.clip(lax.stop_gradient(law._quantile_guess(log_cdf, log_sf)), lowest, highest)
+    log_x = _solve_quantile(law._evaluator(), guess, log_cdf, log_sf, (lowest, highest))
     # Below the smallest float the answer is 0; that includes every quantile of an atom at 0.
-    vanishes = log_x <= np.log(jnp.finfo(q.dtype).tiny).item() + 2
-    x = jnp.where(vanishes, 0, jnp.exp(log_x))
-    top = (q == (0 if upper else 1)) | unreached
-    edge = jnp.where(top & ~jnp.asarray(law._is_zero()), np.inf, 0)
-    return jnp.where((q >= 0) & (q <= 1) & ~jnp.isnan(x), jnp.where(inside & ~top, x, edge), np.nan)
+    x = jnp.where(
+        log_x <= lowest + 1, 0, jnp.where(log_x >= highest - 1e-3, np.inf, jnp.exp(log_x))
+    )
+    edge = jnp.where((q == (0 if upper else 1)) & ~jnp.asarray(law._is_zero()), np.inf, 0)
+    return jnp.where((q >= 0) & (q <= 1) & ~jnp.isnan(x), jnp.where(inside, x, edge), np.nan)
 
 
-def solve_quantile(
-    evaluate: Evaluator, guess: Array, log_cdf: Array, log_sf: Array, skip: Array
+def _solve_quantile(
+    evaluate: Evaluator, guess: Array, log_cdf: Array, log_sf: Array, bounds: tuple[Any, Any]
 ) -> Array:
-    """log x at which the smaller tail has its target value. Elements to `skip` keep the guess."""
-    limits = jnp.finfo(guess.dtype)
-    lowest, highest = np.log(limits.tiny).item() + 1, np.log(limits.max).item() - 1
+    """log x at which the smaller tail has its target value."""
     left = log_cdf < log_sf
-    guess = jnp.clip(lax.stop_gradient(guess), lowest, highest)
 
     def with_slope(log_x: Array) -> tuple[Array, Array]:
         values = evaluate(jnp.exp(log_x))
         # Both tails are nearly straight in log x: the left as it is, the right after another log.
-        log_tail = jnp.where(left, values.cdf, values.sf)
-        excess = jnp.where(left, 1, -log_tail)
-        flat = skip | ~(jnp.abs(log_tail) < np.inf) | (log_tail == 0)
-        slope = jnp.exp(values.pdf + log_x - log_tail) / excess
-        value = jnp.where(left, log_tail - log_cdf, jnp.log(jnp.where(flat, 1, excess / -log_sf)))
-        value = jnp.where(
-            flat, jnp.sign(jnp.where(left, log_tail - log_cdf, log_sf - log_tail)), value
-        )
+        tail = jnp.where(left, values.cdf, values.sf)
+        flat = (tail == -np.inf) | (tail == 0) | (values.pdf == -np.inf)
+        side = jnp.sign(jnp.where(left, tail - log_cdf, log_sf - tail))
+        tail = jnp.where(flat, -1, tail)
+        value = jnp.where(left, tail - log_cdf, jnp.log(tail / log_sf))
+        slope = jnp.exp(values.pdf + log_x - tail) / jnp.where(left, 1, -tail)
         # A constant function would give the implicit derivative a zero denominator.
-        value = jnp.where(skip, 0, value) + jnp.where(flat, log_x - lax.stop_gradient(log_x), 0)
-        return value, jnp.where(flat, np.nan, slope)
+        level = lax.stop_gradient(side) + (log_x - lax.stop_gradient(log_x))
+        return jnp.where(flat, level, value), jnp.where(flat, np.nan, slope)
 
-    return find_root(lambda y: with_slope(y)[0], guess, lowest, highest, with_slope=with_slope)
+    return find_root(lambda y: with_slope(y)[0], guess, *bounds, with_slope=with_slope)

@@ -1,0 +1,71 @@
+"""A decreasing function on (0, ∞) of unknown scale, given as log f against t = log y."""
+
+import math
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .functions import Traced, as_traced
+from .log_mean import safe_log
+from .roots import find_root
+
+LogFunction = Callable[[Array], Array]
+
+
+def log_largest(dtype: np.dtype) -> float:
+    return math.log(jnp.finfo(dtype).max) - 2
+
+
+@cache
+def probes(dtype: np.dtype) -> np.ndarray:
+    """Values of t, densest near 0, over a range in which y² neither overflows nor underflows."""
+    reach = math.asinh(0.46 * log_largest(dtype))
+    return np.sinh(np.linspace(-reach, reach, 97)).astype(dtype)
+
+
+def is_decreasing(log_function: LogFunction, dtype: np.dtype) -> Array:
+    """Whether it starts positive and finite, and never rises beyond rounding between the probes."""
+    values = jnp.exp(lax.stop_gradient(log_function(jnp.asarray(probes(dtype)))))
+    slack = 256 * float(jnp.finfo(dtype).eps) * jnp.maximum(values[:-1], jnp.minimum(values[0], 1))
+    falls = jnp.all(values[1:] <= values[:-1] + slack) & (values[-1] < values[0])
+    return falls & (values[0] < np.inf)
+
+
+def log_inverse(log_function: LogFunction, log_level: Array) -> Array:
+    """The t at which the function falls to `log_level`: ±inf if that is beyond the floats."""
+    grid = probes(log_level.dtype)
+    values = lax.cummin(lax.stop_gradient(log_function(jnp.asarray(grid))))
+    above = jnp.searchsorted(-values, -lax.stop_gradient(log_level), method="compare_all")
+    largest = log_largest(log_level.dtype)
+    edges = jnp.asarray(np.concatenate([[-largest], grid, [largest]]), log_level.dtype)
+    lower, upper = edges[above], edges[above + 1]
+    root = find_root(lambda t: log_level - log_function(t), (lower + upper) / 2, lower, upper)
+    return jnp.where(jnp.abs(root) > largest - 1, root * np.inf, root)
+
+
+def trace_scalar(name: str, function: Any, example: Any) -> Traced:
+    """`as_traced`, for a function that must map one argument to one number."""
+    if not callable(function):
+        raise ValueError(f"{name} must be a function, got {function!r}.")
+    traced = as_traced(name, function, example)
+    result = jax.eval_shape(lambda traced, x: traced(x), traced, example)
+    if getattr(result, "shape", None) != ():
+        raise ValueError(f"{name} must return one number for one argument, got {result}.")
+    return traced
+
+
+def apply_scalar(function: Callable[[Array], Array], x: Array, dtype: np.dtype) -> Array:
+    """A scalar function on each element of x."""
+    return jax.vmap(function)(x.reshape(-1)).astype(dtype).reshape(x.shape)
+
+
+def log_of_function(function: Callable[[Array], Array], t: Array) -> Array:
+    """log f(e^t) for a scalar function f, with −inf where it has fallen to 0."""
+    value = apply_scalar(function, jnp.exp(t), t.dtype)
+    # Far out, a formula such as y² e^(−y) is inf × 0.
+    return safe_log(jnp.where(jnp.isnan(value) & (t > 0), 0, value))

@@ -1,0 +1,114 @@
+"""The average of a non-negative function over an interval, adaptively and in log space."""
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .blocks import flatten_batch, map_blocks
+from .elementary import by_precision
+from .panels import Panels, subdivide
+
+_ORDER = 16
+_SPARE_PANELS = 120
+_BLOCK = 256
+
+
+def log_mean(
+    log_function: Callable[..., Array],
+    start: Array,
+    width: Array,
+    *parameters: Any,
+    pieces: int = 2,
+    noise: float = 0.0,
+) -> Array:
+    """log ∫₀¹ exp(log_function(start + width u, *parameters)) du, or NaN if it does not converge.
+
+    The function is elementwise; all else broadcasts. The rule includes the ends of each panel, so
+    a step or a steep end cannot hide from it. An absolute error up to `noise` is let pass.
+    """
+    shape = jnp.broadcast_shapes(*(jnp.shape(x) for x in (start, width, *parameters)))
+    if 0 in shape:
+        return jnp.zeros(shape, start.dtype)
+    start = jnp.broadcast_to(start, shape).reshape(-1)
+    on_block = partial(_log_mean, log_function, pieces, noise)
+    flat = map_blocks(on_block, start, *flatten_batch((width, *parameters), shape), block=_BLOCK)
+    return flat.reshape(shape)
+
+
+def safe_log(x: Array) -> Array:
+    """The logarithm, with −inf and a zero derivative from 0 down."""
+    return jnp.where(x <= 0, -np.inf, jnp.log(jnp.where(x <= 0, 1, x)))
+
+
+def _log_mean(
+    log_function: Callable[..., Array], pieces: int, noise: float, start: Array, *rest: Array
+) -> Array:
+    nodes, fine, coarse = _clenshaw_curtis(start.dtype)
+
+    # Panels live on [1, 2], where `subdivide` cuts them nearly in half.
+    def assess(lower: Array, upper: Array, _: Any = None) -> tuple[Array, Array]:
+        share = (lower - 1)[None] + (upper - lower)[None] * nodes
+        share, origin, width, *parameters = jnp.broadcast_arrays(share, start, *rest)
+        logs = log_function(origin + width * share, *parameters)
+        peak = _finite_peak(logs)
+        values = jnp.exp(logs - peak[None]) * (upper - lower)[None]
+        value, error = (values * fine).sum(0), jnp.abs((values * (fine - coarse)).sum(0))
+        return peak + safe_log(value), lax.stop_gradient(peak + safe_log(error))
+
+    def excess(figures: tuple[Array, Array], filled: Array) -> Array:
+        total = _log_sum(figures[0], filled)
+        size = jnp.where(total > -np.inf, jnp.maximum(1, jnp.abs(total)), 1)
+        allowed = total + jnp.log(by_precision(start.dtype, 2e-6, 1e-12) * size)
+        allowed = jnp.maximum(allowed, safe_log(jnp.asarray(noise, start.dtype)))
+        return jnp.where(figures[1] == -np.inf, 0, jnp.exp(figures[1] - allowed[None]))
+
+    edges = jnp.tile(np.linspace(1, 2, pieces + 1, dtype=start.dtype)[:, None], (1, start.size))
+    initial = Panels(edges[:-1], edges[1:], jnp.full(start.size, pieces, np.int32))
+    panels, figures, left = subdivide(
+        lambda *ends: lax.stop_gradient(assess(*ends)), excess, initial, _SPARE_PANELS
+    )
+    filled = panels.filled()
+    again = _log_sum(assess(panels.lower, panels.upper)[0], filled)
+    total = _log_sum(figures[0], filled) + _derivative_only(again)
+    # A step in the function leaves a panel that rounding will not let be split any further.
+    return jnp.where(left.max(0) < 30, total, np.nan)
+
+
+@jax.custom_jvp
+def _derivative_only(x: Array) -> Array:
+    """Zero with the derivative of x, which XLA then computes only under differentiation."""
+    return jnp.zeros_like(x)
+
+
+_derivative_only.defjvps(lambda dx, *_: dx)
+
+
+def _finite_peak(logs: Array) -> Array:
+    peak = lax.stop_gradient(logs).max(0)
+    return jnp.where(peak == -np.inf, 0, peak)
+
+
+def _log_sum(logs: Array, filled: Array) -> Array:
+    logs = jnp.where(filled, logs, -np.inf)
+    peak = _finite_peak(logs)
+    return peak + safe_log(jnp.exp(logs - peak[None]).sum(0))
+
+
+@cache
+def _clenshaw_curtis(dtype: np.dtype) -> tuple[np.ndarray, ...]:
+    """Nodes on [0, 1], their weights, and those of the rule on every other node."""
+
+    def weights(order: int) -> np.ndarray:
+        degrees = np.arange(order + 1)
+        moments = [0 if degree % 2 else 1 / (1 - degree**2) for degree in degrees]
+        return np.linalg.solve(np.cos(np.outer(degrees, degrees) * np.pi / order), moments)
+
+    coarse = np.zeros(_ORDER + 1)
+    coarse[::2] = weights(_ORDER // 2)
+    nodes = np.sin(np.linspace(0, np.pi / 2, _ORDER + 1)) ** 2
+    return tuple(x.astype(dtype)[:, None, None] for x in (nodes, weights(_ORDER), coarse))
