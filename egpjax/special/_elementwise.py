@@ -1,16 +1,18 @@
-"""What the two-argument special functions share: blocks, the form of x, and Halley's step."""
+"""What the two-argument special functions share: blocks, the form of x, and Halley's method."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._numerics.blocks import flatten_batch, map_blocks
 from .._numerics.checks import require
 from .._numerics.elementary import log
+from .._numerics.roots import find_root
 
 # The loops pass over their arrays many times, so a block should stay in cache.
 _BLOCK = 2**12
@@ -19,8 +21,22 @@ _BLOCK = 2**12
 def map_elements(function: Callable[..., Any], *arrays: Array) -> Any:
     """An elementwise `function` of arrays that broadcast, a block at a time."""
     shape = np.broadcast_shapes(*(np.shape(array) for array in arrays))
-    flat = map_blocks(function, *flatten_batch(arrays, shape), block=_BLOCK)
-    return jax.tree.map(lambda leaf: leaf.reshape(shape), flat)
+    size = math.prod(shape)
+    # XLA does not vectorise a loop that it shares unevenly between threads: so round the size up.
+    extra = -size % (_BLOCK if size > _BLOCK else 8 if size > 128 else 1)
+    padded = [
+        jnp.pad(array, (0, extra), mode="edge") if extra and jnp.ndim(array) else array
+        for array in flatten_batch(arrays, shape)
+    ]
+    flat = map_blocks(function, *padded, block=_BLOCK)
+    return jax.tree.map(lambda leaf: (leaf[:size] if extra else leaf).reshape(shape), flat)
+
+
+def map_scalars(function: Callable[..., Any], *arrays: Array) -> Any:
+    """A `function` of scalars for each element in turn, so one quadrature grid is in memory."""
+    broadcast = jnp.broadcast_arrays(*arrays)
+    flat = lax.map(lambda scalars: function(*scalars), [array.ravel() for array in broadcast])
+    return jax.tree.map(lambda leaf: leaf.reshape(broadcast[0].shape + leaf.shape[1:]), flat)
 
 
 def require_argument(x: Any, in_logs: bool) -> None:
@@ -40,11 +56,15 @@ def split_argument(x: Array, in_logs: bool) -> tuple[Array, Array, Array, Array]
     )
 
 
-def halley_slope(value: Array, slope: Array, bend: Array) -> Array:
-    """The slope that turns Newton's step into Halley's, where bend = f″/f′."""
-    return slope * jnp.clip(1 - 0.5 * bend * (value / slope), 0.5, 2)
+def solve_by_halley(line: Callable[[Array], tuple[Array, Array, Array]], guess: Array) -> Array:
+    """The root of an increasing f, where `line` gives f, f′ and f″/f′. Its steps are Halley's."""
 
+    def with_slope(x: Array) -> tuple[Array, Array]:
+        value, slope, bend = line(x)
+        # XLA repeats a cheap producer in each consumer, but not a quotient: so hand over the step.
+        step = value / jnp.clip(slope - 0.5 * bend * value, 0.5 * slope, 2 * slope)
+        return step, jnp.ones_like(step)
 
-def halley_tolerance(dtype: np.dtype) -> float:
-    """A step of Halley's method this short leaves an error below rounding."""
-    return float(jnp.finfo(dtype).eps) ** 0.4
+    # A step this short leaves an error below rounding.
+    tolerance = float(jnp.finfo(guess.dtype).eps) ** 0.4
+    return find_root(lambda x: line(x)[0], guess, with_slope=with_slope, tolerance=tolerance)

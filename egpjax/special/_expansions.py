@@ -71,11 +71,12 @@ def upper_series(a: Array, x: Array, log_x: Array) -> Array:
 
     The poles of Γ(a) at 0 and −1 are paired with the terms of the series that cancel them.
     """
-    negative = a < 0
+    negative = a <= 0
     magnitude = jnp.where(negative, -a, a)
     power = jnp.exp(magnitude * log_x)
-    orders = range(2, by_precision(x.dtype, 12, 20))
-    rest = x * x * polynomial(x, [(-1) ** k / math.factorial(k) / (a + k) for k in orders])
+    last = by_precision(x.dtype, 9, 17)
+    start = 1 / (a + (last + 1)) / (1 + x / (last + 3))
+    rest = x * x / 2 * _nest(lambda k, t: 1 / (a + k) - x * (1 / (k + 1)) * t, start, 2, last)
     regular = polynomial(a, _regular_part(by_precision(x.dtype, 14, 30))) + box_cox(a + 1, log_x)
     return jnp.where(negative, power * regular - rest, regular - power * rest) - box_cox(
         magnitude, log_x

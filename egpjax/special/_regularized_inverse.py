@@ -1,7 +1,5 @@
 """The inverses of log P and log Q: gamma quantiles arbitrarily far into either tail."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,9 +8,8 @@ from jax.typing import ArrayLike
 
 from .._numerics.checks import is_positive, require, require_positive
 from .._numerics.elementary import log, log1mexp, log1p
-from .._numerics.roots import find_root
 from .._numerics.trees import as_floats
-from ._elementwise import halley_slope, halley_tolerance, map_elements
+from ._elementwise import map_elements, solve_by_halley
 from ._regularized import gamma_tails
 
 
@@ -43,15 +40,15 @@ def _checked(a: ArrayLike, name: str, log_tail: ArrayLike, upper: bool) -> tuple
     return gamma_quantile(shape, level, upper)
 
 
-@partial(jax.jit, static_argnames="upper")
-def gamma_quantile(a: Array, log_tail: Array, upper: bool) -> tuple[Array, Array]:
+@jax.jit
+def gamma_quantile(a: Array, log_tail: Array, upper: ArrayLike) -> tuple[Array, Array]:
     """x and log x at which a tail has this logarithm, with limits at 0 and −∞."""
 
     def solve(a: Array, log_tail: Array) -> tuple[Array, Array]:
         limit = (log_tail == 0) | (log_tail == -np.inf)
         inner = jnp.where(is_positive(a), jnp.where(limit, -1, log_tail), np.nan)
-        tails = log1mexp(inner), inner
-        x, log_x = _solve(a, *(tails if upper else tails[::-1]))
+        other = log1mexp(inner)
+        x, log_x = _solve(a, jnp.where(upper, other, inner), jnp.where(upper, inner, other))
         limit = limit & is_positive(a)
         top = (log_tail == 0) != upper
         return (
@@ -74,21 +71,16 @@ def _solve(a: Array, log_p: Array, log_q: Array) -> tuple[Array, Array]:
     def point(unknown: Array) -> tuple[Array, Array]:
         return scale * jnp.exp(width * unknown), origin + width * unknown
 
-    def with_slope(unknown: Array) -> tuple[Array, Array]:
+    def line(unknown: Array) -> tuple[Array, Array, Array]:
         x, log_x = point(unknown)
         tails = gamma_tails(a, x, log_x)
         value = jnp.where(left, tails.lower - log_p, log_q - tails.upper)
         value = jnp.where(overflows, unknown, value)
         slope = jnp.exp(-jnp.where(left, tails.lower_ratio, tails.upper_ratio))
-        return value, width * halley_slope(value, slope, a - x + jnp.where(left, -slope, slope))
+        slope = jnp.where(overflows, 1 / width, slope)
+        return value, width * slope, width * (a - x + jnp.where(left, -slope, slope))
 
-    root = find_root(
-        lambda unknown: with_slope(unknown)[0],
-        (guess - origin) / width,
-        with_slope=with_slope,
-        tolerance=halley_tolerance(guess.dtype),
-    )
-    x, log_x = point(root)
+    x, log_x = point(solve_by_halley(line, (guess - origin) / width))
     return jnp.where(overflows, 0, x), jnp.where(overflows, -np.inf, log_x)
 
 
@@ -101,7 +93,9 @@ def rough_log_quantile(a: Array, log_p: Array, log_q: Array) -> Array:
     far_out = log(depth - (1 - jnp.minimum(a, 1)) * log(depth + 0.6))
     outside = jnp.where(a < 1, far_out, _uniform_guess(jnp.maximum(a, 1), log_p, log_q))
     share = jnp.exp(near_zero) / (1 + a)
-    return jnp.where(share < 0.3, near_zero + share * (1 + 1.5 * share), outside)
+    guess = jnp.where(share < 0.3, near_zero + share * (1 + 1.5 * share), outside)
+    # A quotient keeps XLA from repeating all this in each of the solver's arrays.
+    return guess * jnp.minimum(a, 1) / jnp.minimum(a, 1)
 
 
 def _uniform_guess(a: Array, log_p: Array, log_q: Array) -> Array:

@@ -10,13 +10,11 @@ from jax.typing import ArrayLike
 
 from .._numerics.checks import require
 from .._numerics.elementary import log, log1p
-from .._numerics.roots import find_root
 from .._numerics.trees import as_floats
 from ._elementwise import (
-    halley_slope,
-    halley_tolerance,
     map_elements,
     require_argument,
+    solve_by_halley,
     split_argument,
 )
 from ._expansions import SERIES_LIMIT, continued_fraction, upper_series
@@ -92,9 +90,8 @@ def upper_gamma(a: Array, x: Array, log_x: Array, any_order: bool = False) -> tu
     near = jnp.where(far, 1, x), jnp.where(far, 0, log_x)
     scaled = _series_by_recurrence(a, *near) if any_order else upper_series(a, *near)
     fraction = continued_fraction(a, jnp.where(far, x, 2))
-    logarithm = log(jnp.where(far, fraction, scaled))
-    value = a * log_x + jnp.where(far, -x - logarithm, logarithm)
-    return value, jnp.where(far, fraction, jnp.exp(-x) / scaled)
+    slope = jnp.where(far, fraction, jnp.exp(-x)) / jnp.where(far, 1, scaled)
+    return a * log_x - x - log(slope), slope
 
 
 def _series_by_recurrence(a: Array, x: Array, log_x: Array) -> Array:
@@ -115,17 +112,12 @@ def invert_upper_gamma(a: Array, log_y: Array, any_order: bool = False) -> Array
     overflows = guess == -np.inf
     target = jnp.where(overflows, 0, log_y)
 
-    def with_slope(log_x: Array) -> tuple[Array, Array]:
+    def line(log_x: Array) -> tuple[Array, Array, Array]:
         x = jnp.exp(log_x)
         value, slope = upper_gamma(a, x, log_x, any_order)
-        return target - value, halley_slope(target - value, slope, a - x + slope)
+        return target - value, slope, a - x + slope
 
-    root = find_root(
-        lambda log_x: with_slope(log_x)[0],
-        jnp.where(overflows, 0, guess),
-        with_slope=with_slope,
-        tolerance=halley_tolerance(guess.dtype),
-    )
+    root = solve_by_halley(line, jnp.where(overflows, 0, guess))
     return jnp.where(overflows, -np.inf, root)
 
 
@@ -135,6 +127,7 @@ def _guess(index: Array, log_y: Array) -> Array:
     log_share = log(index) + log_y
     huge = log_share > 30
     share = jnp.where(huge, 0, jnp.exp(log_share) + 0.5 * index / (1 + index))
-    small = -jnp.where(huge, log_share, log1p(share)) / index
+    small = -jnp.where(huge, log_share, log1p(share))
     large = log(-log_y - (1 + index) * log(-log_y / (1 + 0.3 * index)) * 0.9)
-    return jnp.where((log_y < -2) & (large > 0), large, small)
+    # Dividing last keeps XLA from repeating all this in each of the solver's arrays.
+    return jnp.where((log_y < -2) & (large > 0), large * index, small) / index
