@@ -1,0 +1,208 @@
+"""A shape, a rate and their breaks, in the form that samplers and inversion methods work on."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ._numerics.checks import require
+from ._numerics.functions import Traced, as_traced
+from ._numerics.quadrature import gauss_legendre
+from ._numerics.roots import find_root
+from ._numerics.trees import as_floats, is_concrete, pytree
+from .curves import Curve, Step, _Formula
+
+_NUDGE = 4
+"""A break is taken to be known to this many roundings."""
+
+
+@pytree
+class Model:
+    """Every method takes arrays of times, of the dtype the model was built for."""
+
+    shape: Any
+    rate: Any
+    breaks: Array
+
+    @classmethod
+    def build(cls, shape: Any, rate: Any, breaks: Any, dtype: np.dtype) -> "Model":
+        """Cast and check the curves, and trace whatever else is callable."""
+        (breaks,) = as_floats(breaks, dtype=dtype)
+        require("breaks", breaks, np.isfinite, "finite")
+        return cls(_prepare("shape", shape, dtype), _prepare("rate", rate, dtype), breaks)
+
+    def shape_at(self, t: Array) -> Array:
+        return _elementwise(self.shape, t)
+
+    def rate_at(self, t: Array) -> Array:
+        return _elementwise(self.rate, t)
+
+    def slope_at(self, t: Array) -> Array:
+        return jax.jvp(self.shape_at, (t,), (jnp.ones_like(t),))[1]
+
+    def all_breaks(self) -> Array:
+        """Those given and those the curves know, sorted. Their number is static."""
+        own = [curve.breaks() for curve in (self.shape, self.rate) if isinstance(curve, Curve)]
+        parts = [jnp.ravel(jnp.asarray(part, self.breaks.dtype)) for part in (self.breaks, *own)]
+        return jnp.sort(jnp.concatenate(parts))
+
+    def interior(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """The ends of a piece, moved just inside it where they are breaks."""
+        breaks = self.all_breaks()
+        if not breaks.size:
+            return lower, upper
+
+        def is_break(t: Array) -> Array:
+            nearest = jnp.searchsorted(breaks, _before(t))
+            return jnp.abs(breaks[jnp.minimum(nearest, breaks.size - 1)] - t) <= _after(t) - t
+
+        inner_lower = jnp.where(is_break(lower), _after(lower), lower)
+        inner_upper = jnp.where(is_break(upper), _before(upper), upper)
+        return inner_lower, jnp.maximum(inner_lower, inner_upper)
+
+    def rise(self, lower: Array, upper: Array, estimate: Array) -> tuple[Array, Array]:
+        """a(upper) − a(lower) without the jumps at its ends, and the rounding error of that.
+
+        `estimate` is roughly the rise, from which the effect of rounding the times is judged.
+        """
+        low, high = self.shape_at(jnp.stack(self.interior(lower, upper)))
+        reach = upper / jnp.where(upper > lower, upper - lower, 1)
+        size = jnp.maximum(jnp.abs(low), jnp.abs(high)) + jnp.abs(estimate) * reach
+        return high - low, lax.stop_gradient(4 * _NUDGE * _eps(lower) * size)
+
+    def growth(self, lower: Array, upper: Array) -> Array:
+        """`rise`, with the digits that its subtraction cancels restored from the slope."""
+        nodes, weights = gauss_legendre(4, lower.dtype)
+        width = upper - lower
+        slopes = self.slope_at(lower[..., None] + jnp.tensordot(width, nodes, 0))
+        estimate = jnp.where(
+            width > 0, width * jnp.sum(slopes * jnp.broadcast_to(weights, slopes.shape), -1), 0
+        )
+        rise, noise = self.rise(lower, upper, jnp.where(jnp.isfinite(estimate), estimate, 0))
+        return jnp.where(jnp.abs(rise - estimate) <= noise, estimate, rise)
+
+    def shape_is_monotone(self) -> bool:
+        return isinstance(self.shape, Curve) and self.shape.monotone
+
+    def rate_is_monotone(self) -> bool:
+        """Whether the rate is known to be monotone between breaks."""
+        return isinstance(self.rate, Curve) and self.rate.monotone
+
+    def may_jump(self) -> bool:
+        continuous = isinstance(self.shape, _Formula) and not isinstance(self.shape, Step)
+        return not continuous and self.all_breaks().size > 0
+
+    def jumps(self) -> tuple[Array, Array, Array]:
+        """The breaks, and how far the shape jumps on reaching each and just after it."""
+        breaks = self.all_breaks()
+        times = jnp.maximum(breaks, 0)
+        around = lax.stop_gradient(jnp.stack([_before(times), times, _after(times)]))
+        values = self.shape_at(around)
+        slopes = jnp.nan_to_num(jnp.abs(self.slope_at(around[::2]))).max(0)
+        noise = 4 * _NUDGE * _eps(breaks) * (jnp.abs(values).max(0) + slopes * times)
+        first = jnp.concatenate([jnp.ones(1, bool), times[1:] > _after(_after(times[:-1]))])
+        counted = first[: breaks.size] | (breaks >= 0) & (jnp.roll(breaks, 1) < 0)
+        on, after = (
+            jnp.where(counted & (breaks >= 0) & ~(jnp.abs(jump) <= noise), jump, 0)
+            for jump in (values[1] - values[0], values[2] - values[1])
+        )
+        return times, on, after
+
+    def jumps_within(self, start: Array, stop: Array) -> tuple[Array, Array]:
+        """Masses and rates, of shape (breaks, intervals), of the jumps in each (start, stop]."""
+        times, on, after = (x[:, None] for x in self.jumps())
+        start, stop = start[None], stop[None]
+        masses = jnp.where((start < times) & (times <= stop), on, 0)
+        masses += jnp.where((start <= times) & (times < stop), after, 0)
+        return masses, jnp.where(
+            masses == 0, float(jnp.finfo(masses.dtype).max) / 256, self.rate_at(times)
+        )
+
+    def event_time(self, value: Array, lower: Array, upper: Array) -> Array:
+        """`time_of`, and exactly the break where `value` lies in a jump: the rate may jump too."""
+        time = self.time_of(value, lower, upper)
+        if not self.may_jump():
+            return time
+        breaks = jnp.maximum(self.all_breaks(), 0)
+        index = jnp.minimum(jnp.searchsorted(self.shape_at(_after(breaks)), value), breaks.size - 1)
+        below, above = (self.shape_at(side(breaks))[index] for side in (_before, _after))
+        return jnp.where((below < value) & (value <= above), breaks[index], time)
+
+    def time_of(self, value: Array, lower: Array, upper: Array) -> Array:
+        """The time in [lower, upper] at which the shape reaches `value`."""
+        time = self.shape.inverse(value) if isinstance(self.shape, Curve) else None
+        if time is not None:
+            return jnp.fmin(jnp.fmax(time, lower), upper)
+        # Search in log time, where a power law is straight and tiny times keep their digits.
+        lower, upper = jnp.broadcast_to(lower, value.shape), jnp.broadcast_to(upper, value.shape)
+        base, top = self.shape_at(lower), self.shape_at(upper)
+        guess = lower + (upper - lower) * jnp.nan_to_num((value - base) / (top - base))
+        tiny = float(jnp.finfo(value.dtype).tiny)
+        depth = find_root(
+            lambda y: self.shape_at(upper * jnp.exp(y)) - value,
+            jnp.log(jnp.clip(guess / upper, tiny, 1)),
+            jnp.log(jnp.maximum(lower / upper, tiny)),
+            0,
+        )
+        return jnp.clip(upper * jnp.exp(depth), lower, upper)
+
+    def explain(self, start: Any, stop: Any) -> None:
+        """Raise if the shape falls or the rate is not positive somewhere in a concrete interval."""
+        if not is_concrete(self, start, stop) or not np.size(stop):
+            return
+        dtype = self.breaks.dtype
+        first, last = float(np.min(start)), min(float(np.max(stop)), 1e30)
+        shares = np.concatenate([np.geomspace(1e-6, 1, 500), np.linspace(0, 1, 4001)])
+        extra = np.concatenate([np.asarray(self.all_breaks()), np.ravel(stop)])
+        grid = np.concatenate([first + (last - first) * shares, np.clip(extra, first, last)])
+        times = np.unique(grid.astype(dtype))
+        shape, rate = (np.asarray(f(jnp.asarray(times))) for f in (self.shape_at, self.rate_at))
+        if (bad := np.flatnonzero(~np.isfinite(shape))).size:
+            raise ValueError(
+                f"shape must be finite, got {shape[bad[0]]} at t = {times[bad[0]]:.6g}."
+            )
+        peak = np.maximum.accumulate(shape)
+        if (bad := np.flatnonzero(peak - shape > 16 * np.finfo(dtype).eps * np.abs(peak))).size:
+            raise ValueError(
+                f"shape must not be decreasing, got {peak[bad[0]]:.6g} and then "
+                f"{shape[bad[0]]:.6g} at t = {times[bad[0]]:.6g}. It is the accumulated a(t)."
+            )
+        if (bad := np.flatnonzero(~(rate > 0) & (times > 0))).size:
+            raise ValueError(
+                f"rate must be positive, got {rate[bad[0]]:.6g} at t = {times[bad[0]]:.6g}. "
+                "Change the rate, or stop before that time."
+            )
+
+
+def _prepare(name: str, curve: Any, dtype: np.dtype) -> Any:
+    if isinstance(curve, Curve):
+        (curve,) = as_floats(curve, dtype=dtype)
+        curve._check(name)
+    if isinstance(curve, _Formula):
+        return curve
+    traced = as_traced(name, curve, np.zeros((), dtype))
+    results = traced.program.jaxpr.outvars
+    if len(results) != 1 or getattr(results[0].aval, "size", None) != 1:
+        raise ValueError(f"{name} must return one number for one time, got {curve!r}.")
+    return curve if isinstance(curve, Curve) else traced
+
+
+def _elementwise(curve: Callable[[Array], Array] | Traced, t: Array) -> Array:
+    if isinstance(curve, _Formula):
+        return curve._at(t)
+    return jax.vmap(curve)(t.reshape(-1)).astype(t.dtype).reshape(t.shape)
+
+
+def _eps(t: Array) -> float:
+    return float(jnp.finfo(t.dtype).eps)
+
+
+def _before(t: Array) -> Array:
+    return t * (1 - _NUDGE * _eps(t))
+
+
+def _after(t: Array) -> Array:
+    return t * (1 + _NUDGE * _eps(t)) + float(jnp.finfo(t.dtype).tiny)

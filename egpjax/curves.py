@@ -1,0 +1,321 @@
+"""Shape and rate functions of time.
+
+A curve is a callable pytree: its fields are parameters that can be differentiated, batched with
+`jax.vmap`, and fitted. Subclass `Curve` to write your own.
+"""
+
+import dataclasses
+from typing import Any, ClassVar, Literal, Self, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from ._numerics import elementary
+from ._numerics.checks import require
+from ._numerics.trees import as_floats, is_concrete, pytree
+
+__all__ = [
+    "Constant",
+    "Curve",
+    "Exponential",
+    "Interpolated",
+    "Linear",
+    "Power",
+    "Saturating",
+    "Step",
+]
+
+_Role = Literal["shape", "rate"]
+
+
+@dataclass_transform(frozen_default=True)
+class Curve:
+    """The base of all curves. A subclass is a frozen dataclass and a pytree, with no decorator.
+
+    Declare the parameters as fields and define `__call__` for one time. All else is optional.
+
+    >>> class Hump(egp.curves.Curve):
+    ...     height: float
+    ...     speed: float
+    ...     positive = ("height",)
+    ...
+    ...     def __call__(self, t):
+    ...         return self.height * (1 + t * jnp.exp(-self.speed * t))
+    >>> float(Hump(2.0, 0.0)(1.0))
+    4.0
+    """
+
+    positive: ClassVar[tuple[str, ...]] = ()
+    """The fields that `fit` keeps positive, by working with their logarithms."""
+    fixed: ClassVar[tuple[str, ...]] = ()
+    """The fields that `fit` leaves as they are, unless they are freed."""
+    monotone: ClassVar[bool] = False
+    """Whether the curve is monotone between its breaks. The sampler then need not probe it."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        pytree(cls)
+
+    def __call__(self, t: Any) -> Array:
+        raise NotImplementedError(f"{type(self).__name__} must define __call__(self, t).")
+
+    def breaks(self) -> ArrayLike | tuple[()]:
+        """The times at which the curve jumps or kinks."""
+        return ()
+
+    def inverse(self, value: Array) -> Array | None:
+        """The first time at which an increasing curve reaches `value`; None to search for it."""
+        return None
+
+    @classmethod
+    def initial(cls, role: _Role, horizon: float, size: float) -> Self:
+        """Where `fit` starts from, when it is given the class.
+
+        A "shape" should grow by about `size` from time 0 to `horizon`. A "rate" should stay near
+        `size` over that time.
+        """
+        raise ValueError(
+            f"{cls.__name__} has no automatic starting values as a {role}. Pass an instance to "
+            "start from, or define the class method initial(role, horizon, size)."
+        )
+
+    def _check(self, name: str) -> None:
+        """Raise for concrete parameters that make no curve."""
+
+
+class _Formula(Curve):
+    """A built-in curve, which takes arrays of times."""
+
+    monotone = True
+
+    def __call__(self, t: ArrayLike) -> Array:
+        curve, t = as_floats(self, t)
+        return _evaluate(curve, t)
+
+    def _at(self, t: Array) -> Array:
+        raise NotImplementedError
+
+    def _check(self, name: str) -> None:
+        for field in dataclasses.fields(self):  # type: ignore[arg-type]
+            label, value = f"{name}.{field.name}", getattr(self, field.name)
+            if np.ndim(value):
+                raise ValueError(
+                    f"{label} must be one number, got shape {np.shape(value)}. "
+                    "Use jax.vmap for a batch of processes."
+                )
+            require(label, value, np.isfinite, "finite")
+
+
+@jax.jit
+def _evaluate(curve: _Formula, t: Array) -> Array:
+    return curve._at(t)
+
+
+class Constant(_Formula):
+    """value. As a rate, it gives the standard gamma process.
+
+    >>> float(egp.curves.Constant(3.0)(10.0))
+    3.0
+    """
+
+    value: ArrayLike
+    positive = ("value",)
+
+    def _at(self, t: Array) -> Array:
+        return self.value + jnp.zeros_like(t)
+
+    @classmethod
+    def initial(cls, role: _Role, horizon: float, size: float) -> Self:
+        if role == "shape":
+            raise ValueError("A Constant shape never grows. Use Linear for a stationary process.")
+        return cls(size)
+
+
+class Linear(_Formula):
+    """slope t + intercept.
+
+    >>> float(egp.curves.Linear(2.0, 1.0)(3.0))
+    7.0
+    """
+
+    slope: ArrayLike
+    intercept: ArrayLike = 0.0
+    fixed = ("intercept",)
+
+    def _at(self, t: Array) -> Array:
+        return self.slope * t + self.intercept
+
+    def inverse(self, value: Array) -> Array:
+        return (value - self.intercept) / self.slope
+
+    @classmethod
+    def initial(cls, role: _Role, horizon: float, size: float) -> Self:
+        return cls(size / horizon if role == "shape" else 2 * size / horizon)
+
+
+class Power(_Formula):
+    """coefficient (t + shift)^exponent.
+
+    >>> round(float(egp.curves.Power(1.0, 2.0, shift=1.0)(2.0)), 4)
+    9.0
+    """
+
+    coefficient: ArrayLike
+    exponent: ArrayLike
+    shift: ArrayLike = 0.0
+    positive = ("coefficient",)
+    fixed = ("shift",)
+
+    def _at(self, t: Array) -> Array:
+        return self.coefficient * elementary.power(t + self.shift, jnp.asarray(self.exponent))
+
+    def inverse(self, value: Array) -> Array:
+        return (
+            elementary.power(value / self.coefficient, 1 / jnp.asarray(self.exponent)) - self.shift
+        )
+
+    @classmethod
+    def initial(cls, role: _Role, horizon: float, size: float) -> Self:
+        return cls(size / horizon, 1.0) if role == "shape" else cls(size, 0.0)
+
+
+class Exponential(_Formula):
+    """coefficient exp(growth t).
+
+    >>> float(egp.curves.Exponential(5.0, -0.1)(0.0))
+    5.0
+    """
+
+    coefficient: ArrayLike
+    growth: ArrayLike
+    positive = ("coefficient",)
+
+    def _at(self, t: Array) -> Array:
+        return self.coefficient * jnp.exp(self.growth * t)
+
+    def inverse(self, value: Array) -> Array:
+        return elementary.log(value / self.coefficient) / self.growth
+
+    @classmethod
+    def initial(cls, role: _Role, horizon: float, size: float) -> Self:
+        return cls(size / float(np.e - 1), 1 / horizon) if role == "shape" else cls(size, 0.0)
+
+
+class Saturating(_Formula):
+    """limit (1 − exp(−speed t)).
+
+    >>> float(egp.curves.Saturating(4.0, 1.0)(100.0))
+    4.0
+    """
+
+    limit: ArrayLike
+    speed: ArrayLike
+    positive = ("limit", "speed")
+
+    def _at(self, t: Array) -> Array:
+        # Each form where it, and its derivative, keep their digits.
+        exponent = -(self.speed * t)
+        return self.limit * jnp.where(exponent < -1, 1 - jnp.exp(exponent), -jnp.expm1(exponent))
+
+    def inverse(self, value: Array) -> Array:
+        return -elementary.log1p(-jnp.minimum(value / self.limit, 1)) / self.speed
+
+    @classmethod
+    def initial(cls, role: _Role, horizon: float, size: float) -> Self:
+        return cls(1.6 * size, 1 / horizon) if role == "shape" else cls(size, 10 / horizon)
+
+
+class _Piecewise(_Formula):
+    knots: Any
+    values: Any
+    fixed = ("knots",)
+    _extra_values: ClassVar[tuple[int, ...]] = (0,)
+
+    def __post_init__(self) -> None:
+        # A list would be a subtree with a leaf for each number.
+        for name in ("knots", "values"):
+            items = getattr(self, name)
+            if isinstance(items, list | tuple):
+                array = np.asarray(items, float) if is_concrete(items) else jnp.asarray(items)
+                object.__setattr__(self, name, array)
+
+    def breaks(self) -> ArrayLike:
+        return self.knots
+
+    def _check(self, name: str) -> None:
+        knots, values = np.shape(self.knots), np.shape(self.values)
+        if (
+            len(knots) != 1
+            or not knots[0]
+            or values not in [(knots[0] + n,) for n in self._extra_values]
+        ):
+            more = ", or one more" if 1 in self._extra_values else ""
+            raise ValueError(
+                f"{name} needs a vector of knots and a value for each{more}, "
+                f"got shapes {knots} and {values}."
+            )
+        require(f"{name}.values", self.values, np.isfinite, "finite")
+        require(
+            f"{name}.knots", self.knots, lambda k: np.diff(k, prepend=-np.inf) > 0, "increasing"
+        )
+
+    def _guarded(self, value: Array) -> Array:
+        self._check(type(self).__name__)
+        return jnp.where(jnp.all(self.knots[1:] > self.knots[:-1]), value, np.nan)
+
+
+class Step(_Piecewise):
+    """Constant between knots, and equal at a knot to the value that follows it.
+
+    With one value more than knots, `values[0]` holds before the first knot. With as many,
+    `values[i]` holds from `knots[i]` on, and `values[0]` before that too.
+
+    >>> egp.curves.Step([1.0, 2.0], [5.0, 6.0, 7.0])(jnp.array([0.5, 1.0, 9.0])).tolist()
+    [5.0, 6.0, 7.0]
+    """
+
+    positive = ("values",)
+    _extra_values = (0, 1)
+
+    def _changes(self) -> Array:
+        return self.knots[len(self.knots) + 1 - len(self.values) :]
+
+    def _at(self, t: Array) -> Array:
+        return self._guarded(jnp.asarray(self.values)[_count_up_to(self._changes(), t)])
+
+    def inverse(self, value: Array) -> Array:
+        times = jnp.concatenate([jnp.zeros(1, value.dtype), self._changes()])
+        return times[_count_up_to(self.values[:-1], value)]
+
+
+class Interpolated(_Piecewise):
+    """Straight between the points (knots, values), and constant outside them.
+
+    >>> float(egp.curves.Interpolated([0.0, 2.0], [1.0, 3.0])(0.5))
+    1.5
+    """
+
+    def _at(self, t: Array) -> Array:
+        return self._guarded(_interpolate(t, self.knots, self.values))
+
+    def inverse(self, value: Array) -> Array:
+        return _interpolate(value, self.values, self.knots)
+
+
+def _count_up_to(edges: Array, t: Array) -> Array:
+    """How many of the sorted `edges` are at most t."""
+    if len(edges) > 8:
+        return jnp.searchsorted(edges, t, side="right")
+    return sum(((t >= edge).astype(np.int32) for edge in edges), jnp.zeros(t.shape, np.int32))
+
+
+def _interpolate(x: Array, xs: Array, ys: Array) -> Array:
+    xs, ys = jnp.asarray(xs), jnp.asarray(ys)
+    after = _count_up_to(xs, x)
+    left, right = jnp.maximum(after - 1, 0), jnp.minimum(after, len(xs) - 1)
+    inside = right > left
+    share = jnp.where(inside, x - xs[left], 0) / jnp.where(inside, xs[right] - xs[left], 1)
+    return ys[left] + share * (ys[right] - ys[left])

@@ -1,0 +1,169 @@
+"""The law of a process with a piecewise-constant rate, and the bounds it gives on the true one."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from .._numerics.checks import require
+from .._numerics.elementary import by_precision
+from .._numerics.trees import is_concrete, pytree, static
+from ._atoms import Atoms, huge_rate
+from ._contour import Method
+from ._fourier import fourier_integrals, truncation_bound
+from ._kernel import invert
+from ._partition import Partition, cells_to_allow, partition
+from ._sources import Source, Span, at_points
+
+_GROUP = 64
+_WIDTH_ROUNDS = 4
+
+
+@pytree
+class DiscretizedRate(Method):
+    """The DRFI method of Al Masry, Mercier and Verdier (2017).
+
+    The rate is made piecewise constant, with 1/b within `eps` of the true one. The gamma sum that
+    results is inverted by the Fourier integrals (32) and (33), cut off at `cutoff`.
+
+    Args:
+        eps: the largest change of 1/b within a cell. A gamma sum has nothing to discretize.
+        cutoff: the upper limit K of the integrals. K (x + mean) may reach about 3e5.
+        average: "shape" averages 1/b against da, which keeps the mean exact; "time" is (24).
+        max_cells: the bound on the number of cells. By default it is as needed, up to 2²⁰, or
+            4,096 when the model is traced.
+
+    >>> law = egp.ExtendedGammaProcess(1.0, lambda t: (t + 1) ** 2).marginal(2.0)
+    >>> round(float(law.cdf(0.95, method=egp.inversion.DiscretizedRate(0.01, 200))), 3)
+    0.782
+    """
+
+    eps: ArrayLike
+    cutoff: ArrayLike
+    average: Literal["shape", "time"] = static(default="shape")
+    max_cells: int | None = static(default=None)
+
+    def truncation_bound(self, law: Any) -> Array:
+        """The bound (34) on what the cutoff changes in the cdf of `law`, at any x."""
+        law, method = law._cast(self)
+        law._check()
+        return _truncation_bound(method._ready(law._source()), law._source())
+
+    def _ready(self, source: Source) -> "DiscretizedRate":
+        require("cutoff", self.cutoff, lambda cutoff: cutoff > 0, "positive")
+        if not isinstance(source, Span):
+            require("eps", self.eps, lambda eps: eps > 0, "positive")
+            return self
+        settings = (self.eps, self.average, self.max_cells)
+        cells = cells_to_allow(source.model, source.start, source.stop, *settings)  # type: ignore[arg-type]
+        return dataclasses.replace(self, max_cells=cells)
+
+    def _pdf_and_cdf(self, source: Source, x: Array) -> tuple[Array, Array]:
+        def evaluate(atoms: Atoms, x: Array) -> tuple[Array, Array]:
+            return fourier_integrals(atoms, x, jnp.asarray(self.cutoff))[:2]
+
+        return at_points(self._mean_atoms, evaluate, source, x, block=self._block(source))
+
+    def _block(self, source: Source) -> int:
+        return (
+            512 if math.prod(source.batch_shape) == 1 else max(1, 2**16 // (self.max_cells or 128))
+        )
+
+    def _mean_atoms(self, laws: Source, least: Array, greatest: Array) -> Atoms:
+        if not isinstance(laws, Span):
+            return laws.atoms_for_law(least, greatest)
+        cells, masses = self._cells(laws)
+        return _atoms(laws, masses, cells.rate, cells.count)
+
+    def _cells(self, laws: Span) -> tuple[Partition, Array]:
+        """The partition of each law, and the shape's growth in each cell, with the laws first."""
+
+        def of_law(ends: tuple[Array, Array]) -> tuple[Partition, Array]:
+            settings: Any = (self.eps, self.average, self.max_cells)
+            cells = partition(laws.model, *ends, *settings)
+            return cells, laws.model.growth(cells.edges[:-1], cells.edges[1:])
+
+        return lax.map(of_law, (laws.start, laws.stop))
+
+
+def _atoms(laws: Span, masses: Array, rates: Array, count: Array) -> Atoms:
+    rates = jnp.minimum(jnp.where(masses == 0, np.inf, rates), huge_rate(rates.dtype))
+    atoms = Atoms.grouped(masses.T, rates.T, count, _GROUP)
+    return (
+        atoms.prepend(*laws.model.jumps_within(laws.start, laws.stop))
+        if laws.model.may_jump()
+        else atoms
+    )
+
+
+@jax.jit
+def _truncation_bound(method: DiscretizedRate, source: Source) -> Array:
+    def evaluate(atoms: Atoms, _: Array) -> Array:
+        return truncation_bound(atoms, jnp.asarray(method.cutoff))
+
+    one = jnp.ones((), jnp.result_type(method.cutoff))
+    return at_points(method._mean_atoms, evaluate, source, one, block=method._block(source))
+
+
+def cdf_bounds(
+    span: Span, x: Array, method: DiscretizedRate, by_contour: bool
+) -> tuple[Array, Array]:
+    """Theorem 1's enclosure. `by_contour` takes the cutoff to be infinite."""
+    return _cdf_bounds(span, x, method._ready(span), by_contour)
+
+
+def cdf_bounds_of_width(
+    bounds_at: Callable[[Array], tuple[Array, Array]], eps: Array, width: Array
+) -> tuple[Array, Array]:
+    """Shrink `eps` until the bounds are close enough. Their gap is nearly proportional to it."""
+    for _ in range(_WIDTH_ROUNDS):
+        lower, upper = bounds_at(eps)
+        reached = lax.stop_gradient(jnp.max(upper - lower, initial=0))
+        if is_concrete(reached) and not reached > width:
+            break
+        eps = jnp.where(reached > width, 0.7 * eps * width / reached, eps)
+    lower, upper = jnp.where(upper - lower <= width, jnp.stack([lower, upper]), np.nan)
+    return lower, upper
+
+
+@partial(jax.jit, static_argnames="by_contour")
+def _cdf_bounds(
+    span: Span, x: Array, method: DiscretizedRate, by_contour: bool
+) -> tuple[Array, Array]:
+    def prepare(laws: Any, *_: Array) -> tuple[Atoms, Array, Array]:
+        cells, masses = method._cells(laws)
+        # Where b(0) = 0 the upper process is infinite. Markov's inequality covers that cell.
+        unbounded = cells.upper_rate == 0
+        left_out = jnp.where(unbounded, masses / cells.rate, 0).sum(1)
+        allowance = jnp.sqrt(left_out * jnp.where(masses > 0, masses / cells.rate, 0).sum(1))
+        upper = _atoms(laws, jnp.where(unbounded, 0, masses), cells.upper_rate, cells.count)
+        lower = _atoms(laws, masses, cells.lower_rate, cells.count)
+        both = jax.tree.map(lambda *pair: jnp.stack(pair), upper, lower)
+        return both, allowance, left_out / jnp.where(left_out > 0, allowance, 1)
+
+    def cdf_and_error(inputs: tuple[Atoms, Array]) -> tuple[Array, Array]:
+        atoms, x = inputs
+        point = jnp.clip(x, 0, huge_rate(x.dtype))
+        if by_contour:
+            cdf, error = jnp.exp(invert(atoms, point).cdf), jnp.zeros_like(x)
+        else:
+            cutoff = jnp.asarray(method.cutoff)
+            _, cdf, error = fourier_integrals(atoms, jnp.where(x == np.inf, 0, point), cutoff)
+            error += truncation_bound(atoms, cutoff)
+        error += by_precision(x.dtype, 2e-6, 1e-11) * (2 + jnp.sqrt(atoms.sum(lambda w, _: w)))
+        outside = (x < 0) | (x == np.inf)
+        return jnp.where(outside, (x > 0) + 0 * cdf, cdf), jnp.where(outside, 0, error)
+
+    def evaluate(prepared: tuple[Atoms, Array, Array], x: Array) -> tuple[Array, Array]:
+        both, allowance, risk = prepared
+        cdf, error = lax.map(cdf_and_error, (both, jnp.stack([x - allowance, x])))
+        return jnp.clip(cdf[0] - error[0] - risk, 0, 1), jnp.clip(cdf[1] + error[1], 0, 1)
+
+    return at_points(prepare, evaluate, span, x, block=method._block(span))

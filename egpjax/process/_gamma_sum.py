@@ -1,0 +1,168 @@
+"""Sums of independent gamma variables, and what every law that is such a sum can do."""
+
+import math
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from .._numerics.checks import require, require_nonnegative, require_positive, require_size
+from .._numerics.elementary import log, log1p
+from .._numerics.law import Evaluator, Law
+from .._numerics.trees import as_floats, pytree
+from ..inversion._contour import Contour, Method, log_values
+from ..inversion._sources import Source, Terms, integrate
+from ..random._gamma import draw_gamma
+from ..random._loops import draw_array
+
+
+class GammaSumLaw(Law):
+    """A law with the Laplace transform exp(−∫ log(1 + s/b) da)."""
+
+    def pdf(self, x: ArrayLike, method: Method | None = None) -> Array:
+        """The density, by one of `egpjax.inversion`; `Contour()` by default."""
+        return super().pdf(x) if _is_default(method) else self._by_method(x, method, 0)
+
+    def cdf(self, x: ArrayLike, method: Method | None = None) -> Array:
+        """P(X ≤ x), by one of `egpjax.inversion`; `Contour()` by default."""
+        return super().cdf(x) if _is_default(method) else self._by_method(x, method, 1)
+
+    def laplace_transform(self, s: ArrayLike) -> Array:
+        """E exp(−sX), for real or complex s. It is infinite where Re s < −min b."""
+        parts = (jnp.real(s), jnp.imag(s)) if np.iscomplexobj(s) else (s,)
+        return self._call(_laplace_transform, *parts)
+
+    def cumulant(self, n: int) -> Array:
+        """The n-th cumulant, (n − 1)! ∫ da / bⁿ: the mean for n = 1, the variance for n = 2."""
+        return self._call(_cumulant, n=require_size("n", n))
+
+    def total_shape(self) -> Array:
+        """∫ da: the sum of the shapes, or the growth of the shape function."""
+        return self._call(_cumulant, n=0)
+
+    def _source(self) -> Source:
+        raise NotImplementedError
+
+    def _by_method(self, x: ArrayLike, method: Any, part: int) -> Array:
+        if not isinstance(method, Method):
+            raise ValueError(f"method must be an instance from egpjax.inversion, got {method!r}.")
+        require("x", as_floats(x)[0], lambda x: ~np.isnan(x), "a number")
+
+        def run(law: GammaSumLaw, x: Array, method: Method) -> Array:
+            source = law._source()
+            return _by_method(source, x, method._ready(source))[part]
+
+        return self._call(run, x, method)
+
+    def _evaluator(self) -> Evaluator:
+        return partial(log_values, self._source())
+
+    def _moment(self, n: int) -> Array:
+        """∫ da / bⁿ."""
+        return integrate(lambda rates: [(1 / rates) ** n], self._source())[0]
+
+    def _mean(self) -> Array:
+        return self._moment(1)
+
+    def _var(self) -> Array:
+        return self._moment(2)
+
+
+def _is_default(method: Method | None) -> bool:
+    return method is None or (type(method) is Contour and method.panels == Contour().panels)
+
+
+@jax.jit
+def _by_method(source: Source, x: Array, method: Method) -> tuple[Array, Array]:
+    outside = (x < 0) | (x == np.inf)
+    pdf, cdf = method._pdf_and_cdf(source, jnp.where(outside, 0, x))
+    return jnp.where(outside, 0 * cdf, pdf), jnp.where(
+        outside, (x > 0).astype(x.dtype) + 0 * cdf, cdf
+    )
+
+
+@partial(jax.jit, static_argnames="n")
+def _cumulant(law: GammaSumLaw, n: int) -> Array:
+    return law._moment(n) * float(math.factorial(max(n - 1, 0)))
+
+
+@jax.jit
+def _laplace_transform(law: GammaSumLaw, real: Array, imaginary: Array | None = None) -> Array:
+    endless = real == np.inf
+
+    def integrands(rates: Array, real: Array, *imaginary: Array) -> list[Array]:
+        beyond = real <= -rates
+        ratio = jnp.where(beyond, 0, real / rates)
+        parts = [log1p(ratio)]
+        if imaginary:
+            slope = jnp.where(beyond, 0, imaginary[0] / jnp.where(beyond, 1, rates + real))
+            parts = [parts[0] + 0.5 * log1p(slope * slope), jnp.arctan(slope)]
+        # Any weight beyond the branch point settles the answer, so it must not be refined away.
+        return [jnp.where(beyond, 1e30, 0).astype(rates.dtype), *parts]
+
+    arguments = [jnp.where(endless, 1, real)] + ([] if imaginary is None else [imaginary])
+    beyond, decay, *phase = integrate(integrands, law._source(), *arguments)
+    size = jnp.where(beyond > 0, np.inf, jnp.where(endless & (decay > 0), 0, jnp.exp(-decay)))
+    return (
+        size
+        if imaginary is None
+        else lax.complex(size * jnp.cos(phase[0]), -size * jnp.sin(phase[0]))
+    )
+
+
+@pytree
+class GammaSum(GammaSumLaw):
+    """The law of Σ G(shapes) / rates, a sum of independent gamma variables, over the last axis.
+
+    Args:
+        shapes: at least 0; broadcast against `rates`. Leading axes are the batch.
+        rates: positive. A term's mean is shape / rate.
+
+    >>> law = egp.GammaSum([3.0, 4.0, 5.0], [1.0, 0.5, 1.0])
+    >>> float(law.mean()), round(float(law.logsf(138.0)))
+    (16.0, -53)
+    """
+
+    shapes: ArrayLike
+    rates: ArrayLike
+
+    def _check(self) -> None:
+        require_nonnegative("shapes", self.shapes)
+        require_positive("rates", self.rates)
+        try:
+            np.broadcast_shapes(np.shape(self.shapes), np.shape(self.rates))
+        except ValueError:
+            raise ValueError(
+                "shapes and rates must have one entry for each term, got arrays of shape "
+                f"{np.shape(self.shapes)} and {np.shape(self.rates)}."
+            ) from None
+
+    def _source(self) -> Terms:
+        arrays = jnp.broadcast_arrays(jnp.atleast_1d(self.shapes), jnp.atleast_1d(self.rates))
+        shapes, rates = (jnp.moveaxis(array, -1, 0) for array in arrays)
+        if not len(shapes):
+            shapes = jnp.zeros((1, *shapes.shape[1:]), shapes.dtype)
+            rates = shapes + 1
+        return Terms(shapes, rates)
+
+    def _is_zero(self) -> Array:
+        return jnp.all(self._source().weights == 0, axis=0)
+
+    def _quantile_guess(self, log_cdf: Array, log_sf: Array) -> Array:
+        return log(self._mean()) + jnp.zeros_like(log_cdf)
+
+    def _sample(self, key: Array, sample_shape: tuple[int, ...]) -> Array:
+        terms = self._source()
+
+        def add(total: Array, term: tuple[Array, Array, Array]) -> tuple[Array, None]:
+            index, weight, rate = term
+            draws = draw_array(lambda s, w: draw_gamma(s.fork(index), w), key, total.shape, weight)
+            rate = jnp.where((rate > 0) & (rate < np.inf), rate, np.nan)
+            return total + draws / jnp.broadcast_to(rate, total.shape), None
+
+        zero = jnp.zeros(sample_shape + terms.batch_shape, terms.rates.dtype)
+        return lax.scan(add, zero, (jnp.arange(len(terms.rates)), terms.weights, terms.rates))[0]

@@ -1,0 +1,161 @@
+"""The law of X_stop − X_start."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from .._model import Model
+from .._numerics.checks import require, require_nonnegative, require_positive
+from .._numerics.elementary import by_precision, log
+from .._numerics.trees import is_concrete, pytree
+from ..inversion._discretized import DiscretizedRate, cdf_bounds, cdf_bounds_of_width
+from ..inversion._sources import Span
+from ..random._stream import Stream
+from ..samplers import Exact
+from ._gamma_sum import GammaSumLaw
+
+UNRESOLVED = (
+    "The shape and rate could not be integrated to working precision over this interval. List "
+    "their jumps and kinks in `breaks`; if the rate oscillates, list its turning points too. A "
+    "method's own limit on work may also have been reached: see its documentation."
+)
+
+
+@pytree
+class Increment(GammaSumLaw):
+    """The law of an increment over (start, stop], batched over the times.
+
+    Made by `ExtendedGammaProcess.increment` and `.marginal`.
+
+    >>> law = egp.ExtendedGammaProcess(1.0, lambda t: (t + 1) ** 2).increment(0.0, 1.0)
+    >>> round(float(law.mean()), 5)
+    0.5
+    """
+
+    process: Any
+    start: Any
+    stop: Any
+
+    def cdf_bounds(
+        self,
+        x: ArrayLike,
+        eps: ArrayLike | None = None,
+        cutoff: ArrayLike | None = None,
+        *,
+        width: ArrayLike | None = None,
+        max_cells: int | None = None,
+    ) -> tuple[Array, Array]:
+        """(lower, upper) with lower ≤ cdf(x) ≤ upper: Theorem 1 of Al Masry et al. (2017).
+
+        The bounds are the cdfs of the processes with the least and the greatest rate of each cell,
+        widened by the errors of truncation and rounding. Give `eps` or `width`.
+
+        Args:
+            eps: the largest change of 1/b within a cell.
+            cutoff: the upper limit of the Fourier integral (33). Without it the two cdfs come
+                from the contour method, as if the cutoff were infinite.
+            width: the largest upper − lower to accept; `eps` is then found by trial.
+            max_cells: as for `inversion.DiscretizedRate`.
+        """
+        if (eps is None) == (width is None):
+            raise ValueError(f"Give one of eps and width, got eps={eps} and width={width}.")
+
+        def run(
+            law: Increment, x: Array, eps: Any, limit: Array, width: Any
+        ) -> tuple[Array, Array]:
+            def bounds_at(eps: Array) -> tuple[Array, Array]:
+                method = DiscretizedRate(eps, limit, max_cells=max_cells)
+                return cdf_bounds(law._source(), x, method, by_contour=cutoff is None)
+
+            if width is None:
+                return bounds_at(eps)
+            require_positive("width", width)
+            bounds = cdf_bounds_of_width(bounds_at, _first_eps(law), width)
+            if is_concrete(bounds) and np.isnan(bounds[0]).any():
+                law.process.explain(law.start, law.stop)
+                raise ValueError(
+                    f"width = {float(width):.3g} cannot be reached. Ask for wider bounds, leave "
+                    "out the cutoff, or use float64."
+                )
+            return bounds
+
+        return self._call(run, x, eps, 1 if cutoff is None else cutoff, width)
+
+    def _cast(self, *arguments: Any) -> tuple[Any, ...]:
+        model, start, stop, *cast = self.process._cast(self.start, self.stop, *arguments)
+        return Increment(model, start, stop), *cast
+
+    def _check(self) -> None:
+        require_nonnegative("start", self.start)
+        require("stop", self.stop, np.isfinite, "finite (process.limit() is the law at infinity)")
+        if is_concrete(self.start):
+            require(
+                "stop", self.stop, lambda stop: stop >= np.asarray(self.start), "at least start"
+            )
+
+    def _explain_nan(self) -> None:
+        self.process.explain(self.start, self.stop)
+        raise ValueError(UNRESOLVED)
+
+    def _source(self) -> Span:
+        return Span(self.process, self.start, self.stop)
+
+    def _is_zero(self) -> Array:
+        return self.process.shape_at(self.stop) == self.process.shape_at(self.start)
+
+    def _moment(self, n: int) -> Array:
+        moment = super()._moment(n)
+        return jnp.where(jnp.isnan(moment) & self._diverges_at_origin(n), np.inf, moment)
+
+    def _diverges_at_origin(self, n: int) -> Array:
+        """Whether da / bⁿ, per unit of log t, fails to shrink towards t = 0."""
+        model: Model = lax.stop_gradient(self.process)
+        depth = by_precision(self.stop.dtype, 1e-6, 1e-20)
+        times = jnp.tensordot(
+            np.array([depth**2, depth], self.stop.dtype), lax.stop_gradient(self.stop), 0
+        )
+        size = log(times * model.slope_at(times)) - n * log(model.rate_at(times))
+        return (self.start == 0) & (size[0] >= size[1] - 1e-4) & (size[1] > -np.inf)
+
+    def _quantile_guess(self, log_cdf: Array, log_sf: Array) -> Array:
+        """The mean by the midpoint rule, which is cheap to compile and finite even if it is not."""
+        start, stop = jnp.broadcast_arrays(self.start, self.stop)
+        shares = np.linspace(0, 1, 33, dtype=stop.dtype) ** 3
+        times = start[None] + jnp.tensordot(shares, stop - start, 0)
+        steps = jnp.diff(self.process.shape_at(times), axis=0)
+        mean = jnp.nansum(steps / self.process.rate_at((times[1:] + times[:-1]) / 2), axis=0)
+        return log(jnp.abs(mean)) + jnp.zeros_like(log_cdf)
+
+    def _sample(self, key: Array, sample_shape: tuple[int, ...]) -> Array:
+        edges = jnp.stack(jnp.broadcast_arrays(self.start, self.stop), axis=-1)
+        shape = sample_shape + edges.shape[:-1]
+        if not math.prod(shape):
+            return jnp.zeros(shape, edges.dtype)
+        stream = Stream.from_key(key, math.prod(sample_shape))
+
+        def draw(stream: Stream, edges: Array) -> Array:
+            valid = (edges[0] >= 0) & (edges[1] >= edges[0]) & (edges[1] < np.inf)
+            draws = Exact()._increments(self.process, stream, jnp.where(valid, edges, 0))[0]
+            return jnp.where(valid, draws, np.nan)
+
+        if edges.ndim == 1:
+            return draw(stream, edges).reshape(shape)
+        flat = edges.reshape(-1, 2)
+        draws = jax.vmap(lambda i, e: draw(stream.fork(i), e), out_axes=1)(
+            jnp.arange(len(flat)), flat
+        )
+        return draws.reshape(shape)
+
+
+@jax.jit
+def _first_eps(law: Increment) -> Array:
+    """A twentieth of the mean of 1/b: few cells, yet fine enough to predict the width from."""
+    ratio = law._mean() / law._moment(0)
+    return lax.stop_gradient(
+        jnp.nan_to_num(jnp.nanmax(ratio, initial=0) / 20, posinf=1) + jnp.finfo(ratio.dtype).tiny
+    )

@@ -1,0 +1,6 @@
+from typing import Any
+
+Readings = Any
+
+
+def log_likelihood(a, b): ...

@@ -1,0 +1,105 @@
+"""The law of the value that a path tends to."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._numerics.law import Evaluator, LogValues
+from .._numerics.trees import as_floats, pytree
+from ..inversion._sources import Span
+from ._gamma_sum import GammaSumLaw
+from ._increment import UNRESOLVED, Increment
+from ._outlook import Outlook
+
+
+@pytree
+class Limit(GammaSumLaw):
+    """The law of X_∞. Made by `ExtendedGammaProcess.limit`.
+
+    The limit is finite, almost surely, exactly if ∫ log(1 + 1/b) da is. Otherwise all the mass is
+    at infinity: the cdf is 0, and moments, quantiles and draws are infinite. A finite limit may
+    still have an infinite mean.
+
+    >>> limit = egp.ExtendedGammaProcess(1.0, lambda t: (t + 1) ** 2).limit()
+    >>> bool(limit.is_finite()), round(float(limit.cdf(1.0)), 4)
+    (True, 0.6184)
+    """
+
+    process: Any
+
+    def is_finite(self) -> Array:
+        """Whether paths settle, judged from how the integral grows where floats end."""
+        return self._call(_is_finite)
+
+    def _cast(self, *arguments: Any) -> tuple[Any, ...]:
+        model, *cast = self.process._cast(*arguments)
+        return Limit(model), *cast
+
+    def _check(self) -> None:
+        pass
+
+    def _explain_nan(self) -> None:
+        stop = float(self._settling_time())
+        self.process.explain(
+            *as_floats(0, stop if np.isfinite(stop) else 1, dtype=self._zero().dtype)
+        )
+        if np.isnan(stop):
+            raise ValueError(
+                "The limit is finite, but it is approached so slowly that the time or the rate "
+                "leaves the range of floats first. Use marginal(t) at a large t."
+            )
+        raise ValueError(UNRESOLVED)
+
+    def _zero(self) -> Array:
+        return jnp.zeros((), self.process.breaks.dtype)
+
+    def _settling_time(self, n: int | None = None) -> Array:
+        """When the law, or ∫ da / bⁿ, stops changing."""
+        outlook = Outlook.of(lax.stop_gradient(self.process), self._zero())
+        if n is not None:
+            return outlook.settling_time(
+                outlook.growth * jnp.where(outlook.growth > 0, 1 / outlook.rates, 0) ** n
+            )
+        # The typical size of the limit is about where Λ(1/size) = 1.
+        sizes = np.exp2(np.arange(-100, 101, 4)).astype(outlook.times.dtype)
+        exponents = jax.vmap(lambda s: outlook.exponent_steps(s).sum())(sizes)
+        s = jnp.asarray(sizes)[jnp.argmax(exponents >= jnp.minimum(exponents[-1] / 100, 30))]
+        return outlook.settling_time(outlook.exponent_steps(s))
+
+    def _until(self, stop: Array) -> Increment:
+        return Increment(self.process, self._zero(), jnp.where(stop == np.inf, 0, stop))
+
+    def _source(self) -> Span:
+        stop = self._settling_time()
+        return Span(self.process, self._zero(), stop)
+
+    def _evaluator(self) -> Evaluator:
+        stop = self._settling_time()
+        evaluate = self._until(stop)._evaluator()
+        endless = (-np.inf, -np.inf, 0)
+        return lambda x: LogValues(
+            *(jnp.where(stop == np.inf, a, b) for a, b in zip(endless, evaluate(x), strict=True))
+        )
+
+    def _last(self) -> Array:
+        return jnp.where(self._settling_time() == np.inf, 1, np.inf).astype(self._zero().dtype)
+
+    def _moment(self, n: int) -> Array:
+        stop = self._settling_time(n)
+        return jnp.where(stop == np.inf, np.inf, self._until(stop)._moment(n))
+
+    def _quantile_guess(self, log_cdf: Array, log_sf: Array) -> Array:
+        return jnp.zeros_like(log_cdf)
+
+    def _sample(self, key: Array, sample_shape: tuple[int, ...]) -> Array:
+        stop = self._settling_time()
+        draws = self._until(stop)._sample(key, sample_shape)
+        return jnp.where(stop == np.inf, np.inf, draws)
+
+
+@jax.jit
+def _is_finite(limit: Limit) -> Array:
+    return limit._settling_time() != np.inf

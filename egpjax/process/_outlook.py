@@ -1,0 +1,79 @@
+"""A coarse look at all future times, to learn on what scale things happen and whether they stop.
+
+It follows Λ(t) = ∫ log(1 + s/b) da from `start` to `start` + t, on a geometric grid of t. The
+process has a finite limit exactly if Λ has (Proposition 1 of Al Masry et al. 2017).
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._model import Model
+from .._numerics.elementary import by_precision, log1p
+from ..inversion._atoms import huge_rate
+
+_STEPS_A_DOUBLING = 2
+_TREND_STEPS = 6
+
+
+class Outlook(NamedTuple):
+    """Each step of time, and on it the shape's growth and the rate's greatest probed value.
+
+    The curves can be evaluated on the first `known` steps only; later ones have no growth.
+    """
+
+    times: Array
+    growth: Array
+    rates: Array
+    known: Array
+
+    @classmethod
+    def of(cls, model: Model, start: Array) -> "Outlook":
+        first, last = by_precision(start.dtype, -70, -200), by_precision(start.dtype, 100, 400)
+        powers = (
+            np.arange(first * _STEPS_A_DOUBLING, last * _STEPS_A_DOUBLING + 1) / _STEPS_A_DOUBLING
+        )
+        times = np.exp2(powers).astype(start.dtype)
+        edges = start + np.concatenate([np.zeros(1, start.dtype), times])
+        growth = jnp.diff(model.shape_at(edges))
+        rates = model.rate_at(jnp.stack([edges[1:], (edges[1:] + edges[:-1]) / 2, edges[:-1]]))
+        # Rounding may put a rate at 0 next to the origin, so only what follows a good step counts.
+        good = (rates[0] > 0) & jnp.isfinite(growth) & jnp.isfinite(model.slope_at(edges[1:]))
+        usable = jnp.cumsum(~good & (jnp.cumsum(good) > 0)) == 0
+        growth = jnp.where(usable & good, jnp.maximum(growth, 0), 0)
+        rates = jnp.where(usable & good, jnp.nanmax(rates, axis=0), 1)
+        return cls(jnp.asarray(times), growth, rates, usable.sum(dtype=np.int32))
+
+    def exponent_steps(self, s: Array) -> Array:
+        """Each step's share of Λ, a little too small."""
+        return self.growth * log1p(jnp.minimum(s / self.rates, huge_rate(self.rates.dtype)))
+
+    def converges(self, steps: Array) -> Array:
+        """Whether a sum over the steps is still shrinking, as a power of t, where they end."""
+        end = self.known - lax.iota(np.int32, len(steps)) - 1
+        last = jnp.where((end >= 0) & (end < _TREND_STEPS), steps, 0).sum()
+        before = jnp.where((end >= _TREND_STEPS) & (end < 2 * _TREND_STEPS), steps, 0).sum()
+        return jnp.isfinite(steps.sum()) & (last <= 0.95 * before)
+
+    def settling_time(self, steps: Array) -> Array:
+        """The time after which a sum over the steps gains nothing. It is infinite if the sum
+        diverges, and NaN if it converges too slowly to follow."""
+        rest = lax.cumsum(steps, reverse=True)
+        tolerance = by_precision(steps.dtype, 1e-8, 1e-15) * jnp.minimum(rest[0], 1e3)
+        index = jnp.sum(rest > tolerance, dtype=np.int32)
+        settled = index < self.known - _TREND_STEPS
+        time = jnp.where(settled, self.times[jnp.minimum(index + 1, len(steps) - 1)], np.nan)
+        return jnp.where(self.converges(steps), time, np.inf)
+
+
+def for_each(function: Callable[..., Any], *arguments: Array) -> Any:
+    """`function` of scalars over a broadcast batch, one at a time, so that memory stays small."""
+    arrays = jnp.broadcast_arrays(*arguments)
+    if not arrays[0].ndim:
+        return function(*arrays)
+    results = lax.map(lambda row: function(*row), [array.reshape(-1) for array in arrays])
+    return jax.tree.map(lambda result: result.reshape(arrays[0].shape), results)

@@ -1,0 +1,226 @@
+"""The extended gamma process."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._model import Model
+from .._numerics.checks import are_valid_times, as_shape, has_nan, require_size, require_times
+from .._numerics.trees import as_floats, float_dtype, is_concrete, pytree, static
+from ..curves import Constant, Linear
+from ..random._no_gradient import refuse_gradient
+from ..random._stream import Stream
+from ..samplers import Exact
+from ..samplers._sampler import Sampler, accumulate
+from ..samplers._series import Jumps, Series
+from ._increment import Increment
+from ._lifetime import Lifetime
+from ._likelihood import Readings, log_likelihood
+from ._limit import Limit
+
+_EXACT = Exact()
+_MAX_LISTED_JUMPS = 2**28
+
+
+@pytree
+class _PlainFunction:
+    """Makes a function part of the tree's structure, so that the process can cross `jit`."""
+
+    function: Callable[[Array], ArrayLike] = static()
+
+    def __call__(self, t: Any) -> Any:
+        return self.function(t)
+
+
+@pytree
+class ExtendedGammaProcess:
+    """X_t = ∫ dY / b over (0, t], where Y is a gamma process with shape a(t) and rate 1.
+
+    Its increments are independent, with mean ∫ da / b and variance ∫ da / b² (Çinlar 1980).
+
+    Args:
+        shape: a(t), which must not decrease and is used as a(t) − a(0). A curve, a function of one
+            time written with `jax.numpy`, or a number, meaning that much shape per unit time.
+        rate: b(t), positive for t > 0, in the same three forms. The papers call it the scale
+            function, but a larger b means less wear.
+        breaks: the times at which a plain function jumps or kinks. Curves know their own.
+
+    >>> process = egp.ExtendedGammaProcess(egp.curves.Power(2.0, 1.0), lambda t: (t + 1) ** -2)
+    >>> process.sample(jax.random.key(0), jnp.linspace(0, 2, 11), (100,)).shape
+    (100, 11)
+    >>> round(float(process.marginal(2.0).mean()), 3)
+    17.333
+    """
+
+    shape: Any
+    rate: Any
+    breaks: Any = ()
+
+    def __post_init__(self) -> None:
+        # Rebuilding the pytree passes subtrees here, and those are left as they are.
+        for name, from_number in (("shape", Linear), ("rate", Constant)):
+            value = getattr(self, name)
+            if value is not None and jax.tree_util.all_leaves([value]):
+                object.__setattr__(
+                    self, name, (_PlainFunction if callable(value) else from_number)(value)
+                )
+
+    def sample(
+        self,
+        key: Array,
+        times: ArrayLike,
+        sample_shape: Sequence[int] = (),
+        *,
+        method: Sampler = _EXACT,
+    ) -> Array:
+        """Paths at sorted `times`, of shape `sample_shape + times.shape`. Exact by default.
+
+        Draws are differentiable in the times and the curves' parameters, without bias for the
+        exact method. See `egpjax.samplers` for the others.
+        """
+        if not isinstance(method, Sampler):
+            raise ValueError(f"method must be an instance from egpjax.samplers, got {method!r}.")
+        model, times, method = self._cast(times, method)
+        require_times(times)
+        shape = as_shape("sample_shape", sample_shape)
+        if not math.prod(shape + np.shape(times)):
+            return jnp.zeros(shape + np.shape(times), model.breaks.dtype)
+        edges = _from_origin(times)
+        paths = _paths(
+            method._ready(model, edges),
+            model,
+            key,
+            edges,
+            shape + np.shape(times),
+            math.prod(shape),
+        )
+        if has_nan(paths):
+            model.explain(0, times)
+            raise ValueError(method._failure())
+        return paths
+
+    def sample_jumps(
+        self,
+        key: Array,
+        horizon: ArrayLike,
+        sample_shape: Sequence[int] = (),
+        *,
+        method: Series,
+        max_jumps: int | None = None,
+    ) -> Jumps:
+        """The times and sizes of the jumps up to `horizon` that one of the four series keeps.
+
+        With the same key their sizes add up to `sample(key, horizon, ...)`. They are not
+        differentiable.
+
+        Args:
+            max_jumps: the length of the last axis. By default it is ample for the Poisson number
+                of terms; it must be given if the model is traced. A path with more gets NaN.
+        """
+        if not isinstance(method, Series):
+            raise ValueError(
+                f"method must be one of the four series, such as Bondesson(10), got {method!r}."
+            )
+        model, horizon, method = self._cast(horizon, method)
+        if np.ndim(horizon):
+            raise ValueError(f"horizon must be one number, got shape {np.shape(horizon)}.")
+        require_times(horizon)
+        edges, shape = _from_origin(horizon), as_shape("sample_shape", sample_shape)
+        method._ready(model, edges)
+        room = (
+            _room_for_jumps(model, edges, method)
+            if max_jumps is None
+            else require_size("max_jumps", max_jumps)
+        )
+        if room * math.prod(shape) > _MAX_LISTED_JUMPS:
+            raise ValueError(
+                f"At most {_MAX_LISTED_JUMPS} jumps can be listed, got {room} a path. "
+                "Lower the cutoff."
+            )
+        jumps = _jumps(method, model, key, edges, shape, room)
+        if has_nan(jumps):
+            model.explain(0, horizon)
+            raise ValueError(f"max_jumps = {room} is too few for the terms of a path. Raise it.")
+        return jumps
+
+    def marginal(self, t: ArrayLike) -> Increment:
+        """The law of X_t, batched over t."""
+        return self.increment(0.0, t)
+
+    def increment(self, start: ArrayLike, stop: ArrayLike) -> Increment:
+        """The law of X_stop − X_start, batched over both."""
+        law = Increment(self, start, stop)
+        Increment(None, *as_floats(start, stop))._check()
+        return law
+
+    def lifetime(
+        self, threshold: ArrayLike, start: ArrayLike = 0.0, level: ArrayLike = 0.0
+    ) -> Lifetime:
+        """The law of the time from `start` until the path, at `level` then, passes `threshold`."""
+        Lifetime(None, *as_floats(threshold, start, level))._check()
+        return Lifetime(self, threshold, start, level)
+
+    def limit(self) -> Limit:
+        """The law of the value that paths tend to as t grows."""
+        return Limit(self)
+
+    def variance_to_mean(self, t: ArrayLike) -> Array:
+        """Var X_t / E X_t: constant for a standard gamma process, and 1 / b(0) at t = 0."""
+        law = self.marginal(t)
+        mean, var = law.mean(), law.var()
+        model, t = self._cast(t)
+        return jnp.where(
+            mean > 0, var / jnp.where(mean > 0, mean, 1), 1 / model.rate_at(jnp.asarray(t))
+        )
+
+    def log_likelihood(self, inspections: Readings) -> Array:
+        """The sum of the log-densities of the increments between each unit's readings."""
+        return log_likelihood(self, inspections)
+
+    def _cast(self, *arguments: Any) -> tuple[Any, ...]:
+        """The model, and the arguments, in the dtype that all of them decide."""
+        dtype = float_dtype(self, arguments)
+        shape, rate = (
+            curve.function if isinstance(curve, _PlainFunction) else curve
+            for curve in (self.shape, self.rate)
+        )
+        return Model.build(shape, rate, self.breaks, dtype), *as_floats(*arguments, dtype=dtype)
+
+
+def _from_origin(times: Any) -> Any:
+    numpy: Any = np if is_concrete(times) else jnp
+    return numpy.concatenate([numpy.zeros(1, times.dtype), numpy.ravel(numpy.asarray(times))])
+
+
+@partial(jax.jit, static_argnames=("shape", "paths"))
+def _paths(
+    method: Sampler, model: Model, key: Array, edges: Array, shape: tuple[int, ...], paths: int
+) -> Array:
+    valid = are_valid_times(edges)
+    increments = method._increments(model, Stream.from_key(key, paths), jnp.where(valid, edges, 0))
+    return jnp.where(valid, accumulate(increments), np.nan).T.reshape(shape)
+
+
+def _room_for_jumps(model: Model, edges: Array, method: Series) -> int:
+    if not is_concrete(model, edges, method):
+        raise ValueError("max_jumps must be given when the process, horizon or cutoff is traced.")
+    with jax.ensure_compile_time_eval():
+        mean = float(jnp.diff(model.shape_at(jnp.asarray(edges)))[0] * method.cutoff)
+    return 32 * math.ceil((mean + 8 * math.sqrt(mean) + 16) / 32) if 0 < mean < np.inf else 32
+
+
+@partial(jax.jit, static_argnames=("shape", "room"))
+def _jumps(
+    method: Series, model: Model, key: Array, edges: Array, shape: tuple[int, ...], room: int
+) -> Jumps:
+    stream = Stream.from_key(key, math.prod(shape))
+    method, model, edges = refuse_gradient("sample_jumps", (method, model, edges))
+    jumps = method._jumps(model, stream, edges, room)
+    return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), jumps)

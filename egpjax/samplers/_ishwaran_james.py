@@ -1,0 +1,70 @@
+"""The finite-sum approximation of Ishwaran and James (2004)."""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from .._model import Model
+from .._numerics.checks import require_size
+from .._numerics.trees import pytree, static
+from ..random._gamma import draw_gamma
+from ..random._stream import Stream
+from ._cells import faults
+from ._sampler import Sampler, in_blocks
+
+
+@pytree
+class IshwaranJames(Sampler):
+    """X_t ≈ Σ G(a(T) / terms) / b(V) over V ≤ t, for `terms` times V distributed as da on (0, T].
+
+    T is the last time sampled. The mean is exact, and the variance too large by `variance_excess`.
+
+    >>> process = egp.ExtendedGammaProcess(2.0, lambda t: (t + 1) ** -2)
+    >>> excess = egp.samplers.IshwaranJames(30).variance_excess(process, 2.0)
+    >>> round(float(excess / process.marginal(2.0).var()), 3)
+    0.03
+    """
+
+    terms: int = static()
+
+    def variance_excess(
+        self, process: Any, t: ArrayLike, horizon: ArrayLike | None = None
+    ) -> Array:
+        """(a(T) Var X_t − (E X_t)²) / terms, where T is `horizon`, by default t."""
+        law = process.marginal(t)
+        total = process.marginal(t if horizon is None else horizon).total_shape()
+        return (total * law.var() - law.mean() ** 2) / require_size("terms", self.terms)
+
+    def _ready(self, model: Model, edges: Array) -> Self:
+        require_size("terms", self.terms)
+        return self
+
+    def _failure(self) -> str:
+        return (
+            "The rate is not positive at a time that was drawn. Check it over the whole interval."
+        )
+
+    def _draw(self, model: Model, stream: Stream, edges: Array) -> Array:
+        values = model.shape_at(edges)
+        fault = faults(model, edges).sum()
+        total = jnp.maximum(values[-1] - values[0], 0) + fault
+
+        def on_block(stream: Stream) -> Array:
+            lanes = lax.iota(np.int32, stream.lane.size)
+
+            def add(index: Array, totals: Array) -> Array:
+                when, size = stream.fork(index).split(2)
+                value = values[0] + total * when.uniform(edges.dtype)
+                rate = model.rate_at(model.event_time(value, edges[0], edges[-1]))
+                jump = draw_gamma(size, total / self.terms) / jnp.where(rate > 0, rate, np.nan)
+                if len(edges) == 2:
+                    return totals + jnp.where(total == 0, 0, jump)[None]
+                owners = jnp.searchsorted(values[1:-1], value)
+                return totals.at[owners, lanes].add(jnp.where(total == 0, 0, jump))
+
+            return lax.fori_loop(0, self.terms, add, jnp.full((len(edges) - 1, lanes.size), fault))
+
+        return in_blocks(on_block, stream)

@@ -1,0 +1,95 @@
+"""What all path samplers share: the derivative of an increment, and the sum that makes a path."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._model import Model
+from .._numerics.blocks import map_blocks
+from ..inversion._contour import log_values
+from ..inversion._sources import Span
+from ..random._stream import Stream
+
+_PATHS_A_BLOCK = 2**15
+
+
+class Moments(NamedTuple):
+    mean: Array
+    var: Array
+
+
+class Sampler:
+    """A way to draw the increments of a process between consecutive `edges`."""
+
+    def _ready(self, model: Model, edges: Array) -> "Sampler":
+        """Check the settings, and fill in those that a concrete model decides."""
+        return self
+
+    def _draw(self, model: Model, stream: Stream, edges: Array) -> Array:
+        """Shape (intervals, lanes). Need not be differentiable."""
+        raise NotImplementedError
+
+    def _increments(self, model: Model, stream: Stream, edges: Array) -> Array:
+        return _with_implicit_derivative(self, model, stream, edges)
+
+    def _failure(self) -> str:
+        """Why a model with no visible fault can give NaN."""
+        raise NotImplementedError
+
+
+def in_blocks(draw: Any, stream: Stream) -> Array:
+    return map_blocks(draw, stream, block=_PATHS_A_BLOCK)
+
+
+@jax.custom_jvp
+def _with_implicit_derivative(
+    sampler: Sampler, model: Model, stream: Stream, edges: Array
+) -> Array:
+    return sampler._draw(model, stream, edges)
+
+
+@_with_implicit_derivative.defjvp
+def _implicit_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Acceptance depends on the parameters, so the algorithm's own derivative would be biased.
+    Each increment moves instead so as to keep its quantile: dx = −(∂F/∂θ) / f."""
+    _, model, _, edges = primals
+    increments = _with_implicit_derivative(*primals)
+    # Below this an increment and its derivative are both lost to underflow.
+    moving = increments > float(jnp.finfo(edges.dtype).tiny) ** 0.7
+    points = jnp.where(
+        moving, increments, jnp.where(moving, increments, 0).max(1, keepdims=True, initial=0)
+    )
+    points = jnp.where(points > 0, points, 1)
+
+    def laws(model: Model, edges: Array) -> Any:
+        if points.shape[1] < 32:
+            return log_values(Span(model, edges[:-1, None], edges[1:, None]), points)
+        on_interval = jax.checkpoint(lambda row: log_values(Span(model, row[0], row[1]), row[2]))
+        return lax.map(on_interval, (edges[:-1], edges[1:], points))
+
+    values, slopes = jax.jvp(laws, (model, edges), (tangents[1], tangents[3]))
+    left = values.cdf < values.sf
+    ratio = jnp.exp(jnp.where(moving, jnp.where(left, values.cdf, values.sf) - values.pdf, 0))
+    return increments, jnp.where(moving, ratio * jnp.where(left, -slopes.cdf, slopes.sf), 0)
+
+
+@jax.custom_jvp
+def accumulate(increments: Array) -> Array:
+    """Sums along the first axis that never decrease, compensated so that small steps count."""
+
+    def add(carry: tuple[Array, Array], step: Array) -> tuple[tuple[Array, Array], Array]:
+        total, owed = carry
+        due = step + owed
+        following = jnp.maximum(total + due, total)
+        return (
+            following,
+            jnp.where(jnp.isfinite(following), due - (following - total), 0),
+        ), following
+
+    zero = jnp.zeros(increments.shape[1:], increments.dtype)
+    return increments if len(increments) == 1 else lax.scan(add, (zero, zero), increments)[1]
+
+
+accumulate.defjvps(lambda tangent, *_: jnp.cumsum(tangent, axis=0))
