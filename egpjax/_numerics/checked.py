@@ -46,8 +46,19 @@ class Checked:
         return result
 
     def _cast(self, *arrays: Any) -> tuple[Any, ...]:
-        model, *cast = as_floats(self, *arrays)
+        model, *cast = self._as_floats(*arrays)
         return model._traced(float_dtype(model, cast)), *cast
+
+    def _as_floats(self, *arrays: Any) -> tuple[Any, ...]:
+        """A part of the wrong kind is refused first, as casting it would fail obscurely."""
+        models = [self]
+        for model in models:
+            model._check_parts()
+            models.extend(model._parts().values())
+        return as_floats(self, *arrays)
+
+    def _check_parts(self) -> None:
+        """Raise if a field that should hold a model holds something else."""
 
     def _traced(self, dtype: np.dtype) -> Any:
         """The same model, with the user's functions traced in `dtype`."""

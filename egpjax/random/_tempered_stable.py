@@ -157,7 +157,7 @@ def _centred(
     direct = mass * (rest - alpha) > 1.5
     kept, dropped = jnp.where(direct, alpha, rest), jnp.where(direct, rest, alpha)
     offset = jnp.where(direct, -alpha / rest, 1)
-    own, penalty = _log_gamma_ratio(mass * kept, offset, normal, exponential)
+    own, penalty = propose_log_gamma_ratio(mass * kept, offset, normal, exponential)
     other = own * (-kept / dropped)
     own_part, other_part = kept * expm1mx(own), dropped * expm1mx(other)
     rise = angle + expm1mx(angle)
@@ -165,7 +165,7 @@ def _centred(
     return angle + jnp.where(direct, own, other), penalty
 
 
-def _log_gamma_ratio(
+def propose_log_gamma_ratio(
     scale: Array, offset: Array, normal: Array, exponential: Array
 ) -> tuple[Array, Array]:
     """Marsaglia and Tsang's candidate for log(G(scale + offset) / scale), and its penalty."""

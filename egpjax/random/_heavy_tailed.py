@@ -1,0 +1,171 @@
+"""Heavy-tailed variates: Sibuya, discrete stable, Linnik and Fejér-de la Vallée Poussin."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from .._numerics.checks import draw_shape, is_nonnegative, require_nonnegative
+from .._numerics.elementary import log, log1p
+from .._numerics.trees import as_floats
+from ._gamma import draw_log_gamma
+from ._loops import draw_array, rejection
+from ._no_gradient import refuse_gradient
+from ._poisson import draw_poisson
+from ._stable import draw_log_stable, is_index, require_index
+from ._stream import Stream
+
+
+def sibuya(
+    key: Array, alpha: ArrayLike, shape: Sequence[int] | None = None, dtype: DTypeLike | None = None
+) -> Array:
+    """Counts from 1 up, with generating function 1 − (1 − s)^alpha.
+
+    A draw is geometric with a Beta(alpha, 1 − alpha) success probability, so its cost is constant
+    (Devroye 1993). Counts are floats, as in `poisson`, and inf past the largest. Differentiating
+    them raises.
+
+    Args:
+        key: a PRNG key.
+        alpha: indices in (0, 1]. P(N > k) falls as k^(−alpha).
+        shape: the shape of the result; by default that of `alpha`.
+        dtype: float32 or float64; by default that of `alpha`.
+
+    >>> egp.random.sibuya(jax.random.key(0), 1.0, (2,)).tolist()
+    [1.0, 1.0]
+    """
+    (alpha,) = as_floats(alpha, dtype=dtype)
+    require_index("alpha", alpha)
+    return _compiled(draw_sibuya, key, draw_shape(shape, alpha), alpha)
+
+
+def discrete_stable(
+    key: Array,
+    alpha: ArrayLike,
+    lam: ArrayLike,
+    shape: Sequence[int] | None = None,
+    dtype: DTypeLike | None = None,
+) -> Array:
+    """Counts with generating function exp(−lam (1 − s)^alpha).
+
+    A draw is Poisson with a positive stable rate (Devroye 1993). Counts are floats, as in
+    `poisson`, and inf past the largest. Differentiating them raises.
+
+    Args:
+        key: a PRNG key.
+        alpha: indices in (0, 1]; 1 gives the Poisson law.
+        lam: from 0 up. P(N = 0) is exp(−lam).
+        shape: the shape of the result; by default that of the parameters.
+        dtype: float32 or float64; by default that of the parameters.
+
+    >>> egp.random.discrete_stable(jax.random.key(0), 0.7, 2.0, (3,)).shape
+    (3,)
+    """
+    alpha, lam = as_floats(alpha, lam, dtype=dtype)
+    require_index("alpha", alpha)
+    require_nonnegative("lam", lam)
+    return _compiled(draw_discrete_stable, key, draw_shape(shape, alpha, lam), alpha, lam)
+
+
+def linnik(
+    key: Array,
+    alpha: ArrayLike,
+    beta: ArrayLike,
+    shape: Sequence[int] | None = None,
+    dtype: DTypeLike | None = None,
+) -> Array:
+    """Positive draws with Laplace transform (1 + s^alpha)^(−beta), differentiable in both.
+
+    A draw is G(beta)^(1/alpha) times a positive stable variate (Devroye 1990).
+
+    Args:
+        key: a PRNG key.
+        alpha: indices in (0, 1]; 1 gives the gamma law.
+        beta: shapes from 0 up.
+        shape: the shape of the result; by default that of the parameters.
+        dtype: float32 or float64; by default that of the parameters.
+
+    >>> egp.random.linnik(jax.random.key(0), 0.7, 2.0, (3,)).shape
+    (3,)
+    """
+    alpha, beta = as_floats(alpha, beta, dtype=dtype)
+    require_index("alpha", alpha)
+    require_nonnegative("beta", beta)
+    return _compiled(_draw_linnik, key, draw_shape(shape, alpha, beta), alpha, beta)
+
+
+def fejer_de_la_vallee_poussin(
+    key: Array, shape: Sequence[int] | None = None, dtype: DTypeLike | None = None
+) -> Array:
+    """Draws with density (1 − cos x) / (πx²), whose characteristic function is max(1 − |t|, 0).
+
+    The method is rejection, with 4/π tries on average (Devroye 1984).
+
+    Args:
+        key: a PRNG key.
+        shape: the shape of the result; by default a scalar.
+        dtype: float32 or float64; by default JAX's own default.
+
+    >>> egp.random.fejer_de_la_vallee_poussin(jax.random.key(0), (3,)).shape
+    (3,)
+    """
+    (one,) = as_floats(1, dtype=dtype)
+    return _compiled(draw_fejer, key, draw_shape(shape, one), one)
+
+
+@partial(jax.jit, static_argnums=(0, 2))
+def _compiled(draw: Callable[..., Array], key: Array, shape: Any, *parameters: Array) -> Array:
+    return draw_array(draw, key, shape, *parameters)
+
+
+def draw_sibuya(stream: Stream, alpha: Array) -> Array:
+    """One Sibuya count a lane. A bad index gives NaN."""
+    return 1 + draw_sibuya_excess(stream, jnp.where(is_index(alpha), alpha, np.nan), 1)
+
+
+def draw_sibuya_excess(stream: Stream, index: Array, least: Any) -> Array:
+    """N − least given N ≥ least, for a count with P(N = k | N ≥ k) = index/k."""
+    index = refuse_gradient("The Sibuya sampler", index)
+    log_odds = draw_log_gamma(stream.fork(0), index) - draw_log_gamma(stream.fork(1), least - index)
+    intensity = jnp.maximum(log_odds, 0) + log1p(jnp.exp(-jnp.abs(log_odds)))
+    return jnp.floor(stream.fork(2).exponential(index.dtype) / intensity)
+
+
+def draw_discrete_stable(stream: Stream, alpha: Array, lam: Array) -> Array:
+    """One discrete stable count a lane. Bad parameters give NaN."""
+    alpha, lam = refuse_gradient("The discrete stable sampler", (alpha, lam))
+    # One factor of lam stays out of the exponent, so that alpha = 1 has the exact Poisson rate.
+    log_lam = log(jnp.where(lam == 0, 1, lam))
+    log_factor = draw_log_stable(stream.fork(0), alpha) + (1 - alpha) / alpha * log_lam
+    factor = jnp.exp(log_factor / 2)
+    rate = jnp.where((lam == 0) & is_index(alpha), 0, lam * factor * factor)
+    counts = jnp.where(rate == np.inf, np.inf, draw_poisson(stream.fork(1), rate))
+    return jnp.where(is_nonnegative(lam), counts, np.nan)
+
+
+def draw_log_linnik(stream: Stream, alpha: Array, beta: Array) -> Array:
+    """The logarithm of one Linnik draw a lane. A beta of 0 gives −inf."""
+    return draw_log_gamma(stream.fork(0), beta) / alpha + draw_log_stable(stream.fork(1), alpha)
+
+
+def _draw_linnik(stream: Stream, alpha: Array, beta: Array) -> Array:
+    return jnp.exp(draw_log_linnik(stream, alpha, beta))
+
+
+def draw_fejer(stream: Stream, like: Array) -> Array:
+    """One Fejér-de la Vallée Poussin draw a lane, in the dtype of `like`."""
+    return rejection(_propose_fejer, stream, like)
+
+
+def _propose_fejer(stream: Stream, like: Array) -> tuple[Array, Array]:
+    """Half the draw has a density proportional to (sin x / x)², which is below min(1, 1/x²)."""
+    size, level, quarter = stream.uniforms(3, like.dtype)
+    outer = jnp.abs(quarter - 0.5) > 0.25
+    x = jnp.where(outer, 1 / size, size)
+    accepted = level * jnp.where(outer, 1, x * x) < jnp.sin(x) ** 2
+    return jnp.where(quarter < 0.5, -2 * x, 2 * x), accepted
