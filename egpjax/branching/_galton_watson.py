@@ -1,0 +1,123 @@
+"""Galton-Watson processes, with and without immigration."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from .._numerics.checked import Checked
+from .._numerics.checks import as_shape, require, require_probability, require_size
+from .._numerics.log_mean import safe_log
+from .._numerics.trees import pytree
+from ..random._loops import draw_array
+from ..random._no_gradient import refuse_gradient
+from ..random._stream import Stream
+from ._counts import CountLaw, in_unit_interval, require_count_law
+
+
+@pytree
+class GaltonWatson(Checked):
+    """Each individual is replaced by a family from `offspring`, and `immigration` then adds more.
+
+    With generating functions f and g, E[s^Z(n+1) | Z(n)] = f(s)^Z(n) g(s) (Athreya and Ney 1972).
+
+    >>> process = egp.branching.GaltonWatson(egp.branching.StableOffspring(alpha=1.0, c=0.5))
+    >>> float(process.extinction_probability(2))
+    0.625
+    """
+
+    offspring: CountLaw
+    immigration: CountLaw | None = None
+    _failure: ClassVar = (
+        "A population overflowed, or passed the largest that its offspring law can sum. Take "
+        "fewer generations, or call under jax.jit, where only the paths concerned are NaN."
+    )
+
+    def sample(
+        self,
+        key: Array,
+        generations: int,
+        sample_shape: Sequence[int] = (),
+        *,
+        initial: ArrayLike = 1,
+    ) -> Array:
+        """Exact paths of shape `sample_shape + (generations + 1,)`, which start at `initial`.
+
+        Families are counted by size, so a generation costs far less than one draw an individual.
+        Counts are floats, which cannot wrap around: they are exact integers up to 2²⁴ in float32
+        and 2⁵³ in float64, and rounded beyond. `initial` broadcasts against `sample_shape`.
+        """
+        generations = require_size("generations", generations, least=0)
+        initial = self._require_initial(initial)
+        shape = np.broadcast_shapes(as_shape("sample_shape", sample_shape), initial.shape)
+        method = GaltonWatson._sample
+        return self._run(method, initial, key=key, generations=generations, shape=shape)
+
+    def generating_function(
+        self, s: ArrayLike, generations: int, *, initial: ArrayLike = 1
+    ) -> Array:
+        """E s^Z after this many generations, for s in [0, 1], which broadcasts with `initial`."""
+        generations = require_size("generations", generations, least=0)
+        require_probability("s", s)
+        self._require_initial(initial)
+        return self._run(GaltonWatson._generating_function, s, initial, generations=generations)
+
+    def extinction_probability(self, generations: int, *, initial: ArrayLike = 1) -> Array:
+        """P(Z = 0) after this many generations. With immigration, 0 is not for ever."""
+        return self.generating_function(0, generations, initial=initial)
+
+    def _require_initial(self, initial: Any) -> Any:
+        _, initial = self._as_floats(initial)
+        require("initial", initial, _is_count, "a whole number from 0 up")
+        return initial
+
+    def _check_parts(self) -> None:
+        require_count_law("offspring", self.offspring)
+        if self.immigration is not None:
+            require_count_law("immigration", self.immigration)
+
+    def _sample(
+        self, key: Array, initial: Array, generations: int, shape: tuple[int, ...]
+    ) -> Array:
+        process, initial = refuse_gradient("The Galton-Watson sampler", (self, initial))
+        add_up = process.offspring._summer()
+
+        def draw(stream: Stream, initial: Array) -> Array:
+            def advance(population: Array, generation: Array) -> tuple[Array, Array]:
+                births, arrivals = stream.fork(generation).split(2)
+                population = add_up(births, population)
+                if process.immigration is not None:
+                    population += process.immigration._draw(arrivals)
+                return population, population
+
+            start = jnp.broadcast_to(initial, stream.lane.shape)
+            later = lax.scan(advance, start, jnp.arange(generations, dtype=np.int32))[1]
+            return jnp.concatenate([start[None], later])
+
+        valid = _is_count(initial) & process._valid()
+        return draw_array(draw, key, shape, jnp.where(valid, initial, np.nan))
+
+    def _generating_function(self, s: Array, initial: Array, generations: int) -> Array:
+        def compose(carry: Any, _: None) -> tuple[Any, None]:
+            pair, log_product = carry
+            if self.immigration is not None:
+                log_product += _log(*self.immigration._transform(*pair))
+            return (self.offspring._transform(*pair), log_product), None
+
+        s = in_unit_interval(s)
+        (pair, log_product), _ = lax.scan(compose, ((s, 1 - s), 0 * s), length=generations)
+        log_family, log_product, initial = jnp.broadcast_arrays(_log(*pair), log_product, initial)
+        value = jnp.exp(initial * jnp.where(initial == 0, 0, log_family) + log_product)
+        return jnp.where(_is_count(initial), value, np.nan)
+
+
+def _is_count(value: Any) -> Any:
+    return (value >= 0) & (value < np.inf) & (value == value.round())
+
+
+def _log(value: Array, gap: Array) -> Array:
+    """log(value), from whichever of it and gap = 1 − value is the smaller."""
+    return jnp.where(gap < 0.5, jnp.log1p(-jnp.where(gap < 0.5, gap, 0)), safe_log(value))

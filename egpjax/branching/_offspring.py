@@ -1,0 +1,150 @@
+"""Critical offspring laws: those with mean 1."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._numerics.checked import POSITIVE
+from .._numerics.checks import require
+from .._numerics.elementary import power
+from .._numerics.log_mean import safe_log
+from .._numerics.quadrature import tanh_sinh
+from .._numerics.trees import is_concrete, pytree
+from ..random._binomial import draw_split
+from ..random._loops import compound_sum
+from ..random._stream import Stream
+from ._counts import INDEX, CountLaw, Summer, require_count_law
+from ._laws import MAX_SORTED_SIZE, Sibuya, Tabulated, power_tail_summer
+
+_TABLE = 256
+_NODES = 193
+
+
+@pytree
+class CriticalOffspring(CountLaw):
+    """The offspring law whose generating function has the derivative g of an `immigration` law.
+
+    Draw m from the immigration law; the family has m + 1 members with probability 1/(m + 1), and
+    none otherwise. So P(N = k) = P(m = k − 1)/k, and the mean is 1 whatever the law.
+
+    >>> law = egp.branching.CriticalOffspring(egp.branching.Tabulated([0.0, 1.0]))
+    >>> [round(p, 4) for p in law.pmf([0, 1, 2]).tolist()]
+    [0.5, 0.0, 0.5]
+    """
+
+    immigration: CountLaw
+
+    def _check_parts(self) -> None:
+        require_count_law("immigration", self.immigration)
+
+    def _logpmf(self, k: Array) -> Array:
+        childless = self._transform(jnp.zeros((), k.dtype), jnp.ones((), k.dtype))[0]
+        size = jnp.maximum(k, 1)
+        return jnp.where(k == 0, safe_log(childless), self._log_family(size))
+
+    def _log_family(self, size: Array) -> Array:
+        return self.immigration._logpmf(size - 1) - jnp.log(size)
+
+    def _transform(self, s: Array, gap: Array) -> tuple[Array, Array]:
+        """1 − f(s) is the integral of g from s to 1."""
+        axes = tuple(range(1, s.ndim + 1))
+        near, far, weights = (np.expand_dims(x, axes) for x in tanh_sinh(_NODES, s.dtype))
+        value, fall = self.immigration._transform(s[None] + gap[None] * far, gap[None] * near)
+        return s + gap * (weights * fall).sum(0), gap * (weights * value).sum(0)
+
+    def _mean(self) -> Array:
+        return jnp.ones_like(self.immigration._mean())
+
+    def _draw(self, stream: Stream) -> Array:
+        return self._draw_with_coin_below(stream, 1)
+
+    def _draw_with_coin_below(self, stream: Stream, bound: float) -> Array:
+        size = self.immigration._draw(stream.fork(0)) + 1
+        return jnp.where(stream.fork(1).uniform(size.dtype) * bound * size >= 1, 0, size)
+
+    def _summer(self) -> Summer:
+        law = self.immigration
+        if isinstance(law, Sibuya):
+            return StableOffspring(law.alpha, law.d / (1 + law.alpha))._summer()
+        dtype = law._mean().dtype
+        if isinstance(law, Tabulated):
+            sizes = jnp.arange(law.probabilities.size + 1, dtype=dtype)
+            return Tabulated(jnp.exp(self._logpmf(sizes)))._summer()
+        # Only a uniform coin below 1/_TABLE can give a family beyond the table. Those few are
+        # drawn singly, and for all the others the law is a finite one.
+        sizes = jnp.arange(1, _TABLE, dtype=dtype)
+        masses = jnp.exp(self._log_family(sizes)) * (_TABLE - sizes) / (_TABLE - 1)
+        add_small = Tabulated(jnp.append(jnp.maximum(1 - masses.sum(), 0), masses))._summer()
+
+        def add_up(stream: Stream, count: Array) -> Array:
+            one = jnp.ones((), dtype)
+            singles, rest = draw_split(stream.fork(0), count, one, (_TABLE - 1) * one)
+            return add_small(stream.fork(1), rest) + compound_sum(
+                lambda stream, _: self._draw_with_coin_below(stream, 1 / _TABLE),
+                stream.fork(2),
+                singles,
+                (),
+            )
+
+        return add_up
+
+
+@pytree
+class StableOffspring(CountLaw):
+    """The law with generating function s + c (1 − s)^(1 + alpha), where c (1 + alpha) ≤ 1.
+
+    Its mean is 1, and its variance is infinite unless alpha = 1 (Slack 1968). It is the
+    `CriticalOffspring` of `Sibuya(alpha, c (1 + alpha))`.
+
+    >>> [round(p, 4) for p in egp.branching.StableOffspring(0.5, 0.4).pmf([0, 1, 2]).tolist()]
+    [0.4, 0.4, 0.15]
+    """
+
+    alpha: Any
+    c: Any
+    _domains: ClassVar = {"alpha": INDEX, "c": POSITIVE}
+
+    def _check(self) -> None:
+        super()._check()
+        if is_concrete(self):
+            alpha = np.asarray(self.alpha)
+            require(
+                "c",
+                self.c,
+                lambda c: _fits(alpha, c),
+                f"at most 1/(1 + alpha) = {1 / (1 + alpha):.6g}",
+            )
+
+    def _valid(self) -> Array:
+        return super()._valid() & _fits(self.alpha, self.c)
+
+    def _source(self) -> Sibuya:
+        d = self.c * (1 + self.alpha)
+        return Sibuya(self.alpha, jnp.where(d > 1, 1, d))
+
+    def _logpmf(self, k: Array) -> Array:
+        family = CriticalOffspring(self._source())._log_family(jnp.maximum(k, 1))
+        return jnp.where(k == 0, jnp.log(self.c), family)
+
+    def _transform(self, s: Array, gap: Array) -> tuple[Array, Array]:
+        bend = self.c * power(gap, 1 + self.alpha)
+        return s + bend, gap - bend
+
+    def _mean(self) -> Array:
+        return jnp.ones_like(self.c)
+
+    def _draw(self, stream: Stream) -> Array:
+        return CriticalOffspring(self._source())._draw(stream)
+
+    def _summer(self) -> Summer:
+        alpha, c, source = self.alpha, self.c, self._source()
+        size = jnp.full_like(c, MAX_SORTED_SIZE)
+        log_share = jnp.log(c * alpha / size) + source._log_reach(size)
+        return power_tail_summer(1 + alpha, [(c, 1 - c), (1 - source.d, c * alpha)], log_share)
+
+
+def _fits(alpha: Any, c: Any) -> Any:
+    """c = 1/(1 + alpha) passes, however it was rounded."""
+    return c * (1 + alpha) <= 1 + 4 * float(jnp.finfo(c.dtype).eps)

@@ -1,0 +1,72 @@
+"""Symmetric laws given only by a characteristic function of Pólya's kind."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from .._numerics.checks import as_shape, refuse_nan
+from .._numerics.decreasing import is_decreasing, log_inverse, log_of_function, trace_scalar
+from .._numerics.elementary import log
+from .._numerics.functions import Traced
+from .._numerics.trees import as_floats
+from ..random._heavy_tailed import draw_fejer
+from ..random._loops import draw_array
+from ..random._no_gradient import refuse_gradient
+from ..random._stream import Stream
+
+
+def polya(
+    key: Array,
+    phi: Callable[[Array], Array],
+    shape: Sequence[int] = (),
+    dtype: DTypeLike | None = None,
+) -> Array:
+    """Draws from the symmetric law with characteristic function phi(|t|).
+
+    A draw is Y/Z, where Y is Fejér-de la Vallée Poussin and P(Z > t) = phi(t) − t phi′(t)
+    (Devroye 1984). Z is found by a root search. Differentiating a draw raises.
+
+    Args:
+        key: a PRNG key.
+        phi: a scalar function that JAX can trace and differentiate, convex on t > 0, and falling
+            from phi(0) = 1 towards 0. A positive limit is an atom at 0.
+        shape: the shape of the result.
+        dtype: float32 or float64; by default JAX's own default.
+
+    >>> egp.branching.polya(jax.random.key(0), lambda t: jnp.exp(-t), (3,)).shape  # Cauchy
+    (3,)
+    """
+    (one,) = as_floats(1, dtype=dtype)
+    draws = _polya(key, trace_scalar("phi", phi, one), one, as_shape("shape", shape))
+    refuse_nan(
+        draws,
+        f"phi must be 1 at 0, and convex and decreasing for t > 0, got {phi!r}. "
+        "Other characteristic functions need another sampler.",
+    )
+    return draws
+
+
+@partial(jax.jit, static_argnums=3)
+def _polya(key: Array, phi: Traced, one: Array, shape: tuple[int, ...]) -> Array:
+    phi = refuse_gradient("The Pólya sampler", phi)
+
+    def survival(t: Array) -> Array:
+        value, change = jax.jvp(phi, (t,), (t,))
+        return value - change
+
+    log_survival = partial(log_of_function, survival)
+    # The survival function falls exactly where phi is convex.
+    at_zero = phi(jnp.zeros_like(one))
+    at_zero = jnp.where(jnp.isnan(at_zero), phi(one * jnp.finfo(one.dtype).tiny ** 0.5), at_zero)
+    valid = is_decreasing(log_survival, one.dtype) & (jnp.abs(at_zero - 1) < 1e-5)
+
+    def draw(stream: Stream) -> Array:
+        log_level = jnp.where(valid, log(stream.fork(0).uniform(one.dtype)), np.nan)
+        return draw_fejer(stream.fork(1), one) * jnp.exp(-log_inverse(log_survival, log_level))
+
+    return draw_array(draw, key, shape)

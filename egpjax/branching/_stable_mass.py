@@ -1,0 +1,82 @@
+"""The discrete stable probabilities, by Cauchy's formula along the path of steepest descent.
+
+The mass at k is the integral of exp(−d (1 − s)^α) s^(−k−1) / 2πi round 0. Let the triangle 0, 1, s
+have angles θ, φ and ψ. Where d |1 − s|^α sin αφ = kθ the integrand is real, and the mass is
+∫ exp(−d |1 − s|^α cos αφ) |s|^(−k) dθ / π over (0, π). Nothing in it cancels, at any k or d.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._numerics.elementary import log, log1p, sin_pi
+from .._numerics.log_mean import log_mean
+from .._numerics.roots import find_root
+from ..random._poisson import _log_mass
+
+
+def log_discrete_stable_mass(alpha: Array, d: Array, k: Array) -> Array:
+    """log P(N = k), for d > 0 and k ≥ 1."""
+    poisson = alpha == 1
+    depth = 4 - math.log(jnp.finfo(k.dtype).eps)
+    # The integrand falls in θ, and is flat below the scale of the tail d (1 − α) k^(−1−α).
+    index = jnp.where(poisson, 0.5, alpha)
+    flat = jnp.log(jnp.minimum(d, 1) * index * (1 - index)) - (1 + index) * jnp.log(k)
+    lower = lax.stop_gradient(flat) - depth
+    width = jnp.where(poisson, 0, 6 - lower)
+    mass = log_mean(_log_integrand, lower, width, index, d, k, pieces=8) + jnp.log(6 - lower)
+    return jnp.where(poisson, _log_mass(k, k - d, d), mass)
+
+
+def log_sin_pi(log_x: Array, log_rest: Array) -> Array:
+    """log sin(πx), given the logarithms of x and of 1 − x."""
+    smaller = jnp.where(log_x < log_rest, log_x, log_rest)
+    x = jnp.exp(jnp.maximum(smaller, -25))
+    return smaller + log(sin_pi(x) / x)
+
+
+def log_shares(logit: Array) -> tuple[Array, Array]:
+    """The logarithms of the two parts of 1 that have this log-ratio."""
+    return jax.nn.log_sigmoid(logit), jax.nn.log_sigmoid(-logit)
+
+
+class _Triangle(NamedTuple):
+    """The logarithms of the sides |s| and |1 − s|, and of the angle φ/π and its complement."""
+
+    radius: Array
+    distance: Array
+    phi: Array
+    rest: Array
+
+
+def _triangle(theta: Array, remainder: Array, split: Array) -> _Triangle:
+    """From log θ/π, the logarithm of what it leaves of 1, and log φ/ψ."""
+    phi, psi = (remainder + share for share in log_shares(split))
+    rest = jnp.logaddexp(theta, psi)
+    sin_psi = log_sin_pi(psi, jnp.logaddexp(theta, phi))
+    distance = log_sin_pi(theta, remainder) - sin_psi
+    return _Triangle(log_sin_pi(phi, rest) - sin_psi, distance, phi, rest)
+
+
+def _log_integrand(logit: Array, alpha: Array, d: Array, k: Array) -> Array:
+    """Against the logit of θ/π."""
+    theta, remainder = log_shares(logit)
+    log_alpha = log(alpha)
+
+    def phase(split: Array) -> Array:
+        sides = _triangle(theta, remainder, split)
+        rest = jnp.logaddexp(log1p(-alpha), log_alpha + sides.rest)
+        height = alpha * sides.distance + log_sin_pi(log_alpha + sides.phi, rest)
+        return height + (log(d) - log(k) - math.log(math.pi)) - theta
+
+    sides = _triangle(theta, remainder, find_root(phase, lax.stop_gradient(-logit)))
+    phi = jnp.exp(sides.phi)
+    # The law of cosines keeps the digits of log |s| when s is near 1.
+    near = sides.distance < -1
+    distance = jnp.exp(jnp.where(near, sides.distance, -1))
+    cosine_law = log1p(distance * (distance - 2 * sin_pi(0.5 - phi))) / 2
+    exponent = d * jnp.exp(jnp.minimum(alpha * sides.distance, 60)) * sin_pi(0.5 - alpha * phi)
+    return theta + remainder - exponent - k * jnp.where(near, cosine_law, sides.radius)

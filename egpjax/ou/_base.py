@@ -1,0 +1,233 @@
+"""What all self-decomposable laws share: innovations, moments and Laplace transforms."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from .._numerics.checked import Checked, Domain
+from .._numerics.checks import (
+    as_shape,
+    is_nonnegative,
+    require,
+    require_nonnegative,
+    require_probability,
+    require_size,
+)
+from .._numerics.decreasing import log_inverse
+from .._numerics.elementary import log, log1mexp
+from .._numerics.trees import is_concrete, pytree
+from ..random._loops import draw_array
+from ..random._no_gradient import refuse_gradient
+from ..random._stream import Stream, to_exponential
+from ._scales import integral_over_scales
+
+FAILURE = (
+    "Either a draw needs more than 2**26 jumps (take shorter steps, or a law with fewer jumps), "
+    "or a function of the law is not a decreasing one of the kind documented, or it cannot be "
+    "integrated to working precision (try float64)."
+)
+
+
+class Moments(Checked):
+    """The moments of a model that defines `_cumulant`."""
+
+    _failure = FAILURE
+
+    def cumulant(self, n: int) -> Array:
+        """The n-th cumulant, for n from 1 up; inf if it does not exist."""
+        return self._run(_cumulant, n=require_size("n", n))
+
+    def mean(self) -> Array:
+        """The expectation."""
+        return self.cumulant(1)
+
+    def var(self) -> Array:
+        """The variance."""
+        return self.cumulant(2)
+
+    def std(self) -> Array:
+        """The standard deviation."""
+        return jnp.sqrt(self.var())
+
+    def _cumulant(self, n: int) -> Array:
+        raise NotImplementedError
+
+
+class SelfDecomposable(Moments):
+    """The law of an X ≥ 0 with Lévy density G(y)/y, where G is decreasing.
+
+    For each rho in [0, 1], X has the law of rho X + W with an independent innovation W (Mena and
+    Walker 2004). This is the base class of the laws in `egpjax.ou`. Their parameters are single
+    numbers: use `jax.vmap` for a batch.
+
+    >>> isinstance(egp.ou.Gamma(2.0), egp.ou.SelfDecomposable)
+    True
+    """
+
+    def sample(self, key: Array, sample_shape: Sequence[int] = ()) -> Array:
+        """Stationary draws, of shape `sample_shape`."""
+        return self._run(_sample, key=key, shape=as_shape("sample_shape", sample_shape))
+
+    def laplace_transform(self, s: ArrayLike) -> Array:
+        """E exp(−sX) = exp(−∫ (1 − e^(−sy)) G(y)/y dy), for s ≥ 0."""
+        return Innovation(self, math.inf).laplace_transform(s)
+
+    def innovation(
+        self, rho: ArrayLike | None = None, *, step: ArrayLike | None = None
+    ) -> "Innovation":
+        """The law of W, given either `rho` or `step` = −log rho, which keeps a rho near 1 exact."""
+        return Innovation(self, as_step(rho, step))
+
+    def _log_g(self, t: Array) -> Array:
+        """log G(e^t)."""
+        raise NotImplementedError
+
+    def _log_g_inverse(self, log_level: Array) -> Array:
+        """The t at which log G(e^t) falls to `log_level`; −inf if it never reaches that high."""
+        return log_inverse(self._log_g, log_level)
+
+    def _activity(self) -> Array | float:
+        """G(0)."""
+        return math.inf
+
+    def _dtype(self) -> np.dtype:
+        return getattr(self, next(iter(self._domains))).dtype
+
+    def _cumulant(self, n: int) -> Array:
+        return integral_over_scales(self._log_g, lambda t: n * t, self._dtype())
+
+    def _exponent(self, s: Array, step: Array) -> Array:
+        """−log E exp(−sW) = ∫ (e^(−s rho y) − e^(−sy)) G(y)/y dy, for s and step of one shape."""
+
+        def log_weight(t: Array, log_s: Array, log_gap: Array, step: Array) -> Array:
+            # Outside the clipped range, 1 − exp(−x) is x or 1 to rounding.
+            log_x = t + log_s + log_gap
+            rise = jnp.where(log_x < -40, log_x, log1mexp(-jnp.exp(log_x.clip(-40, 4))))
+            return rise - jnp.exp(jnp.minimum(t + log_s - step, 80))
+
+        product = -s * jnp.expm1(-step)
+        flat = product == 0
+        s, step = jnp.where(flat, 1, s), jnp.where(flat, 1, step)
+        parameters = jnp.log(s), log1mexp(-step), step
+        exponent = integral_over_scales(self._log_g, log_weight, s.dtype, *parameters)
+        # The first-order term keeps the derivative right where the exponent itself is 0.
+        mean = lax.stop_gradient(self._cumulant(1))
+        return jnp.where(flat, product * jnp.fmin(mean, jnp.finfo(s.dtype).max), exponent)
+
+    def _draw(self, stream: Stream) -> Array:
+        """One stationary draw a lane."""
+        return self._draw_innovation(stream, jnp.asarray(math.inf, self._dtype()))
+
+    def _draw_innovation(self, stream: Stream, step: Array) -> Array:
+        """One innovation a lane, for steps from 0 to inf."""
+        raise NotImplementedError
+
+    def _draw_jump_above(self, stream: Stream, eps: Array) -> Array:
+        """One draw a lane with survival function G(y)/G(eps), for y ≥ eps."""
+        log_level = self._log_g(jnp.log(eps)) + log(stream.uniform(eps.dtype))
+        return jnp.maximum(jnp.exp(self._log_g_inverse(log_level)), eps)
+
+
+@pytree
+class Innovation(Moments):
+    """The W in X = rho X + W, batched over `step` = −log rho. `law.innovation` builds it.
+
+    Its Laplace transform is L(s)/L(rho s), where L is that of X (Mena and Walker 2004).
+
+    >>> round(float(egp.ou.Gamma(2.0).innovation(0.5).zero_probability()), 4)
+    0.25
+    """
+
+    law: SelfDecomposable
+    step: Any
+    _domains: ClassVar = {"step": Domain(lambda step: step >= 0, "at least 0", batched=True)}
+
+    def sample(self, key: Array, sample_shape: Sequence[int] = ()) -> Array:
+        """Draws of shape `sample_shape` + that of the step."""
+        return self._run(Innovation._sample, key=key, shape=as_shape("sample_shape", sample_shape))
+
+    def sample_series(self, key: Array, terms: int, sample_shape: Sequence[int] = ()) -> Array:
+        """The inverse-Lévy series Σ rho^(U_i) G⁻¹(Γ_i / step), cut after `terms` terms.
+
+        The Γ_i are the arrivals of a unit Poisson process. It is here for comparison: the cut
+        biases it downwards, and most laws pay a root search for each term.
+        """
+        require("step", self.step, lambda step: step < np.inf, "finite for the series (rho > 0)")
+        shape, terms = as_shape("sample_shape", sample_shape), require_size("terms", terms)
+        return self._run(Innovation._sample_series, key=key, shape=shape, terms=terms)
+
+    def laplace_transform(self, s: ArrayLike) -> Array:
+        """E exp(−sW), for s ≥ 0."""
+        require_nonnegative("s", s)
+        return self._run(Innovation._laplace_transform, s)
+
+    def zero_probability(self) -> Array:
+        """P(W = 0) = rho^G(0)."""
+        return self._run(Innovation._zero_probability)
+
+    def _cumulant(self, n: int) -> Array:
+        cumulant = self.law._cumulant(n)
+        return -jnp.expm1(-n * self.step) * jnp.where(
+            (self.step == 0) & (cumulant == np.inf), 0, cumulant
+        )
+
+    def _zero_probability(self) -> Array:
+        return jnp.exp(-self.step * jnp.where(self.step == 0, 0, self.law._activity()))
+
+    def _laplace_transform(self, s: Array) -> Array:
+        s, step = jnp.broadcast_arrays(s, self.step)
+        return jnp.where(is_nonnegative(s), jnp.exp(-self.law._exponent(s, step)), np.nan)
+
+    def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        return draw_array(self.law._draw_innovation, key, shape + self.step.shape, self.step)
+
+    def _sample_series(self, key: Array, shape: tuple[int, ...], terms: int) -> Array:
+        law, step = refuse_gradient("The inverse-Lévy series", (self.law, self.step))
+
+        def draw(stream: Stream, step: Array) -> Array:
+            def add(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+                wait, age = stream.fork(index).uniforms(2, step.dtype)
+                arrival = carry[0] + to_exponential(wait)
+                log_jump = law._log_g_inverse(log(arrival / jnp.where(step == 0, 1, step)))
+                return arrival, carry[1] + jnp.exp(log_jump - step * age)
+
+            zeros = jnp.zeros(stream.lane.shape, step.dtype)
+            total = lax.fori_loop(np.int32(0), np.int32(terms), add, (zeros, zeros))[1]
+            return jnp.where(step == 0, 0, jnp.where(step < np.inf, total, np.nan))
+
+        return draw_array(draw, key, shape + step.shape, step)
+
+
+def as_step(rho: Any, step: Any) -> Any:
+    """−log rho, from whichever of the two is given. A Python number stays one."""
+    if (rho is None) == (step is None):
+        raise ValueError(f"Give either rho or step = −log rho, got rho={rho} and step={step}.")
+    if rho is None:
+        return step
+    require_probability("rho", rho)
+    if not is_concrete(rho):
+        return -jnp.log(jnp.asarray(rho))
+    with np.errstate(divide="ignore"):
+        step = np.abs(np.log(np.asarray(rho)))
+    return step if hasattr(rho, "dtype") and not getattr(rho, "weak_type", False) else step.tolist()
+
+
+def require_law(name: str, law: Any) -> None:
+    if not isinstance(law, SelfDecomposable):
+        raise ValueError(
+            f"{name} must be a self-decomposable law such as ou.Gamma(2.0), got {law!r}. "
+            "Wrap a function G in ou.InfiniteActivity."
+        )
+
+
+def _cumulant(model: Moments, n: int) -> Array:
+    return model._cumulant(n)
+
+
+def _sample(law: SelfDecomposable, key: Array, shape: tuple[int, ...]) -> Array:
+    return draw_array(law._draw, key, shape)

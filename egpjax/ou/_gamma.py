@@ -1,0 +1,132 @@
+"""Shot noise with exponential and with Weibull jumps (Mena and Walker, Examples 1 and 2)."""
+
+import math
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._numerics.blocks import when_any
+from .._numerics.checked import POSITIVE
+from .._numerics.decreasing import log_largest
+from .._numerics.elementary import log_of_positive
+from .._numerics.log_mean import safe_log
+from .._numerics.trees import pytree
+from ..random._gamma import draw_gamma
+from ..random._loops import compound_sum
+from ..random._no_gradient import refuse_gradient
+from ..random._poisson import draw_poisson
+from ..random._stream import Stream
+from ._shot_noise import ShotNoise
+
+_FEW_JUMPS = 6.0
+"""Up to this expected count, adding the jumps is cheaper than the two gamma draws of a mixture."""
+
+
+@pytree
+class Gamma(ShotNoise):
+    """The gamma law, with G(y) = shape e^(−rate y): shot noise with exponential jumps.
+
+    An innovation is a sum of Poisson(−shape log rho) terms E rho^U / rate (Lawrance 1982). Where
+    they are many, it is drawn as a gamma variate of negative binomial shape, at a bounded cost.
+
+    >>> round(float(egp.ou.Gamma(shape=3.0, rate=2.0).innovation(0.5).mean()), 4)
+    0.75
+    """
+
+    shape: Any
+    rate: Any = 1.0
+    _domains: ClassVar = {"shape": POSITIVE, "rate": POSITIVE}
+    _sf_noise: ClassVar = 0
+
+    def _activity(self) -> Array:
+        return self.shape
+
+    def _log_sf(self, t: Array) -> Array:
+        return _weibull_log_sf(t + jnp.log(self.rate))
+
+    def _log_g_inverse(self, log_level: Array) -> Array:
+        return safe_log((jnp.log(self.shape) - log_level) / self.rate)
+
+    def _cumulant(self, n: int) -> Array:
+        return self.shape * jnp.exp(math.lgamma(n) - (n - 1) * jnp.log(self.rate)) / self.rate
+
+    def _exponent(self, s: Array, step: Array) -> Array:
+        return self.shape * jnp.log1p(-s * jnp.expm1(-step) / (self.rate + s * jnp.exp(-step)))
+
+    def _draw(self, stream: Stream) -> Array:
+        return draw_gamma(stream, self.shape) / self.rate
+
+    def _draw_jump(self, stream: Stream) -> Array:
+        return stream.exponential(self.rate.dtype) / self.rate
+
+    def _draw_innovation(self, stream: Stream, step: Array) -> Array:
+        shape, step = refuse_gradient("The gamma innovation sampler", (self.shape, step))
+        many = shape * step > _FEW_JUMPS
+        counts = draw_poisson(stream.fork(0), jnp.where(many, 0, shape * step))
+        total = when_any(
+            many,
+            lambda total: jnp.where(many, _draw_mixture(stream.fork(2), shape, step), total),
+            compound_sum(_draw_decayed_jump, stream.fork(1), counts, step),
+        )
+        return total / self.rate
+
+
+def draw_jump_and_age(stream: Stream, span: Array) -> tuple[Array, Array]:
+    """A standard exponential jump, and its age at the end of the span it fell in."""
+    size, age = stream.uniforms(2, span.dtype)
+    return -log_of_positive(size), span * age
+
+
+def _draw_decayed_jump(stream: Stream, step: Array) -> Array:
+    jump, age = draw_jump_and_age(stream, step)
+    return jump * jnp.exp(-age)
+
+
+def _draw_mixture(stream: Stream, shape: Array, step: Array) -> Array:
+    """rho G(N) with N ~ Poisson(G(shape) (1 − rho)/rho), written so that rho may underflow."""
+    stationary = draw_gamma(stream.fork(0), shape)
+    mean_count = stationary * jnp.expm1(jnp.minimum(step, log_largest(step.dtype)))
+    # Past this count, G(N) is its mean to rounding. A negative shape skips the lane.
+    sharp = mean_count > float(jnp.finfo(step.dtype).eps) ** -2
+    counts = draw_poisson(stream.fork(1), jnp.where(sharp, 0, mean_count))
+    ratio = draw_gamma(stream.fork(2), jnp.where(counts > 0, counts, -1)) / mean_count
+    return stationary * -jnp.expm1(-step) * jnp.where(sharp, 1, jnp.where(counts > 0, ratio, 0))
+
+
+@pytree
+class WeibullShotNoise(ShotNoise):
+    """The law with G(y) = tau exp(−(y/scale)^power): shot noise with Weibull jumps.
+
+    It is not itself a Weibull law. A `power` of 1 gives the gamma law (Mena and Walker 2004,
+    Example 2).
+
+    >>> round(float(egp.ou.WeibullShotNoise(tau=1.5, power=0.5).mean()), 4)
+    3.0
+    """
+
+    tau: Any
+    power: Any
+    scale: Any = 1.0
+    _domains: ClassVar = {"tau": POSITIVE, "power": POSITIVE, "scale": POSITIVE}
+    _sf_noise: ClassVar = 0
+
+    def _activity(self) -> Array:
+        return self.tau
+
+    def _log_sf(self, t: Array) -> Array:
+        return _weibull_log_sf(self.power * (t - jnp.log(self.scale)))
+
+    def _log_g_inverse(self, log_level: Array) -> Array:
+        return safe_log(jnp.log(self.tau) - log_level) / self.power + jnp.log(self.scale)
+
+    def _cumulant(self, n: int) -> Array:
+        return self.tau / n * jnp.exp(lax.lgamma(1 + n / self.power) + n * jnp.log(self.scale))
+
+    def _draw_jump(self, stream: Stream) -> Array:
+        exponential = -log_of_positive(stream.uniform(self.scale.dtype))
+        return self.scale * jnp.exp(log_of_positive(exponential) / self.power)
+
+
+def _weibull_log_sf(t: Array) -> Array:
+    return -jnp.exp(jnp.minimum(t, log_largest(t.dtype) - 8))

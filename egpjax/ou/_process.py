@@ -1,0 +1,180 @@
+"""Ornstein-Uhlenbeck processes with a given self-decomposable marginal."""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._numerics.checked import POSITIVE
+from .._numerics.checks import (
+    are_valid_times,
+    as_shape,
+    is_nonnegative,
+    require_nonnegative,
+    require_times,
+)
+from .._numerics.trees import as_floats, pytree
+from ..random._loops import draw_array
+from ._base import Innovation, Moments, SelfDecomposable, require_law
+from ._paths import accumulate
+from ._tempered import InverseGaussian, TemperedStable
+
+
+class Process(Moments):
+    """What every OU process shares. Its moments are those of the stationary law, `marginal`."""
+
+    if TYPE_CHECKING:
+
+        @property
+        def marginal(self) -> SelfDecomposable: ...
+
+        @property
+        def decay(self) -> Any: ...
+
+    def sample(
+        self,
+        key: Array,
+        times: ArrayLike,
+        sample_shape: Sequence[int] = (),
+        *,
+        initial: ArrayLike | None = None,
+    ) -> Array:
+        """Paths of shape `sample_shape + times.shape`, with exact transitions.
+
+        Args:
+            key: a PRNG key.
+            times: sorted, from 0 on, and as irregular as need be.
+            sample_shape: the batch of paths.
+            initial: the value at time 0, which broadcasts against `sample_shape`. `None` is a
+                stationary draw.
+        """
+        return self._simulate(Process._sample, key, times, sample_shape, initial)
+
+    def autocorrelation(self, lag: ArrayLike) -> Array:
+        """The correlation of the stationary process at this lag: exp(−decay |lag|)."""
+        return self._run(Process._autocorrelation, lag)
+
+    def autocovariance(self, lag: ArrayLike) -> Array:
+        """The covariance of the stationary process at this lag."""
+        return self._run(Process._autocovariance, lag)
+
+    def innovation(self, dt: ArrayLike) -> Innovation:
+        """The law of X(t + dt) − exp(−decay dt) X(t)."""
+        require_nonnegative("dt", dt)
+        self._cast()[0]._check()
+        process, dt = as_floats(self, dt)
+        decay = jnp.where(POSITIVE.holds(process.decay), process.decay, np.nan)
+        return Innovation(process.marginal, decay * dt)
+
+    def _simulate(
+        self, method: Callable[..., Any], key: Array, times: Any, sample_shape: Any, initial: Any
+    ) -> Any:
+        _, times, initial = self._as_floats(times, initial)
+        require_times(times)
+        shape = as_shape("sample_shape", sample_shape)
+        if initial is not None:
+            require_nonnegative("initial", initial)
+            shape = np.broadcast_shapes(shape, initial.shape)
+        return self._run(method, times, initial, key=key, shape=shape)
+
+    def _cumulant(self, n: int) -> Array:
+        return self.marginal._cumulant(n)
+
+    def _autocorrelation(self, lag: Array) -> Array:
+        return jnp.exp(-self.decay * jnp.abs(lag))
+
+    def _autocovariance(self, lag: Array) -> Array:
+        return self._cumulant(2) * self._autocorrelation(lag)
+
+    def _steps(self, times: Array) -> Array:
+        """−log rho from each time to the next, starting from time 0."""
+        gaps = jnp.diff(jnp.atleast_1d(times), prepend=jnp.zeros(1, times.dtype))
+        return jnp.where(are_valid_times(times), self.decay * gaps, np.nan)
+
+    def _start(self, key: Array, initial: Array | None, shape: tuple[int, ...]) -> Array:
+        if initial is None:
+            return draw_array(lambda stream: self.marginal._draw(stream.fork(0)), key, shape)
+        return jnp.broadcast_to(jnp.where(is_nonnegative(initial), initial, np.nan), shape)
+
+    def _sample(
+        self, key: Array, times: Array, initial: Array | None, shape: tuple[int, ...]
+    ) -> Array:
+        steps = self._steps(times)
+        innovations = draw_array(
+            lambda stream, step: self.marginal._draw_innovation(stream.fork(1), step),
+            key,
+            shape + steps.shape,
+            steps,
+        )
+        paths = accumulate(self._start(key, initial, shape), steps, innovations)
+        return paths.reshape(shape + times.shape)
+
+
+@pytree
+class OrnsteinUhlenbeck(Process):
+    """The stationary process X(t + dt) = rho X(t) + W with rho = exp(−decay dt).
+
+    `marginal` is any law of `egpjax.ou` that can be sampled, and W is its innovation
+    (Barndorff-Nielsen and Shephard 2001).
+
+    >>> process = egp.ou.OrnsteinUhlenbeck(egp.ou.WeibullShotNoise(2.0, 1.5), decay=0.3)
+    >>> process.sample(jax.random.key(0), [0.0, 0.5, 4.0], (10,)).shape
+    (10, 3)
+    """
+
+    marginal: SelfDecomposable
+    decay: Any
+    _domains: ClassVar = {"decay": POSITIVE}
+
+    def _check_parts(self) -> None:
+        require_law("marginal", self.marginal)
+
+
+@pytree
+class InverseGaussianOU(Process):
+    """The OU process whose marginal is `InverseGaussian(delta, gamma)`, with exact transitions.
+
+    The mean is delta/gamma, the variance delta/gamma³ and the autocorrelation exp(−decay lag)
+    (Barndorff-Nielsen and Shephard 2001).
+
+    >>> process = egp.ou.InverseGaussianOU(delta=1.0, gamma=2.0, decay=0.5)
+    >>> process.sample(jax.random.key(0), jnp.linspace(0, 1, 5), (2,), initial=0.3).shape
+    (2, 5)
+    """
+
+    delta: Any
+    gamma: Any
+    decay: Any
+    _domains: ClassVar = InverseGaussian._domains | {"decay": POSITIVE}
+
+    @property
+    def marginal(self) -> InverseGaussian:
+        """The stationary law."""
+        return InverseGaussian(self.delta, self.gamma)
+
+
+@pytree
+class TemperedStableOU(Process):
+    """The OU process whose marginal is `TemperedStable(alpha, mass, rate)`, with exact transitions.
+
+    The marginal has Laplace transform exp(−mass ((rate + s)^alpha − rate^alpha)), and the
+    autocorrelation is exp(−decay lag) (Zhang and Zhang 2009).
+
+    >>> process = egp.ou.TemperedStableOU(alpha=0.25, mass=4.0, rate=1.0, decay=0.5)
+    >>> round(float(process.mean()), 4)
+    1.0
+    """
+
+    alpha: Any
+    mass: Any
+    rate: Any
+    decay: Any
+    _domains: ClassVar = TemperedStable._domains | {"decay": POSITIVE}
+
+    @property
+    def marginal(self) -> TemperedStable:
+        """The stationary law."""
+        return TemperedStable(self.alpha, self.mass, self.rate)

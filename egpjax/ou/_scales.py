@@ -1,0 +1,54 @@
+"""Integrals against a Lévy density, over all scales of the jump."""
+
+import math
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._numerics.decreasing import LogFunction, probes
+from .._numerics.elementary import by_precision
+from .._numerics.log_mean import log_mean
+
+_STRIDE = 3.0
+_FLAT = 1e-4
+"""An integrand that decays more slowly than y to this power is taken to diverge."""
+
+
+def integral_over_scales(
+    log_g: LogFunction, log_weight: Callable[..., Array], dtype: np.dtype, *parameters: Array
+) -> Array:
+    """∫ G(y) w(y) dy/y over (0, ∞), given log G and log w against t = log y.
+
+    Past the range in which G can be evaluated, the integrand is continued as a power of y. The
+    result is inf if that diverges, and NaN if it matters but the integrand is not yet a power.
+    """
+    grid = jnp.asarray(probes(dtype))
+    alive = lax.stop_gradient(log_g(grid)) > 0.6 * math.log(jnp.finfo(dtype).tiny)
+    lower, upper = grid[0], grid[jnp.clip(jnp.sum(alive, dtype=np.int32), 1, grid.size - 1)]
+
+    def log_integrand(t: Array, *parameters: Array) -> Array:
+        t, *rest = jnp.broadcast_arrays(t, *parameters)
+        return log_g(t) + log_weight(t, *rest)
+
+    width = upper - lower
+    total = width * jnp.exp(log_mean(log_integrand, lower, width, *parameters, pieces=16))
+    doubt = jnp.zeros_like(total)
+    for end, inward in ((lower, _STRIDE), (upper, -_STRIDE)):
+        logs = [log_integrand(end + k * inward, *parameters) for k in range(3)]
+        tail, error = _power_tail(*logs)
+        total, doubt = total + tail, doubt + error
+    return jnp.where(doubt <= by_precision(dtype, 1e-4, 1e-9) * total, total, np.nan)
+
+
+def _power_tail(last: Array, second: Array, third: Array) -> tuple[Array, Array]:
+    """The integral beyond the last of three equally spaced logarithms, and its uncertainty."""
+    height = jnp.exp(last)
+    ended = height == 0
+    near, far = (jnp.where(ended, 1, gap / _STRIDE) for gap in (second - last, third - second))
+    diverges = (near < _FLAT) & (far < _FLAT) & (jnp.abs(near - far) < 100 * _FLAT)
+    tail, other = (height / jnp.maximum(decay, _FLAT**2) for decay in (near, far))
+    # An integrand that is still rising has no small remainder, however low it is.
+    error = jnp.where(near < _FLAT, np.inf, jnp.abs(tail - other))
+    return jnp.where(diverges, np.inf, tail), jnp.where(diverges, 0, error)

@@ -1,0 +1,137 @@
+"""Tempered stable laws, the inverse Gaussian among them, with exact innovations."""
+
+import math
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._numerics.checked import POSITIVE, Domain
+from .._numerics.decreasing import log_largest
+from .._numerics.elementary import log1p, log_of_positive
+from .._numerics.trees import pytree
+from ..random._gamma import draw_gamma
+from ..random._inverse_gaussian import draw_unit_inverse_gaussian
+from ..random._loops import compound_sum
+from ..random._no_gradient import refuse_gradient
+from ..random._poisson import draw_poisson
+from ..random._stream import Stream, to_normal
+from ..random._tempered_stable import draw_tempered_stable, is_proper_index
+from ._base import SelfDecomposable
+
+PROPER_INDEX = Domain(is_proper_index, "strictly between 0 and 1")
+
+
+class _Tempered(SelfDecomposable):
+    """X/rate, where X has the Laplace transform exp(−m ((1 + s)^alpha − 1))."""
+
+    def _standard(self) -> tuple[Array, Array, Array]:
+        """alpha, m and rate."""
+        raise NotImplementedError
+
+    def _draw_standard(self, stream: Stream, alpha: Array, mass: Array) -> Array:
+        raise NotImplementedError
+
+    def _draw_standard_term(self, stream: Stream, parameters: tuple[Array, Array]) -> Array:
+        """G(1 − alpha)/V with V^alpha uniform on (1, rho^−alpha), given alpha and that width."""
+        raise NotImplementedError
+
+    def _log_g(self, t: Array) -> Array:
+        alpha, mass, rate = self._standard()
+        t = jnp.minimum(t + jnp.log(rate), log_largest(t.dtype) - 8)
+        return jnp.log(mass * alpha) - lax.lgamma(1 - alpha) - alpha * t - jnp.exp(t)
+
+    def _cumulant(self, n: int) -> Array:
+        alpha, mass, rate = self._standard()
+        factors = (jnp.arange(1, n, dtype=alpha.dtype) - alpha) / rate
+        return mass * alpha / rate * jnp.prod(factors)
+
+    def _exponent(self, s: Array, step: Array) -> Array:
+        alpha, mass, rate = self._standard()
+        kept = s * jnp.exp(-step)
+        gap = jnp.log1p(-s * jnp.expm1(-step) / (rate + kept))
+        return mass * jnp.exp(alpha * jnp.log1p(kept / rate)) * jnp.expm1(alpha * gap)
+
+    def _draw(self, stream: Stream) -> Array:
+        alpha, mass, rate = self._standard()
+        return self._draw_standard(stream, alpha, mass) / rate
+
+    def _draw_innovation(self, stream: Stream, step: Array) -> Array:
+        law, step = refuse_gradient("The tempered stable innovation sampler", (self, step))
+        alpha, mass, rate = law._standard()
+        # Past the horizon, rho X is below the rounding of X: the innovation is a stationary draw.
+        forgotten = step > _horizon(alpha, mass)
+        share = mass * -jnp.expm1(-alpha * step)
+        counts = draw_poisson(stream.fork(0), jnp.where(forgotten, 0, share))
+        width = jnp.expm1(alpha * step)
+        jumps = compound_sum(law._draw_standard_term, stream.fork(1), counts, (alpha, width))
+        body = law._draw_standard(stream.fork(2), alpha, jnp.where(forgotten, mass, share))
+        return (body + jumps) / rate
+
+    def _draw_jump_above(self, stream: Stream, eps: Array) -> Array:
+        """G(y)/G(eps) is a Pareto times an exponential survival function: take the minimum."""
+        alpha, _, rate = self._standard()
+        first, second = (-log_of_positive(u) for u in stream.uniforms(2, eps.dtype))
+        return jnp.minimum(eps * jnp.exp(first / alpha), eps + second / rate)
+
+
+def _horizon(alpha: Array, mass: Array) -> Array:
+    """A step with rho X' < eps X but for a chance of about eps, for independent X and X'."""
+    depth = -math.log(jnp.finfo(mass.dtype).eps)
+    by_tails = jnp.log(2 * (alpha * mass + depth)) + jnp.log1p(depth / mass) / alpha
+    return depth + jnp.minimum(depth / alpha, by_tails)
+
+
+@pytree
+class TemperedStable(_Tempered):
+    """The law with Laplace transform exp(−mass ((rate + s)^alpha − rate^alpha)), 0 < alpha < 1.
+
+    With m = mass rate^alpha, an innovation is exactly a tempered stable draw of mass
+    mass (1 − rho^alpha), plus a Poisson(m (1 − rho^alpha)) number of jumps (Zhang and Zhang 2009).
+
+    >>> round(float(egp.ou.TemperedStable(alpha=0.25, mass=4.0).mean()), 4)
+    1.0
+    """
+
+    alpha: Any
+    mass: Any
+    rate: Any = 1.0
+    _domains: ClassVar = {"alpha": PROPER_INDEX, "mass": POSITIVE, "rate": POSITIVE}
+
+    def _standard(self) -> tuple[Array, Array, Array]:
+        return self.alpha, self.mass * self.rate**self.alpha, self.rate
+
+    def _draw_standard(self, stream: Stream, alpha: Array, mass: Array) -> Array:
+        return draw_tempered_stable(stream, alpha, mass)
+
+    def _draw_standard_term(self, stream: Stream, parameters: tuple[Array, Array]) -> Array:
+        alpha, width = parameters
+        shrink = jnp.exp(-log1p(width * stream.fork(0).uniform(alpha.dtype)) / alpha)
+        return draw_gamma(stream.fork(1), 1 - alpha) * shrink
+
+
+@pytree
+class InverseGaussian(_Tempered):
+    """The inverse Gaussian law with mean delta/gamma and variance delta/gamma³.
+
+    G(y) = delta exp(−gamma² y/2) / √(2πy). An innovation is exactly an inverse Gaussian draw with
+    delta (1 − √rho), plus a Poisson(delta gamma (1 − √rho)) number of jumps (Zhang and Zhang 2008).
+
+    >>> round(float(egp.ou.InverseGaussian(delta=3.0, gamma=2.0).var()), 4)
+    0.375
+    """
+
+    delta: Any
+    gamma: Any
+    _domains: ClassVar = {"delta": POSITIVE, "gamma": POSITIVE}
+
+    def _standard(self) -> tuple[Array, Array, Array]:
+        return jnp.full_like(self.delta, 0.5), self.delta * self.gamma, self.gamma**2 / 2
+
+    def _draw_standard(self, stream: Stream, alpha: Array, mass: Array) -> Array:
+        return mass / 2 * draw_unit_inverse_gaussian(stream, mass)
+
+    def _draw_standard_term(self, stream: Stream, parameters: tuple[Array, Array]) -> Array:
+        _, width = parameters
+        radial, angular, level = stream.uniforms(3, width.dtype)
+        return (to_normal(radial, angular) / (1 + width * level)) ** 2 / 2

@@ -1,0 +1,57 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special
+
+from egpjax import random
+from tests.support import KEY, assert_mean, assert_share, assert_uniform
+
+INDICES = np.array([0.01, 0.3, 0.7, 0.99, 1], np.float32)
+SHAPE = (60_000, 5)
+
+
+def test_sibuya_has_its_tail_at_every_scale():
+    alpha = np.append(INDICES, np.float32([0, 1.5]))
+    draws = np.asarray(jax.jit(random.sibuya, static_argnums=2)(KEY, alpha, (60_000, 7)))
+    assert draws.dtype == np.float32
+    assert (draws[:, 4] == 1).all()
+    assert np.isnan(draws[:, 5:]).all()
+    for a, column in zip(INDICES[:4].tolist(), draws.T, strict=False):
+        for k in (0, 1, 2, 30, 1e6, 1e30):
+            assert_share(column > k, min(1, special.poch(k + 1, -a) / special.gamma(1 - a)))
+
+
+def test_discrete_stable_has_its_generating_function():
+    lam = np.float32([[0], [0.2], [3]])
+    draws = np.float64(random.discrete_stable(KEY, INDICES, lam, (60_000, 3, 5)))
+    assert (draws[:, 0] == 0).all()
+    for s in (0.0, 0.6, 0.999):
+        assert_mean(s ** draws[:, 1:], np.exp(-lam[1:] * (1 - s) ** np.float64(INDICES)))
+
+
+def test_linnik_has_its_transform_and_its_derivative():
+    beta = np.full(SHAPE, 1.7, np.float32)
+    draws, slopes = jax.jvp(lambda b: random.linnik(KEY, INDICES, b), (beta,), (beta / beta,))
+    draws = np.float64(draws)
+    for s in (0.2, 3.0):
+        assert_mean(np.exp(-s * draws), (1 + s ** np.float64(INDICES)) ** -1.7)
+    assert_mean(-(np.exp(-draws[:, 1:]) * slopes[:, 1:]), -np.log(2) * 2**-1.7)
+
+
+def test_fejer_de_la_vallee_poussin_has_its_law():
+    x = random.fejer_de_la_vallee_poussin(KEY, (200_000,), np.float32)
+    assert x.dtype == np.float32
+    x = np.float64(x)
+    assert_uniform(0.5 + (special.sici(x)[0] - (1 - np.cos(x)) / x) / np.pi)
+    assert_mean(np.cos(x[:, None] * [0.25, 0.9, 2]), [0.75, 0.1, 0])
+
+
+def test_counts_refuse_derivatives_and_bad_input():
+    for draw in (random.sibuya, lambda key, a: random.discrete_stable(key, a, 1)):
+        with pytest.raises(TypeError, match="not differentiable"):
+            jax.grad(draw, 1)(KEY, jnp.float32(0.5))
+        with pytest.raises(ValueError, match="alpha must be above 0"):
+            draw(KEY, 1.1)
+    with pytest.raises(ValueError, match="beta must be"):
+        random.linnik(KEY, 0.5, -1)
