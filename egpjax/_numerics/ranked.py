@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .checked import Domain
 from .checks import require
 
 
@@ -14,8 +15,11 @@ def is_rank(rank: Any) -> Any:
     return (rank >= 1) & (rank % 1 == 0)
 
 
+RANK = Domain(is_rank, "a whole number from 1 up", batched=True)
+
+
 def require_rank(name: str, rank: Any) -> None:
-    require(name, rank, is_rank, "a whole number from 1 up")
+    require(name, rank, RANK.holds, RANK.must_be)
 
 
 def require_sequence(name: str, values: Array, least: int = 1) -> None:

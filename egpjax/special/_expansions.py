@@ -6,6 +6,7 @@ Every loop carries a single array, which XLA vectorises, and can be differentiat
 import math
 from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -36,7 +37,7 @@ def box_cox(power: Array, log_x: Array) -> Array:
     return jnp.where(near, series, (jnp.exp(exponent) - 1) / jnp.where(near, 1, power))
 
 
-def _nest(step: Callable[[Array, Array], Array], start: Array, first: int, last: int) -> Array:
+def _nest(step: Callable[[Any, Array], Array], start: Array, first: int, last: int) -> Array:
     """step(first, step(first + 1, … step(last, start)))."""
     orders = np.arange(last, first - 1, -1, dtype=start.dtype)
     return lax.scan(lambda inner, k: (step(k, inner), None), start, orders, unroll=8)[0]
@@ -103,7 +104,7 @@ def temme_series(a: Array, eta: Array) -> Array:
     The coefficients of the powers of η follow from a recurrence (Gil, Segura and Temme 2012).
     """
     series = _temme_coefficients(by_precision(eta.dtype, 14, 34))
-    coefficients = [0.0, 0.0]
+    coefficients: list[Any] = [0.0, 0.0]
     for m in range(len(series) - 1, 0, -1):
         coefficients.insert(0, series[m] + (m + 1) * coefficients[1] * (1 / a))
     return polynomial(eta, coefficients[:-2])

@@ -1,6 +1,7 @@
 """The upper incomplete gamma function of order at most 0, and its inverse, in log space."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -57,7 +58,7 @@ def _require_order(a: Array) -> None:
     require("a", a, _is_order, must_be)
 
 
-def _is_order(a: Array) -> Array:
+def _is_order(a: Any) -> Any:
     return (a <= 0) & (a > -np.inf)
 
 
@@ -99,7 +100,7 @@ def _series_by_recurrence(a: Array, x: Array, log_x: Array) -> Array:
     steps = jnp.maximum(jnp.ceil(-lax.stop_gradient(a)) - 1, 0)
     top, decay = a + steps, jnp.exp(-x)
 
-    def descend(scaled: Array, k: Array) -> tuple[Array, None]:
+    def descend(scaled: Array, k: Any) -> tuple[Array, None]:
         return jnp.where(k <= steps, (decay - x * scaled) / (k - top), scaled), None
 
     orders = np.arange(1, -_LOWEST_BY_SERIES, dtype=x.dtype)

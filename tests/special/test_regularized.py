@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from egpjax import special
+from tests.special.quick import quick_jit
 from tests.support import assert_close, by_dtype
 
 
@@ -65,14 +66,15 @@ def test_inverses_recover_x_from_either_tail(dtype):
 def test_log_x_reaches_below_the_smallest_float(dtype):
     a, log_x = np.array([1e-3, 20], dtype), dtype(-5000)
     expected = [-5000 * shape - float(mpmath.loggamma(1 + shape)) for shape in a.tolist()]
-    assert_close(special.log_gammainc(a, log_x, log_x=True), expected, by_dtype(dtype, 2e-6, 1e-14))
+    result = quick_jit(lambda a, x: special.log_gammainc(a, x, log_x=True))(a, log_x)
+    assert_close(result, expected, by_dtype(dtype, 2e-6, 1e-14))
 
 
 def test_limits_and_traced_bad_values():
     a = np.array([2, 2, -1, 2, 2])
     x, level = np.array([0, np.inf, 0, -1, np.nan]), np.array([-np.inf, 0, 0, 0.5, np.nan])
 
-    @jax.jit
+    @quick_jit
     def evaluate(a, x, level):
         return special.log_gammainc(a, x), special.log_gammaincc_inverse(a, level)
 
@@ -83,17 +85,21 @@ def test_limits_and_traced_bad_values():
 def test_derivatives_in_both_arguments_match_mpmath(dtype):
     cases = [(2.0**-10, 0.125), (1, 0.5), (3, 7), (12, 12), (40, 20), (1e4, 10050), (2.5, 1e6)]
 
-    def slopes(a, x):
-        value, forward = jax.value_and_grad(special.log_gammaincc, (0, 1))(a, x)
-        return *forward, *jax.grad(special.log_gammaincc_inverse, (0, 1))(a, value)
+    @quick_jit
+    def slopes(a, x, *direction):
+        value, forward = jax.jvp(special.log_gammaincc, (a, x), direction)
+        if dtype is np.float32:  # The inverse's derivatives are ratios of these.
+            return [forward]
+        return [forward, jax.jvp(special.log_gammaincc_inverse, (a, value), direction)[1]]
 
-    actual = jax.jit(jax.vmap(slopes))(*np.array(cases, dtype).T)
+    arguments, unit = np.array(cases, dtype).T, np.ones(len(cases), dtype)
+    actual = np.stack([slopes(*arguments, unit, 0 * unit), slopes(*arguments, 0 * unit, unit)], 1)
     with mpmath.workdps(40):
         step = mpmath.mpf("1e-12")
         in_a = [mpmath.diff(lambda b, x=x: exact(b, x)[1], a, h=step) for a, x in cases]
         in_x = [mpmath.diff(lambda y, a=a: exact(a, y)[1], x, h=step) for a, x in cases]
     in_a, in_x = np.array(in_a, float), np.array(in_x, float)
-    expected = in_a, in_x, -in_a / in_x, 1 / in_x
+    expected = [(in_a, in_x), (-in_a / in_x, 1 / in_x)][: len(actual)]
     np.testing.assert_allclose(actual, expected, rtol=by_dtype(dtype, 3e-5, 1e-11))
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from egpjax import special
+from tests.special.quick import quick_jit
 from tests.support import assert_close, by_dtype
 
 ORDERS = np.float32([0, -1e-9, -0.3, -0.95, -0.99999, -1, -1.01, -2, -7.5, -19.9, -20.5, -300.3])
@@ -32,7 +33,9 @@ def test_values_and_inverse_match_mpmath(dtype):
         (special.log_upper_gamma_inverse, expected.astype(dtype), np.tile(logs, (len(orders), 1))),
     )
     for function, argument, answer in pairs:
-        result = np.asarray(jax.jit(lambda a, x, f=function: f(a, x, log_x=True))(orders, argument))
+        result = np.asarray(
+            quick_jit(lambda a, x, f=function: f(a, x, log_x=True))(orders, argument)
+        )
         assert result.dtype == dtype
         assert_close(result[:-2, :-2], answer[:-2, :-2], by_dtype(dtype, 2e-6, 5e-15))
         np.testing.assert_array_equal(result[:-2, -2:], answer[:-2, -2:])
@@ -47,7 +50,7 @@ def test_derivatives_match_mpmath_and_the_inverse_undoes_them():
         back, slope = jax.jvp(lambda a: special.log_upper_gamma_inverse(a, value), (a,), (1.0,))
         return *forward, back, slope
 
-    by_order, by_x, back, inverse_slope = jax.jit(jax.vmap(slopes))(*np.array(cases).T)
+    by_order, by_x, back, inverse_slope = quick_jit(jax.vmap(slopes))(*np.array(cases).T)
     with mpmath.workdps(25):
         step = mpmath.mpf("1e-8")
         in_a = [mpmath.diff(lambda b, x=x: exact(b, mpmath.log(x)), a, h=step) for a, x in cases]
