@@ -1,0 +1,24 @@
+"""The ranked jumps of gamma and generalised gamma processes, and the priors built on them."""
+
+from ._dirichlet import DirichletProcess, PoissonDirichlet, RandomMeasure, TruncatedStickBreaking
+from ._generalized_gamma import GeneralizedGamma, Jumps, Weights
+from ._inhomogeneous import InhomogeneousGeneralizedGamma, LocatedJumps, MarginalRejection
+from ._methods import InverseLevy, JointRejection, SequentialRejection
+from ._ranked_jump import RankedJump
+
+__all__ = [
+    "DirichletProcess",
+    "GeneralizedGamma",
+    "InhomogeneousGeneralizedGamma",
+    "InverseLevy",
+    "JointRejection",
+    "Jumps",
+    "LocatedJumps",
+    "MarginalRejection",
+    "PoissonDirichlet",
+    "RandomMeasure",
+    "RankedJump",
+    "SequentialRejection",
+    "TruncatedStickBreaking",
+    "Weights",
+]

@@ -1,0 +1,36 @@
+"""The joint density of the largest jumps (Dassios and Zhang 2023, Theorems 2 and 5)."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._numerics.ranked import on_ordered
+from ..random._arrivals import running
+from ._levy import log_tail, masked
+
+
+@partial(jax.jit, static_argnums=3)
+def log_density(alpha: Array, sigma: Array, jumps: Array, in_logs: bool) -> Array:
+    def inside(x: Array, log_x: Array) -> Array:
+        mass, index, log_sum, total, last = jnp.broadcast_arrays(
+            *masked(alpha, sigma), log_x.sum(-1), x.sum(-1), log_x[..., -1]
+        )
+        intensity = x.shape[-1] * jnp.log(mass) - (1 + index) * log_sum - total
+        return intensity - jnp.exp(log_tail(mass, index, last)[0])
+
+    return on_ordered(inside, jumps, in_logs=in_logs, rising=False)
+
+
+@jax.jit
+def log_density_of_ratios(alpha: Array, sigma: Array, largest: Array, ratios: Array) -> Array:
+    batch = np.broadcast_shapes(largest.shape, ratios.shape[:-1])
+    columns = [(largest[..., None], 1), (ratios, ratios.shape[-1])]
+    factors = jnp.concatenate([jnp.broadcast_to(x, (*batch, n)) for x, n in columns], axis=-1)
+    inside = (factors > 0) & (factors < np.inf)
+    outside = jnp.any(~inside & ~jnp.isnan(factors), -1) | jnp.any(factors[..., 1:] > 1, -1)
+    logs = running(jnp.add, jnp.log(jnp.where(outside[..., None], 1, factors)), axis=-1)
+    value = log_density(alpha, sigma, jnp.where(outside[..., None], -np.inf, logs), True)
+    return value + jnp.broadcast_to(logs[..., :-1].sum(-1), value.shape)

@@ -1,0 +1,212 @@
+"""The Poisson-Dirichlet law and the Dirichlet process: the gamma process over its total."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import logsumexp
+from jax.typing import ArrayLike
+
+from .._numerics.checks import as_shape, is_positive, require_positive, require_size
+from .._numerics.elementary import log1mexp
+from .._numerics.trees import as_floats, pytree, static
+from ..random._arrivals import draw_exponentials, running
+from ..random._loops import draw_array
+from ..random._stream import Stream
+from ._generalized_gamma import GeneralizedGamma, Weights
+from ._methods import InverseLevy, Method
+from ._sampler import Sampler, call_sampler
+
+_DEFAULT = InverseLevy()
+
+
+@pytree
+class TruncatedStickBreaking:
+    """Rank the first `sticks` GEM weights: an approximation, for `PoissonDirichlet.sample`.
+
+    This is Algorithm 1 of Dassios and Zhang (2023), with its default of ten sticks for each weight.
+    A large weight can hide in the unbroken rest, whose mean is (α/(1 + α))^sticks, so the weights
+    are biased low. Unlike the exact ones, they are differentiable.
+
+    >>> method = egp.jumps.TruncatedStickBreaking(50)
+    >>> egp.jumps.PoissonDirichlet(1.0).sample(jax.random.key(0), 5, method=method).weights.shape
+    (5,)
+    """
+
+    sticks: int | None = static(default=None)
+
+
+@pytree
+class PoissonDirichlet:
+    """The ranked weights of a Dirichlet process with concentration `alpha` (Kingman 1975).
+
+    A draw has the shape `sample_shape` + that of `alpha` + (n,).
+
+    >>> weights, remainder = egp.jumps.PoissonDirichlet(1.0).sample(jax.random.key(0), 5)
+    >>> round(float(weights.sum() + remainder), 4)
+    1.0
+    """
+
+    alpha: ArrayLike
+
+    def sample(
+        self,
+        key: Array,
+        n: int,
+        sample_shape: Sequence[int] = (),
+        *,
+        method: Method | TruncatedStickBreaking = _DEFAULT,
+        log: bool = False,
+    ) -> Weights:
+        """The n largest weights in decreasing order, and the rest. With `log`, their logarithms."""
+        if not isinstance(method, TruncatedStickBreaking):
+            gamma = GeneralizedGamma(self.alpha)
+            return gamma.sample_weights(key, n, sample_shape, method=method, log=log)
+        n = require_size("n", n)
+        sticks = 10 * n if method.sticks is None else require_size("sticks", method.sticks, least=n)
+        return _stick_breaking(key, self._alpha(), n, sticks, self._shape(sample_shape), log)
+
+    def sample_gem(
+        self, key: Array, n: int, sample_shape: Sequence[int] = (), *, log: bool = False
+    ) -> Weights:
+        """The first n weights in size-biased order, by Beta(1, α) sticks. Differentiable."""
+        n = require_size("n", n)
+        return _stick_breaking(key, self._alpha(), n, None, self._shape(sample_shape), log)
+
+    def _alpha(self) -> Array:
+        (alpha,) = as_floats(self.alpha)
+        require_positive("alpha", alpha)
+        return alpha
+
+    def _shape(self, sample_shape: Sequence[int]) -> tuple[int, ...]:
+        return as_shape("sample_shape", sample_shape) + self._alpha().shape
+
+
+@partial(jax.jit, static_argnums=(2, 3, 4, 5))
+def _stick_breaking(
+    key: Array, alpha: Array, n: int, sticks: int | None, shape: tuple[int, ...], in_logs: bool
+) -> Weights:
+    """The first n sticks, or with `sticks` the n largest of that many."""
+
+    def draw(stream: Stream, alpha: Array) -> tuple[Array, Array]:
+        gaps = draw_exponentials(stream, sticks or n, alpha.dtype)
+        shrink = -gaps / jnp.broadcast_to(alpha, gaps.shape)
+        rests = running(jnp.add, shrink)
+        before = jnp.concatenate([jnp.zeros_like(rests[:1]), rests[:-1]])
+        return before + log1mexp(shrink), rests[-1]
+
+    weights, rest = draw_array(draw, key, shape, jnp.where(is_positive(alpha), alpha, np.nan))
+    if sticks is not None:
+        ranked = lax.top_k(weights, sticks)[0]
+        rest = logsumexp(jnp.concatenate([ranked[..., n:], rest[..., None]], axis=-1), axis=-1)
+        weights = ranked[..., :n]
+    return Weights(weights, rest) if in_logs else Weights(jnp.exp(weights), jnp.exp(rest))
+
+
+class RandomMeasure(NamedTuple):
+    """The largest `weights` of a random probability, their `atoms`, and the mass elsewhere.
+
+    >>> draw = egp.jumps.DirichletProcess(2.0, jax.random.normal).sample(jax.random.key(0), 5)
+    >>> mean = draw.weights @ draw.atoms
+    """
+
+    weights: Array
+    atoms: Any
+    remainder: Array
+
+
+@pytree
+class DirichletProcess:
+    """The Dirichlet process with concentration `alpha` (Ferguson 1973), or a posterior of it.
+
+    Args:
+        alpha: the concentration of the prior, positive.
+        base: `base(key, shape)` draws from the base measure: an array, or a pytree of arrays,
+            whose leading axes are `shape`.
+        observations: what has been seen, laid out like `base(key, (count,))`. See `posterior`.
+
+    >>> prior = egp.jumps.DirichletProcess(2.0, jax.random.uniform)
+    >>> draw = prior.posterior([0.1, 0.05]).sample(jax.random.key(0), 20, (3,))
+    >>> draw.weights.shape, draw.atoms.shape, draw.remainder.shape
+    ((3, 20), (3, 20), (3,))
+    """
+
+    alpha: ArrayLike
+    base: Sampler = static()
+    observations: Any = None
+
+    def sample(
+        self,
+        key: Array,
+        n: int,
+        sample_shape: Sequence[int] = (),
+        *,
+        method: Method | TruncatedStickBreaking = _DEFAULT,
+        log: bool = False,
+    ) -> RandomMeasure:
+        """The n largest weights, with independent atoms. With `log`, the weights' logarithms.
+
+        In a posterior several atoms may be the same observation.
+        """
+        alpha = PoissonDirichlet(self.alpha)._alpha()
+        seen = _as_arrays(self.observations)
+        count = _count(seen)
+        concentration = jnp.where(alpha > 0, alpha + count, np.nan) if count else alpha
+        weights_key, base_key, choice_key = jax.random.split(key, 3)
+        law = PoissonDirichlet(concentration)
+        weights, remainder = law.sample(weights_key, n, sample_shape, method=method, log=log)
+        atoms = call_sampler("base", self.base, base_key, weights.shape)
+        if count:
+            _require_like(seen, atoms, weights.ndim)
+            atoms = _mix(choice_key, concentration, atoms, seen, weights.shape)
+        return RandomMeasure(weights, atoms, remainder)
+
+    def posterior(self, observations: Any) -> "DirichletProcess":
+        """The process given m more observations, along their first axis.
+
+        Its concentration is α + m, and its base measure (α G₀ + Σ δ(xᵢ))/(α + m).
+        """
+        seen = _as_arrays(observations)
+        _count(seen)
+        if self.observations is not None:
+            earlier = _as_arrays(self.observations)
+            _require_like(seen, earlier, 1)
+            seen = jax.tree.map(lambda *parts: jnp.concatenate(parts), earlier, seen)
+        return DirichletProcess(self.alpha, self.base, seen)
+
+
+def _as_arrays(observations: Any) -> Any:
+    return jax.tree.map(jnp.asarray, observations, is_leaf=lambda node: isinstance(node, list))
+
+
+def _count(observations: Any) -> int:
+    lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(observations)}
+    if len(lengths) > 1 or () in lengths:
+        raise ValueError(f"observations must lie along one first axis, got lengths {lengths}.")
+    return lengths.pop()[0] if lengths else 0
+
+
+def _require_like(observations: Any, atoms: Any, batch_axes: int) -> None:
+    seen = jax.tree.map(lambda leaf: leaf.shape[1:], observations)
+    drawn = jax.tree.map(lambda leaf: leaf.shape[batch_axes:], atoms)
+    if seen != drawn:
+        raise ValueError(f"observations must each be shaped like an atom, {drawn}, got {seen}.")
+
+
+@partial(jax.jit, static_argnums=4)
+def _mix(key: Array, concentration: Array, atoms: Any, seen: Any, shape: tuple[int, ...]) -> Any:
+    """Replace each atom by a random observation with probability count/concentration."""
+    count = _count(seen)
+    choice_key, index_key = jax.random.split(key)
+    level = draw_array(lambda stream: stream.uniform(concentration.dtype), choice_key, shape)
+    observed = level * jnp.broadcast_to(concentration[..., None], shape) < count
+    index = jax.random.randint(index_key, shape, 0, count, np.int32)
+
+    def choose(fresh: Array, values: Array) -> Array:
+        return jnp.where(observed.reshape(shape + (1,) * (values.ndim - 1)), values[index], fresh)
+
+    return jax.tree.map(choose, atoms, seen)

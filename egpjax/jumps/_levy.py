@@ -1,0 +1,48 @@
+"""The Lévy density α w^(−1−σ) e^(−w): its checks, its tail N(x) = α Γ(−σ, x), and N⁻¹."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._numerics.checked import POSITIVE, Domain
+from .._numerics.checks import is_positive
+from .._numerics.elementary import log
+from ..special._elementwise import map_elements
+from ..special._upper_gamma import invert_upper_gamma, upper_gamma
+
+
+def is_sigma(sigma: Any) -> Any:
+    return (sigma >= 0) & (sigma < 1)
+
+
+ALPHA = POSITIVE._replace(batched=True)
+SIGMA = Domain(is_sigma, "at least 0 and below 1", batched=True)
+
+
+def masked(alpha: Array, sigma: Array) -> tuple[Array, Array]:
+    """The parameters, with NaN for bad values."""
+    return jnp.where(is_positive(alpha), alpha, np.nan), jnp.where(is_sigma(sigma), sigma, np.nan)
+
+
+@jax.jit
+def log_tail(alpha: Array, sigma: Array, log_x: Array) -> tuple[Array, Array]:
+    """log N(x), the log of the mean number of jumps above x, and its slope in −log x."""
+
+    def evaluate(log_alpha: Array, order: Array, log_x: Array) -> tuple[Array, Array]:
+        value, slope = upper_gamma(order, jnp.exp(log_x), log_x)
+        return log_alpha + value, slope + jnp.zeros_like(log_alpha)
+
+    return map_elements(evaluate, log(alpha), -sigma, log_x)
+
+
+@jax.jit
+def log_jump(alpha: Array, sigma: Array, log_arrival: Array) -> Array:
+    """log N⁻¹(Γ), the jump that belongs to an arrival of a unit Poisson process."""
+
+    def solve(log_alpha: Array, order: Array, log_arrival: Array) -> Array:
+        return invert_upper_gamma(order, log_arrival - log_alpha)
+
+    return map_elements(solve, log(alpha), -sigma, log_arrival)
