@@ -108,15 +108,16 @@ def _series_by_recurrence(a: Array, x: Array, log_x: Array) -> Array:
 
 
 def invert_upper_gamma(a: Array, log_y: Array, any_order: bool = False) -> Array:
-    """log x from a finite log Γ(a, x). It is −∞ where even log x overflows."""
+    """log x from a finite log Γ(a, x). It is −∞ where even log x is about to overflow."""
     guess = _guess(*lax.stop_gradient((-a, log_y)))
-    overflows = guess == -np.inf
+    overflows = guess < -0.99 / float(jnp.finfo(guess.dtype).tiny)
     target = jnp.where(overflows, 0, log_y)
 
     def line(log_x: Array) -> tuple[Array, Array, Array]:
         x = jnp.exp(log_x)
         value, slope = upper_gamma(a, x, log_x, any_order)
-        return target - value, slope, a - x + slope
+        # A large slope is nearly x − a, and the exact bend would cancel.
+        return target - value, slope, jnp.where(slope > 1e3, x / slope, a - x + slope)
 
     root = solve_by_halley(line, jnp.where(overflows, 0, guess))
     return jnp.where(overflows, -np.inf, root)
@@ -124,11 +125,17 @@ def invert_upper_gamma(a: Array, log_y: Array, any_order: bool = False) -> Array
 
 def _guess(index: Array, log_y: Array) -> Array:
     """From Γ(−s, x) ≈ (x^(−s) − 1)/s − γ for a small x, and e^(−x) x^(−s)/(x + 1) for a large."""
-    index = jnp.maximum(index, float(jnp.finfo(log_y.dtype).tiny) ** 0.5)
-    log_share = log(index) + log_y
+    log_index = log(index)
+    log_share = log_index + log_y
     huge = log_share > 30
     share = jnp.where(huge, 0, jnp.exp(log_share) + 0.5 * index / (1 + index))
     small = -jnp.where(huge, log_share, log1p(share))
+    # The solver cannot cross the distances that a huge log x brings, so the limit must be exact.
+    at_limit = log_index + jnp.maximum(log_y, 0) < -40
+    small, divisor = (
+        jnp.where(at_limit, -0.5 - jnp.exp(log_y), small),
+        jnp.where(at_limit, 1, index),
+    )
     large = log(-log_y - (1 + index) * log(-log_y / (1 + 0.3 * index)) * 0.9)
     # Dividing last keeps XLA from repeating all this in each of the solver's arrays.
-    return jnp.where((log_y < -2) & (large > 0), large * index, small) / index
+    return jnp.where((log_y < -2) & (large > 0), large * divisor, small) / divisor

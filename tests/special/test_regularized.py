@@ -71,8 +71,8 @@ def test_log_x_reaches_below_the_smallest_float(dtype):
 
 
 def test_limits_and_traced_bad_values():
-    a = np.array([2, 2, -1, 2, 2])
-    x, level = np.array([0, np.inf, 0, -1, np.nan]), np.array([-np.inf, 0, 0, 0.5, np.nan])
+    a = np.float32([2, 2, -1, 2, 2])
+    x, level = np.float32([0, np.inf, 0, -1, np.nan]), np.float32([-np.inf, 0, 0, 0.5, np.nan])
 
     @quick_jit
     def evaluate(a, x, level):

@@ -9,11 +9,16 @@ from egpjax import special
 from tests.special.quick import quick_jit
 from tests.support import assert_close, by_dtype
 
-ORDERS = np.float32([0, -1e-9, -0.3, -0.95, -0.99999, -1, -1.01, -2, -7.5, -19.9, -20.5, -300.3])
-LOGS = np.float32([-3000, -50, -10, -3, -1, 0, 0.22, 0.23, 1, 2, 4, 10, 30])
+ORDERS = np.float32(
+    [0, -1e-24, -1e-9, -0.3, -0.95, -0.99999, -1, -1.01, -2, -7.5, -19.9, -20.5, -300.3]
+)
+LOGS = np.float32([-1e25, -1e10, -3000, -50, -10, -3, -1, 0, 0.22, 0.23, 1, 2, 4, 10, 30])
 
 
 def exact(a, log_x):
+    if log_x < -1e5:  # Γ(a) − xᵃ/a, of which Γ(a) matters only through its pole at 0.
+        power = -mpmath.expm1(mpmath.mpf(a) * log_x) / a if a else -mpmath.mpf(log_x)
+        return mpmath.log(power - mpmath.euler)
     return mpmath.log(mpmath.expint(1 - mpmath.mpf(a), mpmath.exp(log_x))) + mpmath.mpf(a) * log_x
 
 
@@ -59,6 +64,15 @@ def test_derivatives_match_mpmath_and_the_inverse_undoes_them():
     np.testing.assert_allclose([by_order, by_x], [in_a, in_x], rtol=1e-11)
     np.testing.assert_allclose(back, np.array(cases)[:, 1], rtol=1e-13)
     np.testing.assert_allclose(inverse_slope, -in_a / in_x, rtol=1e-11)
+
+
+def test_inverse_at_a_huge_order_and_where_log_x_overflows():
+    a, log_x = -71023.0, 17.25
+    with mpmath.workdps(25):
+        levels = np.float32([float(exact(a, log_x)), 88, 1e4])
+    inverse = quick_jit(lambda a, y: special.log_upper_gamma_inverse(a, y, log_x=True))
+    result = inverse(np.float32([a, 0, 0]), levels)
+    np.testing.assert_allclose(result, [log_x, -np.inf, -np.inf], rtol=3e-7)
 
 
 def test_concrete_bad_arguments_raise():
