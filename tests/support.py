@@ -1,10 +1,12 @@
 """Reference tables and the statistical assertions that the suite shares."""
 
 import json
+from contextlib import contextmanager
 from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 from scipy import stats
 
 KEY = jax.random.key(2017)
@@ -44,3 +46,21 @@ def assert_close(actual, expected, tolerance):
     actual, expected = np.asarray(actual, np.float64), np.asarray(expected, np.float64)
     error = np.abs(actual - expected) / np.maximum(1, np.abs(expected))
     np.testing.assert_array_less(error, tolerance)
+
+
+def shared_data(name):
+    """A third-party file, which is not part of the repository. Without it the test is skipped."""
+    path = Path(__file__).parents[2] / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip("the third-party data sets are not there")
+    return path
+
+
+@contextmanager
+def single_precision():
+    """As a user has it by default: with 64-bit types switched off."""
+    jax.config.update("jax_enable_x64", False)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_enable_x64", True)

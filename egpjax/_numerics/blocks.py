@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 
@@ -69,3 +70,35 @@ def when_any(needed: Any, update: Callable[[Any], Any], state: Any) -> Any:
     Under `vmap` a plain `cond` would always run it; this one asks the whole batch.
     """
     return lax.cond(_any(jnp.asarray(needed)), update, lambda state: state, state)
+
+
+def redo_where(
+    needed: jax.Array, compute: Callable[..., Any], results: Any, *arguments: Any, block: int
+) -> Any:
+    """`results`, with `compute(*arguments)` in place of the few elements where it is `needed`.
+
+    The batch is the last axis. Those elements are gathered into blocks, so the others cost nothing.
+    """
+    size = needed.size
+    block = min(block, size)
+    blocks = -(-size // block)
+
+    def redo(results: Any) -> Any:
+        place = jnp.cumsum(needed, dtype=np.int32) - 1
+        queue = jnp.zeros(blocks * block, np.int32) + jnp.argmax(needed).astype(np.int32)
+        slots = jnp.where(needed, place, queue.size)
+        queue = queue.at[slots].set(lax.iota(np.int32, size), mode="drop").reshape(blocks, block)
+        inputs = jax.tree.map(lambda leaf: jnp.moveaxis(leaf[..., queue], -2, 0), arguments)
+
+        @jax.checkpoint
+        def on_block(row: Any) -> Any:
+            blank = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], block), x.dtype), results)
+            return when_any(row[0] * block <= place[-1], lambda _: compute(*row[1]), blank)
+
+        def merge(old: jax.Array, new: jax.Array) -> jax.Array:
+            new = jnp.moveaxis(new, 0, -2).reshape(*old.shape[:-1], -1)[..., jnp.maximum(place, 0)]
+            return jnp.where(jnp.broadcast_to(needed, old.shape), new, old)
+
+        return jax.tree.map(merge, results, lax.map(on_block, (lax.iota(np.int32, blocks), inputs)))
+
+    return when_any(needed, redo, results) if size else results

@@ -32,6 +32,10 @@ def require_nonnegative(name: str, value: Any) -> None:
     require(name, value, is_nonnegative, "finite and at least 0")
 
 
+def require_number(name: str, value: Any) -> None:
+    require(name, value, lambda x: ~np.isnan(x), "a number")
+
+
 def require_probability(name: str, value: Any) -> None:
     require(name, value, lambda q: (q >= 0) & (q <= 1), "between 0 and 1")
 

@@ -25,6 +25,11 @@ HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 
 
+def _is_short(*arrays: Array) -> bool:
+    """Whether a call to libm an element costs less than compiling the arithmetic would."""
+    return math.prod(jnp.broadcast_shapes(*(jnp.shape(array) for array in arrays))) < 400
+
+
 def by_precision(dtype: np.dtype, single: Number, double: Number) -> Number:
     """A setting that depends on the working precision."""
     return double if np.dtype(dtype).itemsize == 8 else single
@@ -94,7 +99,9 @@ def log_of_positive(x: Array) -> Array:
 
 @jax.custom_jvp
 def log(x: Array) -> Array:
-    return jnp.log(x) if x.dtype == np.float32 else _with_log_limits(x, log_of_positive(x))
+    if x.dtype == np.float32 or _is_short(x):
+        return jnp.log(x)
+    return _with_log_limits(x, log_of_positive(x))
 
 
 log.defjvps(lambda dx, _, x: dx / x)
@@ -168,6 +175,8 @@ def stirling_series(inverse: Array) -> Array:
 @jax.custom_jvp
 def power(x: Array, p: Array) -> Array:
     """x^p for x ≥ 0. Unlike exp(p log x), its error does not grow with log x."""
+    if _is_short(x, p):
+        return jnp.where((x >= 0) & (p == p), jnp.power(x, p), np.nan)
     regular = (x > 0) & (x < np.inf)
     exponent, fraction = _split_exponent(jnp.where(regular, x, 1))
     # The leading bits of p times the exponent of x is exact, and so is its whole part.

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .blocks import when_any
-from .checks import as_shape, has_nan, require, require_probability
+from .checks import as_shape, has_nan, require_number, require_probability
 from .roots import find_root
 from .trees import as_floats
 
@@ -85,7 +85,7 @@ class Law:
         return self._call(partial(_draw, key), sample_shape=as_shape("sample_shape", sample_shape))
 
     def _log_values(self, x: ArrayLike) -> LogValues:
-        require("x", as_floats(x)[0], lambda x: ~np.isnan(x), "a number")
+        require_number("x", x)
         return self._call(_log_values, x)
 
     def _call(self, compiled: Callable[..., Any], *arguments: Any, **options: Any) -> Any:

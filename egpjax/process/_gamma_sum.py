@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._numerics.checks import require, require_nonnegative, require_positive, require_size
+from .._numerics.checks import require_nonnegative, require_number, require_positive, require_size
 from .._numerics.elementary import log, log1p
 from .._numerics.law import Evaluator, Law
-from .._numerics.trees import as_floats, pytree
+from .._numerics.trees import pytree
 from ..inversion._contour import Contour, Method, log_values
 from ..inversion._sources import Source, Terms, integrate
 from ..random._gamma import draw_gamma
@@ -50,7 +50,7 @@ class GammaSumLaw(Law):
     def _by_method(self, x: ArrayLike, method: Any, part: int) -> Array:
         if not isinstance(method, Method):
             raise ValueError(f"method must be an instance from egpjax.inversion, got {method!r}.")
-        require("x", as_floats(x)[0], lambda x: ~np.isnan(x), "a number")
+        require_number("x", x)
 
         def run(law: GammaSumLaw, x: Array, method: Method) -> Array:
             source = law._source()

@@ -10,10 +10,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._model import Model
-from .._numerics.checks import require, require_nonnegative, require_positive
+from .._numerics.checks import require, require_nonnegative, require_number, require_positive
 from .._numerics.elementary import by_precision, log
 from .._numerics.trees import is_concrete, pytree
 from ..inversion._discretized import DiscretizedRate, cdf_bounds, cdf_bounds_of_width
+from ..inversion._short import batch_log_density
 from ..inversion._sources import Span
 from ..random._stream import Stream
 from ..samplers import Exact
@@ -40,6 +41,13 @@ class Increment(GammaSumLaw):
     process: Any
     start: Any
     stop: Any
+
+    def logpdf(self, x: ArrayLike) -> Array:
+        """The logarithm of the density."""
+        if np.size(self.start) == np.size(self.stop) == 1:
+            return super().logpdf(x)
+        require_number("x", x)
+        return self._call(_many_log_densities, x)
 
     def cdf_bounds(
         self,
@@ -150,6 +158,16 @@ class Increment(GammaSumLaw):
             jnp.arange(len(flat)), flat
         )
         return draws.reshape(shape)
+
+
+def _many_log_densities(law: Increment, x: Array) -> Array:
+    arguments = (law.process, law.start, law.stop, x)
+    if is_concrete(arguments):
+        # The contour is slow to compile, so it waits until an increment needs it.
+        values, approximate = batch_log_density(*arguments, fall_back=False)
+        if is_concrete(approximate) and not approximate:
+            return values
+    return batch_log_density(*arguments, fall_back=True)[0]
 
 
 @jax.jit

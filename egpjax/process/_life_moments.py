@@ -18,7 +18,7 @@ from .._numerics.panels import Panels, between_breaks, follow_ends, gauss_nodes,
 from ._outlook import Outlook
 
 _SPARE_PANELS = 64
-Values = Callable[[Model, Array, Array, Array], LogValues]
+Values = Callable[[Model, Array, Any, Array], LogValues]
 
 
 class _Areas(NamedTuple):
@@ -30,13 +30,16 @@ class _Areas(NamedTuple):
     failed_moment: Array
 
 
-def life_moments(values: Values, model: Model, start: Array, margin: Array) -> tuple[Array, Array]:
-    """For one lifetime, whose law at t is `values(model, start, margin, t)`."""
-    fixed = lax.stop_gradient((model, start, margin))
+def life_moments(
+    values: Values, model: Model, start: Array, margin: Any, widest: Array
+) -> tuple[Array, Array]:
+    """For one lifetime, whose law at t is `values(model, start, margin, t)`, and which is over by
+    the time the path has risen by `widest`."""
+    fixed = lax.stop_gradient((model, start, widest))
     horizon = _horizon(Outlook.of(*fixed[:2]), fixed[2])
     finite = horizon < np.inf
     moments, _ = _integrate(values, model, start, margin, jnp.where(finite, horizon, 0))
-    mean, var = (jnp.where(margin == 0, 0, jnp.where(finite, m, horizon)) for m in moments)
+    mean, var = (jnp.where(widest == 0, 0, jnp.where(finite, m, horizon)) for m in moments)
     return mean, var
 
 
@@ -83,7 +86,7 @@ def _moments(panels: Panels, areas: _Areas) -> tuple[Array, Array]:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _integrate(values: Values, model: Model, start: Array, margin: Array, horizon: Array) -> Any:
+def _integrate(values: Values, model: Model, start: Array, margin: Any, horizon: Array) -> Any:
     order = _order(start.dtype)
     tolerance = by_precision(start.dtype, 3e-4, 1e-8)
 
@@ -120,7 +123,7 @@ def _integrate_jvp(values: Values, primals: Any, tangents: Any) -> Any:
     moments, found = _integrate(values, *primals)
     fixed, horizon = lax.stop_gradient((found, primals[3]))
 
-    def on_panels(model: Model, start: Array, margin: Array) -> tuple[Array, Array]:
+    def on_panels(model: Model, start: Array, margin: Any) -> tuple[Array, Array]:
         panels = follow_ends(fixed, _initial(model, start, horizon))
 
         def on_panel(panel: tuple[Array, Array, Array]) -> _Areas:

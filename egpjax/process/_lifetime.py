@@ -23,6 +23,9 @@ from ._increment import UNRESOLVED
 from ._life_moments import life_moments
 from ._outlook import Outlook, for_each
 
+_SPARE_PANELS = 96
+"""Twice the usual, since the chance of never failing takes the rate over many decades."""
+
 
 @pytree
 class Lifetime(Law):
@@ -82,10 +85,16 @@ class Lifetime(Law):
         return jnp.where((margin >= 0) & (margin < np.inf), margin, np.nan)
 
     def _evaluator(self) -> Evaluator:
-        return partial(_life_values, self.process, self.start, self._margin())
+        return partial(life_values, self.process, self.start, self._margin())
 
     def _is_zero(self) -> Array:
         return self._margin() == 0
+
+    def _moments(self) -> tuple[Array, Array]:
+        def moments(start: Array, margin: Array) -> tuple[Array, Array]:
+            return life_moments(life_values, self.process, start, margin, margin)
+
+        return for_each(moments, self.start, self._margin())
 
     def _survey(self, figure: Any) -> Array:
         model = lax.stop_gradient(self.process)
@@ -112,13 +121,13 @@ class Lifetime(Law):
         return quantile(self, uniforms, upper=True)
 
 
-def _life_values(model: Model, start: Array, margin: Array, t: Array) -> LogValues:
+def life_values(model: Model, start: Array, margin: Array, t: Array) -> LogValues:
     eps = float(jnp.finfo(t.dtype).eps)
     stop = start + t
     stop = stop + lax.stop_gradient(
         jnp.where(t > 0, jnp.maximum(start * (1 + 2 * eps) - stop, 0), 0)
     )
-    return each_law(_on_block, Span(model, start, stop), margin, t)
+    return each_law(_on_block, Span(model, start, stop, _SPARE_PANELS), margin, t)
 
 
 def _on_block(span: Span, margin: Array, t: Array) -> LogValues:
@@ -161,4 +170,4 @@ def _on_block(span: Span, margin: Array, t: Array) -> LogValues:
 
 @jax.jit
 def _moments(life: Lifetime) -> tuple[Array, Array]:
-    return for_each(partial(life_moments, _life_values, life.process), life.start, life._margin())
+    return life._moments()

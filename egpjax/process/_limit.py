@@ -1,5 +1,6 @@
 """The law of the value that a path tends to."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,10 +10,14 @@ from jax import Array, lax
 
 from .._numerics.law import Evaluator, LogValues
 from .._numerics.trees import as_floats, pytree
-from ..inversion._sources import Span
+from ..inversion._contour import log_values
+from ..inversion._sources import Span, integrate
 from ._gamma_sum import GammaSumLaw
 from ._increment import UNRESOLVED, Increment
 from ._outlook import Outlook
+
+_SPARE_PANELS = 256
+"""The rate may span a hundred decades before the law settles."""
 
 
 @pytree
@@ -69,16 +74,15 @@ class Limit(GammaSumLaw):
         s = jnp.asarray(sizes)[jnp.argmax(exponents >= jnp.minimum(exponents[-1] / 100, 30))]
         return outlook.settling_time(outlook.exponent_steps(s))
 
-    def _until(self, stop: Array) -> Increment:
-        return Increment(self.process, self._zero(), jnp.where(stop == np.inf, 0, stop))
+    def _until(self, stop: Array) -> Span:
+        return Span(self.process, self._zero(), jnp.where(stop == np.inf, 0, stop), _SPARE_PANELS)
 
     def _source(self) -> Span:
-        stop = self._settling_time()
-        return Span(self.process, self._zero(), stop)
+        return Span(self.process, self._zero(), self._settling_time(), _SPARE_PANELS)
 
     def _evaluator(self) -> Evaluator:
         stop = self._settling_time()
-        evaluate = self._until(stop)._evaluator()
+        evaluate = partial(log_values, self._until(stop))
         endless = (-np.inf, -np.inf, 0)
         return lambda x: LogValues(
             *(jnp.where(stop == np.inf, a, b) for a, b in zip(endless, evaluate(x), strict=True))
@@ -89,14 +93,16 @@ class Limit(GammaSumLaw):
 
     def _moment(self, n: int) -> Array:
         stop = self._settling_time(n)
-        return jnp.where(stop == np.inf, np.inf, self._until(stop)._moment(n))
+        (moment,) = integrate(lambda rates: [(1 / rates) ** n], self._until(stop))
+        return jnp.where(stop == np.inf, np.inf, moment)
 
     def _quantile_guess(self, log_cdf: Array, log_sf: Array) -> Array:
         return jnp.zeros_like(log_cdf)
 
     def _sample(self, key: Array, sample_shape: tuple[int, ...]) -> Array:
         stop = self._settling_time()
-        draws = self._until(stop)._sample(key, sample_shape)
+        span = self._until(stop)
+        draws = Increment(self.process, span.start, span.stop)._sample(key, sample_shape)
         return jnp.where(stop == np.inf, np.inf, draws)
 
 

@@ -82,7 +82,7 @@ def accumulate(increments: Array) -> Array:
     def add(carry: tuple[Array, Array], step: Array) -> tuple[tuple[Array, Array], Array]:
         total, owed = carry
         due = step + owed
-        following = jnp.maximum(total + due, total)
+        following = jnp.where(step == 0, total, jnp.maximum(total + due, total))
         return (
             following,
             jnp.where(jnp.isfinite(following), due - (following - total), 0),

@@ -25,16 +25,26 @@ def test_within_a_few_ulps_of_mpmath(name, dtype):
     points = points.astype(dtype)
     with mpmath.workdps(60):
         expected = [float(exact(mpmath.mpf(float(x)))) for x in points]
-    actual = jax.jit(getattr(elementary, name))(points)
-    assert actual.dtype == dtype
-    np.testing.assert_allclose(actual, expected, rtol=ulps * np.finfo(dtype).eps)
+    # Short arrays take another path.
+    for copies in (1, 10):
+        actual = jax.jit(getattr(elementary, name))(np.tile(points, copies))
+        assert actual.dtype == dtype
+        np.testing.assert_allclose(actual, np.tile(expected, copies), ulps * np.finfo(dtype).eps)
 
 
 def test_logarithms_at_their_limits(dtype):
-    x = np.array([0, np.inf, -1, np.nan], dtype)
-    expected = [-np.inf, np.inf, np.nan, np.nan]
+    x = np.tile(np.array([0, np.inf, -1, np.nan], dtype), 200)
+    expected = [-np.inf, np.inf, np.nan, np.nan] * 200
     np.testing.assert_array_equal(jax.jit(elementary.log)(x), expected)
     np.testing.assert_array_equal(jax.jit(elementary.log1p)(x - 1), expected)
+
+
+@pytest.mark.parametrize("copies", [1, 10])
+def test_power(copies, dtype):
+    x = np.tile(np.append(np.geomspace(1e-12, 1e12, 99), 0), copies).astype(dtype)
+    for p in dtype([0, 0.3, 2.75]):
+        expected = x.astype(np.longdouble) ** np.longdouble(p)
+        np.testing.assert_allclose(elementary.power(x, p), expected, 4 * np.finfo(dtype).eps)
 
 
 def test_stirling_error():

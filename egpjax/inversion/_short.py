@@ -1,0 +1,214 @@
+"""The density of an increment over which the rate changes little, as a corrected gamma density.
+
+With atoms (w, b) of total weight A and mean rate c, d = 1 − b/c, and Π (1 − dz)^(−w) = Σ c_k z^k,
+
+    f(x) = gamma(x; A, c) Π (1 − d)^w Σ c_k (cx)^k / (A)_k.
+
+This is a hundredth of the work of a contour. Where the series or its fixed rule in time has not
+converged, the result says so, and the contour takes over.
+"""
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._model import Model
+from .._numerics.blocks import map_blocks, redo_where
+from .._numerics.elementary import HALF_LOG_TWO_PI, by_precision, log, log1pmx, stirling_error
+from .._numerics.panels import gauss_nodes
+from .._numerics.quadrature import gauss_legendre, tanh_sinh
+from ..curves import Constant
+from ._contour import log_values
+from ._sources import Span
+
+_FEW = 2048
+"""Up to this many increments, the cheaper rule would not repay its compilation."""
+
+
+class _Rule(NamedTuple):
+    """Atoms of shape (nodes, increments), and an estimate of their relative error."""
+
+    weights: Array
+    rates: Array
+    error: Array
+
+
+def log_density(
+    model: Model, start: Array, stop: Array, x: Array, fall_back: bool = True
+) -> tuple[Array, Array]:
+    """The log-density at x, of shape (points, increments), and which increments are approximate.
+
+    Without `fall_back` no contour is compiled, and an increment that needs one gets the gamma
+    density with its mean rate, or NaN.
+    """
+    if isinstance(model.rate, Constant):
+        ordinary = (stop > start) & (start >= 0) & jnp.all((x > 0) & (x < np.inf), 0)
+        total, rate = total_shape(model, start, stop), jnp.asarray(model.rate.value)
+        result = log_gamma_density(total[None], rate, x), ~(ordinary & (total > 0) & (rate > 0))
+    elif len(start) <= _FEW:
+        result = _by_series(_fine_rule, model, start, stop, x)
+    else:
+        result = map_blocks(partial(_by_series, _coarse_rule, model), start, stop, x, block=_FEW)
+        result = _redo(partial(_by_series, _fine_rule, model), result, start, stop, x)
+    return _redo(partial(_by_contour, model), result, start, stop, x) if fall_back else result
+
+
+def total_shape(model: Model, start: Array, stop: Array) -> Array:
+    """The growth of the shape over (start, stop], jumps included."""
+    if model.all_breaks().size:
+        return model.shape_at(stop) - model.shape_at(start)
+    return model.growth(start, stop)
+
+
+def log_gamma_density(shape: Array, rate: Array, x: Array) -> Array:
+    """In Stirling's centred form, which loses no digits at a large shape."""
+    mean = shape / rate
+    near = jnp.abs(x - mean) < 0.5 * mean
+    excess = x / mean - 1
+    log_x = log(x)
+    far = log_x - log(mean) - excess
+    deviance = jnp.where(near, log1pmx(jnp.where(near, excess, 0)), far)
+    return shape * deviance - log_x + (0.5 * log(shape) - HALF_LOG_TWO_PI - stirling_error(shape))
+
+
+def _redo(compute: Callable[..., Any], result: tuple[Array, Array], *arrays: Array) -> Any:
+    return redo_where(result[1], compute, result, *arrays, block=256)
+
+
+def _by_contour(model: Model, start: Array, stop: Array, x: Array) -> tuple[Array, Array]:
+    outside = (x < 0) | (x == np.inf)
+    values = log_values(Span(model, start[None], stop[None]), jnp.where(outside, 1, x))
+    pdf = jnp.where(outside & ~jnp.isnan(values.pdf), -np.inf, values.pdf)
+    return pdf, jnp.zeros(start.shape, bool)
+
+
+def _by_series(
+    make_rule: Callable[..., _Rule], model: Model, start: Array, stop: Array, x: Array
+) -> tuple[Array, Array]:
+    dtype = x.dtype
+    ordinary = (stop > start) & (start >= 0) & (stop < np.inf) & jnp.all((x > 0) & (x < np.inf), 0)
+    # Stand-ins keep NaN out of the gradients of the increments that the contour will replace.
+    last = lax.stop_gradient(jnp.where(ordinary, stop, 0).max(initial=0))
+    last = jnp.where(last > 0, last, 1)
+    start, stop = jnp.where(ordinary, start, last / 2), jnp.where(ordinary, stop, last)
+    x = jnp.where(ordinary[None], x, 1)
+    weights, rates, error = make_rule(model, start, stop)
+    usable = jnp.all((weights >= 0) & (weights < np.inf) & (rates > 0) & (rates < np.inf), 0)
+    usable &= _sum(weights) > 0
+    weights, rates = (jnp.where(usable[None], array, 1) for array in (weights, rates))
+    total = _sum(weights)
+    centre = lax.stop_gradient(_sum(weights * rates) / total)
+    offsets = (centre[None] - rates) / centre[None]
+    farthest = lax.stop_gradient(x.max(0))
+    spread = lax.stop_gradient(jnp.sqrt(_sum(weights * offsets * offsets) / total))
+    reach = centre * farthest
+    mild = usable & (jnp.abs(offsets).max(0) * reach < 2 * (total + len(weights)))
+    mild &= (spread * spread * reach * reach < 30 * (total + 1)) & (offsets.max(0) < 0.99)
+    offsets = jnp.where(mild[None], offsets, 0)
+    terms = by_precision(dtype, 8, 12) if make_rule is _coarse_rule else by_precision(dtype, 24, 48)
+    series, size, tail = _series(weights, offsets, total, reach, x / farthest[None], terms)
+    tolerance = by_precision(dtype, 3e-6, 2e-11)
+    converged = jnp.all(
+        (tail < tolerance * series) & (size < by_precision(dtype, 30, 1e3) * series), 0
+    )
+    correction = _sum(weights * (log1pmx(-offsets) - offsets))[None]
+    correction = jnp.where(
+        converged[None], correction + log(jnp.where(converged[None], series, 1)), 0
+    )
+    sensitivity = jnp.abs(reach - total) + jnp.sqrt(total) + 1
+    exact = ordinary & mild & converged & (error * sensitivity < by_precision(dtype, 1e-4, 2e-10))
+    if model.all_breaks().size:
+        breaks = model.all_breaks()
+        exact &= jnp.searchsorted(breaks, start) == jnp.searchsorted(breaks, stop, side="right")
+    values = log_gamma_density(total[None], centre[None], x) + correction
+    return jnp.where(usable[None], values, np.nan), ~exact
+
+
+def _series(
+    weights: Array, offsets: Array, total: Array, reach: Array, shares: Array, terms: int
+) -> tuple[Array, Array, Array]:
+    """At cx = reach × shares: the sum, that of its terms' sizes, and the size of the last two."""
+
+    def advance(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+        parts, term = carry
+        parts = offsets * (reach / (total + (k - 1)))[None] * (parts + term[None])
+        term = _sum(weights * parts) / k
+        return (parts, term), term
+
+    orders = np.arange(1, terms + 1, dtype=total.dtype)
+    _, values = lax.scan(advance, (jnp.zeros_like(weights), jnp.ones_like(total)), orders)
+
+    def horner(total: Array, term: Array) -> tuple[Array, None]:
+        return (total + term[None]) * shares, None
+
+    series = 1 + lax.scan(horner, jnp.zeros_like(shares), values, reverse=True, unroll=12)[0]
+    sizes = lax.stop_gradient(jnp.abs(values))
+    return series, 1 + _sum(sizes)[None], (sizes[-1] + sizes[-2])[None]
+
+
+def _sum(rows: Array) -> Array:
+    """Over the first axis. XLA vectorises a few additions, but not a short reduction."""
+    return sum(rows[1:], rows[0]) if len(rows) <= 12 else rows.sum(0)
+
+
+@cache
+def _end_weights(count: int, dtype: np.dtype) -> np.ndarray:
+    """The weights that extrapolate from Gauss nodes to 0 and to 1, of shape (count, 2)."""
+    nodes = 2 * gauss_legendre(count, np.dtype(float))[0] - 1
+    basis = partial(np.polynomial.legendre.legvander, deg=count - 1)
+    return np.linalg.solve(basis(nodes).T, basis(np.array([-1.0, 1.0])).T).astype(dtype)
+
+
+def _coarse_rule(model: Model, start: Array, stop: Array) -> _Rule:
+    """A few Gauss nodes, trusted if they predict the rate at the ends and the shape's growth."""
+    count, eps = by_precision(start.dtype, 4, 6), float(jnp.finfo(start.dtype).eps)
+    times, steps = gauss_nodes(start, stop, count)
+    weights, rates = steps * model.slope_at(times), model.rate_at(times)
+    fixed, lower, upper, total, inner = lax.stop_gradient(
+        (model, start, stop, _sum(weights), rates)
+    )
+    rise, noise = fixed.rise(lower, upper, total)
+    ends = fixed.rate_at(jnp.stack([lower, upper]))
+    predicted = _sum((inner - inner[:1])[:, None] * _end_weights(count, start.dtype)[:, :, None])
+    misses = jnp.maximum(jnp.abs(predicted + inner[:1] - ends) / ends - 16 * eps, 0)
+    error = _sum(misses) + jnp.maximum(jnp.abs(rise - total) - noise, 0) / total
+    return _Rule(weights, rates, jnp.where(lower > 0, error, np.inf))
+
+
+def _fine_rule(model: Model, start: Array, stop: Array) -> _Rule:
+    """A tanh-sinh rule, which allows an infinite slope at 0, checked by every other node."""
+    count, eps = by_precision(start.dtype, 29, 57), float(jnp.finfo(start.dtype).eps)
+    nodes, _, steps = tanh_sinh(count, start.dtype, by_precision(start.dtype, 2.5, 3.2))
+    width = (stop - start)[None]
+    times = start[None] + width * nodes[:, None]
+    slopes, rates = width * steps[:, None] * model.slope_at(times), model.rate_at(times)
+    rise, noise = model.rise(start, stop, slopes.sum(0))
+    missed = rise - slopes.sum(0)
+    # What lies before the first node of an interval from the origin is lumped into that node.
+    lumped = jnp.where(start == 0, missed, 0)
+    lumped = lumped - lax.stop_gradient(jnp.minimum(slopes[0] + lumped, 0))
+    weights = jnp.concatenate([(slopes[0] + lumped)[None], slopes[1:]])
+    fixed, lower, early, missed, slopes, levels = lax.stop_gradient(
+        (model, start, times[1], missed, slopes, rates / rates[:1] - 1)
+    )
+    allowed = noise + jnp.where(lower == 0, fixed.shape_at(early) - fixed.shape_at(lower), 0)
+    signs = np.where(np.arange(count) % 2, 1, -1).astype(start.dtype)[:, None]
+    moments = sum(jnp.abs((signs * slopes * levels**n).sum(0)) for n in (1, 2))
+    error = (moments + jnp.maximum(jnp.abs(missed) - allowed, 0)) / slopes.sum(0)
+    return _Rule(weights, rates, jnp.maximum(error - 4 * eps, 0))
+
+
+@partial(jax.jit, static_argnames="fall_back")
+def batch_log_density(
+    model: Model, start: Array, stop: Array, x: Array, fall_back: bool
+) -> tuple[Array, Array]:
+    """`log_density` over the broadcast of its arguments, and whether any value is approximate."""
+    arrays = jnp.broadcast_arrays(start, stop, x)
+    start, stop, x = (array.reshape(-1) for array in arrays)
+    values, approximate = log_density(model, start, stop, x[None], fall_back)
+    return values.reshape(arrays[0].shape), approximate.any()

@@ -1,0 +1,100 @@
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import egpjax as egp
+from egpjax.curves import Exponential, Power
+from tests import models
+from tests.models import PROCESSES
+from tests.support import KEY, STANDARD_ERRORS, assert_mean, assert_share, assert_uniform
+
+PATHS = 40_000
+
+
+def assert_has_reference_law(process, case, dtype):
+    middle = 0.7 * case["start"] + 0.3 * case["stop"]
+    paths = process.sample(KEY, np.array([case["start"], middle, case["stop"]]), (PATHS,))
+    assert paths.dtype == dtype
+    paths = np.asarray(paths, float)
+    assert np.all(np.diff(paths) >= 0)
+    draws = paths[:, 2] - paths[:, 0]
+    assert_mean(draws, case["mean"])
+    for x, log_cdf in zip(case["x"], case["logcdf"], strict=True):
+        # A smaller increment is lost when it is added to the path.
+        if x > 100 * np.finfo(dtype).eps * paths[:, 0].max():
+            assert_share(draws <= x, np.exp(log_cdf))
+
+
+def test_functions_give_the_reference_laws(dtype):
+    for case in PROCESSES:
+        assert_has_reference_law(models.opaque(**case), case, dtype)
+
+
+def test_curves_give_the_reference_laws(dtype):
+    for case in models.of_powers(PROCESSES):
+        assert_has_reference_law(models.powers(**case), case, dtype)
+
+
+def test_increments_and_paths_are_independent():
+    paths = np.asarray(models.GROWING.sample(KEY, np.array([0.5, 1.0, 3.0]), (PATHS,)))
+    steps = np.diff(paths, prepend=0)
+    columns = np.column_stack([steps[1:], steps[:-1]])
+    correlations = stats.spearmanr(columns).statistic - np.eye(6)
+    assert np.abs(correlations).max() < STANDARD_ERRORS / np.sqrt(PATHS)
+
+
+def test_a_huge_shape_on_one_coarse_step():
+    process = egp.ExtendedGammaProcess(Power(1e4, 1.0), Power(1.0, 2.0, 1.0))
+    draws = np.asarray(process.sample(KEY, np.array([0.0, 0.0, 1.0]), (PATHS,)))[:, 2]
+    assert_mean(draws, 5e3)
+    assert_mean((draws - 5e3) ** 2, 1e4 * 7 / 24)
+
+
+def test_jumps_flat_stretches_and_a_stepped_rate():
+    paths = np.asarray(models.stepped().sample(KEY, [2.0, 2.4, 2.5, 3.0], (3000,)))
+    assert_uniform(models.gamma_sum_by_series(*models.STEPPED_TERMS, paths[:, 3], 300)[1])
+    assert_uniform(stats.gamma.cdf(2 * (paths[:, 2] - paths[:, 1]), 1.5))
+    np.testing.assert_array_equal(paths[:, [0, 2]], paths[:, [1, 3]])
+
+
+def test_a_flat_stretch_that_is_not_announced():
+    process = models.opaque("3*minimum(t,1)+2*maximum(t-2,0)", "1+t")
+    paths = process.sample(KEY, np.array([0.0, 0.1, 3.0]), (PATHS,))
+    assert_mean(paths[:, 2], 3 * np.log(2) + 2 * np.log(4 / 3))
+
+
+def test_pathwise_gradients_match_those_of_the_moments():
+    def squares(p):
+        process = egp.ExtendedGammaProcess(Power(p[0], 1.0), Exponential(p[1], p[2]))
+        return process.sample(KEY, p[3], (3000,)) ** 2
+
+    def exact(p):
+        mean, var = (
+            p[0] * -jax.numpy.expm1(-n * p[2] * p[3]) / (n * p[2] * p[1] ** n) for n in (1, 2)
+        )
+        return var + mean**2
+
+    point = np.array([2.0, 1.5, 0.8, 1.5])
+    slope = jax.jit(lambda direction: jax.jvp(squares, (point,), (direction,))[1])
+    assert_mean(np.column_stack([slope(d) for d in np.eye(4)]), jax.grad(exact)(point))
+
+
+def test_a_draw_does_not_depend_on_the_size_of_the_batch():
+    times = np.array([0.5, 1.0, 3.0])
+    many, few = (models.GROWING.sample(KEY, times, shape) for shape in [(PATHS,), (2, 3)])
+    np.testing.assert_allclose(few.reshape(6, 3), many[:6], 1e-13)
+
+
+@pytest.mark.parametrize(
+    ("process", "times", "message"),
+    [
+        (models.PAPER, [2.0, 1.0, 3.0], "times must be sorted"),
+        (models.PAPER, [-1.0, 1.0, 3.0], "times must be finite and at least 0"),
+        (models.opaque("-t", "1+t"), [0.0, 1.0, 2.0], "shape must not be decreasing"),
+        (models.opaque("t", "1-t"), [0.0, 1.0, 2.0], "rate must be positive"),
+    ],
+)
+def test_bad_input_is_named(process, times, message):
+    with pytest.raises(ValueError, match=message):
+        process.sample(KEY, np.array(times), (PATHS,))
