@@ -1,0 +1,29 @@
+"""Readings, their likelihood, and fits. The public names are exported by `egpjax`."""
+
+from ._comparison import Comparison, LikelihoodRatio, compare, likelihood_ratio_test
+from ._covariates import Effect
+from ._degradation import DegradationModel
+from ._fit import ConvergenceWarning, fit
+from ._inspections import Inspections
+from ._residuals import Residuals
+from ._result import Fit
+from ._saving import load, save
+from ._uncertainty import Bootstrap, Estimate
+
+__all__ = [
+    "Bootstrap",
+    "Comparison",
+    "ConvergenceWarning",
+    "DegradationModel",
+    "Effect",
+    "Estimate",
+    "Fit",
+    "Inspections",
+    "LikelihoodRatio",
+    "Residuals",
+    "compare",
+    "fit",
+    "likelihood_ratio_test",
+    "load",
+    "save",
+]

@@ -1,0 +1,106 @@
+"""Choosing between fitted models."""
+
+import dataclasses
+import itertools
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..curves import Constant, Exponential, Linear, Power
+from ._fit import ConvergenceWarning, fit
+from ._inspections import Inspections
+from ._result import Fit
+from ._summary import Table, curve_name
+
+
+class LikelihoodRatio(NamedTuple):
+    """Twice the gain in log-likelihood, the number of parameters it took, and the p-value."""
+
+    statistic: float
+    degrees_of_freedom: int
+    p_value: float
+
+
+def likelihood_ratio_test(restricted: Fit, full: Fit) -> LikelihoodRatio:
+    """Test a model against a larger one that contains it, by the chi-square approximation.
+
+    For a constant against a time-varying rate, fit with `rate=curves.Constant` and with
+    `rate=curves.Exponential`. For spread or noise, which cannot be negative, halve the p-value.
+    """
+    pairs = [jax.tree.leaves(f.inspections._increments()) for f in (restricted, full)]
+    if not all(map(np.array_equal, *pairs)):
+        raise ValueError("Both fits must be of the same readings.")
+    for name, own in (("restricted", restricted), ("full", full)):
+        if not own.converged:
+            raise ValueError(f"The {name} fit has not converged. {own.message}")
+    freedom = len(full.names) - len(restricted.names)
+    statistic = 2 * (full.log_likelihood - restricted.log_likelihood)
+    if freedom < 1 or statistic < -0.05:
+        raise ValueError(
+            "full must contain restricted, so have more parameters and no less likelihood. "
+            "Swap them, or compare their AIC."
+        )
+    statistic = max(statistic, 0.0)
+    return LikelihoodRatio(statistic, freedom, _chi_square_sf(statistic, freedom))
+
+
+def _chi_square_sf(statistic: float, freedom: int) -> float:
+    """The finite sum for whole degrees of freedom, in Python's floats whatever JAX's precision."""
+    if statistic == 0:
+        return 1.0
+    half = statistic / 2
+    orders = np.arange(freedom % 2 / 2, freedom / 2)
+    terms = (math.exp(k * math.log(half) - half - math.lgamma(k + 1)) for k in orders)
+    return min(1.0, sum(terms) + (math.erfc(math.sqrt(half)) if freedom % 2 else 0))
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Comparison:
+    """Made by `compare`. Print it for the table.
+
+    Attributes:
+        fits: in order of AIC, with those that did not converge last.
+    """
+
+    fits: tuple[Fit, ...]
+
+    @property
+    def best(self) -> Fit:
+        """The converged fit with the lowest AIC."""
+        if not self.fits[0].converged:
+            raise ValueError(f"No fit converged. {self.fits[0].message}")
+        return self.fits[0]
+
+    def _table(self) -> Table:
+        rows = [("shape", "rate", "parameters", "log-likelihood", "AIC", "BIC", "AIC - best")]
+        for own in self.fits:
+            names = curve_name(own.process.shape), curve_name(own.process.rate)
+            figures = (f"{x:.2f}" for x in (own.log_likelihood, own.aic, own.bic))
+            gap = f"{own.aic - self.fits[0].aic:.2f}" if own.converged else "not converged"
+            rows.append((*names, str(len(own.names)), *figures, gap))
+        return Table((), tuple(rows))
+
+    def __repr__(self) -> str:
+        return str(self._table())
+
+    def _repr_html_(self) -> str:
+        return self._table()._repr_html_()
+
+
+def compare(
+    inspections: Inspections,
+    shapes: Sequence[Any] = (Linear, Power),
+    rates: Sequence[Any] = (Constant, Exponential),
+    **options: Any,
+) -> Comparison:
+    """Fit each of `shapes` with each of `rates`, with the other options of `fit`, and rank them."""
+    if not (len(shapes) and len(rates)):
+        raise ValueError("shapes and rates must each list at least one curve.")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        fits = [fit(inspections, *pair, **options) for pair in itertools.product(shapes, rates)]
+    return Comparison(tuple(sorted(fits, key=lambda own: (not own.converged, own.aic))))

@@ -1,0 +1,171 @@
+"""A process together with what real readings add to it."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._numerics.checks import as_shape, has_nan, is_positive, require_positive
+from .._numerics.law import Law
+from .._numerics.trees import as_floats, is_concrete, pytree
+from ..process import ExtendedGammaProcess
+from ..process._increment import UNRESOLVED
+from ._covariates import Effect, Rescaled
+from ._filter import Gauge
+from ._inspections import Inspections
+from ._likelihood import Parts, Rows, log_likelihood
+from ._prediction import unit_lifetime
+from ._simulation import simulate_values
+
+
+@pytree
+class DegradationModel:
+    """Units that wear as an extended gamma process, and the gauge that reads them.
+
+    A unit's rate is z b(t), where z is a gamma variable with mean 1. A reading is the true level
+    plus Gaussian noise, rounded to the gauge's step. What is None is left out of the model.
+
+    Args:
+        process: the process of a unit with z = 1, at the covariates' reference values.
+        effects: an `Effect` for the name of each covariate.
+        spread: the standard deviation of z between units.
+        noise: the standard deviation of the measurement error.
+        resolution: the step of the gauge.
+
+    >>> model = egp.DegradationModel(egp.ExtendedGammaProcess(2.0, 3.0), spread=0.5)
+    >>> round(float(model.log_likelihood(egp.Inspections(1, [1.0], [0.5]))), 3)
+    -0.41
+    """
+
+    process: ExtendedGammaProcess
+    effects: Mapping[str, Effect] = dataclasses.field(default_factory=dict)
+    spread: ArrayLike | None = None
+    noise: ArrayLike | None = None
+    resolution: ArrayLike | None = None
+
+    def log_likelihood(self, inspections: Inspections) -> Array:
+        """The log-density of the readings: deterministic, and differentiable in the parameters.
+
+        With a resolution, each reading's probability is divided by the step. Values are then
+        comparable between models with and without one.
+        """
+        self._require_possible(inspections)
+        parts, rows = self._prepare(inspections)
+        # The contour is slow to compile, so it waits until an increment needs it.
+        if is_concrete(parts, rows):
+            value, approximate = _log_likelihood(parts, rows, fall_back=False)
+        if not is_concrete(parts, rows) or not is_concrete(approximate) or approximate:
+            value, _ = _log_likelihood(parts, rows, fall_back=True)
+        if has_nan(value):
+            parts.model.explain(0, inspections.time)
+            raise ValueError(UNRESOLVED)
+        return value
+
+    def at(self, covariates: Mapping[str, ArrayLike] | None = None) -> ExtendedGammaProcess:
+        """The process of a unit with z = 1 at these values of the covariates."""
+        given = {} if covariates is None else dict(covariates)
+        if set(given) != set(self.effects):
+            raise ValueError(
+                f"covariates must give a value for each of {list(self.effects)}, got {list(given)}."
+            )
+        if not given:
+            return self.process
+        for name, effect in self.effects.items():
+            if np.ndim(given[name]):
+                raise ValueError(f"{name} must be one number. Use jax.vmap for several.")
+            effect._check(name, given[name])
+        parts, given = self._cast(given)
+        speed, wear = parts.factors(given, jnp.zeros((), parts.model.breaks.dtype))
+        return ExtendedGammaProcess(
+            Rescaled(self.process.shape, speed, 1.0),
+            Rescaled(self.process.rate, speed, 1 / wear),
+            parts.model.breaks / speed,
+        )
+
+    def lifetime(
+        self,
+        threshold: ArrayLike,
+        start: ArrayLike = 0.0,
+        level: ArrayLike = 0.0,
+        *,
+        covariates: Mapping[str, ArrayLike] | None = None,
+    ) -> Law:
+        """As `ExtendedGammaProcess.lifetime`, for a unit drawn at random with these covariates."""
+        life = self.at(covariates).lifetime(threshold, start, level)
+        return life if self.spread is None else unit_lifetime(life, self._cast()[0], None)
+
+    def remaining_life(self, threshold: ArrayLike, history: Inspections) -> Law:
+        """The law of the time from a unit's last reading until it passes `threshold`.
+
+        `history` holds that unit's readings, from which its z and its true level are inferred.
+        """
+        if len(history.labels) != 1:
+            raise ValueError(
+                f"history must be the readings of one unit, got {len(history.labels)} units. "
+                "Use inspections.of_unit(label)."
+            )
+        self._require_possible(history)
+        parts, rows = self._prepare(history)
+        process = self.at({name: history.covariates[name][-1] for name in self.effects})
+        sign = -1 if history.decreasing else 1
+        ends = (sign * as_floats(threshold)[0], history.time[-1], sign * history.value[-1])
+        ends = as_floats(*ends, dtype=parts.model.breaks.dtype)
+        if self.spread is None and not parts.has_errors():
+            return process.lifetime(*ends)
+        return unit_lifetime(process.lifetime(*ends), parts, rows)
+
+    def simulate(
+        self, key: Array, inspections: Inspections, sample_shape: Sequence[int] = ()
+    ) -> Array:
+        """New values for these units, times and covariates, of shape `sample_shape + (readings,)`.
+
+        Each unit starts where it did: at its initial level or, if unknown, its first reading.
+        """
+        if not is_concrete(inspections):
+            raise ValueError("inspections must not be traced: they fix the layout of the result.")
+        parts, rows = self._prepare(inspections)
+        values = simulate_values(
+            parts, rows, inspections, key, as_shape("sample_shape", sample_shape)
+        )
+        if has_nan(values):
+            parts.model.explain(0, inspections.time)
+            raise ValueError(UNRESOLVED)
+        return values
+
+    def _require_possible(self, inspections: Inspections) -> None:
+        if not isinstance(inspections, Inspections):
+            raise ValueError(f"inspections must be egpjax.Inspections, got {type(inspections)}.")
+        if self.noise is None and is_concrete(self.resolution):
+            inspections._require_rising(self.resolution)  # type: ignore[arg-type]
+
+    def _cast(self, *arguments: Any) -> tuple[Any, ...]:
+        options = {"spread": self.spread, "noise": self.noise, "resolution": self.resolution}
+        model, effects, options, *cast = self.process._cast(dict(self.effects), options, *arguments)
+        for name, value in options.items():
+            if value is not None:
+                require_positive(name, value)
+        gauge = Gauge(options["noise"], options["resolution"])
+        return Parts(model, effects, options["spread"], gauge), *cast
+
+    def _prepare(self, inspections: Inspections) -> tuple[Parts, Rows]:
+        rows = Rows.of(inspections, self.effects)
+        for name, effect in self.effects.items():
+            effect._check(name, rows.covariates[name])
+        # Readings are held in float64 whatever the model's precision, so only the model decides it.
+        (parts,) = self._cast()
+        return parts, rows.cast(parts.model.breaks.dtype)
+
+
+@partial(jax.jit, static_argnames="fall_back")
+def _log_likelihood(parts: Parts, rows: Rows, fall_back: bool) -> tuple[Array, Array]:
+    value, approximate = log_likelihood(parts, rows, fall_back)
+    valid = jnp.all(
+        jnp.array([is_positive(x) for x in jax.tree.leaves((parts.spread, parts.gauge))])
+    )
+    return jnp.where(valid, value, np.nan), approximate

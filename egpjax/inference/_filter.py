@@ -1,0 +1,220 @@
+"""The likelihood of readings with noise or rounding: an integral over each reading's error.
+
+Let e be the true level less the reading. Working back from a unit's last reading, the likelihood
+of all later readings is a function m(e), and
+
+    m_before(e) = ∫ f(x) g(e′) m(e′) dx,    e′ = e + x − change,
+
+with f the increment's density and g that of the reading. g m is kept on a lattice, as a parabola
+in each cell, and integrated against f however narrow or singular that is. The cost is linear in
+the readings.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import log_ndtr
+
+from .._numerics.blocks import when_any
+from .._numerics.elementary import HALF_LOG_TWO_PI, log, log1mexp, log1p
+from .._numerics.quadrature import gauss_legendre
+from ..inversion._short import log_gamma_density
+
+CELLS = 96
+_WINDOW = 7
+"""Noise of more than this many standard deviations counts as impossible."""
+_CORRECTION_NODES = 8
+
+
+class Gauge(NamedTuple):
+    """reading = level + noise × N(0, 1), rounded to a step of `resolution`. Either may be None."""
+
+    noise: Any
+    resolution: Any
+
+    def half_step(self) -> Any:
+        return 0 if self.resolution is None else self.resolution / 2
+
+    def spacing(self) -> Array:
+        if self.noise is None:
+            return self.resolution / CELLS
+        spacing = 2 * (self.half_step() + _WINDOW * self.noise) / CELLS
+        if self.resolution is None:
+            return spacing
+        # An edge that is too sharp to resolve keeps its mass if it lies midway between two nodes.
+        odd = 2 * jnp.floor((self.resolution / spacing - 1) / 2) + 1
+        return jnp.where(self.noise < spacing, self.resolution / jnp.maximum(odd, 1), spacing)
+
+    def errors(self) -> Array:
+        """The lattice."""
+        spacing = self.spacing()
+        return spacing * (np.arange(CELLS + 1) - CELLS // 2).astype(spacing.dtype)
+
+    def log_density(self, error: Array) -> Array:
+        """Of the reading. With rounding it is the probability over the step."""
+        if self.resolution is None:
+            return -0.5 * (error / self.noise) ** 2 - (jnp.log(self.noise) + HALF_LOG_TWO_PI)
+        if self.noise is None:
+            return jnp.zeros_like(error) - jnp.log(self.resolution)
+        near, far = (
+            log_ndtr(jnp.clip((side * self.half_step() - jnp.abs(error)) / self.noise, lowest, 12))
+            for side, lowest in ((1, -12), (-1, -24))
+        )
+        return near + log1mexp(far - near) - jnp.log(self.resolution)
+
+
+class Steps(NamedTuple):
+    """A row for each reading, last. `rate` and what follows it also have an axis of scales.
+
+    An increment's density is that of a gamma law times exp(correction), a Chebyshev series on
+    [low, high]. An `anchored` step starts from a known level, and a `free` one from any level.
+    """
+
+    change: Array
+    shape: Array
+    counted: Array
+    anchored: Array
+    free: Array
+    last: Array
+    rate: Array
+    low: Any = None
+    high: Any = None
+    correction: Any = None
+
+
+def with_correction(
+    steps: Steps, gauge: Gauge, log_density: Callable[[Array], tuple[Array, Array]]
+) -> tuple[Steps, Array]:
+    """For a rate that varies, given the exact density at points of shape (..., scales, rows)."""
+    shape, rate, change = steps.shape[None], steps.rate, steps.change[None]
+    reach = 2 * gauge.half_step() + (0 if gauge.noise is None else 8 * gauge.noise)
+    mean, spread = shape / rate, 6 * jnp.sqrt(shape) / rate
+    low, high = jnp.maximum(change - reach, 0), jnp.maximum(change, 0) + reach
+    peak = jnp.clip(mean, low, high)
+    low, high = lax.stop_gradient(
+        (jnp.maximum(low, peak - spread), jnp.minimum(high, peak + jnp.hypot(spread, 12 / rate)))
+    )
+    nodes, to_series = _chebyshev(_CORRECTION_NODES, rate.dtype)
+    x = low[None] + (high - low)[None] * ((nodes + 1) / 2)[:, None, None]
+    exact, approximate = log_density(x)
+    difference = exact - log_gamma_density(shape[None], rate[None], x)
+    difference = jnp.where(exact == -np.inf, 0, difference)
+    series = jnp.tensordot(to_series, difference, 1, precision="highest")
+    return steps._replace(low=low, high=high, correction=series), approximate
+
+
+def filtered(steps: Steps, gauge: Gauge, ending: Array | None = None) -> Array:
+    """Terms of shape (scales, rows) that add up, over a unit's rows, to its log-likelihood.
+
+    `ending` is m on the lattice after each unit's last reading, which is 1. The derivative in it
+    is the law of that reading's error, given all the readings.
+    """
+    ones = jnp.ones((len(steps.rate), CELLS + 1), steps.rate.dtype)
+    spacing = gauge.spacing()
+    reading = jnp.exp(gauge.log_density(gauge.errors()) + jnp.log(spacing))[None]
+
+    def visit(message: Array, step: Steps) -> tuple[Array, Array]:
+        message = jnp.where(step.last, ones if ending is None else ending, message)
+        return when_any(
+            step.counted | step.free,
+            lambda state: _step_back(state[0] * reading, step, spacing),
+            (message, 0 * ones[:, 0]),
+        )
+
+    rows = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), steps)
+    return lax.scan(jax.checkpoint(visit, prevent_cse=False), ones, rows, reverse=True)[1].T
+
+
+def _step_back(later: Array, step: Steps, spacing: Array) -> tuple[Array, Array]:
+    """m before the step with its greatest value made 1, and the logarithm of that value."""
+    (lower, upper, bulge), log_scale = _cell_moments(step, spacing)
+    bends = jnp.diff(later, 2, axis=1)
+    bends = jnp.pad(bends[:, 1:] + bends[:, :-1], ((0, 0), (1, 1))) / 4
+    straight = _correlate(lower, later[:, :-1]) + _correlate(upper, later[:, 1:])
+    faint = float(jnp.finfo(later.dtype).tiny) ** 0.4
+    # As a factor, the parabola's share cannot make m negative at a sharp edge.
+    share = _correlate(bulge, bends) / jnp.maximum(straight, faint)
+    message = straight * jnp.exp(-jnp.clip(share, -1, 4))
+    message = jnp.where(step.anchored, message[:, CELLS // 2, None], message)
+    anywhere = (later[:, 1:] + later[:, :-1]).sum(1, keepdims=True) / 2
+    message = jnp.where(step.free, anywhere, message)
+    peak = lax.stop_gradient(message.max(1))
+    possible = peak > faint
+    message = jnp.where(possible[:, None], message / jnp.where(possible, peak, 1)[:, None], 1)
+    ended = step.anchored | step.free
+    level = jnp.log(peak) + jnp.where(step.free, 0, log_scale - jnp.log(spacing))
+    level += jnp.log(jnp.where(ended, message[:, 0], 1))
+    return jnp.where(ended, 1, message), jnp.where(possible | jnp.isnan(peak), level, -np.inf)
+
+
+def _correlate(weights: Array, values: Array) -> Array:
+    """Σ_c weights[c − i + CELLS] values[c] for each node i. Reshaping skews the rows."""
+    rows = jnp.tile(jnp.pad(weights, ((0, 0), (0, 1))), (1, CELLS + 1))
+    skewed = rows[:, : (CELLS + 1) * 2 * CELLS].reshape(len(weights), CELLS + 1, 2 * CELLS)
+    return (skewed[:, :, CELLS:] * values[:, None]).sum(-1)
+
+
+def _cell_moments(step: Steps, spacing: Array) -> tuple[Array, Array]:
+    """∫ f × (1 − θ, θ, θ (1 − θ)) over each cell of x, where θ goes from 0 to 1 in the cell, and
+    the logarithm of the factor that they are short of."""
+    dtype, rate = spacing.dtype, step.rate[:, None]
+    lattice = step.change + spacing * (np.arange(2 * CELLS + 1) - CELLS).astype(dtype)
+    own = lax.stop_gradient(_landmarks(step.shape, rate, spacing))
+    heel = own[:, :1]
+    cuts = jnp.concatenate([jnp.tile(lattice, (len(rate), 1)), own], axis=1)
+    order = jnp.argsort(lax.stop_gradient(cuts), axis=1)
+    cells = jnp.cumsum(order <= 2 * CELLS, axis=1, dtype=np.int32) - 1
+    cuts = jnp.maximum(jnp.take_along_axis(cuts, order, axis=1), heel)
+    nodes, weights = (x[:, None, None] for x in gauss_legendre(3, dtype))
+    span = log1p(jnp.diff(cuts, axis=1) / cuts[:, :-1])[None]
+    x = cuts[None, :, :-1] * jnp.exp(span * nodes)
+    # One more node holds all the mass below the heel, however small the shape.
+    foot = heel * step.shape / (step.shape + 1)
+    foot_weight = foot * jnp.exp(step.shape * jnp.log1p(1 / step.shape)) / step.shape
+    foot_cell = jnp.floor(lax.stop_gradient(foot - step.change) / spacing).clip(-CELLS - 1, CELLS)
+    weights = jnp.concatenate([x * span * weights, foot_weight[None] * weights], axis=2)
+    x = jnp.concatenate([x, jnp.tile(foot, (3, 1, 1))], axis=2)
+    cells = jnp.concatenate([cells[:, :-1], foot_cell.astype(np.int32) + CELLS], axis=1)
+    inside = ((cells >= 0) & (cells < 2 * CELLS))[None] & (weights > 0)
+    density = log_gamma_density(step.shape, rate[None], x) + log(jnp.where(inside, weights, 1))
+    if step.correction is not None:
+        low, high = step.low[None, :, None], step.high[None, :, None]
+        position = jnp.clip((2 * x - low - high) / (high - low), -1, 1)
+        density += _chebyshev_sum(step.correction[:, None, :, None], position)
+    density = jnp.where(inside, density, -np.inf)
+    log_scale = lax.stop_gradient(jnp.maximum(density.max((0, 2)), -1e30))
+    mass = jnp.exp(density - log_scale[None, :, None])
+    theta = jnp.clip((x - step.change) / spacing - (cells - CELLS).astype(dtype)[None], 0, 1)
+    parts = jnp.stack([(mass * p).sum(0) for p in (1 - theta, theta, theta * (1 - theta))], -1)
+    sums = jax.vmap(lambda p, c: jax.ops.segment_sum(p, c, 2 * CELLS))(parts, cells)
+    return jnp.moveaxis(sums, -1, 0), log_scale
+
+
+def _landmarks(shape: Array, rate: Array, spacing: Array) -> Array:
+    """Points between which a gamma density is smooth in log x. The first is the least."""
+    dtype = rate.dtype
+    ladder = jnp.minimum(spacing, 1 / rate) * (4.0 ** np.arange(-6, 1)).astype(dtype)[None]
+    body = shape + jnp.sqrt(shape) * np.array([-6, -4.5, -3, -2, -1, 0, 1, 2, 3, 4.5, 6], dtype)
+    tail = shape + np.array([2.5, 5, 8, 12, 17], dtype)
+    others = jnp.concatenate([body, tail])[None] / rate
+    return jnp.concatenate([ladder, jnp.maximum(others, ladder[:, :1])], axis=1)
+
+
+def _chebyshev_sum(series: Array, position: Array) -> Array:
+    nearer = farther = jnp.zeros_like(position)
+    for coefficient in series[:0:-1]:
+        nearer, farther = coefficient + 2 * position * nearer - farther, nearer
+    return series[0] + position * nearer - farther
+
+
+@cache
+def _chebyshev(count: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes, and the matrix that takes values there to coefficients."""
+    nodes = np.polynomial.chebyshev.chebpts1(count)
+    inverse = np.linalg.inv(np.polynomial.chebyshev.chebvander(nodes, count - 1))
+    return nodes.astype(dtype), inverse.astype(dtype)

@@ -1,0 +1,220 @@
+"""The one likelihood, into which covariates, differences between units and gauge errors compose."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import logsumexp
+
+from .._model import Model
+from .._numerics.elementary import HALF_LOG_TWO_PI, expm1mx, log, stirling_error
+from .._numerics.roots import find_root
+from .._numerics.trees import pytree, static
+from ..curves import Constant
+from ..inversion._short import log_density, total_shape
+from ..process._likelihood import Increments
+from ._filter import Gauge, Steps, filtered, with_correction
+from ._inspections import Inspections
+
+_SCALE_NODES = 20
+
+
+@pytree
+class Rows:
+    """Readings as the likelihood needs them. `units` may be more than there are."""
+
+    increments: Increments
+    covariates: dict[str, Any]
+    free: Any
+    """Whether a row is the first reading of a unit whose level before it is unknown."""
+    known_start: Any
+    units: int = static()
+
+    @classmethod
+    def of(cls, inspections: Inspections, covariates: Any) -> "Rows":
+        if absent := [name for name in covariates if name not in inspections.covariates]:
+            raise ValueError(
+                f"The inspections have no covariate {absent[0]!r}. "
+                f"They have {list(inspections.covariates)}."
+            )
+        columns = {name: inspections.covariates[name] for name in covariates}
+        for name, column in columns.items():
+            changed = ~inspections._first() & (column != column[np.arange(len(column)) - 1])
+            inspections._refuse(changed, f"changes its {name!r}, which must be constant in a unit.")
+        known = inspections.initial is not None
+        free = inspections._first() & (not known)
+        return cls(inspections._increments(), columns, free, known, len(inspections.labels))
+
+    def padded(self, size: int, units: int) -> "Rows":
+        """With rows that count for nothing, so that data sets of a similar size compile once."""
+
+        def repeat(column: np.ndarray) -> np.ndarray:
+            return np.concatenate([column, np.full(size - len(column), column[-1])])
+
+        increments, covariates, free = jax.tree.map(
+            repeat, (self.increments, self.covariates, self.free)
+        )
+        real = np.arange(size) < len(self.free)
+        increments = increments._replace(counted=increments.counted & real)
+        return Rows(increments, covariates, free & real, self.known_start, units)
+
+    def with_change(self, change: Array) -> "Rows":
+        return dataclasses.replace(self, increments=self.increments._replace(change=change))
+
+    def cast(self, dtype: np.dtype) -> "Rows":
+        def convert(leaf: Any) -> Any:
+            return (
+                leaf.astype(dtype) if jnp.issubdtype(jnp.result_type(leaf), jnp.floating) else leaf
+            )
+
+        return jax.tree.map(convert, self)
+
+    def by_unit(self, terms: Array) -> Array:
+        """Sums over each unit's rows, which are the last axis."""
+        sums = jax.ops.segment_sum(
+            terms.T, self.increments.unit, self.units, indices_are_sorted=True
+        )
+        return sums.T
+
+
+@pytree
+class Parts:
+    """A `DegradationModel` with its leaves cast and its curves traced."""
+
+    model: Model
+    effects: dict[str, Any]
+    spread: Any
+    gauge: Gauge
+
+    def factors(self, covariates: dict[str, Any], like: Array) -> tuple[Array, Array]:
+        """How many times faster than at the reference a unit ages, and how much more it wears."""
+        logs = {"time": jnp.zeros_like(like), "wear": jnp.zeros_like(like)}
+        for name, effect in self.effects.items():
+            logs[effect.acts_on] += effect._log_factor(covariates[name])
+        return jnp.exp(logs["time"]), jnp.exp(logs["wear"])
+
+    def has_errors(self) -> bool:
+        return self.gauge.noise is not None or self.gauge.resolution is not None
+
+
+class Exposure(NamedTuple):
+    """Each row on the reference clock, and the gamma law that its increment is near to."""
+
+    start: Array
+    stop: Array
+    scale: Array
+    shape: Array
+    rate: Array
+
+    @classmethod
+    def of(cls, parts: Parts, rows: Rows) -> "Exposure":
+        start, stop = rows.increments.start, rows.increments.stop
+        speed, wear = parts.factors(rows.covariates, stop)
+        start, stop = start * speed, stop * speed
+        shape = total_shape(parts.model, start, stop)
+        shape = jnp.where(shape == 0, float(jnp.finfo(shape.dtype).eps) ** 2, shape)
+        return cls(start, stop, 1 / wear, shape, parts.model.rate_at((start + stop) / 2) / wear)
+
+
+def log_likelihood(parts: Parts, rows: Rows, fall_back: bool) -> tuple[Array, Array]:
+    """The log-likelihood, and whether it is approximate, which needs `fall_back` off."""
+    exposure = Exposure.of(parts, rows)
+    if parts.spread is None:
+        terms, approximate = given_scales(parts, rows, exposure, None, fall_back)
+        return terms.sum(), approximate
+    log_scales, log_weights = scale_rule(parts, rows, exposure, _SCALE_NODES)
+    terms, approximate = given_scales(parts, rows, exposure, jnp.exp(log_scales), fall_back)
+    per_unit = logsumexp(log_weights + rows.by_unit(terms), axis=0)
+    # The rule's own error on the prior would otherwise be counted for each unit with no readings.
+    seen = rows.by_unit(rows.increments.counted.astype(np.int32)) > 0
+    return jnp.where(seen, per_unit, 0).sum(), approximate
+
+
+def given_scales(
+    parts: Parts,
+    rows: Rows,
+    exposure: Exposure,
+    scales: Array | None,
+    fall_back: bool,
+    ending: Array | None = None,
+) -> tuple[Array, Array]:
+    """Terms of shape (scales, rows), with each unit's rate multiplied by each of its `scales`."""
+    change, counted, unit = rows.increments[2:]
+    own = jnp.ones_like(change)[None] if scales is None else scales[:, unit]
+    factor = own * exposure.scale[None]
+
+    def exact(x: Array) -> tuple[Array, Array]:
+        points = (x * factor[None]).reshape(-1, len(change))
+        values, approximate = log_density(
+            parts.model, exposure.start, exposure.stop, points, fall_back
+        )
+        return values.reshape(-1, *factor.shape) + log(factor)[None], jnp.any(approximate & counted)
+
+    if not parts.has_errors():
+        values, approximate = exact(change[None, None])
+        return jnp.where(counted[None], values[0], 0), approximate
+    anchored = rows.known_start & (rows.increments.start == 0)
+    last = jnp.append(unit[1:] != unit[:-1], True)
+    steps = Steps(
+        change, exposure.shape, counted, anchored, rows.free, last, own * exposure.rate[None]
+    )
+    approximate = jnp.asarray(False)
+    if not isinstance(parts.model.rate, Constant):
+        steps, approximate = with_correction(steps, parts.gauge, exact)
+    return filtered(steps, parts.gauge, ending), approximate
+
+
+def scale_rule(parts: Parts, rows: Rows, exposure: Exposure, count: int) -> tuple[Array, Array]:
+    """Nodes log z, of shape (count, units), and log-weights for the mean over z ~ G(ν) / ν.
+
+    They are placed for the gamma posterior that a constant rate would give.
+    """
+    order = parts.spread**-2
+    counted = rows.increments.counted
+    shape, scaled, rate, number = (
+        rows.by_unit(jnp.where(counted, column, 0))
+        for column in (
+            exposure.shape,
+            exposure.rate * rows.increments.change,
+            exposure.rate,
+            jnp.ones_like(exposure.rate),
+        )
+    )
+    # Errors at a unit's two ends blur its total wear, and so count for less of its shape.
+    variance = sum(
+        e**2 * c for e, c in zip(parts.gauge, (1.0, 1 / 12), strict=True) if e is not None
+    )
+    blur = variance * (rate / jnp.maximum(number, 1)) ** 2
+    trust = jnp.where(
+        number > 0, 1 / (1 + blur / jnp.maximum(jnp.maximum(shape, scaled), 1e-20)), 0
+    )
+    posterior = lax.stop_gradient(order + trust * shape)
+    centre = lax.stop_gradient(jnp.log(posterior / (order + trust * jnp.maximum(scaled, 0))))
+    return log_scale_rule(order, posterior, centre, count)
+
+
+def log_scale_rule(
+    order: Array, posterior: Array, centre: Array, count: int
+) -> tuple[Array, Array]:
+    """For a prior of shape `order`, where the integrand is near gamma laws of shape `posterior`
+    whose means have the logarithms `centre`. The nodes are evenly spaced in a variable in which
+    those are Gaussian."""
+    step = 15 / count
+    grid = (np.arange(count) - (count - 1) / 2).astype(centre.dtype) * step
+    roots = grid[:, None] / jnp.sqrt(posterior)[None]
+
+    def excess(u: Array) -> Array:
+        return jnp.sign(roots) * (expm1mx(u) - roots * roots / 2)
+
+    guess = jnp.where(
+        roots > 0, jnp.log1p(jnp.abs(roots) + roots * roots / 2), roots - roots * roots / 2
+    )
+    offsets = find_root(excess, guess)
+    # Scales this far out carry no weight, but they must stay within the range of floats.
+    log_scales = jnp.maximum(centre[None] + offsets, -30)
+    spacing = step / jnp.sqrt(posterior)[None] * roots / jnp.expm1(offsets)
+    normaliser = 0.5 * jnp.log(order) - HALF_LOG_TWO_PI - stirling_error(order)
+    return log_scales, jnp.log(spacing) + normaliser - order * expm1mx(centre[None] + offsets)

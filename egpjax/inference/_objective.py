@@ -1,0 +1,152 @@
+"""The log-likelihood as a function of a point, and the geometry in which it is nearly round."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._numerics.elementary import by_precision
+from ._likelihood import Exposure, Rows, log_likelihood
+from ._parameters import Layout, Parameters
+
+
+class Geometry(NamedTuple):
+    """`frame` has columns about a standard error long, and orthogonal in the Fisher information.
+    `reach` is a quadratic form: the mean square by which a step changes log shape and log rate.
+    Columns that are `flat` change the model too little to tell."""
+
+    frame: np.ndarray
+    reach: np.ndarray
+    flat: np.ndarray
+
+
+class Objective:
+    """Minus the log-likelihood and its gradient, for a batch of points.
+
+    It starts without the contour method, which is slow to compile and seldom needed near a fit.
+    """
+
+    def __init__(self, parameters: Parameters, rows: Rows, dtype: np.dtype) -> None:
+        self.parameters, self.dtype = parameters, dtype
+        self.count = int(rows.increments.counted.sum())
+        self.units = rows.units
+        self.rows = jax.device_put(_bucketed(rows).cast(dtype))
+        self.changes: Array | None = None
+        """Other readings for the same rows, one set for each point of a batch."""
+        self.exact = False
+        self.approximated = False
+        self.on_call: Callable[[int], object] = lambda _: None
+        smooth = not {"noise", "resolution"} & set(parameters.names)
+        self.tolerance = by_precision(dtype, 1e-4, 1e-11 if smooth else 1e-6)
+        self._noise = max(16 * float(np.finfo(dtype).eps), 0 if smooth else 2e-5)
+
+    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values = self.parameters.values_at(points)
+        compute = _one if self.changes is None else _many
+        with np.errstate(all="ignore"):
+            (value, approximate), gradient = jax.device_get(
+                compute(
+                    values.astype(self.dtype),
+                    self.rows,
+                    self.changes,
+                    self.parameters.layout,
+                    self.exact,
+                )
+            )
+            gradient = gradient[:, self.parameters.free] * self.parameters.stretch(values)
+        self.approximated |= bool(approximate.any())
+        self.on_call(1)
+        usable = np.isfinite(value) & np.isfinite(gradient).all(1)
+        return np.where(usable, -value.astype(float), np.inf), np.where(
+            usable[:, None], -gradient, 0
+        )
+
+    def noise(self, value: np.ndarray) -> np.ndarray:
+        """How far apart two values may be through rounding and quadrature alone."""
+        return self._noise * (np.abs(value) + 4 * self.count)
+
+    def sensitivity(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """log shape and log rate of each increment, and their derivatives on a last axis."""
+        parameters = self.parameters
+        values = parameters.values_at(point)
+        directions = np.eye(len(values))[parameters.free] * parameters.stretch(values)[:, None]
+        with np.errstate(over="ignore"):
+            arrays = (values.astype(self.dtype), directions.astype(self.dtype))
+        logs, slopes = jax.device_get(_sensitivity(*arrays, self.rows, parameters.layout))
+        kept = np.asarray(self.rows.increments.counted)
+        return logs[:, kept].astype(float), np.nan_to_num(
+            slopes[:, kept].astype(float), posinf=0, neginf=0
+        )
+
+    def geometry(self, point: np.ndarray) -> Geometry:
+        """From the information that gamma increments of the same shape and rate would hold."""
+        (log_shape, _), (by_shape, by_rate) = self.sensitivity(point)
+        named = dict(zip(self.parameters.names, self.parameters.values_at(point), strict=True))
+        names = np.array(self.parameters.free_names)
+        shape = np.exp(np.nan_to_num(log_shape).clip(-30, 30))[:, None]
+        own = np.where(names == "noise", self.count / 2, np.where(names == "spread", self.units, 0))
+        mean = np.sqrt(shape) * (by_shape - by_rate)
+        if "spread" in named:
+            mean = self._discounted(mean, np.sqrt(shape), named["spread"])
+        root = np.vstack([mean, np.sqrt(0.5 + 0.5 / (1 + shape)) * by_shape, np.diag(np.sqrt(own))])
+        sizes = np.linalg.norm(root, axis=0)
+        sizes = np.where(sizes > 0, sizes, 1)
+        _, singular, axes = np.linalg.svd(root / sizes, full_matrices=False)
+        floor = by_precision(self.dtype, 1e-4, 1e-7) if len(point) <= 12 else 3e-3
+        reach = (by_shape.T @ by_shape + by_rate.T @ by_rate) / self.count + np.diag(
+            1.0 * (own > 0)
+        )
+        return Geometry(
+            axes.T / np.maximum(singular, floor) / sizes[:, None], reach, singular < floor
+        )
+
+    def _discounted(self, mean: np.ndarray, root_shape: np.ndarray, spread: float) -> np.ndarray:
+        """What a unit's increments have in common says little when units differ."""
+        unit = np.asarray(self.rows.increments.unit)[np.asarray(self.rows.increments.counted)]
+        sums = np.zeros((self.units, 1 + mean.shape[1]))
+        np.add.at(sums, unit, root_shape * np.hstack([root_shape, mean]))
+        total, common = sums[unit, :1], sums[unit, 1:]
+        return mean - (1 - 1 / np.sqrt(1 + total * spread**2)) * root_shape * common / total
+
+
+def _bucketed(rows: Rows) -> Rows:
+    def room(count: int, least: int) -> int:
+        size = least
+        while size < count:
+            size *= 4 if size < 2048 else 2
+        return size
+
+    return rows.padded(room(len(rows.free), 512), room(rows.units, 128))
+
+
+def _value_and_gradient(values: Array, rows: Rows, layout: Layout, exact: bool) -> Any:
+    def value(values: Array) -> tuple[Array, Array]:
+        return log_likelihood(layout.build(values)._cast()[0], rows, exact)
+
+    return jax.value_and_grad(value, has_aux=True)(values)
+
+
+@partial(jax.jit, static_argnums=(3, 4))
+def _one(values: Array, rows: Rows, changes: None, layout: Layout, exact: bool) -> Any:
+    return jax.tree.map(lambda x: x[None], _value_and_gradient(values[0], rows, layout, exact))
+
+
+@partial(jax.jit, static_argnums=(3, 4))
+def _many(values: Array, rows: Rows, changes: Array, layout: Layout, exact: bool) -> Any:
+    def of_replicate(values: Array, change: Array) -> Any:
+        return _value_and_gradient(values, rows.with_change(change), layout, exact)
+
+    return jax.vmap(of_replicate)(values, changes)
+
+
+@partial(jax.jit, static_argnums=3)
+def _sensitivity(values: Array, directions: Array, rows: Rows, layout: Layout) -> Any:
+    def logs(values: Array) -> Array:
+        exposure = Exposure.of(layout.build(values)._cast()[0], rows)
+        return jnp.log(jnp.stack([exposure.shape, exposure.rate]))
+
+    return jax.vmap(lambda d: jax.jvp(logs, (values,), (d,)), out_axes=(None, 2))(directions)

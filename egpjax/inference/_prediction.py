@@ -1,0 +1,160 @@
+"""The lifetime of a unit whose own rate, or true level, is known only as a distribution."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import logsumexp
+
+from .._model import Model
+from .._numerics.law import Evaluator, LogValues
+from .._numerics.trees import is_concrete, pytree
+from ..process import Lifetime
+from ..process._life_moments import life_moments
+from ..process._lifetime import life_values
+from ..process._outlook import Outlook, for_each
+from ._filter import CELLS
+from ._likelihood import Exposure, Parts, Rows, given_scales, log_scale_rule, scale_rule
+
+_LEVELS = 6
+_SCALE_COUNTS = (32, 128, 512, 2048)
+_TRACED_SCALES = 512
+
+
+@pytree
+class UnitLifetime(Lifetime):
+    """A mixture of lifetimes, in which the unit's rate is multiplied by `scales` and its level is
+    higher by `errors`. Made by `DegradationModel.lifetime` and `.remaining_life`."""
+
+    scales: Any = None
+    errors: Any = None
+    log_weights: Any = None
+
+    def _cast(self, *arguments: Any) -> tuple[Any, ...]:
+        own = (self.threshold, self.start, self.level, self.scales, self.errors, self.log_weights)
+        cast = self.process._cast(*own, *arguments)
+        return UnitLifetime(*cast[:7]), *cast[7:]
+
+    def _margins(self, margin: Array) -> Array:
+        """A larger rate is the same as a higher threshold. The mixture is the last axis."""
+        shape = (*margin.shape, len(self.scales))
+        scales, errors = (jnp.broadcast_to(x, shape) for x in (self.scales, self.errors))
+        return scales * jnp.maximum(margin[..., None] - errors, 0)
+
+    def _evaluator(self) -> Evaluator:
+        mixture = (self._margins(self._margin()), self.log_weights)
+        return partial(_mixed, self.process, self.start, mixture)
+
+    def _is_zero(self) -> Array:
+        return jnp.all(self._margins(self._margin()) == 0, axis=-1)
+
+    def _moments(self) -> tuple[Array, Array]:
+        def moments(start: Array, margin: Array) -> tuple[Array, Array]:
+            margins = self._margins(margin)
+            return life_moments(
+                _mixed, self.process, start, (margins, self.log_weights), margins.max()
+            )
+
+        return for_each(moments, self.start, self._margin())
+
+
+def _mixed(model: Model, start: Array, mixture: tuple[Array, Array], t: Array) -> LogValues:
+    margins, log_weights = mixture
+    values = life_values(model, start[..., None], margins, t[..., None])
+    log_weights = jnp.broadcast_to(log_weights, values.sf.shape)
+    pdf, cdf, sf = (logsumexp(value + log_weights, axis=-1) for value in values)
+    return LogValues(pdf, jnp.minimum(cdf, 0), jnp.minimum(sf, 0))
+
+
+def unit_lifetime(life: Lifetime, parts: Parts, rows: Rows | None) -> UnitLifetime:
+    """`life` is that of a unit with z = 1 and no error. `rows` are its readings, if it has any."""
+    count = 1 if parts.spread is None else _scale_count(life, parts, rows)
+    mixture = _prior(parts.spread, count) if rows is None else _posterior(parts, rows, count)
+    return UnitLifetime(life.process, life.threshold, life.start, life.level, *mixture)
+
+
+def _scale_count(life: Lifetime, parts: Parts, rows: Rows | None) -> int:
+    """The nodes must be closer than a unit's own scatter at failure, or reliability has steps."""
+    ratio = _scatter_ratio(life._cast()[0], parts, rows)
+    if not is_concrete(ratio):
+        return _TRACED_SCALES
+    if ratio * 16 > _SCALE_COUNTS[-1]:
+        raise ValueError(
+            f"Units differ {float(ratio):.0f} times more than one unit's path scatters, which is "
+            f"above the limit of {_SCALE_COUNTS[-1] // 16}. Give a history, or lower the spread."
+        )
+    return next(count for count in _SCALE_COUNTS if not ratio * 16 > count)
+
+
+@jax.jit
+def _scatter_ratio(life: Lifetime, parts: Parts, rows: Rows | None) -> Array:
+    def shape_at_failure(outlook: Outlook, margin: Array) -> Array:
+        means = outlook.growth / outlook.rates
+        share = (margin - (jnp.cumsum(means) - means)) / jnp.where(means > 0, means, 1)
+        return jnp.sum(outlook.growth * jnp.clip(share, 0, 1))
+
+    order = parts.spread**-2
+    if rows is not None:
+        order += jnp.where(rows.increments.counted, Exposure.of(parts, rows).shape, 0).sum() / 2
+    return lax.stop_gradient(jnp.sqrt(life._survey(shape_at_failure).max(initial=0) / order))
+
+
+@partial(jax.jit, static_argnames="count")
+def _prior(spread: Array, count: int) -> tuple[Array, Array, Array]:
+    order = spread**-2
+    log_scales, log_weights = (
+        x[:, 0] for x in log_scale_rule(order, order[None], 0 * order[None], count)
+    )
+    return jnp.exp(log_scales), jnp.zeros_like(log_scales), log_weights - logsumexp(log_weights)
+
+
+@partial(jax.jit, static_argnames="count")
+def _posterior(parts: Parts, rows: Rows, count: int) -> tuple[Array, Array, Array]:
+    exposure = Exposure.of(parts, rows)
+    dtype = exposure.shape.dtype
+    log_scales = log_weights = jnp.zeros((1, 1), dtype)
+    if parts.spread is not None:
+        log_scales, log_weights = scale_rule(parts, rows, exposure, count)
+    scales = jnp.exp(log_scales)
+
+    def evidence(ending: Array) -> tuple[Array, Array]:
+        terms = given_scales(parts, rows, exposure, scales, True, ending)[0].sum(1)
+        return terms.sum(), terms
+
+    ones = jnp.ones((count, CELLS + 1), dtype)
+    if parts.has_errors():
+        masses, terms = jax.grad(evidence, has_aux=True)(ones)
+        masses = jnp.where(jnp.isfinite(terms)[:, None], masses, 1 / (CELLS + 1))
+        nodes = np.linspace(-1, 1, CELLS + 1, dtype=dtype)
+        positions, shares = jax.vmap(partial(_gauss_rule, nodes))(masses)
+        read = jnp.any(rows.increments.counted | rows.free)
+        errors = jnp.where(read, parts.gauge.errors()[-1] * positions, 0)
+    else:
+        terms, errors, shares = evidence(ones)[1], 0 * ones[:, :1], ones[:, :1]
+    log_weights = (log_weights + terms[:, None] + jnp.log(shares)).ravel()
+    scales = jnp.broadcast_to(scales, errors.shape).ravel()
+    return scales, errors.ravel(), log_weights - logsumexp(log_weights)
+
+
+def _gauss_rule(nodes: np.ndarray, masses: Array) -> tuple[Array, Array]:
+    """The Gauss rule with the moments of `masses`, by the procedure of Stieltjes."""
+    previous, current = jnp.zeros_like(masses), jnp.ones_like(masses)
+    centres, widths = [], [jnp.zeros((), masses.dtype)]
+    alive = jnp.asarray(True)
+    for _ in range(_LEVELS):
+        centres.append(jnp.where(alive, jnp.sum(masses * nodes * current**2), 0))
+        following = (nodes - centres[-1]) * current - widths[-1] * previous
+        square = jnp.sum(masses * following**2)
+        # A level known more closely than the nodes resolve needs fewer of them.
+        alive &= (square > 1e-6) & (square < 1)
+        widths.append(jnp.where(alive, jnp.sqrt(jnp.where(alive, square, 1)), 0))
+        previous, current = (
+            current,
+            jnp.where(alive, following / jnp.where(alive, widths[-1], 1), 0),
+        )
+    band = jnp.diag(jnp.stack(widths[1:-1]), 1)
+    positions, vectors = jnp.linalg.eigh(jnp.diag(jnp.stack(centres)) + band + band.T)
+    return jnp.clip(positions, -1, 1), vectors[0] ** 2

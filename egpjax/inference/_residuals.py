@@ -1,0 +1,47 @@
+"""Probability-integral residuals."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from ._degradation import DegradationModel
+from ._inspections import Inspections
+from ._simulation import simulate
+
+_BATCHES, _BATCH = 10, 100
+
+
+class Residuals(NamedTuple):
+    """An entry for each increment.
+
+    Attributes:
+        unit: the label of its unit.
+        time: the time at which it ends.
+        value: the probability of a smaller increment.
+    """
+
+    unit: np.ndarray
+    time: np.ndarray
+    value: np.ndarray
+
+
+def residuals(model: DegradationModel, inspections: Inspections, key: Array) -> Residuals:
+    parts, rows = model._prepare(inspections)
+    start, stop, change, counted, unit = rows.increments
+    if parts.spread is None and not parts.has_errors():
+        speed, wear = parts.factors(rows.covariates, stop)
+        values = np.asarray(model.process.increment(start * speed, stop * speed).cdf(change / wear))
+    else:
+        tie = 0 if model.resolution is None else 0.25 * np.asarray(model.resolution)
+        below = equal = np.zeros(len(change))
+        *keys, last = jax.random.split(key, _BATCHES + 1)
+        for own in keys:
+            excess = np.asarray(simulate(parts, rows, inspections, own, _BATCH)[1]) - change
+            below, equal = below + (excess < -tie).sum(0), equal + (np.abs(excess) <= tie).sum(0)
+        # Ties, which rounding makes common, are broken at random so that the rank stays uniform.
+        share = np.asarray(jax.random.uniform(last, change.shape))
+        values = (below + share * (equal + 1)) / (_BATCHES * _BATCH + 1)
+    columns = (np.array(inspections.labels)[unit], np.asarray(inspections.time), values)
+    return Residuals(*(column[counted] for column in columns))

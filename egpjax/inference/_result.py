@@ -1,0 +1,208 @@
+"""A fitted model, and how sure it is."""
+
+import dataclasses
+import math
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._numerics.law import Law
+from .._numerics.trees import as_floats
+from ..process import ExtendedGammaProcess
+from ._degradation import DegradationModel
+from ._inspections import Inspections
+from ._parameters import Parameters
+from ._residuals import Residuals, residuals
+from ._summary import Table, summary
+from ._uncertainty import Bootstrap, Estimate, bootstrap, delta_method, normal_quantile
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """What `fit` returns. Print it for a summary.
+
+    Attributes:
+        model: the process, with the covariates, spread and errors that were asked for.
+        inspections: the readings.
+        log_likelihood: at the estimate.
+        converged: whether that is a maximum.
+        message: why not, if it is not.
+        names: the estimated parameters.
+        covariance: theirs, from the observed information. It is NaN without convergence.
+        undetermined: the parameters that the readings leave open.
+    """
+
+    model: DegradationModel
+    inspections: Inspections
+    log_likelihood: float
+    converged: bool
+    message: str
+    names: tuple[str, ...]
+    covariance: np.ndarray
+    undetermined: tuple[str, ...] = ()
+
+    @property
+    def process(self) -> ExtendedGammaProcess:
+        """The process of a typical unit, at the covariates' reference values."""
+        return self.model.process
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The estimates, by name."""
+        own = self._parameters()
+        return dict(zip(self.names, own.values[own.free].tolist(), strict=True))
+
+    @property
+    def standard_errors(self) -> dict[str, float]:
+        """By name. That of an undetermined parameter is infinite."""
+        errors = np.where(
+            np.isin(self.names, self.undetermined), np.inf, np.sqrt(np.diag(self.covariance))
+        )
+        return dict(zip(self.names, errors.tolist(), strict=True))
+
+    @property
+    def increments(self) -> int:
+        """How many increments were fitted."""
+        return int(self.inspections._increments().counted.sum())
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. Lower is better."""
+        return 2 * len(self.names) - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian criterion, with the increments as the observations. Lower is better."""
+        return math.log(self.increments) * len(self.names) - 2 * self.log_likelihood
+
+    def intervals(self, confidence: float = 0.95) -> dict[str, Estimate]:
+        """Wald intervals for the parameters, on the log scale for the positive ones."""
+        z, own = normal_quantile(confidence), self._parameters()
+        values = own.values[own.free]
+        margins = z * np.array(list(self.standard_errors.values())) / own.stretch(own.values)
+        lower, upper = (own.values_at(own.point() + side * margins)[own.free] for side in (-1, 1))
+        rows = zip(values.tolist(), lower.tolist(), upper.tolist(), strict=True)
+        return {name: Estimate(*row) for name, row in zip(self.names, rows, strict=True)}
+
+    def interval(
+        self,
+        quantity: Callable[[DegradationModel], ArrayLike],
+        confidence: float = 0.95,
+        *,
+        positive: bool = False,
+    ) -> Estimate:
+        """An interval for any function of the model, by the delta method.
+
+        With `positive`, it is made for the logarithm, which keeps its ends positive.
+        """
+        return self._delta(quantity, confidence, "log" if positive else "linear")
+
+    def lifetime(self, threshold: ArrayLike, **unit: Any) -> Law:
+        """The law of the time until a unit reaches `threshold`, which is in the readings' terms.
+
+        Keyword Args:
+            start: the unit's age now, 0 by default.
+            level: its level then. By default, the level from which the readings start.
+            covariates: a value for each that was fitted.
+            history: instead of those three, the unit's own readings, or its label in the fit.
+        """
+        return self._life(threshold, **unit)(self.model)
+
+    def reliability(
+        self, t: ArrayLike, threshold: ArrayLike, confidence: float = 0.95, **unit: Any
+    ) -> Estimate:
+        """P(life > t) with an interval, for a unit described as in `lifetime`."""
+        life = self._life(threshold, **unit)
+        return self._delta(lambda model: life(model)._log_values(t), confidence, "probit")
+
+    def mean_life(self, threshold: ArrayLike, confidence: float = 0.95, **unit: Any) -> Estimate:
+        """The mean life with an interval, for a unit described as in `lifetime`."""
+        life = self._life(threshold, **unit)
+        return self._delta(lambda model: life(model).mean(), confidence, "log")
+
+    def life_quantile(
+        self, q: ArrayLike, threshold: ArrayLike, confidence: float = 0.95, **unit: Any
+    ) -> Estimate:
+        """The time by which the share q has failed, with an interval. See `lifetime`."""
+        life = self._life(threshold, **unit)
+        return self._delta(lambda model: life(model).ppf(q), confidence, "log")
+
+    def bootstrap(
+        self, key: Array, replicates: int = 200, *, progress: bool | None = None
+    ) -> Bootstrap:
+        """Refit the model, in batches, to readings simulated from it at the same times."""
+        self._require_converged()
+        return bootstrap(self._parameters(), self.inspections, key, replicates, progress)
+
+    def residuals(self, key: Array | None = None) -> Residuals:
+        """Each increment's place in its own law, which is uniform on (0, 1) if the model is right.
+
+        With spread, noise or a resolution, it is the rank among 1,000 simulations from `key`, and
+        the residuals of one unit are not independent.
+        """
+        return residuals(self.model, self.inspections, jax.random.key(0) if key is None else key)
+
+    def summary(self, confidence: float = 0.95) -> Table:
+        """The estimates and criteria, as a table that prints and displays in notebooks."""
+        return summary(self, confidence)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, readings included, as JSON that `egpjax.load` reads."""
+        from ._saving import save
+
+        save(self, path)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    def _parameters(self) -> Parameters:
+        return Parameters.of(self.model).only(self.names)
+
+    def _require_converged(self) -> None:
+        if not self.converged:
+            raise ValueError(f"A fit that has not converged has no intervals. {self.message}")
+
+    def _delta(self, quantity: Any, confidence: float, scale: str) -> Estimate:
+        self._require_converged()
+        return delta_method(self._parameters(), self.covariance, quantity, confidence, scale)
+
+    def _life(
+        self,
+        threshold: ArrayLike,
+        *,
+        start: ArrayLike | None = None,
+        level: ArrayLike | None = None,
+        covariates: Any = None,
+        history: Any = None,
+    ) -> Callable[[DegradationModel], Law]:
+        readings = self.inspections
+        if history is not None:
+            if not (start is None and level is None and covariates is None):
+                raise ValueError("history settles start, level and covariates: leave those out.")
+            own = history if isinstance(history, Inspections) else readings.of_unit(history)
+            if own.decreasing != readings.decreasing:
+                raise ValueError(
+                    f"history must have decreasing={readings.decreasing}, as the fit has."
+                )
+            return lambda model: model.remaining_life(threshold, own)
+        if level is None:
+            if start is not None and np.any(start):
+                raise ValueError("With start, give the unit's level at that time too.")
+            if readings.initial is None or np.ptp(readings.initial) > 0:
+                raise ValueError("The units do not start from one known level: give level=.")
+            level = float(readings.initial[0])
+        sign = -1 if readings.decreasing else 1
+        ends: Any = [
+            sign * x if isinstance(x, int | float) else sign * as_floats(x)[0]
+            for x in (threshold, level)
+        ]
+        age = 0.0 if start is None else start
+        return lambda model: model.lifetime(ends[0], age, ends[1], covariates=covariates)

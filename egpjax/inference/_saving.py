@@ -1,0 +1,161 @@
+"""Models and fits as versioned JSON. Loading builds only the classes listed here, or given."""
+
+import dataclasses
+import json
+import math
+import os
+import secrets
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from .. import curves as built_in
+from .._numerics.trees import is_concrete
+from ..curves import Curve
+from ..process import ExtendedGammaProcess
+from ._covariates import Effect, Rescaled
+from ._degradation import DegradationModel
+from ._inspections import Inspections
+from ._parameters import Parameters
+from ._result import Fit
+
+VERSION = 1
+_CURVES = [getattr(built_in, name) for name in built_in.__all__ if name != "Curve"]
+_CLASSES = {
+    c.__name__: c for c in (*_CURVES, Rescaled, Effect, ExtendedGammaProcess, DegradationModel, Fit)
+}
+Savable = Fit | DegradationModel | ExtendedGammaProcess
+
+
+def save(model: Savable, path: str | os.PathLike[str]) -> None:
+    """Write a fit, a `DegradationModel` or a process as JSON.
+
+    The file is replaced in one step, so a failure leaves an earlier one whole. A model that holds
+    a plain function is refused.
+    """
+    if not isinstance(model, Savable):
+        raise ValueError(
+            f"Only a fit, a model or a process can be saved, got {type(model).__name__}."
+        )
+    text = json.dumps(
+        {"format": "egpjax", "version": VERSION, "content": _encode(model)}, allow_nan=False
+    )
+    target = Path(path).resolve()
+    draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
+    try:
+        with draft.open("x", encoding="utf-8") as file:
+            file.write(text + "\n")
+            file.flush()
+            os.fsync(file.fileno())
+        if target.is_file():
+            draft.chmod(target.stat().st_mode)
+        draft.replace(target)
+    except OSError as error:
+        raise type(error)(error.errno, error.strerror, os.fspath(path)) from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def load(path: str | os.PathLike[str], curves: Sequence[type[Curve]] = ()) -> Any:
+    """Read what `save` wrote. No code in the file is run.
+
+    Args:
+        curves: the classes of any curves of your own that the model uses.
+    """
+    try:
+        document = json.loads(Path(path).read_text(encoding="utf-8-sig"))
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path} is not a saved egpjax model: it is not JSON ({error}).") from None
+    if not isinstance(document, dict) or document.get("format") != "egpjax":
+        raise ValueError(f"{path} is not a saved egpjax model.")
+    if document.get("version") != VERSION:
+        raise ValueError(
+            f"{path} has format version {document.get('version')}, and this egpjax reads up to "
+            f"{VERSION}. Upgrade egpjax."
+        )
+    try:
+        model = _decode(document["content"], {c.__name__: c for c in curves})
+        _check(model)
+    except (KeyError, TypeError, AttributeError, IndexError, RecursionError) as error:
+        raise ValueError(f"{path} is damaged: {type(error).__name__}: {error}.") from None
+    except ValueError as error:
+        raise ValueError(f"{path} cannot be loaded: {error}") from None
+    return model
+
+
+def _check(model: Any) -> None:
+    if not isinstance(model, Savable):
+        raise TypeError("it holds no model")
+    (model.model if isinstance(model, Fit) else model)._cast()
+    if isinstance(model, Fit):
+        own = Parameters.of(model.model).only(model.names).free_names
+        if own != model.names or model.covariance.shape != (len(own), len(own)):
+            raise TypeError("its names or covariance do not match its model")
+
+
+def _encode(node: Any) -> Any:
+    if node is None or isinstance(node, bool | int | str):
+        return node
+    if not is_concrete(node):
+        raise ValueError(
+            "A traced model cannot be saved. Return it from the jitted function first."
+        )
+    if isinstance(node, float | np.number | np.ndarray | jax.Array):
+        array = np.asarray(node, float)
+        items = [x if math.isfinite(x) else repr(x) for x in array.ravel().tolist()]
+        finite_number = not array.ndim and np.isfinite(array)
+        return (
+            items[0] if finite_number else {"type": "array", "shape": array.shape, "items": items}
+        )
+    if isinstance(node, list | tuple):
+        items = [_encode(item) for item in node]
+        return items if isinstance(node, tuple) else {"type": "list", "items": items}
+    if isinstance(node, Mapping) and all(isinstance(key, str) for key in node):
+        return {"type": "mapping", "items": {key: _encode(item) for key, item in node.items()}}
+    if isinstance(node, Inspections):
+        fields = {name: _encode(value) for name, value in vars(node).items()}
+        return {"type": "Inspections", "fields": fields | {"unit": np.asarray(node.unit).tolist()}}
+    own = _CLASSES.get(type(node).__name__) is type(node)
+    if own or isinstance(node, Curve):
+        fields = {f.name: _encode(getattr(node, f.name)) for f in dataclasses.fields(node)}
+        kind = (
+            {"type": type(node).__name__} if own else {"type": "own", "name": type(node).__name__}
+        )
+        return kind | {"fields": fields}
+    if callable(node):
+        raise ValueError(
+            "A model that holds a plain function cannot be saved, since a file holds no code. "
+            "Use one of egpjax.curves, or write the function as a subclass of curves.Curve."
+        )
+    raise ValueError(f"A {type(node).__name__} in a model cannot be saved: use numbers and arrays.")
+
+
+def _decode(node: Any, curves: dict[str, type[Curve]]) -> Any:
+    if isinstance(node, list):
+        return tuple(_decode(item, curves) for item in node)
+    if not isinstance(node, dict):
+        return node
+    kind = node["type"]
+    if kind == "array":
+        array = np.array(node["items"], float).reshape(node["shape"])
+        return array if array.ndim else float(array)
+    if kind == "list":
+        return [_decode(item, curves) for item in node["items"]]
+    if kind == "mapping":
+        return {key: _decode(item, curves) for key, item in node["items"].items()}
+    fields = {name: _decode(value, curves) for name, value in node["fields"].items()}
+    if kind == "Inspections":
+        return _inspections(**fields)
+    if kind == "own" and node["name"] not in curves:
+        raise ValueError(f"it uses a curve of your own. Pass curves=[{node['name']}] to load.")
+    return (curves[node["name"]] if kind == "own" else _CLASSES[kind])(**fields)
+
+
+def _inspections(unit: Any, labels: Any, initial: Any, missing: int, **others: Any) -> Inspections:
+    levels: Any = "unknown" if initial is None else dict(zip(labels, initial, strict=True))
+    inspections = Inspections(np.array(labels)[np.array(unit)], initial=levels, **others)
+    inspections._fill(missing=missing)
+    return inspections

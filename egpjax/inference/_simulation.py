@@ -1,0 +1,117 @@
+"""Readings drawn from a model, for the units and times of real ones."""
+
+import dataclasses
+import math
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..curves import Constant
+from ..random._gamma import draw_gamma
+from ..random._stream import Stream
+from ..samplers import Exact
+from ._inspections import Inspections
+from ._likelihood import Exposure, Parts, Rows
+
+GRID_POINTS = 120
+PATHS = 4000
+"""The sizes for plots and checks. With one pair of them, all share a compilation."""
+
+
+def true_levels(
+    model: Any, key: Array, times: np.ndarray, level: float, covariates: Any, decreasing: bool
+) -> np.ndarray:
+    """Paths of new units, free of measurement error, that are at `level` at the first time."""
+    columns = {name: np.full(len(times), z) for name, z in covariates.items()}
+    design = Inspections(
+        0, times, np.full(len(times), level), columns, initial="unknown", decreasing=decreasing
+    )
+    exact = dataclasses.replace(model, noise=None, resolution=None)
+    return np.asarray(exact.simulate(key, design, (PATHS,)))
+
+
+def simulate_values(
+    parts: Parts, rows: Rows, inspections: Inspections, key: Array, shape: tuple[int, ...]
+) -> Array:
+    values, _ = simulate(parts, rows, inspections, key, math.prod(shape))
+    return values.reshape(*shape, len(inspections))
+
+
+def simulate(
+    parts: Parts, rows: Rows, inspections: Inspections, key: Array, count: int
+) -> tuple[Array, Array]:
+    """`count` sets of readings, and their changes, which keep digits that the readings lose."""
+    first = inspections._first()
+    begins = np.flatnonzero(first)
+    lengths = np.diff(begins, append=len(first))
+    table = begins[:, None] + np.minimum(np.arange(lengths.max()), lengths[:, None] - 1)
+    position = np.arange(len(first)) - begins[inspections.unit]
+    origin = inspections.value[first] if inspections.initial is None else inspections.initial
+    sign = -1 if inspections.decreasing else 1
+    times, origin = (
+        np.asarray(x, rows.increments.stop.dtype) for x in (inspections.time, sign * origin)
+    )
+    values, changes = _simulate(parts, rows, key, times, origin, table, position, count)
+    return sign * values, changes
+
+
+@partial(jax.jit, static_argnames="count")
+def _simulate(
+    parts: Parts,
+    rows: Rows,
+    key: Array,
+    times: Array,
+    origin: Array,
+    table: Array,
+    position: Array,
+    count: int,
+) -> tuple[Array, Array]:
+    """`table` lists each unit's rows, repeating its last; `position` is a row's place in that."""
+    stream, dtype = Stream.from_key(key, count), times.dtype
+    speed, wear = parts.factors(rows.covariates, times)
+    shapes = Exposure.of(parts, rows).shape
+
+    def of_unit(inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        unit, own = inputs
+        growth, scale, error = stream.fork(unit).split(3)
+        counted = rows.increments.counted[own][:, None]
+        index = lax.iota(np.int32, len(own))
+        if isinstance(parts.model.rate, Constant):
+            steps = jax.vmap(lambda i, a: draw_gamma(growth.fork(i), a))(index, shapes[own])
+            steps = steps / parts.model.rate.value
+        else:
+            edges = jnp.concatenate([jnp.zeros(1, dtype), (times * speed)[own]])
+            steps = Exact()._increments(parts.model, growth, edges)
+        steps = jnp.where(
+            counted, jnp.maximum(steps * wear[own[0]], jnp.finfo(dtype).tiny ** 0.7), 0
+        )
+        if parts.spread is not None:
+            steps = steps / (parts.spread**2 * draw_gamma(scale, parts.spread**-2))[None]
+        values = origin[unit] + jnp.cumsum(steps, axis=0)
+        if not parts.has_errors():
+            return values, steps
+        draws = jax.vmap(
+            lambda i: jnp.stack(
+                [error.fork(2 * i).normal(dtype), error.fork(2 * i + 1).uniform(dtype)]
+            ),
+            out_axes=1,
+        )(index)
+        errors = draws[0] * (0 if parts.gauge.noise is None else parts.gauge.noise)
+        # An unknown level lies anywhere that its first reading allows.
+        hidden = errors[0] + (2 * draws[1, 0] - 1) * parts.gauge.half_step()
+        values = values + errors - jnp.where(rows.known_start, 0, hidden)[None]
+        if parts.gauge.resolution is not None:
+            values = jnp.round(values / parts.gauge.resolution) * parts.gauge.resolution
+        values = jnp.where(counted, values, origin[unit])
+        return values, jnp.diff(values, axis=0, prepend=jnp.full((1, count), origin[unit]))
+
+    values, changes = lax.map(of_unit, (lax.iota(np.int32, len(table)), table))
+    unit = rows.increments.unit
+    changes = jnp.where(
+        rows.increments.counted[:, None], changes[unit, position], rows.increments.change[:, None]
+    )
+    return values[unit, position].T, changes.T

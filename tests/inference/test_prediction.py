@@ -1,0 +1,64 @@
+import numpy as np
+import pytest
+from scipy import special
+
+import egpjax as egp
+from egpjax.curves import Constant, Linear
+from tests import models
+from tests.inference import lattice
+from tests.inference.readings import inspections, stationary
+
+PROCESS = egp.ExtendedGammaProcess(3.0, 2.0)
+TIMES = np.array([0.5, 2.0, 5.0, 8.0, 12.0, 20.0, 30.0, 40.0])
+
+
+def test_life_and_remaining_life_of_units_that_differ_are_beta_prime():
+    def reliability(t, order, level, margin):
+        return special.betainc(3 * t, order, 2 * margin / (2 * margin + level))
+
+    model = egp.DegradationModel(PROCESS, spread=0.5)
+    life = model.lifetime(20.0)
+    np.testing.assert_allclose(life.sf(TIMES), reliability(TIMES, 4, 4, 20), 1e-6)
+    np.testing.assert_allclose(
+        life.mean(), models.integral(lambda t: reliability(t, 4, 4, 20), 0, 500), 1e-6
+    )
+    remaining = model.remaining_life(25.0, egp.Inspections(0, [1.0, 2.0], [2.0, 5.0]))
+    np.testing.assert_allclose(remaining.sf(TIMES), reliability(TIMES, 10, 14, 20), 1e-6)
+
+
+def test_remaining_life_weighs_noisy_readings():
+    values = np.array([[1.0, 3.5, 3.2, 7.9]])
+    _, levels, masses = lattice.forward(lattice.gamma_steps([3] * 4, 2), values[0], 0.8, None)
+    expected = special.gammainc(3 * TIMES[:, None], 2 * np.maximum(16 - levels, 0)) @ masses
+    life = egp.DegradationModel(PROCESS, noise=0.8).remaining_life(16.0, inspections(values))
+    np.testing.assert_allclose(life.sf(TIMES), expected, atol=1e-4)
+
+
+def test_prediction_at_a_new_covariate():
+    effects = {
+        "load": egp.Effect("power", "time", 2.0, 10.0),
+        "grit": egp.Effect("linear", "wear", 1.0, 0.0),
+    }
+    process = egp.DegradationModel(PROCESS, effects).at({"load": 20.0, "grit": np.log(5)})
+    law = process.marginal(1.0)
+    np.testing.assert_allclose([law.mean(), law.var()], [12 * 2.5, 12 * 2.5**2], 1e-12)
+    with pytest.raises(ValueError, match="a value for each"):
+        egp.DegradationModel(PROCESS, effects).lifetime(5.0)
+
+
+def test_the_reliability_interval_is_the_delta_method_on_the_probit():
+    readings = inspections(100 - stationary(0), initial=100, decreasing=True)
+    result = egp.fit(readings, Linear, Constant)
+    point, t = np.array(list(result.parameters.values())), np.linspace(8, 18, 8)
+
+    def probit(p):
+        return special.ndtri(special.gammainc(p[0] * t, p[1] * 20))
+
+    slopes = np.array([(probit(point + h) - probit(point - h)) / 2e-6 for h in 1e-6 * np.eye(2)])
+    margin = 1.959964 * np.sqrt(np.einsum("it,ij,jt->t", slopes, result.covariance, slopes))
+    expected = special.ndtr(probit(point) + np.array([[0], [-1], [1]]) * margin)
+    np.testing.assert_allclose(result.reliability(t, 80.0), expected, 1e-4)
+    steps = -np.diff(readings.value.reshape(20, 10), prepend=100).ravel()
+    np.testing.assert_allclose(
+        result.residuals().value, special.gammainc(point[0], point[1] * steps), 1e-9
+    )
