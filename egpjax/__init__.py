@@ -1,4 +1,46 @@
 """The extended gamma process and its relatives, in JAX."""
 
-from . import curves, inversion, random, samplers, special
+from . import branching, curves, inversion, jumps, ou, plot, random, records, samplers, special
+from .inference import (
+    ConvergenceWarning,
+    DegradationModel,
+    Effect,
+    Fit,
+    Inspections,
+    compare,
+    fit,
+    likelihood_ratio_test,
+    load,
+    save,
+)
+from .io import ReadingWarning, read_inspections
 from .process import ExtendedGammaProcess, GammaSum
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "DegradationModel",
+    "Effect",
+    "ExtendedGammaProcess",
+    "Fit",
+    "GammaSum",
+    "Inspections",
+    "ReadingWarning",
+    "branching",
+    "compare",
+    "curves",
+    "fit",
+    "inversion",
+    "jumps",
+    "likelihood_ratio_test",
+    "load",
+    "ou",
+    "plot",
+    "random",
+    "read_inspections",
+    "records",
+    "samplers",
+    "save",
+    "special",
+]

@@ -1,0 +1,89 @@
+"""The command line: fit readings, choose a model, and predict failure."""
+
+import importlib.util
+import json
+import re
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+import jax.experimental
+
+from .._progress import missing_extra
+from ._analysis import analyse
+from ._arguments import parse
+from ._report import as_data, as_text, draw
+
+_FLAGS = {
+    r"noise=True": "--noise",
+    r"decreasing=True": "--decreasing",
+    r"decreasing=False": "no --decreasing",
+    r"dayfirst=True": "--day-first",
+    r"dayfirst=False": "--month-first",
+    r"unit=False": "--one-unit",
+    r"covariates=": "--covariate ",
+    r"time_unit=": "--time-unit ",
+    r"\b(unit|time|value|layout|decimal|origin|delimiter|encoding|sheet)=": r"--\1 ",
+    r"\b(initial|resolution|level)=": r"--\1 ",
+    r"(--[a-z-]+) ([,. ]|$)": r"\1\2",
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, in float64, and return its exit status."""
+    options = parse(arguments)
+    # Older versions of JAX keep it under experimental.
+    enable_x64 = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
+    try:
+        with warnings.catch_warnings(), enable_x64(True):
+            warnings.simplefilter("default")
+            warnings.showwarning = lambda message, *_, **__: _tell("note", message)
+            _run(options)
+    except KeyboardInterrupt:
+        return 130
+    except OSError as error:
+        _tell("error", f"{error.filename}: {error.strerror}" if error.filename else error)
+        return 1
+    except (ValueError, ImportError) as error:
+        _tell("error", error)
+        return 1
+    return 0
+
+
+def _run(options: Namespace) -> None:
+    _check_outputs(options)
+    analysis = analyse(options)
+    text = json.dumps(as_data(analysis), indent=2) if options.json else as_text(analysis)
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    if options.save:
+        analysis.fits[analysis.preferred].save(options.save)
+    if options.plot:
+        draw(analysis).savefig(options.plot, dpi=130)
+
+
+def _check_outputs(options: Namespace) -> None:
+    """Before the slow work, so that none of it is lost."""
+    paths = [Path(name).resolve() for name in (options.file, options.plot, options.save) if name]
+    if len(set(paths)) < len(paths):
+        raise ValueError("The readings, --plot and --save must be different files.")
+    for name in filter(None, (options.plot, options.save)):
+        if not Path(name).resolve().parent.is_dir() or Path(name).is_dir():
+            raise ValueError(
+                f"{name} cannot be written: it must be a file in a folder that exists."
+            )
+    if options.plot and importlib.util.find_spec("matplotlib") is None:
+        raise missing_extra("--plot", "plot")
+    if options.plot and Path(options.plot).suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
+        raise ValueError(f"--plot must end in .png, .pdf, .svg or .jpg, got {options.plot}.")
+
+
+def _tell(kind: str, message: object) -> None:
+    """One line, in which the library's arguments are named by their flags."""
+    text = " ".join(str(message).split())
+    for pattern, flag in _FLAGS.items():
+        text = re.sub(pattern, flag, text)
+    print(f"egpjax: {kind}: {text}", file=sys.stderr)

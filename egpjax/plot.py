@@ -1,0 +1,198 @@
+"""Plots of processes, laws and fits. They need the `plot` extra.
+
+Each function draws on `ax`, or on new axes if it is None, and returns the axes. Names that come
+from a file are drawn as they are, never as formulas.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from ._numerics.law import Law
+from ._progress import missing_extra
+from .inference import Fit, Inspections
+from .inference._simulation import GRID_POINTS, PATHS, true_levels
+from .process import ExtendedGammaProcess
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = [
+    "bands",
+    "cdf",
+    "paths",
+    "pdf",
+    "readings",
+    "reliability",
+    "residuals",
+    "variance_to_mean",
+]
+
+_COVERAGE = (0.5, 0.9)
+_MAX_LEGEND = 8
+_MAX_UNITS = 500
+
+
+def paths(
+    process: ExtendedGammaProcess,
+    key: Array,
+    times: ArrayLike,
+    count: int = 10,
+    *,
+    coverage: Sequence[float] = _COVERAGE,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """`count` exact paths, over the median and central bands of 4,000 of them."""
+    ax, grid = _axes(ax, "time", "level"), np.asarray(times, float)
+    draws = np.asarray(process.sample(key, times, (max(count, PATHS),)))
+    _draw_bands(ax, grid, draws, coverage)
+    ax.plot(grid, draws[:count].T, color="0.25", linewidth=0.7, drawstyle="steps-post")
+    ax.legend()
+    return ax
+
+
+def readings(inspections: Inspections, *, ax: "Axes | None" = None) -> "Axes":
+    """A line for each unit, up to the first 500. A few units are named in a legend."""
+    ax, count = _axes(ax, "time", "reading"), len(inspections.labels)
+    ends = np.flatnonzero(inspections._first())[1:]
+    pairs = zip(
+        *(np.split(np.asarray(x), ends) for x in (inspections.time, inspections.value)), strict=True
+    )
+    style: dict[str, Any] = {} if count <= _MAX_LEGEND else {"color": "0.25"}
+    lines = [
+        ax.plot(*pair, ".-", linewidth=0.7, markersize=3, **style)[0]
+        for pair in list(pairs)[:_MAX_UNITS]
+    ]
+    if count <= _MAX_LEGEND:
+        for line, label in zip(lines, inspections.labels, strict=True):
+            line.set_label(f"unit {_literal(label)}")
+        ax.legend()
+    elif count > _MAX_UNITS:
+        ax.set_title(f"the first {_MAX_UNITS} of {count} units", loc="right", fontsize="small")
+    return ax
+
+
+def bands(
+    fit: Fit,
+    key: Array | None = None,
+    *,
+    until: float | None = None,
+    level: float | None = None,
+    covariates: Mapping[str, float] | None = None,
+    coverage: Sequence[float] = _COVERAGE,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The readings, over the median and central bands of 4,000 simulated true levels.
+
+    The bands start at time 0 from `level`, by default the units' mean initial level. If those are
+    unknown, they start from the mean first reading. Covariates default to their reference values.
+    """
+    data, model = fit.inspections, fit.model
+    start, level = data._typical_start() if level is None else (0.0, level)
+    grid = np.linspace(start, float(np.max(data.time)) if until is None else until, GRID_POINTS)
+    stresses: Any = covariates or {name: effect.reference for name, effect in model.effects.items()}
+    key = jax.random.key(0) if key is None else key
+    draws = true_levels(model, key, grid, level, stresses, data.decreasing)
+    ax = readings(data, ax=ax)
+    _draw_bands(ax, grid, draws, coverage)
+    ax.legend(
+        title=", ".join(f"{_literal(name)} = {z:.4g}" for name, z in stresses.items()) or None
+    )
+    return ax
+
+
+def pdf(law: Law, x: ArrayLike | None = None, *, ax: "Axes | None" = None, **style: Any) -> "Axes":
+    """The density, by default over nearly all of its mass. `style` goes to `Axes.plot`."""
+    ax, grid = _axes(ax, "x", "density"), _span(law) if x is None else x
+    ax.plot(grid, law.pdf(grid), **style)
+    return ax
+
+
+def cdf(law: Law, x: ArrayLike | None = None, *, ax: "Axes | None" = None, **style: Any) -> "Axes":
+    """The distribution function, by default over nearly all of its mass."""
+    ax, grid = _axes(ax, "x", "probability"), _span(law) if x is None else x
+    ax.plot(grid, law.cdf(grid), **style)
+    return ax
+
+
+def reliability(
+    fit: Fit,
+    threshold: float,
+    times: ArrayLike | None = None,
+    *,
+    confidence: float = 0.95,
+    ax: "Axes | None" = None,
+    **unit: Any,
+) -> "Axes":
+    """The reliability and its pointwise interval, for a unit described as in `Fit.lifetime`."""
+    ax = _axes(ax, "time", "reliability")
+    grid = _span(fit.lifetime(threshold, **unit)) if times is None else times
+    value, lower, upper = fit.reliability(grid, threshold, confidence, **unit)
+    (line,) = ax.plot(grid, value, label="estimate")
+    label = f"{100 * confidence:g} % interval"
+    ax.fill_between(
+        np.asarray(grid), lower, upper, color=line.get_color(), alpha=0.25, linewidth=0, label=label
+    )
+    ax.legend()
+    return ax
+
+
+def variance_to_mean(
+    process: ExtendedGammaProcess, times: ArrayLike, *, ax: "Axes | None" = None, **style: Any
+) -> "Axes":
+    """Var X_t / E X_t, which is flat for a standard gamma process."""
+    ax = _axes(ax, "time", "variance / mean")
+    ax.plot(times, process.variance_to_mean(times), **style)
+    return ax
+
+
+def residuals(fit: Fit, key: Array | None = None, *, ax: "Axes | None" = None) -> "Axes":
+    """The probability-integral residuals over time. A good fit fills the strip evenly."""
+    ax, found = _axes(ax, "time", "residual"), fit.residuals(key)
+    ax.plot(found.time, found.value, ".", markersize=4, alpha=0.7)
+    for share in (0.1, 0.5, 0.9):
+        ax.axhline(share, color="0.6", linewidth=0.7)
+    ax.set_ylim(-0.02, 1.02)
+    return ax
+
+
+def _axes(ax: "Axes | None", across: str, up: str) -> "Axes":
+    if ax is None:
+        try:
+            from matplotlib import pyplot
+        except ImportError:
+            raise missing_extra("Plotting", "plot") from None
+        ax = pyplot.subplots(layout="constrained")[1]
+    ax.set(xlabel=ax.get_xlabel() or across, ylabel=ax.get_ylabel() or up)
+    return ax
+
+
+def _literal(name: Any) -> str:
+    return str(name).replace("$", r"\$")
+
+
+def _span(law: Law) -> np.ndarray:
+    """Up to the 99.5 % quantile, or that of the mass which is not at infinity."""
+    mass = np.asarray(law.cdf(np.inf))
+    if mass.ndim:
+        raise ValueError(f"law must be a single law, got a batch of shape {mass.shape}.")
+    end = float(law.ppf(0.995 if mass == 1 else 0.9 * float(mass)))
+    return np.linspace(0, 1.15 * end if 0 < end < np.inf else 1, GRID_POINTS + 1)[1:]
+
+
+def _draw_bands(
+    ax: "Axes", times: np.ndarray, draws: np.ndarray, coverage: Sequence[float]
+) -> None:
+    (line,) = ax.plot(times, np.median(draws, axis=0), color="C0", label="median")
+    for share in sorted(coverage):
+        lower, upper = np.quantile(draws, [(1 - share) / 2, (1 + share) / 2], axis=0)
+        style: dict[str, Any] = {
+            "color": line.get_color(),
+            "alpha": 0.5 - 0.35 * share,
+            "linewidth": 0,
+        }
+        ax.fill_between(times, lower, upper, label=f"central {100 * share:g} %", **style)
