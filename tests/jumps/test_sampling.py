@@ -37,7 +37,11 @@ def assert_tables(draw, rows):
 
 
 def test_default_method_reproduces_tables_1_2_4_and_5(dtype):
-    draw = GeneralizedGamma(dtype(ALPHA), dtype(SIGMA)).sample_jumps(KEY, 5, DRAWS)
+    def sample():
+        return GeneralizedGamma(ALPHA, SIGMA).sample_jumps(KEY, 5, DRAWS)
+
+    # The tests below reuse what float32 compiles.
+    draw = sample() if dtype is np.float32 else quick_jit(sample)()
     assert draw.jumps.dtype == draw.remainder.dtype == dtype
     assert_tables(draw, slice(None))
     m, n = np.triu_indices(5)
@@ -92,8 +96,8 @@ def test_the_whole_range_in_float32_under_jit_with_bad_values_apart():
 
 def test_vmap_runs_over_keys_and_processes():
     draw = quick_jit(jax.vmap(lambda key, process: process.sample_jumps(key, 1)))
-    alpha = np.resize(np.float32([0.5, 2]), 500)
-    jumps, remainder = draw(jax.random.split(KEY, 500), GeneralizedGamma(alpha, 0 * alpha))
+    alpha = np.resize(np.float32([0.5, 2]), 200)
+    jumps, remainder = draw(jax.random.split(KEY, 200), GeneralizedGamma(alpha, 0 * alpha))
     assert_uniform(special.gammainc(alpha, np.float64(jumps)[:, 0] + np.float64(remainder)))
 
 

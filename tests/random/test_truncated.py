@@ -40,6 +40,8 @@ def assert_law(draws, sigma, intensity, rate, bound):
         )
 
 
+# The remainder of the ranked jumps tests a positive index in float64.
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
 def test_truncated_tempered_stable_has_its_levy_density(dtype):
     sigma, intensity, rate, bound = STABLE.T
     mass = intensity * special.gamma(1 - sigma) / sigma

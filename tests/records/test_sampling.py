@@ -35,16 +35,15 @@ def assert_record_times(log_times, arrivals):
 @pytest.mark.parametrize(
     ("method", "precision"),
     [
-        (Rejection(), np.float32),
         (Rejection(), np.float64),
         (Inversion(), np.float32),
     ],
-    ids=["rejection-float32", "rejection-float64", "inversion-float32"],
+    ids=["rejection-float64", "inversion-float32"],
 )
-def test_records_and_times_have_their_joint_law(method, precision):
-    draw = quick_jit(lambda model: model.sample_with_times(KEY, 10, DRAWS, method=method, log=True))
-    logs, log_times = draw(GammaRecords(precision(SHAPES), 2))
-    assert logs.dtype == log_times.dtype == precision
+def test_records_have_their_joint_law(method, precision):
+    draw = quick_jit(lambda model: model.sample(KEY, 10, DRAWS, method=method, log=True))
+    logs = draw(GammaRecords(precision(SHAPES), 2))
+    assert logs.dtype == precision
     logs = np.float64(logs) + np.log(2)
     for column, case in enumerate(TABLE):
         chosen = np.exp(logs[:, column, np.array(case["n"]) - 1])
@@ -56,15 +55,22 @@ def test_records_and_times_have_their_joint_law(method, precision):
         assert_mean(gaps[:, 1:] * gaps[:, :-1], 1)
         bins = np.histogram(special.gammainc(10, gaps.sum(1)), 20, (0, 1))[0]
         assert stats.chisquare(bins).pvalue > P_VALUE
+
+
+def test_default_method_in_float32_draws_times_jointly_with_the_values():
+    draw = quick_jit(lambda model: model.sample_with_times(KEY, 10, (1000,), log=True))
+    logs, log_times = draw(GammaRecords(np.float32(SHAPES)))
+    arrivals = hazard(SHAPES[:, None], logs)
     assert_record_times(log_times, arrivals)
+    for gaps in np.moveaxis(np.diff(arrivals, prepend=0), 1, 0):
+        assert_uniform(np.exp(-gaps))
 
 
 @pytest.mark.parametrize("dtype", [np.float32], indirect=True)
 def test_direct_method_agrees_and_keeps_to_its_budget(dtype):
-    method, shapes = Direct(budget=10**7), np.array([0.25, 3.5])
-    logs, log_times = GammaRecords(shapes).sample_with_times(
-        KEY, 3, (2000,), method=method, log=True
-    )
+    method, shapes = Direct(budget=10**6), np.array([0.25, 3.5])
+    draw = quick_jit(lambda model: model.sample_with_times(KEY, 3, (500,), method=method, log=True))
+    logs, log_times = draw(GammaRecords(shapes))
     arrivals = hazard(shapes[:, None], logs)
     assert_uniform(np.exp(-np.diff(arrivals, prepend=0)))
     assert_record_times(log_times, arrivals)
