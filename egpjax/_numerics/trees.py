@@ -19,7 +19,27 @@ def static(**options: Any) -> Any:
 def pytree(cls: type[T]) -> type[T]:
     """Make a class a frozen dataclass whose fields are the leaves of a pytree."""
     # Identity equality keeps instances hashable when they hold arrays, which jit(instance) needs.
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+    fields = dataclasses.fields(dataclasses.dataclass(frozen=True, eq=False)(cls))  # type: ignore[arg-type]
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    leaves = [field.name for field in fields if field.name not in fixed]
+    keys = [jax.tree_util.GetAttrKey(name) for name in leaves]
+
+    def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
+        return [getattr(node, name) for name in leaves], tuple(
+            getattr(node, name) for name in fixed
+        )
+
+    def flatten_with_keys(node: T) -> tuple[list[Any], tuple[Any, ...]]:
+        children, settings = flatten(node)
+        return list(zip(keys, children, strict=True)), settings
+
+    def unflatten(settings: Any, children: Any) -> T:
+        return cls(**dict(zip(fixed + leaves, (*settings, *children), strict=True)))
+
+    # With register_dataclass, JAX 0.10 takes two classes of the same layout for equal, and jit
+    # now and then runs the code that it compiled for the other.
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+    return cls
 
 
 def is_concrete(*trees: Any) -> bool:
