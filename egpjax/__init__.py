@@ -1,6 +1,18 @@
 """The extended gamma process and its relatives, in JAX."""
 
-from . import branching, curves, inversion, jumps, ou, plot, random, records, samplers, special
+from . import (
+    branching,
+    curves,
+    inversion,
+    jumps,
+    ou,
+    plot,
+    random,
+    records,
+    samplers,
+    scale,
+    special,
+)
 from .inference import (
     ConvergenceWarning,
     DegradationModel,
@@ -42,5 +54,6 @@ __all__ = [
     "records",
     "samplers",
     "save",
+    "scale",
     "special",
 ]

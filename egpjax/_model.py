@@ -182,7 +182,9 @@ def _prepare(name: str, curve: Any, dtype: np.dtype) -> Any:
         (curve,) = as_floats(curve, dtype=dtype)
         curve._check(name)
     if isinstance(curve, _Formula):
-        return curve
+        return jax.tree.map(
+            lambda x: x if is_concrete(x) else jnp.where(jnp.isfinite(x), x, np.nan), curve
+        )
     traced = as_traced(name, curve, np.zeros((), dtype))
     results = traced.program.jaxpr.outvars
     if len(results) != 1 or getattr(results[0].aval, "size", None) != 1:

@@ -99,7 +99,7 @@ class _Formula(Curve):
         raise NotImplementedError
 
     def _check(self, name: str) -> None:
-        for field in dataclasses.fields(self):  # type: ignore[arg-type]
+        for field in dataclasses.fields(self):
             label, value = f"{name}.{field.name}", getattr(self, field.name)
             if np.ndim(value):
                 raise ValueError(
@@ -121,7 +121,7 @@ class Constant(_Formula):
     3.0
     """
 
-    value: ArrayLike
+    value: Any
     positive = ("value",)
 
     def _at(self, t: Array) -> Array:
@@ -141,8 +141,8 @@ class Linear(_Formula):
     7.0
     """
 
-    slope: ArrayLike
-    intercept: ArrayLike = 0.0
+    slope: Any
+    intercept: Any = 0.0
     fixed = ("intercept",)
 
     def _at(self, t: Array) -> Array:
@@ -163,9 +163,9 @@ class Power(_Formula):
     9.0
     """
 
-    coefficient: ArrayLike
-    exponent: ArrayLike
-    shift: ArrayLike = 0.0
+    coefficient: Any
+    exponent: Any
+    shift: Any = 0.0
     positive = ("coefficient",)
     fixed = ("shift",)
 
@@ -189,8 +189,8 @@ class Exponential(_Formula):
     5.0
     """
 
-    coefficient: ArrayLike
-    growth: ArrayLike
+    coefficient: Any
+    growth: Any
     positive = ("coefficient",)
 
     def _at(self, t: Array) -> Array:
@@ -211,8 +211,8 @@ class Saturating(_Formula):
     4.0
     """
 
-    limit: ArrayLike
-    speed: ArrayLike
+    limit: Any
+    speed: Any
     positive = ("limit", "speed")
 
     def _at(self, t: Array) -> Array:

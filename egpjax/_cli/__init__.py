@@ -2,6 +2,7 @@
 
 import importlib.util
 import json
+import os
 import re
 import sys
 import warnings
@@ -30,6 +31,22 @@ _FLAGS = {
     r"\b(initial|resolution|level)=": r"--\1 ",
     r"(--[a-z-]+) ([,. ]|$)": r"\1\2",
 }
+
+
+def quick_compilation_flags() -> str:
+    """XLA flags that halve the time to compile on a CPU, and slow large samplers about as much.
+
+    XLA aborts on a flag that it does not know, so there are none for versions not yet tried.
+    """
+    known = jax.__version_info__ < (0, 11)
+    return "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1" * known
+
+
+def command() -> int:
+    """The entry point of a process of its own, whose time goes mostly to compiling."""
+    if flags := quick_compilation_flags():
+        os.environ.setdefault("XLA_FLAGS", f"{flags} --xla_backend_optimization_level=1")
+    return main()
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -72,6 +72,12 @@ def when_any(needed: Any, update: Callable[[Any], Any], state: Any) -> Any:
     return lax.cond(_any(jnp.asarray(needed)), update, lambda state: state, state)
 
 
+def apart(always: jax.Array, compute: Callable[[], Any], otherwise: Any) -> Any:
+    """`compute()` in loops of its own. Fused with a gather, it would not be vectorised, and fused
+    into each consumer, it would be repeated. A conditional is the one boundary XLA respects."""
+    return lax.cond(always, compute, lambda: otherwise)
+
+
 def redo_where(
     needed: jax.Array, compute: Callable[..., Any], results: Any, *arguments: Any, block: int
 ) -> Any:
@@ -90,10 +96,11 @@ def redo_where(
         queue = queue.at[slots].set(lax.iota(np.int32, size), mode="drop").reshape(blocks, block)
         inputs = jax.tree.map(lambda leaf: jnp.moveaxis(leaf[..., queue], -2, 0), arguments)
 
-        @jax.checkpoint
         def on_block(row: Any) -> Any:
             blank = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], block), x.dtype), results)
-            return when_any(row[0] * block <= place[-1], lambda _: compute(*row[1]), blank)
+            # Inside the conditional, the checkpoint spares idle blocks from filling residuals.
+            wanted = row[0] * block <= place[-1]
+            return when_any(wanted, lambda _: jax.checkpoint(compute)(*row[1]), blank)
 
         def merge(old: jax.Array, new: jax.Array) -> jax.Array:
             new = jnp.moveaxis(new, 0, -2).reshape(*old.shape[:-1], -1)[..., jnp.maximum(place, 0)]

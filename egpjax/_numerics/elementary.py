@@ -195,9 +195,9 @@ def _power_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
     x, p = primals
     value = power(x, p)
     # An infinite slope at 0 is dropped: times a zero tangent it would spoil every other derivative.
-    steep = (x == 0) & (p < 1)
-    slope = jnp.where(steep, 0, p * power(jnp.where(steep, 1, x), p - 1))
-    growth = jnp.where(x == 0, 0, value) * log(jnp.where(x == 0, 1, x))
+    origin = x == 0
+    safe, level = jnp.where(origin, 1, x), jnp.where(origin, 0, value)
+    slope, growth = jnp.where(origin & (p == 1), 1, p * level / safe), level * log(safe)
     return value, slope * tangents[0] + growth * tangents[1]
 
 

@@ -66,11 +66,11 @@ def subdivide(
     def step(carry: Any) -> Any:
         panels, figures, fresh, _ = carry
         where = (fresh, columns[None])
-        ends = (x.at[where].get(mode="clip") for x in panels[:2])
+        low, high = (x.at[where].get(mode="clip") for x in panels[:2])
         figures = jax.tree.map(
             lambda old, new: old.at[where].set(new, mode="drop"),
             figures,
-            assess(*ends, (figures, panels.filled() & assessed(fresh))),
+            assess(low, high, (figures, panels.filled() & assessed(fresh))),
         )
         middle = _split_point(panels.lower, panels.upper, top)
         splittable = (middle > panels.lower) & (middle < panels.upper)

@@ -76,7 +76,9 @@ def _advance(search: _Search, line: tuple[Array, Array], tolerance: float) -> _S
     usable = (slope > 0) & (slope < np.inf) & (x + newton >= lower) & (x + newton <= upper)
     # Inside a bracket Newton must beat bisection; outside one it must not leap into overflow.
     allowed = jnp.where(bracketed, jnp.maximum(0.75 * search.last_step, limit), search.reach)
-    outward = jnp.clip(x - jnp.sign(value) * search.reach, (x + lower) / 2, (x + upper) / 2)
+    # Far from 0 a short stride would be lost in rounding, and pass for convergence.
+    stride = jnp.maximum(search.reach, 16 * float(jnp.finfo(x.dtype).eps) * jnp.abs(x))
+    outward = jnp.clip(x - jnp.sign(value) * stride, (x + lower) / 2, (x + upper) / 2)
     fallback = jnp.where(bracketed, (lower + upper) / 2, outward)
     trusted = usable & (jnp.abs(newton) <= allowed)
     moved = jnp.where(value == 0, x, jnp.where(trusted, x + newton, fallback))
@@ -85,5 +87,5 @@ def _advance(search: _Search, line: tuple[Array, Array], tolerance: float) -> _S
     # A bisection step is as large as its error, so it has to go down to rounding.
     rounding = 2 * float(jnp.finfo(x.dtype).eps) * jnp.maximum(1, jnp.abs(x))
     done = search.done | ~(step > jnp.where(trusted, limit, rounding))
-    reach = jnp.where(trusted, search.reach, 4 * search.reach)
+    reach = jnp.where(trusted, search.reach, 4 * stride)
     return _Search(jnp.where(search.done, x, moved), lower, upper, step, reach, done)

@@ -63,7 +63,7 @@ def _polya(key: Array, phi: Traced, one: Array, shape: tuple[int, ...]) -> Array
     # The survival function falls exactly where phi is convex.
     at_zero = phi(jnp.zeros_like(one))
     at_zero = jnp.where(jnp.isnan(at_zero), phi(one * jnp.finfo(one.dtype).tiny ** 0.5), at_zero)
-    valid = is_decreasing(log_survival, one.dtype) & (jnp.abs(at_zero - 1) < 1e-5)
+    valid = is_decreasing(log_survival, one.dtype) & (jnp.abs(at_zero - 1) < 1e-5) & (phi(one) <= 1)
 
     def draw(stream: Stream) -> Array:
         log_level = jnp.where(valid, log(stream.fork(0).uniform(one.dtype)), np.nan)

@@ -76,7 +76,9 @@ class Comparison:
         return self.fits[0]
 
     def _table(self) -> Table:
-        rows = [("shape", "rate", "parameters", "log-likelihood", "AIC", "BIC", "AIC - best")]
+        rows: list[tuple[str, ...]] = [
+            ("shape", "rate", "parameters", "log-likelihood", "AIC", "BIC", "AIC - best")
+        ]
         for own in self.fits:
             names = curve_name(own.process.shape), curve_name(own.process.rate)
             figures = (f"{x:.2f}" for x in (own.log_likelihood, own.aic, own.bic))

@@ -36,7 +36,7 @@ class Effect:
 
     law: Literal["linear", "power", "arrhenius"] = static(default="linear")
     acts_on: Literal["time", "wear"] = static(default="time")
-    coefficient: ArrayLike = 0.0
+    coefficient: Any = 0.0
     reference: ArrayLike | None = None
 
     def factor(self, z: ArrayLike) -> Array:

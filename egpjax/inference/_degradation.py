@@ -2,16 +2,14 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._numerics.checks import as_shape, has_nan, is_positive, require_positive
+from .._numerics.checks import as_shape, has_nan, require_positive
 from .._numerics.law import Law
 from .._numerics.trees import as_floats, is_concrete, pytree
 from ..process import ExtendedGammaProcess
@@ -19,7 +17,7 @@ from ..process._increment import UNRESOLVED
 from ._covariates import Effect, Rescaled
 from ._filter import Gauge
 from ._inspections import Inspections
-from ._likelihood import Parts, Rows, log_likelihood
+from ._likelihood import Parts, Rows, checked_log_likelihood
 from ._prediction import unit_lifetime
 from ._simulation import simulate_values
 
@@ -59,9 +57,9 @@ class DegradationModel:
         parts, rows = self._prepare(inspections)
         # The contour is slow to compile, so it waits until an increment needs it.
         if is_concrete(parts, rows):
-            value, approximate = _log_likelihood(parts, rows, fall_back=False)
+            value, approximate = checked_log_likelihood(parts, rows, fall_back=False)
         if not is_concrete(parts, rows) or not is_concrete(approximate) or approximate:
-            value, _ = _log_likelihood(parts, rows, fall_back=True)
+            value, _ = checked_log_likelihood(parts, rows, fall_back=True)
         if has_nan(value):
             parts.model.explain(0, inspections.time)
             raise ValueError(UNRESOLVED)
@@ -160,12 +158,3 @@ class DegradationModel:
         # Readings are held in float64 whatever the model's precision, so only the model decides it.
         (parts,) = self._cast()
         return parts, rows.cast(parts.model.breaks.dtype)
-
-
-@partial(jax.jit, static_argnames="fall_back")
-def _log_likelihood(parts: Parts, rows: Rows, fall_back: bool) -> tuple[Array, Array]:
-    value, approximate = log_likelihood(parts, rows, fall_back)
-    valid = jnp.all(
-        jnp.array([is_positive(x) for x in jax.tree.leaves((parts.spread, parts.gauge))])
-    )
-    return jnp.where(valid, value, np.nan), approximate

@@ -11,7 +11,6 @@ the readings.
 """
 
 from collections.abc import Callable
-from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -22,13 +21,14 @@ from jax.scipy.special import log_ndtr
 
 from .._numerics.blocks import when_any
 from .._numerics.elementary import HALF_LOG_TWO_PI, log, log1mexp, log1p
-from .._numerics.quadrature import gauss_legendre
+from .._numerics.quadrature import chebyshev, chebyshev_sum, gauss_legendre
 from ..inversion._short import log_gamma_density
 
 CELLS = 96
 _WINDOW = 7
 """Noise of more than this many standard deviations counts as impossible."""
 _CORRECTION_NODES = 8
+_DIGIT = 8
 
 
 class Gauge(NamedTuple):
@@ -99,7 +99,7 @@ def with_correction(
     low, high = lax.stop_gradient(
         (jnp.maximum(low, peak - spread), jnp.minimum(high, peak + jnp.hypot(spread, 12 / rate)))
     )
-    nodes, to_series = _chebyshev(_CORRECTION_NODES, rate.dtype)
+    nodes, to_series = chebyshev(_CORRECTION_NODES, rate.dtype)
     x = low[None] + (high - low)[None] * ((nodes + 1) / 2)[:, None, None]
     exact, approximate = log_density(x)
     difference = exact - log_gamma_density(shape[None], rate[None], x)
@@ -132,13 +132,13 @@ def filtered(steps: Steps, gauge: Gauge, ending: Array | None = None) -> Array:
 
 def _step_back(later: Array, step: Steps, spacing: Array) -> tuple[Array, Array]:
     """m before the step with its greatest value made 1, and the logarithm of that value."""
-    (lower, upper, bulge), log_scale = _cell_moments(step, spacing)
+    moments, log_scale = _cell_moments(step, spacing)
     bends = jnp.diff(later, 2, axis=1)
     bends = jnp.pad(bends[:, 1:] + bends[:, :-1], ((0, 0), (1, 1))) / 4
-    straight = _correlate(lower, later[:, :-1]) + _correlate(upper, later[:, 1:])
+    straight = _correlate(moments[:, :2], jnp.stack([later[:, :-1], later[:, 1:]], axis=1))
     faint = float(jnp.finfo(later.dtype).tiny) ** 0.4
     # As a factor, the parabola's share cannot make m negative at a sharp edge.
-    share = _correlate(bulge, bends) / jnp.maximum(straight, faint)
+    share = _correlate(moments[:, 2:], bends[:, None]) / jnp.maximum(straight, faint)
     message = straight * jnp.exp(-jnp.clip(share, -1, 4))
     message = jnp.where(step.anchored, message[:, CELLS // 2, None], message)
     anywhere = (later[:, 1:] + later[:, :-1]).sum(1, keepdims=True) / 2
@@ -153,10 +153,17 @@ def _step_back(later: Array, step: Steps, spacing: Array) -> tuple[Array, Array]
 
 
 def _correlate(weights: Array, values: Array) -> Array:
-    """Σ_c weights[c − i + CELLS] values[c] for each node i. Reshaping skews the rows."""
-    rows = jnp.tile(jnp.pad(weights, ((0, 0), (0, 1))), (1, CELLS + 1))
-    skewed = rows[:, : (CELLS + 1) * 2 * CELLS].reshape(len(weights), CELLS + 1, 2 * CELLS)
-    return (skewed[:, :, CELLS:] * values[:, None]).sum(-1)
+    """Σ weights[:, k, c − i + CELLS] values[:, k, c] over k and c, for each node i.
+
+    With c split in two digits it is a small matrix product and a few shifted rows.
+    """
+    scales, kinds, _ = values.shape
+    length, groups = 2 * CELLS - _DIGIT + 1, CELLS // _DIGIT
+    shifted = jnp.concatenate([weights[..., low : low + length] for low in range(_DIGIT)], axis=1)
+    digits = values.reshape(scales, kinds, groups, _DIGIT).transpose(0, 2, 3, 1)
+    rows = jnp.matmul(digits.reshape(scales, groups, -1), shifted, precision="highest")
+    parts = [rows[:, high, high * _DIGIT :][:, : CELLS + 1] for high in range(groups)]
+    return sum(parts[1:], parts[0])[:, ::-1]
 
 
 def _cell_moments(step: Steps, spacing: Array) -> tuple[Array, Array]:
@@ -166,33 +173,46 @@ def _cell_moments(step: Steps, spacing: Array) -> tuple[Array, Array]:
     lattice = step.change + spacing * (np.arange(2 * CELLS + 1) - CELLS).astype(dtype)
     own = lax.stop_gradient(_landmarks(step.shape, rate, spacing))
     heel = own[:, :1]
-    cuts = jnp.concatenate([jnp.tile(lattice, (len(rate), 1)), own], axis=1)
-    order = jnp.argsort(lax.stop_gradient(cuts), axis=1)
-    cells = jnp.cumsum(order <= 2 * CELLS, axis=1, dtype=np.int32) - 1
-    cuts = jnp.maximum(jnp.take_along_axis(cuts, order, axis=1), heel)
-    nodes, weights = (x[:, None, None] for x in gauss_legendre(3, dtype))
-    span = log1p(jnp.diff(cuts, axis=1) / cuts[:, :-1])[None]
-    x = cuts[None, :, :-1] * jnp.exp(span * nodes)
+    lower, upper, cells = _panels(lattice, own)
+    nodes, shares = (x[:, None, None] for x in gauss_legendre(3, dtype))
+    span = log1p((upper - lower) / lower)[None]
+    x = lower[None] * jnp.exp(span * nodes)
     # One more node holds all the mass below the heel, however small the shape.
     foot = heel * step.shape / (step.shape + 1)
     foot_weight = foot * jnp.exp(step.shape * jnp.log1p(1 / step.shape)) / step.shape
     foot_cell = jnp.floor(lax.stop_gradient(foot - step.change) / spacing).clip(-CELLS - 1, CELLS)
-    weights = jnp.concatenate([x * span * weights, foot_weight[None] * weights], axis=2)
+    weights = jnp.concatenate([x * span * shares, foot_weight[None] * shares], axis=2)
     x = jnp.concatenate([x, jnp.tile(foot, (3, 1, 1))], axis=2)
-    cells = jnp.concatenate([cells[:, :-1], foot_cell.astype(np.int32) + CELLS], axis=1)
+    cells = jnp.concatenate([cells, foot_cell.astype(np.int32) + CELLS], axis=1)
     inside = ((cells >= 0) & (cells < 2 * CELLS))[None] & (weights > 0)
     density = log_gamma_density(step.shape, rate[None], x) + log(jnp.where(inside, weights, 1))
     if step.correction is not None:
         low, high = step.low[None, :, None], step.high[None, :, None]
         position = jnp.clip((2 * x - low - high) / (high - low), -1, 1)
-        density += _chebyshev_sum(step.correction[:, None, :, None], position)
+        density += chebyshev_sum(step.correction[:, None, :, None], position)
     density = jnp.where(inside, density, -np.inf)
     log_scale = lax.stop_gradient(jnp.maximum(density.max((0, 2)), -1e30))
     mass = jnp.exp(density - log_scale[None, :, None])
     theta = jnp.clip((x - step.change) / spacing - (cells - CELLS).astype(dtype)[None], 0, 1)
     parts = jnp.stack([(mass * p).sum(0) for p in (1 - theta, theta, theta * (1 - theta))], -1)
     sums = jax.vmap(lambda p, c: jax.ops.segment_sum(p, c, 2 * CELLS))(parts, cells)
-    return jnp.moveaxis(sums, -1, 0), log_scale
+    return jnp.moveaxis(sums, -1, 1), log_scale
+
+
+def _panels(lattice: Array, own: Array) -> tuple[Array, Array, Array]:
+    """The cells, cut again at `own` points and begun at the first: each piece's ends and cell."""
+    count = own.shape[1]
+    cells = jnp.sum(lattice[None, None] <= own[:, :, None], axis=2, dtype=np.int32) - 1
+    edge = lattice[jnp.minimum(cells + 1, len(lattice) - 1)]
+    after = np.arange(count)[None, None] > np.arange(count)[None, :, None]
+    follows = jnp.where(after, own[:, None] >= own[:, :, None], own[:, None] > own[:, :, None])
+    own_upper = jnp.minimum(jnp.where(follows, own[:, None], np.inf).min(2), edge)
+    inner = jnp.where(own[:, :, None] >= lattice[None, None, :-1], own[:, :, None], np.inf).min(1)
+    lower = jnp.concatenate([jnp.tile(lattice[:-1], (len(own), 1)), own], axis=1)
+    upper = jnp.concatenate([jnp.minimum(inner, lattice[None, 1:]), own_upper], axis=1)
+    lower = jnp.maximum(lower, own[:, :1])
+    whole = lax.broadcasted_iota(np.int32, inner.shape, 1)
+    return lower, jnp.maximum(upper, lower), jnp.concatenate([whole, cells], axis=1)
 
 
 def _landmarks(shape: Array, rate: Array, spacing: Array) -> Array:
@@ -203,18 +223,3 @@ def _landmarks(shape: Array, rate: Array, spacing: Array) -> Array:
     tail = shape + np.array([2.5, 5, 8, 12, 17], dtype)
     others = jnp.concatenate([body, tail])[None] / rate
     return jnp.concatenate([ladder, jnp.maximum(others, ladder[:, :1])], axis=1)
-
-
-def _chebyshev_sum(series: Array, position: Array) -> Array:
-    nearer = farther = jnp.zeros_like(position)
-    for coefficient in series[:0:-1]:
-        nearer, farther = coefficient + 2 * position * nearer - farther, nearer
-    return series[0] + position * nearer - farther
-
-
-@cache
-def _chebyshev(count: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
-    """The nodes, and the matrix that takes values there to coefficients."""
-    nodes = np.polynomial.chebyshev.chebpts1(count)
-    inverse = np.linalg.inv(np.polynomial.chebyshev.chebvander(nodes, count - 1))
-    return nodes.astype(dtype), inverse.astype(dtype)

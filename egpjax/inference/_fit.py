@@ -18,7 +18,7 @@ from ._degradation import DegradationModel
 from ._inspections import Inspections
 from ._likelihood import Rows
 from ._objective import Objective
-from ._optimise import maximise
+from ._optimise import maximise, warm_up
 from ._parameters import Parameters
 from ._result import Fit
 
@@ -119,6 +119,12 @@ def fit_model(
     if automatic and len(start) and not np.array_equal(parameters.values, defaults.values):
         start = _matched_start(objective, defaults)
     with progress_bar("fitting", None, progress) as objective.on_call:
+        varying = (
+            np.char.startswith(np.array(parameters.free_names, str), "rate.") & ~parameters.in_logs
+        )
+        if automatic and varying.any():
+            # While the shape is far off, a free rate would bend to make up for it.
+            start = warm_up(objective, start, varying)
         optimum = maximise(objective, start, require_size("max_steps", max_steps), lenient)
     if not np.isfinite(optimum.log_likelihood):
         parts.model.explain(0, inspections.time)
@@ -165,7 +171,9 @@ def _option(name: str, value: Any, automatic: float) -> float | None:
 
 
 def _effects(inspections: Inspections, covariates: Any) -> dict[str, Effect]:
-    chosen = covariates if isinstance(covariates, Mapping) else dict.fromkeys(covariates, "linear")
+    chosen: Any = (
+        covariates if isinstance(covariates, Mapping) else dict.fromkeys(covariates, "linear")
+    )
     columns = Rows.of(inspections, chosen).covariates
     effects = {}
     for name, choice in chosen.items():

@@ -1,6 +1,7 @@
 """The one likelihood, into which covariates, differences between units and gauge errors compose."""
 
 import dataclasses
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp
 
 from .._model import Model
+from .._numerics.checks import is_positive
 from .._numerics.elementary import HALF_LOG_TWO_PI, expm1mx, log, stirling_error
 from .._numerics.roots import find_root
 from .._numerics.trees import pytree, static
@@ -60,6 +62,27 @@ class Rows:
         real = np.arange(size) < len(self.free)
         increments = increments._replace(counted=increments.counted & real)
         return Rows(increments, covariates, free & real, self.known_start, units)
+
+    def shared_between(self, devices: int) -> "Rows":
+        """Whole units in parts of about equal size, on a new first axis."""
+        unit = self.increments.unit
+        owner = (np.searchsorted(unit, unit) * devices) // len(unit)
+        size = np.bincount(owner).max()
+
+        def part(device: int) -> Rows:
+            mine = owner == device
+            # A device with no unit gets a row that counts for nothing.
+            index, real = (np.flatnonzero(mine), True) if mine.any() else ([0], False)
+            increments, covariates, free = jax.tree.map(
+                lambda column: column[index], (self.increments, self.covariates, self.free)
+            )
+            own = increments._replace(
+                unit=increments.unit - increments.unit[0], counted=increments.counted & real
+            )
+            return Rows(own, covariates, free & real, self.known_start, 0).padded(size, units)
+
+        units = int(np.bincount(owner[np.unique(unit, return_index=True)[1]]).max())
+        return jax.tree.map(lambda *parts: np.stack(parts), *map(part, range(devices)))
 
     def with_change(self, change: Array) -> "Rows":
         return dataclasses.replace(self, increments=self.increments._replace(change=change))
@@ -119,6 +142,15 @@ class Exposure(NamedTuple):
         return cls(start, stop, 1 / wear, shape, parts.model.rate_at((start + stop) / 2) / wear)
 
 
+@partial(jax.jit, static_argnames="fall_back")
+def checked_log_likelihood(parts: Parts, rows: Rows, fall_back: bool) -> tuple[Array, Array]:
+    """NaN if a traced option is not positive."""
+    value, approximate = log_likelihood(parts, rows, fall_back)
+    for option in jax.tree.leaves((parts.spread, parts.gauge)):
+        value = jnp.where(is_positive(option), value, np.nan)
+    return value, approximate
+
+
 def log_likelihood(parts: Parts, rows: Rows, fall_back: bool) -> tuple[Array, Array]:
     """The log-likelihood, and whether it is approximate, which needs `fall_back` off."""
     exposure = Exposure.of(parts, rows)
@@ -164,7 +196,8 @@ def given_scales(
     approximate = jnp.asarray(False)
     if not isinstance(parts.model.rate, Constant):
         steps, approximate = with_correction(steps, parts.gauge, exact)
-    return filtered(steps, parts.gauge, ending), approximate
+    valid = (exposure.shape > 0) & (exposure.rate > 0) | ~counted
+    return jnp.where(valid[None], filtered(steps, parts.gauge, ending), np.nan), approximate
 
 
 def scale_rule(parts: Parts, rows: Rows, exposure: Exposure, count: int) -> tuple[Array, Array]:

@@ -82,8 +82,9 @@ class Objective:
             slopes[:, kept].astype(float), posinf=0, neginf=0
         )
 
-    def geometry(self, point: np.ndarray) -> Geometry:
-        """From the information that gamma increments of the same shape and rate would hold."""
+    def geometry(self, point: np.ndarray, held: Any = False) -> Geometry:
+        """From the information that gamma increments of the same shape and rate would hold.
+        The frame does not move the coordinates that are `held`."""
         (log_shape, _), (by_shape, by_rate) = self.sensitivity(point)
         named = dict(zip(self.parameters.names, self.parameters.values_at(point), strict=True))
         names = np.array(self.parameters.free_names)
@@ -93,8 +94,9 @@ class Objective:
         if "spread" in named:
             mean = self._discounted(mean, np.sqrt(shape), named["spread"])
         root = np.vstack([mean, np.sqrt(0.5 + 0.5 / (1 + shape)) * by_shape, np.diag(np.sqrt(own))])
+        root = np.where(held, 0, root)
         sizes = np.linalg.norm(root, axis=0)
-        sizes = np.where(sizes > 0, sizes, 1)
+        sizes = np.where(sizes > 0, sizes, np.where(held, np.inf, 1))
         _, singular, axes = np.linalg.svd(root / sizes, full_matrices=False)
         floor = by_precision(self.dtype, 1e-4, 1e-7) if len(point) <= 12 else 3e-3
         reach = (by_shape.T @ by_shape + by_rate.T @ by_rate) / self.count + np.diag(

@@ -41,7 +41,7 @@ class Optimum(NamedTuple):
 
 
 def descend(
-    objective: Objective, state: State, geometry: Geometry, max_steps: int
+    objective: Objective, state: State, geometry: Geometry, max_steps: int, enough: float = 0
 ) -> tuple[State, np.ndarray]:
     """Each problem's last state, and its squared gradient in the frame."""
     frame = geometry.frame
@@ -51,7 +51,7 @@ def descend(
     for step in range(max_steps + 1):
         gradient = state.gradient @ frame
         remaining = np.where(np.isfinite(state.value), (gradient**2).sum(1), np.inf)
-        active = (remaining > objective.tolerance) & ~stalled
+        active = (remaining > max(objective.tolerance, enough)) & ~stalled
         if step == max_steps or not active.any():
             break
         with np.errstate(over="ignore"):
@@ -93,6 +93,18 @@ def _search_line(
     return best, taken
 
 
+def warm_up(objective: Objective, start: np.ndarray, held: np.ndarray) -> np.ndarray:
+    """A rough maximum over the coordinates that are not `held`."""
+    state = State(start[None], *objective(start[None]))
+    for _ in range(3):
+        state, remaining = descend(
+            objective, state, objective.geometry(state.point[0], held), 6, 1.0
+        )
+        if not 1 < remaining[0] < np.inf:
+            break
+    return state.point[0]
+
+
 def maximise(objective: Objective, start: np.ndarray, max_steps: int, lenient: bool) -> Optimum:
     """`lenient` accepts directions that the data leave open, as a neural network has."""
     optimum = _climb(objective, start, max_steps, lenient)
@@ -116,10 +128,15 @@ def _climb(objective: Objective, start: np.ndarray, max_steps: int, lenient: boo
         geometry = objective.geometry(state.point[0])
         state, remaining = descend(objective, state, geometry, min(stride, max_steps - done))
         exhausted = remaining[0] > objective.tolerance and before - state.value[0] > 1e-3
-        if not exhausted:
+        # A search that stays where the values are approximate is better left to the exact ones.
+        if not exhausted or (done and objective.approximated and not objective.exact):
             break
-    if not exhausted:
+    if objective.approximated and not objective.exact:
         objective.approximated = False
+        objective(state.point)
+        if objective.approximated or remaining[0] > objective.tolerance:
+            objective.approximated = True
+            return Optimum(state.point[0], -state.value[0], unknown, nowhere, "")
     for attempt in range(3):
         geometry = objective.geometry(state.point[0])
         curvatures, frame = _curvatures(objective, state.point[0], geometry)

@@ -151,12 +151,7 @@ def bootstrap(
     points, converged = [], []
     with progress_bar("bootstrap", replicates, progress) as advance:
         for first in range(0, replicates, batch):
-            typed = (
-                key
-                if jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
-                else jax.random.wrap_key_data(key)
-            )
-            _, changes = simulate(parts, rows, inspections, jax.random.fold_in(typed, first), batch)
+            _, changes = simulate(parts, rows, inspections, jax.random.fold_in(key, first), batch)
             objective.changes = jnp.pad(changes, ((0, 0), (0, size - changes.shape[1])), "edge")
             reached, remaining = _refit(objective, np.tile(point, (batch, 1)), geometry)
             points.append(reached)

@@ -54,4 +54,6 @@ class Contour(Method):
 
 
 def log_values(source: Source, x: Array) -> LogValues:
-    return at_points(lambda laws, *ends: laws.atoms_for_law(*ends), invert, source, x)
+    return at_points(
+        lambda laws, *ends: laws.atoms_for_law(*ends), invert, source, x, interpolate=True
+    )

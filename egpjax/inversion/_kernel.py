@@ -10,7 +10,7 @@ exp(K) = (exp(K) − c exp(K_fast)) + c exp(K_fast), where the first part is as 
 and the second is a gamma sum again, with a contour of its own.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -91,7 +91,7 @@ def invert(atoms: Atoms, x: Array) -> LogValues:
     pdf = jnp.where(x == 0, at_zero, jnp.where(beyond, far, values.pdf))
     cdf = jnp.where(x == 0, -np.inf, jnp.where(beyond, 0, values.cdf))
     sf = jnp.where(x == 0, 0, jnp.where(beyond, far, values.sf))
-    point_mass = (jnp.where(x == 0, np.inf, -np.inf), 0, -np.inf)
+    point_mass: tuple[Any, ...] = (jnp.where(x == 0, np.inf, -np.inf), 0, -np.inf)
     return LogValues(
         *(
             jnp.where(atoms.valid & ~jnp.isnan(x), jnp.where(empty, limit, value), np.nan)

@@ -4,7 +4,7 @@ A cell ends where 1/b has moved by eps from its value at the cell's start, (23).
 is monotone tells how many cells end between each two points, so all ends are then found at once.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +39,7 @@ class Partition(NamedTuple):
     rate: Array
     lower_rate: Array
     upper_rate: Array
-    count: Array
+    count: Array  # type: ignore[assignment]
 
 
 class _Walk(NamedTuple):
@@ -78,7 +78,8 @@ def cells_to_allow(
 @jax.jit
 def _most_cells(model: Model, start: Array, stop: Array, eps: Array) -> Array:
     counts = lax.map(
-        lambda ends: _walk(model, *ends, eps).ends.sum() + 1, (start.ravel(), stop.ravel())
+        lambda ends: _walk(model, ends[0], ends[1], eps).ends.sum() + 1,
+        (start.ravel(), stop.ravel()),
     )
     return counts.max(initial=1)
 
@@ -106,14 +107,16 @@ def partition(
     )
     mean = jnp.where(mass == 0, greatest, mass / jnp.where(mass == 0, 1, moment))
     mean = mean + lax.stop_gradient(jnp.clip(mean, least, greatest) - mean)
-    arrays = (jnp.where(valid, x, np.nan) for x in (edges, mean, greatest, least))
-    return Partition(*arrays, jnp.where(valid, count, 1).astype(np.int32))
+    edges, mean, greatest, least = (
+        jnp.where(valid, x, np.nan) for x in (edges, mean, greatest, least)
+    )
+    return Partition(edges, mean, greatest, least, jnp.where(valid, count, 1).astype(np.int32))
 
 
 def _monotone_grid(model: Model, start: Array, stop: Array) -> Array:
     """Times between which the rate is monotone, if it has no feature narrower than their gaps."""
     halvings = by_precision(start.dtype, 90, 200)
-    shares = [np.exp2(np.linspace(-halvings, 0, 4 * halvings + 1)), [0]]
+    shares = [np.exp2(np.linspace(-halvings, 0, 4 * halvings + 1)), np.zeros(1)]
     if not model.rate_is_monotone():
         shares.append(np.linspace(0, 1, 4093))
     times = start + (stop - start) * np.unique(np.concatenate(shares)).astype(start.dtype)
@@ -155,7 +158,7 @@ def _walk(model: Model, start: Array, stop: Array, eps: Array) -> _Walk:
     )
     step = lax.iota(np.int32, len(times) - 1)
     opening = _opening_steps(model, times, scales, eps)
-    restarts = (passed[1:] > passed[:-1]) | (step == opening - 1)
+    restarts: Any = (passed[1:] > passed[:-1]) | (step == opening - 1)
 
     def advance(
         level: Array, inputs: tuple[Array, Array, Array]
@@ -165,7 +168,7 @@ def _walk(model: Model, start: Array, stop: Array, eps: Array) -> _Walk:
         moved = level + jnp.sign(scale - level) * ends * eps
         return jnp.where(restart | skipped, scale, moved), (level, ends)
 
-    _, (level, ends) = lax.scan(advance, scales[0], (scales[1:], restarts, step < opening))
+    _, (level, ends) = lax.scan(advance, scales[0], (scales[1:], restarts, jnp.less(step, opening)))
     return _Walk(
         times,
         scales,

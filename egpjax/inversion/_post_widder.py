@@ -64,7 +64,7 @@ class PostWidder(Method):
 def _approximate(atoms: Atoms, x: Array, order: int) -> Array:
     """The density and the cdf, stacked. k p_k = Σ m_j p_(k−j), with m_j = Σ w (λ / (b + λ))^j."""
     intensity = order / jnp.maximum(x, float(jnp.finfo(x.dtype).tiny) ** 0.75)
-    powers = np.arange(1, order + 1, dtype=x.dtype)
+    powers = jnp.arange(1, order + 1, dtype=x.dtype)
 
     def terms(weights: Array, rates: Array) -> tuple[Array, Array]:
         log_ratio = log1p(jnp.minimum(rates / intensity[None], huge_rate(x.dtype)))

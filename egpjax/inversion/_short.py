@@ -9,7 +9,7 @@ converged, the result says so, and the contour takes over.
 """
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -18,11 +18,11 @@ import numpy as np
 from jax import Array, lax
 
 from .._model import Model
-from .._numerics.blocks import map_blocks, redo_where
+from .._numerics.blocks import map_blocks, redo_where, when_any
 from .._numerics.elementary import HALF_LOG_TWO_PI, by_precision, log, log1pmx, stirling_error
 from .._numerics.panels import gauss_nodes
 from .._numerics.quadrature import gauss_legendre, tanh_sinh
-from ..curves import Constant
+from ..curves import Constant, _Formula
 from ._contour import log_values
 from ._sources import Span
 
@@ -44,7 +44,7 @@ def log_density(
     """The log-density at x, of shape (points, increments), and which increments are approximate.
 
     Without `fall_back` no contour is compiled, and an increment that needs one gets the gamma
-    density with its mean rate, or NaN.
+    density with its shape and mean, or NaN.
     """
     if isinstance(model.rate, Constant):
         ordinary = (stop > start) & (start >= 0) & jnp.all((x > 0) & (x < np.inf), 0)
@@ -97,63 +97,106 @@ def _by_series(
     last = jnp.where(last > 0, last, 1)
     start, stop = jnp.where(ordinary, start, last / 2), jnp.where(ordinary, stop, last)
     x = jnp.where(ordinary[None], x, 1)
-    weights, rates, error = make_rule(model, start, stop)
+    rule = partial(make_rule, model, start, stop)
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(rule))
+    weights, rates, error = when_any(ordinary, lambda _: rule(), blank)
     usable = jnp.all((weights >= 0) & (weights < np.inf) & (rates > 0) & (rates < np.inf), 0)
     usable &= _sum(weights) > 0
     weights, rates = (jnp.where(usable[None], array, 1) for array in (weights, rates))
     total = _sum(weights)
-    centre = lax.stop_gradient(_sum(weights * rates) / total)
+    centre = _sum(weights * rates) / total
     offsets = (centre[None] - rates) / centre[None]
     farthest = lax.stop_gradient(x.max(0))
-    spread = lax.stop_gradient(jnp.sqrt(_sum(weights * offsets * offsets) / total))
     reach = centre * farthest
-    mild = usable & (jnp.abs(offsets).max(0) * reach < 2 * (total + len(weights)))
-    mild &= (spread * spread * reach * reach < 30 * (total + 1)) & (offsets.max(0) < 0.99)
+    # Beyond these limits the terms grow for too long, or without bound.
+    mild = usable & (_each(jnp.maximum, jnp.abs(offsets)) * reach < total + 20)
+    mild &= _sum(weights * offsets * offsets) * reach * reach < 20 * (total + 1) ** 2
+    mild &= _each(jnp.maximum, offsets) < 0.99
     offsets = jnp.where(mild[None], offsets, 0)
-    terms = by_precision(dtype, 8, 12) if make_rule is _coarse_rule else by_precision(dtype, 24, 48)
-    series, size, tail = _series(weights, offsets, total, reach, x / farthest[None], terms)
-    tolerance = by_precision(dtype, 3e-6, 2e-11)
-    converged = jnp.all(
-        (tail < tolerance * series) & (size < by_precision(dtype, 30, 1e3) * series), 0
+    rounds = 1 if make_rule is _coarse_rule else 8
+    series, size, tail = _series(weights, offsets, total, reach, x / farthest[None], rounds)
+    least = series.min(0)
+    converged = (
+        mild & (tail < _tolerance(dtype) * least) & (size < by_precision(dtype, 30, 1e3) * least)
     )
-    correction = _sum(weights * (log1pmx(-offsets) - offsets))[None]
-    correction = jnp.where(
-        converged[None], correction + log(jnp.where(converged[None], series, 1)), 0
+    correction = _sum(weights * log1pmx(-offsets))[None] + log(
+        jnp.where(converged[None], series, 1)
     )
     sensitivity = jnp.abs(reach - total) + jnp.sqrt(total) + 1
-    exact = ordinary & mild & converged & (error * sensitivity < by_precision(dtype, 1e-4, 2e-10))
+    exact = ordinary & converged & (error * sensitivity < by_precision(dtype, 1e-4, 2e-10))
     if model.all_breaks().size:
         breaks = model.all_breaks()
         exact &= jnp.searchsorted(breaks, start) == jnp.searchsorted(breaks, stop, side="right")
-    values = log_gamma_density(total[None], centre[None], x) + correction
+    rate = jnp.where(converged, centre, total / _sum(weights / rates))
+    values = log_gamma_density(total[None], rate[None], x) + jnp.where(
+        converged[None], correction, 0
+    )
     return jnp.where(usable[None], values, np.nan), ~exact
 
 
+def _tolerance(dtype: np.dtype) -> float:
+    return by_precision(dtype, 3e-6, 2e-11)
+
+
+class _Sums(NamedTuple):
+    """Each atom's part of the last term, that term, and at each point its power and the sum."""
+
+    parts: Array
+    term: Array
+    power: Array
+    series: Array
+    size: Array
+    tail: Array
+
+
 def _series(
-    weights: Array, offsets: Array, total: Array, reach: Array, shares: Array, terms: int
+    weights: Array, offsets: Array, total: Array, reach: Array, shares: Array, rounds: int
 ) -> tuple[Array, Array, Array]:
-    """At cx = reach × shares: the sum, that of its terms' sizes, and the size of the last two."""
+    """The sum at cx = reach × shares, and at reach the size of all terms and of the last two."""
 
-    def advance(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
-        parts, term = carry
-        parts = offsets * (reach / (total + (k - 1)))[None] * (parts + term[None])
-        term = _sum(weights * parts) / k
-        return (parts, term), term
+    def add_term(sums: _Sums, k: Array) -> tuple[_Sums, None]:
+        parts = offsets * (reach / (total + (k - 1)))[None] * (sums.parts + sums.term[None])
+        term, power = _sum(weights * parts) / k, sums.power * shares
+        latest, before = (jnp.abs(lax.stop_gradient(x)) for x in (term, sums.term))
+        return _Sums(
+            parts,
+            term,
+            power,
+            sums.series + term[None] * power,
+            sums.size + latest,
+            latest + before,
+        ), None
 
-    orders = np.arange(1, terms + 1, dtype=total.dtype)
-    _, values = lax.scan(advance, (jnp.zeros_like(weights), jnp.ones_like(total)), orders)
+    def add_round(sums: _Sums, orders: Array) -> tuple[_Sums, None]:
+        unfinished = sums.tail > _tolerance(total.dtype) * sums.series.min(0)
+        return when_any(unfinished, lambda sums: lax.scan(add_term, sums, orders)[0], sums), None
 
-    def horner(total: Array, term: Array) -> tuple[Array, None]:
-        return (total + term[None]) * shares, None
+    one, ones = jnp.ones_like(total), jnp.ones_like(shares)
+    sums = _Sums(jnp.zeros_like(weights), one, ones, ones, one, one)
+    orders = jnp.arange(1, rounds * by_precision(total.dtype, 6, 10) + 1, dtype=total.dtype)
+    if rounds == 1:
+        sums, _ = lax.scan(add_term, sums, orders)
+    else:
+        sums, _ = lax.scan(
+            jax.checkpoint(add_round, prevent_cse=False), sums, orders.reshape(rounds, -1)
+        )
+    return sums.series, sums.size, sums.tail
 
-    series = 1 + lax.scan(horner, jnp.zeros_like(shares), values, reverse=True, unroll=12)[0]
-    sizes = lax.stop_gradient(jnp.abs(values))
-    return series, 1 + _sum(sizes)[None], (sizes[-1] + sizes[-2])[None]
+
+def _each(combine: Callable[[Array, Array], Array], rows: Array) -> Array:
+    """Over the first axis. XLA vectorises a few operations in a row, but not a short reduction."""
+    if len(rows) <= 12:
+        return reduce(combine, rows)
+    return rows.sum(0) if combine is jnp.add else rows.max(0)
 
 
+@jax.custom_jvp
 def _sum(rows: Array) -> Array:
-    """Over the first axis. XLA vectorises a few additions, but not a short reduction."""
-    return sum(rows[1:], rows[0]) if len(rows) <= 12 else rows.sum(0)
+    return _each(jnp.add, rows)
+
+
+# In reverse mode the slices would become padding, which stops the loops from being vectorised.
+_sum.defjvps(lambda tangent, *_: tangent.sum(0))
 
 
 @cache
@@ -176,6 +219,9 @@ def _coarse_rule(model: Model, start: Array, stop: Array) -> _Rule:
     ends = fixed.rate_at(jnp.stack([lower, upper]))
     predicted = _sum((inner - inner[:1])[:, None] * _end_weights(count, start.dtype)[:, :, None])
     misses = jnp.maximum(jnp.abs(predicted + inner[:1] - ends) / ends - 16 * eps, 0)
+    if isinstance(model.rate, _Formula):
+        # Of an analytic curve, Gauss's rule gets twice as many digits as extrapolation does.
+        misses *= jnp.fmin(100 * misses * ends / jnp.abs(ends[1] - ends[0])[None], 1)
     error = _sum(misses) + jnp.maximum(jnp.abs(rise - total) - noise, 0) / total
     return _Rule(weights, rates, jnp.where(lower > 0, error, np.inf))
 
@@ -190,9 +236,8 @@ def _fine_rule(model: Model, start: Array, stop: Array) -> _Rule:
     rise, noise = model.rise(start, stop, slopes.sum(0))
     missed = rise - slopes.sum(0)
     # What lies before the first node of an interval from the origin is lumped into that node.
-    lumped = jnp.where(start == 0, missed, 0)
-    lumped = lumped - lax.stop_gradient(jnp.minimum(slopes[0] + lumped, 0))
-    weights = jnp.concatenate([(slopes[0] + lumped)[None], slopes[1:]])
+    first = jnp.maximum(slopes[0] + jnp.where(start == 0, missed, 0), 0)
+    weights = jnp.concatenate([first[None], slopes[1:]])
     fixed, lower, early, missed, slopes, levels = lax.stop_gradient(
         (model, start, times[1], missed, slopes, rates / rates[:1] - 1)
     )

@@ -13,6 +13,7 @@ from .._model import Model
 from .._numerics.blocks import map_blocks
 from .._numerics.trees import pytree, static
 from ._atoms import Atoms
+from ._interpolant import MANY, interpolated
 from ._time_rule import SPARE_PANELS, for_integral, for_law, time_rule
 
 _BLOCK = 512
@@ -105,8 +106,10 @@ def at_points(
     source: Source,
     x: Array,
     block: int = _BLOCK,
+    interpolate: bool = False,
 ) -> Any:
-    """`evaluate(prepare(source, least x, greatest x), x)`. A single law is prepared only once."""
+    """`evaluate(prepare(source, least x, greatest x), x)`. A single law is prepared only once, and
+    with `interpolate` its `LogValues` at many points come from those at a few."""
     shape = jnp.broadcast_shapes(source.batch_shape, x.shape)
     if math.prod(source.batch_shape) != 1 or x.size == 0:
         return each_law(
@@ -118,7 +121,10 @@ def at_points(
     points, flat = _positive(x).reshape(-1), x.reshape(-1)
     law = source.from_columns(*source.columns(source.batch_shape))
     prepared = prepare(law, points.min(keepdims=True), points.max(keepdims=True))
-    values = map_blocks(lambda x: evaluate(prepared, x), flat, block=block)
+    if interpolate and flat.size >= MANY:
+        values = interpolated(lambda x: evaluate(prepared, x), flat)
+    else:
+        values = map_blocks(lambda x: evaluate(prepared, x), flat, block=block)
     return jax.tree.map(lambda value: value.reshape(shape), values)
 
 

@@ -138,7 +138,6 @@ def _integrate_jvp(values: Values, primals: Any, tangents: Any) -> Any:
         return _moments(panels, lax.map(jax.checkpoint(on_panel), (*panels[:2], panels.filled())))
 
     _, slopes = jax.jvp(on_panels, primals[:3], tangents[:3])
-    still = Panels(
-        jnp.zeros_like(found.lower), jnp.zeros_like(found.upper), np.zeros(1, jax.dtypes.float0)
-    )  # type: ignore[arg-type]
+    whole: Any = np.zeros(1, jax.dtypes.float0)
+    still = Panels(jnp.zeros_like(found.lower), jnp.zeros_like(found.upper), whole)
     return (moments, found), (slopes, still)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics.blocks import flatten_batch, map_blocks
+from .._numerics.blocks import apart, flatten_batch, map_blocks
 from ._stream import Stream, stream_for
 
 MAX_TERMS = 2**26
@@ -67,7 +67,7 @@ def iterate(
 
     def together(carry: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
         index, state, active = carry
-        state = _apart(
+        state = apart(
             index >= 0,
             lambda: jax.tree.map(
                 partial(_select, active), step(stream.fork(index), state, parameters), state
@@ -118,7 +118,7 @@ def _finish_stragglers(
         lanes = lax.iota(np.int32, queue.size) * group + position
         lanes = jnp.where(queue > 0, lanes, stream.lane.size)
         own_stream, old, own_parameters = take_lanes((stream, state, parameters), lanes)
-        new = _apart(index[0] >= 0, lambda: step(own_stream.fork(index), old, own_parameters), old)
+        new = apart(index[0] >= 0, lambda: step(own_stream.fork(index), old, own_parameters), old)
         more = unfinished(index + 1, new, own_parameters)
         exhausted = more & (index + 1 >= max_steps)
         state = jax.tree.map(
@@ -131,12 +131,6 @@ def _finish_stragglers(
 
     start = (queue, jnp.broadcast_to(first_step, queue.shape), state)
     return lax.while_loop(lambda carry: jnp.any(carry[0] > 0), serve, start)[2]
-
-
-def _apart(always: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
-    """`compute()` in loops of its own. Fused with a gather, it would not be vectorised, and fused
-    into each consumer, it would be repeated. A conditional is the one boundary XLA respects."""
-    return lax.cond(always, compute, lambda: otherwise)
 
 
 def rejection(

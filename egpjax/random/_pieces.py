@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._loops import _apart, take_lanes
+from .._numerics.blocks import apart
+from ._loops import take_lanes
 from ._stream import Stream
 
 _WORKERS_A_LANE = 32
@@ -62,8 +63,8 @@ def sum_pieces(
         fork, step = own_stream.fork(crew.piece).fork(crew.step), crew.step + 1
         # Two boundaries: fused with the cipher, a float64 step would call exp once an element.
         always, unused = step[0] > 0, (crew.state,) * uniforms
-        numbers = _apart(always, lambda: fork.uniforms(uniforms, counts.dtype), unused)
-        state = _apart(always, lambda: advance(numbers, crew.state, own_parameters), crew.state)
+        numbers = apart(always, lambda: fork.uniforms(uniforms, counts.dtype), unused)
+        state = apart(always, lambda: advance(numbers, crew.state, own_parameters), crew.state)
         done, value = outcome(state, count)
         ended = (done | (step >= max_steps)) & is_busy(crew)
         subtotal = crew.subtotal + jnp.where(ended, jnp.where(done, value, np.nan), 0)

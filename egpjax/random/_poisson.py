@@ -14,6 +14,7 @@ from .._numerics.checks import draw_shape, require, require_nonnegative
 from .._numerics.elementary import HALF_LOG_TWO_PI, log, log1pmx, stirling_series
 from .._numerics.trees import as_floats
 from ._loops import draw_array, rejection
+from ._no_gradient import refuse_gradient
 from ._stream import Stream
 
 _INVERSION_LIMIT = 10.0
@@ -52,6 +53,7 @@ def poisson(
 
 @partial(jax.jit, static_argnums=(2, 3))
 def _poisson(key: Array, rate: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    rate = refuse_gradient("poisson", rate)
     if dtype == rate.dtype:
         return draw_array(draw_poisson, key, shape, rate)
     base, offset = draw_array(_draw_in_parts, key, shape, rate)

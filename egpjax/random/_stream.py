@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._numerics.elementary import log1p, log_of_positive, sin_pi
-from .._numerics.trees import pytree
+from .._numerics.trees import pytree, static
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY_PARITY = np.uint32(0x1BD11BDA)
@@ -46,6 +46,15 @@ def _scramble(word: Array) -> Array:
 
 
 @pytree
+class ShardKey:
+    """A key for one of `shards` equal parts of a batch, which gives the whole batch's numbers."""
+
+    key: Array
+    position: Array
+    shards: int = static()
+
+
+@pytree
 class Stream:
     """The random numbers of a batch. Like a key, it gives the same numbers each time it is asked.
 
@@ -57,13 +66,20 @@ class Stream:
     lane: Array
 
     @classmethod
-    def from_key(cls, key: Array, size: int) -> "Stream":
+    def from_key(cls, key: Array | ShardKey, size: int) -> "Stream":
         """`size` lanes from a typed key of any implementation, or a raw uint32 key."""
-        if size >= 2**31:
-            raise ValueError(f"A call can make fewer than 2**31 draws, got {size}. Split the key.")
+        whole = size * key.shards if isinstance(key, ShardKey) else size
+        if whole >= 2**31:
+            raise ValueError(
+                f"A call can make fewer than 2**31 draws, got {whole}. Use egpjax.scale.summarize."
+            )
+        lanes = lax.iota(np.uint32, size)
+        if isinstance(key, ShardKey):
+            lanes += key.position.astype(np.uint32) * np.uint32(size)
+            key = key.key
         words = _key_words(key)
         # Seeds differ in one word only: spread them over both before any fork.
-        stream = cls(words[0], words[1], lax.iota(np.uint32, size)).fork(0).fork(0).fork(0)
+        stream = cls(words[0], words[1], lanes).fork(0).fork(0).fork(0)
         for position in range(2, words.shape[0]):
             stream = stream.fork(words[position])
         return stream

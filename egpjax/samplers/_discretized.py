@@ -65,7 +65,8 @@ class DiscretizedRate(Sampler):
         if np.isnan(cells.rate[:count]).any():
             model.explain(*edges)
             raise ValueError(self._failure())
-        return Partition(cells.edges[: count + 1], *(x[:count] for x in cells[1:4]), cells.count)
+        rate, lower, upper = (x[:count] for x in cells[1:4])
+        return Partition(cells.edges[: count + 1], rate, lower, upper, cells.count)
 
     def error_bounds(self, law: Any) -> ErrorBounds:
         """Proposition 4 for a marginal or an increment: eps A and eps² A, for a total shape A.

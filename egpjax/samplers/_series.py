@@ -34,7 +34,7 @@ class Jumps(NamedTuple):
 
     times: Array
     sizes: Array
-    count: Array
+    count: Array  # type: ignore[assignment]
 
 
 @pytree

@@ -1,0 +1,217 @@
+"""Jobs too large for one array or one device."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from ._numerics.checks import refuse_nan, require_size
+from ._numerics.trees import float_dtype, is_concrete
+from ._progress import progress_bar
+from .inference import DegradationModel, Inspections
+from .inference._likelihood import Parts, Rows, checked_log_likelihood
+from .process import ExtendedGammaProcess
+from .process._increment import UNRESOLVED
+from .random._stream import ShardKey
+
+__all__ = ["Summary", "log_likelihood", "sample", "summarize"]
+
+Draw = Callable[[Any, tuple[int]], Any]
+_NO_RESULT = "A draw is NaN. Call draw on a small batch by itself to see why."
+
+
+class Summary(NamedTuple):
+    """Of each array that was drawn, over its first axis, in NumPy's 64-bit types.
+
+    Attributes:
+        count: how many draws there were.
+        total: their sum. For truth values it is the exact number that were true.
+        mean: their mean.
+        var: their variance, with count − 1 as its denominator.
+        standard_error: that of the mean.
+    """
+
+    count: int  # type: ignore[assignment]
+    total: Any
+    mean: Any
+    var: Any
+    standard_error: Any
+
+
+def summarize(
+    draw: Draw,
+    key: Array,
+    count: int,
+    *,
+    block: int = 2**20,
+    mesh: Mesh | None = None,
+    progress: bool | None = None,
+) -> Summary:
+    """Means and counts over any number of draws, in the memory of one block.
+
+    Args:
+        draw: `draw(key, (n,))` returns an array, or a pytree of them, with n draws first.
+        count: how many draws to make.
+        block: how many to make at a time. Lower it if each draw is a long path.
+        mesh: devices to share each block between, as for `sample`.
+        progress: whether to show a progress bar; by default on a terminal, if the job is slow.
+
+    >>> def exceeds(key, shape):
+    ...     return egp.random.gamma(key, 1.0, shape) > 3
+    >>> round(float(egp.scale.summarize(exceeds, jax.random.key(0), 10**6).mean), 2)
+    0.05
+    """
+    count = require_size("count", int(count) if count % 1 == 0 else count)
+    devices = 1 if mesh is None else mesh.size
+    size = devices * math.ceil(min(require_size("block", block), count) / devices)
+
+    @jax.jit
+    def on_block(key: Array, index: Array, used: Array) -> Any:
+        own = jax.random.fold_in(key, index)
+        draws = draw(own, (size,)) if mesh is None else sample(draw, own, size, mesh)
+        return jax.tree.map(partial(_moments, size, used), draws)
+
+    layout = totals = squares = None
+    with progress_bar("drawing", count, progress) as advance:
+        for index, done in enumerate(range(0, count, size)):
+            used = min(size, count - done)
+            found = jax.device_get(on_block(key, np.uint32(index), np.int32(used)))
+            refuse_nan(found, _NO_RESULT)
+            parts, layout = jax.tree.flatten(found, lambda node: isinstance(node, _Moments))
+            sums = [part.total(used) for part in parts]
+            spreads = [part.squares.astype(float) for part in parts]
+            if totals is not None and squares is not None:
+                # The pairwise update of Chan, Golub and LeVeque (1979).
+                weight = done * used / (done + used)
+                spreads = [
+                    own + earlier + weight * (new / used - old / done) ** 2
+                    for own, earlier, new, old in zip(spreads, squares, sums, totals, strict=True)
+                ]
+                sums = [new + old for new, old in zip(sums, totals, strict=True)]
+            totals, squares = sums, spreads
+            advance(used)
+    total, square = (jax.tree.unflatten(layout, leaves) for leaves in (totals, squares))  # type: ignore[arg-type]
+    var = jax.tree.map(lambda x: x / (count - 1) if count > 1 else x + np.inf, square)
+    mean, error = (
+        jax.tree.map(lambda x: x / count, total),
+        jax.tree.map(lambda x: np.sqrt(x / count), var),
+    )
+    return Summary(count, total, mean, var, error)
+
+
+class _Moments(NamedTuple):
+    """A block's sum is `centre` × draws + `excess`, which keeps digits in float32."""
+
+    centre: Any
+    excess: Any
+    squares: Any
+
+    def total(self, used: int) -> Any:
+        wide = np.int64 if self.excess.dtype.kind == "i" else float
+        return self.centre.astype(wide) * used + self.excess.astype(wide)
+
+
+def _moments(size: int, used: Array, draws: Array) -> _Moments:
+    if jnp.shape(draws)[:1] != (size,):
+        raise ValueError(f"draw must return {size} draws first, got shape {jnp.shape(draws)}.")
+    kept = lax.broadcasted_iota(np.int32, draws.shape, 0) < used
+    values = jnp.where(kept, draws.astype(float_dtype(draws)), 0)
+    centre = values.sum(0) / used.astype(values.dtype)
+    offsets = jnp.where(kept & jnp.isfinite(centre)[None], values - centre[None], 0)
+    squares = jnp.where(jnp.isinf(centre), np.inf, (offsets * offsets).sum(0))
+    if draws.dtype == bool:
+        number = jnp.sum(draws & kept, 0, dtype=np.int32)
+        return _Moments(0 * number, number, squares)
+    return _Moments(centre, offsets.sum(0), squares)
+
+
+def sample(draw: Draw, key: Array, count: int, mesh: Mesh) -> Any:
+    """`draw(key, (count,))`, with the first axis shared between all the devices of `mesh`.
+
+    Each device makes its own draws and nothing is gathered. The values are those of one device.
+
+    Args:
+        draw: a function that passes its key, as it is, and its shape to one egpjax sampler, such as
+            `lambda key, shape: process.sample(key, times, shape)`. It may then work on each draw.
+        count: a multiple of the number of devices.
+
+    >>> mesh = jax.sharding.Mesh(np.array(jax.devices()[:1]), ("paths",))
+    >>> egp.scale.sample(lambda k, n: egp.random.gamma(k, 2.0, n), jax.random.key(0), 8, mesh).shape
+    (8,)
+    """
+    if require_size("count", count) % mesh.size or count >= 2**31:
+        raise ValueError(
+            f"count must be below 2**31 and a multiple of the {mesh.size} devices, got {count}."
+        )
+    draws = _sample(draw, key, count, mesh)
+    if is_concrete(draws):
+        local = [shard.data for leaf in jax.tree.leaves(draws) for shard in leaf.addressable_shards]
+        refuse_nan(local, _NO_RESULT)
+    return draws
+
+
+@partial(jax.jit, static_argnums=(0, 2, 3))
+def _sample(draw: Draw, key: Array, count: int, mesh: Mesh) -> Any:
+    def on_device(key: Array) -> Any:
+        return draw(
+            ShardKey(key, lax.axis_index(mesh.axis_names), mesh.size), (count // mesh.size,)
+        )
+
+    return _on_each(on_device, mesh, PartitionSpec())(key)
+
+
+def log_likelihood(
+    model: ExtendedGammaProcess | DegradationModel, inspections: Inspections, mesh: Mesh
+) -> Array:
+    """`model.log_likelihood(inspections)`, with the units shared between the devices of `mesh`.
+
+    Only the sum, and its gradient, cross devices. The inspections must be concrete; with several
+    processes, each passes the same ones. Close over them in `jax.jit` to arrange them only once.
+
+    >>> mesh = jax.sharding.Mesh(np.array(jax.devices()[:1]), ("units",))
+    >>> process, readings = egp.ExtendedGammaProcess(1.0, 1.0), egp.Inspections(0, [1.0], [2.0])
+    >>> round(float(egp.scale.log_likelihood(process, readings, mesh)), 4)
+    -2.0
+    """
+    whole = model if isinstance(model, DegradationModel) else DegradationModel(model)
+    if not is_concrete(inspections):
+        raise ValueError("inspections must not be traced: they decide what each device gets.")
+    whole._require_possible(inspections)
+    parts, rows = whole._prepare(inspections)
+    shares = rows.shared_between(mesh.size)
+    if is_concrete(parts):
+        sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
+        shares = jax.tree.map(
+            lambda x: jax.make_array_from_callback(x.shape, sharding, x.__getitem__), shares
+        )
+    value = _log_likelihood(parts, shares, mesh)
+    refuse_nan(value, UNRESOLVED)
+    return value
+
+
+@partial(jax.jit, static_argnums=2)
+def _log_likelihood(parts: Parts, shares: Rows, mesh: Mesh) -> Array:
+    def on_device(parts: Parts, share: Rows) -> Array:
+        rows = jax.tree.map(lambda leaf: leaf[0], share)
+        return checked_log_likelihood(parts, rows, True)[0][None]
+
+    specs = (PartitionSpec(), PartitionSpec(mesh.axis_names))
+    return _on_each(on_device, mesh, specs)(parts, shares).sum()
+
+
+def _on_each(function: Callable[..., Any], mesh: Mesh, in_specs: Any) -> Any:
+    """The loops inside have lengths that differ by device, which JAX's own check cannot follow."""
+    automatic = Mesh(mesh.devices, mesh.axis_names)
+    return jax.shard_map(
+        function,
+        mesh=automatic,
+        in_specs=in_specs,
+        out_specs=PartitionSpec(mesh.axis_names),
+        check_vma=False,
+    )
