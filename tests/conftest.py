@@ -1,8 +1,29 @@
+import os
+
 import jax
 import numpy as np
 import pytest
 
+from egpjax._cli import quick_compilation_flags
+
 jax.config.update("jax_enable_x64", True)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--optimised", action="store_true", help="compile as users do (much slower)")
+
+
+def pytest_configure(config):
+    """Compilation is most of the suite's time, and these settings cut it to a third."""
+    os.environ["MPLBACKEND"] = "Agg"
+    if not config.getoption("--optimised"):
+        os.environ.setdefault("XLA_FLAGS", quick_compilation_flags())
+
+
+@pytest.fixture(autouse=True)
+def optimisation(request):
+    wanted = request.config.getoption("--optimised") or request.node.get_closest_marker("optimised")
+    jax.config.update("jax_disable_most_optimizations", not wanted)
 
 
 @pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])

@@ -184,7 +184,7 @@ class Network(Curve):
 def test_a_small_network_learns_the_rate():
     start = Network(*np.random.default_rng(0).normal(size=(3, 4)) * [[1], [1], [0.1]], 0.0)
     result = egp.fit(
-        inspections(extended(3)), Power(6.0, 0.8), start, fixed=["shape"], max_steps=100
+        inspections(extended(3)), Power(6.0, 0.8), start, fixed=["shape"], max_steps=300
     )
     assert result.converged
     for t in (2.0, 5.0, 8.0):

@@ -5,7 +5,6 @@ from scipy import special
 
 from egpjax.jumps import DirichletProcess, PoissonDirichlet, TruncatedStickBreaking
 from tests.jumps.levy import ALPHA, MEANS, assert_printed
-from tests.special.quick import quick_jit
 from tests.support import KEY, assert_mean, assert_share, assert_uniform
 
 DRAWS = (4000,)
@@ -29,7 +28,7 @@ def uniform(key, shape):
 
 
 def test_exact_weights_reproduce_table_3_and_the_golomb_dickman_constant():
-    draw = quick_jit(lambda law: law.sample(KEY, 5, DRAWS))
+    draw = jax.jit(lambda law: law.sample(KEY, 5, DRAWS))
     weights, remainder = (np.float64(part) for part in draw(LAW))
     np.testing.assert_allclose(weights.sum(-1) + remainder, 1, rtol=2e-6)
     assert_mean(weights[:, 1, 0], 0.62432999)
@@ -62,7 +61,7 @@ def test_posterior_reproduces_table_6():
     alpha = np.float32([1, 2, 100, 10])
     prior = DirichletProcess(alpha, uniform)
     posterior = prior.posterior(np.float32([0.1])).posterior(np.float32([0.05]))
-    draw = quick_jit(lambda process: process.sample(KEY, 100, (1000,)))
+    draw = jax.jit(lambda process: process.sample(KEY, 100, (1000,)))
     weights, atoms, remainder = (np.float64(part) for part in draw(posterior))
     mean, square = (alpha / 2 + 0.15) / (alpha + 2), (alpha / 3 + 0.0125) / (alpha + 2)
     functional = np.sum(weights * atoms, -1) + remainder * mean

@@ -6,7 +6,6 @@ from scipy import special
 
 from egpjax.jumps import InhomogeneousGeneralizedGamma, JointRejection, MarginalRejection
 from tests.jumps.levy import assert_printed, tail
-from tests.special.quick import quick_jit
 from tests.support import KEY, assert_mean, assert_uniform
 
 DRAWS = (4000,)
@@ -28,7 +27,7 @@ def arrivals(draw):
 
 
 def test_inverse_levy_reproduces_table_7():
-    draw = quick_jit(lambda process: process.sample_jumps(KEY, 100, DRAWS))(PROCESS)
+    draw = jax.jit(lambda process: process.sample_jumps(KEY, 100, DRAWS))(PROCESS)
     jumps = np.float64(draw.jumps)
     assert_printed(jumps[:, :5], [0.3064, 0.1035, 0.0527, 0.0321, 0.0219])
     assert_printed(jumps.sum(1), 0.6264)
@@ -37,7 +36,7 @@ def test_inverse_levy_reproduces_table_7():
 
 
 def test_marginal_rejection_has_the_right_marginals_but_independent_jumps():
-    draw = quick_jit(lambda: PROCESS.sample_jumps(KEY, 5, DRAWS, method=MarginalRejection()))()
+    draw = jax.jit(lambda: PROCESS.sample_jumps(KEY, 5, DRAWS, method=MarginalRejection()))()
     assert_printed(draw.jumps, [0.3066, 0.1045, 0.0529, 0.0319, 0.0216])
     levels = arrivals(draw)
     assert_uniform(special.gammainc(np.arange(1, 6), levels))

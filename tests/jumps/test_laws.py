@@ -6,7 +6,6 @@ from scipy import special, stats
 
 from egpjax.jumps import GeneralizedGamma
 from tests.jumps.levy import ALPHA, MEANS, PRODUCTS, SIGMA, tail
-from tests.special.quick import quick_jit
 from tests.support import KEY, assert_close, assert_uniform
 
 RANKS = np.arange(1, 6)
@@ -16,7 +15,7 @@ SINGLE = jax.tree.map(np.float32, TABLES)
 
 def test_means_match_the_reference():
     np.testing.assert_allclose(
-        quick_jit(lambda law: law.mean())(TABLES.jump(RANKS)), MEANS, rtol=0, atol=1e-10
+        jax.jit(lambda law: law.mean())(TABLES.jump(RANKS)), MEANS, rtol=0, atol=1e-10
     )
 
 
@@ -24,12 +23,12 @@ def test_second_moments_match_quadrature_in_x_and_tables_4_and_5():
     log_x = np.arange(-60, 4, 0.05)
     alpha, sigma, x = ALPHA[:, None, None], SIGMA[:, None, None], np.exp(log_x)
     squares = 0.1 * special.gammainc(RANKS[:, None], tail(alpha, sigma, log_x)) @ x**2
-    variances = quick_jit(lambda law: law.var())(SINGLE.jump(RANKS))
+    variances = jax.jit(lambda law: law.var())(SINGLE.jump(RANKS))
     np.testing.assert_allclose(variances, squares - MEANS**2, rtol=2e-5)
 
     m, n = np.triu_indices(5)
     products = GeneralizedGamma(1, np.float32([[0], [0.5]])).product_moment
-    products = np.float64(quick_jit(products)(m + 1, n + 1))
+    products = np.float64(jax.jit(products)(m + 1, n + 1))
     np.testing.assert_allclose(products[:, m == n], squares[[1, 4]], rtol=1e-5)
     np.testing.assert_allclose(products, list(PRODUCTS.values()), rtol=0.02, atol=1e-4)
     # E[J₁ J₂]: the second jump is at x, and a single one above it adds ∫ₓ^∞ w ν(w) dw.
@@ -42,7 +41,7 @@ def test_second_moments_match_quadrature_in_x_and_tables_4_and_5():
 def test_law_of_a_jump_is_that_of_a_poisson_count():
     alpha, sigma = ALPHA[:, None], SIGMA[:, None]
 
-    @quick_jit
+    @jax.jit
     def evaluate(law, x):
         logs = law._log_values(x)  # The three public calls would each be compiled.
         return logs.cdf, logs.sf, logs.pdf, law.ppf(0.1), law.sample(KEY, (200,))
@@ -72,7 +71,7 @@ def test_joint_density_and_its_gradient_match_mpmath():
         return levy - alpha * mpmath.gammainc(-sigma, jumps[-1])
 
     processes = GeneralizedGamma(np.array([0.7, 3.0]), np.array([0, 0.6]))
-    value, slope = quick_jit(jax.vmap(jax.value_and_grad(lambda p: p.logpdf(jumps))))(processes)
+    value, slope = jax.jit(jax.vmap(jax.value_and_grad(lambda p: p.logpdf(jumps))))(processes)
     with mpmath.workdps(30):
         expected = [
             [mpmath.diff(exact, point, order, h=1e-9) for point in [(0.7, 0), (3, 0.6)]]
@@ -83,7 +82,7 @@ def test_joint_density_and_its_gradient_match_mpmath():
 
 def test_density_of_the_ratios_is_that_of_theorem_5_and_vanishes_off_its_support():
     ratios = np.float32([[0.5, 0.25], [0.5, 1.5], [0, 0.5]])
-    value = quick_jit(GeneralizedGamma(2, 0.5).logpdf_ratios)(np.float32(2), ratios)
+    value = jax.jit(GeneralizedGamma(2, 0.5).logpdf_ratios)(np.float32(2), ratios)
     powers = np.log(2**3 * 2 ** (-1 - 1.5) * 0.5 ** (-1 - 1) * 0.25 ** (-1 - 0.5))
     expected = powers - (2 + 1 + 0.25) - tail(2, 0.5, np.log(0.25))
     np.testing.assert_allclose(value, [expected, -np.inf, -np.inf], rtol=2e-6)

@@ -5,7 +5,6 @@ from scipy import special
 
 from egpjax.jumps import GeneralizedGamma, InverseLevy, JointRejection, SequentialRejection
 from tests.jumps.levy import ALPHA, MEANS, PRODUCTS, SIGMA, assert_printed, tail, total_transform
-from tests.special.quick import quick_jit
 from tests.support import KEY, assert_mean, assert_uniform
 
 DRAWS = (4000,)
@@ -41,7 +40,7 @@ def test_default_method_reproduces_tables_1_2_4_and_5(dtype):
         return GeneralizedGamma(ALPHA, SIGMA).sample_jumps(KEY, 5, DRAWS)
 
     # The tests below reuse what float32 compiles.
-    draw = sample() if dtype is np.float32 else quick_jit(sample)()
+    draw = sample() if dtype is np.float32 else jax.jit(sample)()
     assert draw.jumps.dtype == draw.remainder.dtype == dtype
     assert_tables(draw, slice(None))
     m, n = np.triu_indices(5)
@@ -95,7 +94,7 @@ def test_the_whole_range_in_float32_under_jit_with_bad_values_apart():
 
 
 def test_vmap_runs_over_keys_and_processes():
-    draw = quick_jit(jax.vmap(lambda key, process: process.sample_jumps(key, 1)))
+    draw = jax.jit(jax.vmap(lambda key, process: process.sample_jumps(key, 1)))
     alpha = np.resize(np.float32([0.5, 2]), 200)
     jumps, remainder = draw(jax.random.split(KEY, 200), GeneralizedGamma(alpha, 0 * alpha))
     assert_uniform(special.gammainc(alpha, np.float64(jumps)[:, 0] + np.float64(remainder)))
@@ -109,7 +108,7 @@ def test_total_has_its_laplace_transform():
     expected = total_transform(alpha, sigma, s)
     np.testing.assert_allclose(process.laplace_transform(s), expected, rtol=1e-13)
     assert_mean(
-        np.exp(-s * np.float64(quick_jit(lambda: process.sample_total(KEY, (1000,)))())[:, None]),
+        np.exp(-s * np.float64(jax.jit(lambda: process.sample_total(KEY, (1000,)))())[:, None]),
         expected,
     )
     edges = GeneralizedGamma(1, 0.5).laplace_transform([-1, 0, np.inf])
@@ -124,7 +123,7 @@ def test_jumps_drawn_by_rejection_have_unbiased_gradients():
         x = np.exp(np.arange(-40, 4, 0.1))
         return 0.1 * special.gammainc([[1], [2]], alpha * special.exp1(x)) @ x
 
-    slopes = quick_jit(jax.jacfwd(draw))(np.float32(1))
+    slopes = jax.jit(jax.jacfwd(draw))(np.float32(1))
     assert_mean(slopes, (mean(1.001) - mean(0.999)) / 0.002)
 
 

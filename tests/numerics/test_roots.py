@@ -30,3 +30,8 @@ def test_gives_nan_when_out_of_steps():
 def test_second_derivative_is_implicit():
     second = jax.jit(jax.grad(jax.grad(cube_root)))(8.0)
     np.testing.assert_allclose(second, -2 / 9 * 8 ** (-5 / 3), rtol=1e-12)
+
+
+def test_a_start_so_large_that_small_steps_are_lost_in_rounding():
+    root = find_root(lambda x: x / 1e9 - 3, jnp.float32(1e9))
+    np.testing.assert_allclose(root, 3e9, 1e-6)

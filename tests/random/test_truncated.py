@@ -4,7 +4,6 @@ import pytest
 from scipy import integrate, special
 
 from egpjax.random import truncated_gamma, truncated_tempered_stable
-from tests.special.quick import quick_jit
 from tests.support import KEY, assert_mean, assert_share, assert_uniform
 
 # Index, intensity c of the Lévy density c w^(−1−σ) e^(−rate w), rate and bound.
@@ -69,7 +68,7 @@ def test_truncated_gamma_has_its_levy_density_and_known_special_cases():
 def test_a_draw_does_not_depend_on_the_batch_and_bad_values_spoil_only_their_own():
     a = np.array([3e4, 2, -1, np.nan, 1e9, 2, 2, 0.3])
     rate, bound = np.array([1, 1, 1, 1, 1, -1, 1, 1.0]), np.array([1, 1, 1, 1, 1, 1, 0, 1.0])
-    draw = quick_jit(lambda a, rate, bound: truncated_gamma(KEY, a, rate=rate, bound=bound))
+    draw = jax.jit(lambda a, rate, bound: truncated_gamma(KEY, a, rate=rate, bound=bound))
     mixed, plain = draw(a, rate, bound), draw(np.where(a == 3e4, 7, a), rate, bound)
     np.testing.assert_array_equal(np.isnan(mixed), [0, 0, 1, 1, 1, 1, 1, 0])
     np.testing.assert_allclose(mixed[1:], plain[1:], rtol=1e-14)

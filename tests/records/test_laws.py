@@ -5,7 +5,6 @@ import pytest
 from scipy import special, stats
 
 from egpjax.records import GammaRecords
-from tests.special.quick import quick_jit
 from tests.support import KEY, assert_close, assert_uniform, reference
 
 TABLE = reference("moments")["gamma_record_moments"]
@@ -14,12 +13,12 @@ RANKS = np.array(TABLE[0]["n"])
 
 
 def test_means_match_the_reference():
-    means = np.asarray(quick_jit(lambda model: model.mean(10))(GammaRecords(SHAPES, 2)))
+    means = np.asarray(jax.jit(lambda model: model.mean(10))(GammaRecords(SHAPES, 2)))
     np.testing.assert_allclose(means[:, RANKS - 1], MEANS / 2, rtol=0, atol=1e-10)
 
 
 def test_covariances_match_the_reference_and_closed_forms():
-    moments = quick_jit(lambda model: (model.covariance(10), model.record(RANKS[:, None]).var()))
+    moments = jax.jit(lambda model: (model.covariance(10), model.record(RANKS[:, None]).var()))
     matrices, variances = (4 * np.float64(v) for v in moments(GammaRecords(np.float32(SHAPES), 2)))
     np.testing.assert_allclose(variances.T, VARIANCES, rtol=2e-5)
     np.testing.assert_allclose(matrices[:, RANKS - 1, RANKS - 1], VARIANCES, rtol=2e-5)
@@ -36,7 +35,7 @@ def test_law_of_a_record_is_gamma_in_the_cumulative_hazard():
     law = GammaRecords(np.float32(SHAPES[:, None]), 2).record(RANKS)
     parent = stats.gamma(SHAPES[:, None], scale=0.5)
 
-    @quick_jit
+    @jax.jit
     def evaluate(law, x):
         logs = law._log_values(x)  # The three public calls would each be compiled.
         return logs.cdf, logs.sf, logs.pdf, law.ppf(0.1), law.sample(KEY, (200,))
@@ -67,7 +66,7 @@ def test_log_likelihood_and_its_gradient_match_mpmath():
         return densities - sum(mpmath.log(mpmath.gammainc(a, v, regularized=True)) for v in y[:-1])
 
     both = jax.vmap(jax.value_and_grad(GammaRecords.log_likelihood), (None, 0))
-    value, slope = quick_jit(both)(GammaRecords(np.float32(2.5), np.float32(1.5)), records)
+    value, slope = jax.jit(both)(GammaRecords(np.float32(2.5), np.float32(1.5)), records)
     with mpmath.workdps(30):
         expected = [float(mpmath.diff(exact, (2.5, 1.5), n)) for n in [(0, 0), (1, 0), (0, 1)]]
     result = np.array([value, slope.shape, slope.rate])

@@ -5,7 +5,6 @@ import pytest
 from scipy import special, stats
 
 from egpjax.records import Direct, GammaRecords, Inversion, Rejection
-from tests.special.quick import quick_jit
 from tests.support import KEY, P_VALUE, assert_mean, assert_share, assert_uniform, reference
 
 TABLE = reference("moments")["gamma_record_moments"]
@@ -41,7 +40,7 @@ def assert_record_times(log_times, arrivals):
     ids=["rejection-float64", "inversion-float32"],
 )
 def test_records_have_their_joint_law(method, precision):
-    draw = quick_jit(lambda model: model.sample(KEY, 10, DRAWS, method=method, log=True))
+    draw = jax.jit(lambda model: model.sample(KEY, 10, DRAWS, method=method, log=True))
     logs = draw(GammaRecords(precision(SHAPES), 2))
     assert logs.dtype == precision
     logs = np.float64(logs) + np.log(2)
@@ -58,7 +57,7 @@ def test_records_have_their_joint_law(method, precision):
 
 
 def test_default_method_in_float32_draws_times_jointly_with_the_values():
-    draw = quick_jit(lambda model: model.sample_with_times(KEY, 10, (1000,), log=True))
+    draw = jax.jit(lambda model: model.sample_with_times(KEY, 10, (1000,), log=True))
     logs, log_times = draw(GammaRecords(np.float32(SHAPES)))
     arrivals = hazard(SHAPES[:, None], logs)
     assert_record_times(log_times, arrivals)
@@ -69,7 +68,7 @@ def test_default_method_in_float32_draws_times_jointly_with_the_values():
 @pytest.mark.parametrize("dtype", [np.float32], indirect=True)
 def test_direct_method_agrees_and_keeps_to_its_budget(dtype):
     method, shapes = Direct(budget=10**6), np.array([0.25, 3.5])
-    draw = quick_jit(lambda model: model.sample_with_times(KEY, 3, (500,), method=method, log=True))
+    draw = jax.jit(lambda model: model.sample_with_times(KEY, 3, (500,), method=method, log=True))
     logs, log_times = draw(GammaRecords(shapes))
     arrivals = hazard(shapes[:, None], logs)
     assert_uniform(np.exp(-np.diff(arrivals, prepend=0)))
@@ -101,7 +100,7 @@ def test_records_drawn_by_rejection_have_unbiased_gradients():
         return weights @ special.gammainccinv(shape, np.exp(-arrival))
 
     draw = jax.jacfwd(lambda shape: GammaRecords(shape).sample(KEY, 3, (1000,)))
-    assert_mean(quick_jit(draw)(np.float32(0.5)), (mean(0.501) - mean(0.499)) / 0.002)
+    assert_mean(jax.jit(draw)(np.float32(0.5)), (mean(0.501) - mean(0.499)) / 0.002)
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from egpjax import special
-from tests.special.quick import quick_jit
 from tests.support import assert_close, by_dtype
 
 
@@ -47,7 +46,7 @@ def test_derivatives_match_closed_forms():
     x = np.array([1e-8, 0.3, 0.7, 30])
     y = np.array([float(mpmath.e1(value)) for value in x])
 
-    @quick_jit
+    @jax.jit
     @jax.vmap
     def slopes(x, y):
         return (

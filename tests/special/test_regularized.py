@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from egpjax import special
-from tests.special.quick import quick_jit
 from tests.support import assert_close, by_dtype
 
 
@@ -66,7 +65,7 @@ def test_inverses_recover_x_from_either_tail(dtype):
 def test_log_x_reaches_below_the_smallest_float(dtype):
     a, log_x = np.array([1e-3, 20], dtype), dtype(-5000)
     expected = [-5000 * shape - float(mpmath.loggamma(1 + shape)) for shape in a.tolist()]
-    result = quick_jit(lambda a, x: special.log_gammainc(a, x, log_x=True))(a, log_x)
+    result = jax.jit(lambda a, x: special.log_gammainc(a, x, log_x=True))(a, log_x)
     assert_close(result, expected, by_dtype(dtype, 2e-6, 1e-14))
 
 
@@ -74,7 +73,7 @@ def test_limits_and_traced_bad_values():
     a = np.float32([2, 2, -1, 2, 2])
     x, level = np.float32([0, np.inf, 0, -1, np.nan]), np.float32([-np.inf, 0, 0, 0.5, np.nan])
 
-    @quick_jit
+    @jax.jit
     def evaluate(a, x, level):
         return special.log_gammainc(a, x), special.log_gammaincc_inverse(a, level)
 
@@ -85,7 +84,7 @@ def test_limits_and_traced_bad_values():
 def test_derivatives_in_both_arguments_match_mpmath(dtype):
     cases = [(2.0**-10, 0.125), (1, 0.5), (3, 7), (12, 12), (40, 20), (1e4, 10050), (2.5, 1e6)]
 
-    @quick_jit
+    @jax.jit
     def slopes(a, x, *direction):
         value, forward = jax.jvp(special.log_gammaincc, (a, x), direction)
         if dtype is np.float32:  # The inverse's derivatives are ratios of these.

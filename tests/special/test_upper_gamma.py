@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from egpjax import special
-from tests.special.quick import quick_jit
 from tests.support import assert_close, by_dtype
 
 ORDERS = np.float32(
@@ -38,9 +37,7 @@ def test_values_and_inverse_match_mpmath(dtype):
         (special.log_upper_gamma_inverse, expected.astype(dtype), np.tile(logs, (len(orders), 1))),
     )
     for function, argument, answer in pairs:
-        result = np.asarray(
-            quick_jit(lambda a, x, f=function: f(a, x, log_x=True))(orders, argument)
-        )
+        result = np.asarray(jax.jit(lambda a, x, f=function: f(a, x, log_x=True))(orders, argument))
         assert result.dtype == dtype
         assert_close(result[:-2, :-2], answer[:-2, :-2], by_dtype(dtype, 2e-6, 5e-15))
         np.testing.assert_array_equal(result[:-2, -2:], answer[:-2, -2:])
@@ -55,7 +52,7 @@ def test_derivatives_match_mpmath_and_the_inverse_undoes_them():
         back, slope = jax.jvp(lambda a: special.log_upper_gamma_inverse(a, value), (a,), (1.0,))
         return *forward, back, slope
 
-    by_order, by_x, back, inverse_slope = quick_jit(jax.vmap(slopes))(*np.array(cases).T)
+    by_order, by_x, back, inverse_slope = jax.jit(jax.vmap(slopes))(*np.array(cases).T)
     with mpmath.workdps(25):
         step = mpmath.mpf("1e-8")
         in_a = [mpmath.diff(lambda b, x=x: exact(b, mpmath.log(x)), a, h=step) for a, x in cases]
@@ -70,7 +67,7 @@ def test_inverse_at_a_huge_order_and_where_log_x_overflows():
     a, log_x = -71023.0, 17.25
     with mpmath.workdps(25):
         levels = np.float32([float(exact(a, log_x)), 88, 1e4])
-    inverse = quick_jit(lambda a, y: special.log_upper_gamma_inverse(a, y, log_x=True))
+    inverse = jax.jit(lambda a, y: special.log_upper_gamma_inverse(a, y, log_x=True))
     result = inverse(np.float32([a, 0, 0]), levels)
     np.testing.assert_allclose(result, [log_x, -np.inf, -np.inf], rtol=3e-7)
 

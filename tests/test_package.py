@@ -1,0 +1,81 @@
+import ast
+import importlib
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import egpjax as egp
+
+ROOT = Path(egp.__file__).parent
+LAYERS = [
+    {"_numerics", "_progress"},
+    {"special"},
+    {"random"},
+    {"curves"},
+    {"_model"},
+    {"inversion"},
+    {"samplers"},
+    {"process"},
+    {"jumps", "ou", "records", "branching"},
+    {"inference"},
+    {"scale", "io", "plot", "numpyro"},
+    {"_cli"},
+    {"__main__"},
+]
+DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}
+EDGES = {"_progress", "io", "plot", "numpyro", "_cli"}
+PUBLIC = [part for part in DEPTH if not part.startswith("_")]
+
+
+def imports():
+    """(importing part, node, whether the import is of egpjax, first name imported from)."""
+    for path in ROOT.rglob("*.py"):
+        parts = path.relative_to(ROOT).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                yield from ((parts[0], node, False, alias.name) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom) and node.level in (0, len(parts)):
+                for name in [node.module] if node.module else [alias.name for alias in node.names]:
+                    yield parts[0], node, node.level > 0, name
+
+
+def test_imports_point_down_the_layers():
+    upward = {
+        (part, name)
+        for part, _, own, name in imports()
+        if own and part != "__init__" and DEPTH.get(name.split(".")[0], -1) >= DEPTH[part]
+    }
+    # The design puts from_frame on Inspections, which looks the reader up when it is called.
+    assert upward == {("inference", "io._reader")}
+
+
+def test_only_the_edges_import_optional_packages_and_nothing_imports_private_jax():
+    allowed = sys.stdlib_module_names | {"jax", "numpy", "optax"}
+    for part, _, own, name in imports():
+        assert own or part in EDGES or name.split(".")[0] in allowed, (part, name)
+        assert "_src" not in name
+
+
+def test_importing_starts_no_back_end_and_no_optional_package():
+    script = (
+        "import sys, egpjax, jax\n"
+        "assert not {'pandas', 'matplotlib', 'numpyro', 'tqdm'} & set(sys.modules)\n"
+        "jax.config.update('jax_num_cpu_devices', 3)\n"
+        "assert jax.device_count() == 3"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_every_public_name_is_documented_and_in_the_reference():
+    reference = (ROOT.parent / "docs" / "reference.md").read_text(encoding="utf-8")
+    listed = set(re.findall(r"^::: egpjax\.(\w+)$", reference, re.MULTILINE))
+    assert listed == set(PUBLIC)
+    homes = {"process", "inference", "io"}
+    exported = {name for part in homes for name in getattr(egp, part).__all__}
+    assert set(egp.__all__) <= exported | listed
+    for part in PUBLIC:
+        module = importlib.import_module(f"egpjax.{part}")
+        for name in module.__all__:
+            text = getattr(module, name).__doc__
+            assert text and not text.startswith(f"{name}("), f"{part}.{name}"
