@@ -8,7 +8,7 @@ import platform
 import jax
 import numpy as np
 
-from .harness import measure
+from .harness import measure, seconds_a_uniform, settings
 
 SUITES = ("core", "special", "jumps", "ou", "records", "branching")
 COLUMNS = (
@@ -20,6 +20,8 @@ COLUMNS = (
     "ratio",
     "target",
     "first call",
+    "peak memory",
+    "× its bits",
     "accuracy",
 )
 
@@ -34,7 +36,9 @@ def main():
     parser.add_argument("--dtype", choices=["float64", "float32"], help="default: both")
     parser.add_argument("--match", default="", help="only jobs whose name contains this")
     parser.add_argument("--repeats", type=int, default=7)
+    parser.add_argument("--scale", type=int, default=1, help="make the core jobs this much larger")
     options = parser.parse_args()
+    settings["scale"] = options.scale
     if unknown := set(options.suites) - set(SUITES):
         parser.error(f"unknown suite {unknown.pop()!r}: choose from {', '.join(SUITES)}")
     print(
@@ -59,7 +63,8 @@ def report(comparison, dtype, repeats):
         "" if target is None else f"{target:.3g}×{'' if timing.ratio >= target else ', missed'}"
     )
     times = [f"{1e3 * seconds:,.1f} ms" for seconds in (timing.ours, timing.theirs)]
-    ratio = f"{timing.ratio:,.{0 if timing.ratio >= 100 else 2}f}×"
+    ratio = f"{timing.ratio:,.{0 if timing.ratio >= 100 else 2 if timing.ratio > 0.2 else 3}f}×"
+    floor = comparison.uniforms and comparison.uniforms * seconds_a_uniform(dtype)
     row(
         [
             comparison.job,
@@ -69,6 +74,8 @@ def report(comparison, dtype, repeats):
             ratio,
             verdict,
             f"{timing.first_call:.1f} s",
+            "" if timing.peak_bytes is None else f"{timing.peak_bytes / 1e6:,.0f} MB",
+            f"{timing.ours / floor:.1f}" if floor else "",
             timing.accuracy,
         ]
     )
