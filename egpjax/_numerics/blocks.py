@@ -21,19 +21,28 @@ def flatten_batch(tree: Any, shape: tuple[int, ...]) -> Any:
     )
 
 
-def map_blocks(function: Callable[..., Any], *arguments: Any, block: int) -> Any:
-    """`function(*arguments)`, on at most `block` elements of the batch at a time.
+def padded_size(size: int) -> int:
+    """XLA's CPU back end does not vectorise a loop that its threads cannot share equally."""
+    return size if size < 256 or size % 16 == 0 else -(-size // 64) * 64
+
+
+def map_blocks(
+    function: Callable[..., Any], *arguments: Any, block: int, size: int | None = None
+) -> Any:
+    """`function(*arguments)`, on about `block` elements of the batch at a time.
 
     The batch is the last axis, of the results too. Leaves that are scalars, or have length 1
     there, are shared by all blocks. Reverse mode recomputes each block instead of storing it.
+    If the batch's `size` is given, `function` first gets the positions of the block's elements.
     """
-    size = batch_size(arguments)
-    if size <= block:
-        return function(*arguments)
-    fewest = -(-size // block)
+    numbered, size = size is not None, batch_size(arguments) if size is None else size
+    fewest = max(-(-size // block), 1)
     # Blocks that divide the batch spare two copies of it.
-    count = next((n for n in range(fewest, 2 * fewest) if size % n == 0), fewest)
-    length = -(-size // count)
+    exact = (n for n in range(fewest, 2 * fewest) if padded_size(size // n) * n == size)
+    count = next(exact, fewest)
+    length = padded_size(-(-size // count))
+    if length == size:
+        return function(*[lax.iota(np.uint32, size)] * numbered, *arguments)
     leaves, structure = jax.tree.flatten(arguments)
     batched = [i for i, leaf in enumerate(leaves) if jnp.ndim(leaf) and leaf.shape[-1] == size]
 
@@ -46,12 +55,12 @@ def map_blocks(function: Callable[..., Any], *arguments: Any, block: int) -> Any
         return jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], count * length)[..., :size]
 
     @jax.checkpoint
-    def on_block(parts: dict[int, jax.Array]) -> Any:
-        return function(
-            *jax.tree.unflatten(structure, [parts.get(i, leaf) for i, leaf in enumerate(leaves)])
-        )
+    def on_block(row: tuple[jax.Array, dict[int, jax.Array]]) -> Any:
+        own = jax.tree.unflatten(structure, [row[1].get(i, leaf) for i, leaf in enumerate(leaves)])
+        return function(*[row[0] + lax.iota(np.uint32, length)] * numbered, *own)
 
-    return jax.tree.map(join, lax.map(on_block, {i: split(leaves[i]) for i in batched}))
+    firsts = np.arange(count, dtype=np.uint32) * np.uint32(length)
+    return jax.tree.map(join, lax.map(on_block, (firsts, {i: split(leaves[i]) for i in batched})))
 
 
 @jax.custom_batching.custom_vmap

@@ -20,7 +20,7 @@ MANY = 6 * _BLOCK
 def interpolated(evaluate: Callable[[Array], LogValues], x: Array) -> LogValues:
     """`evaluate(x)` for a long vector. It is called only at the nodes, and where a piece fails."""
     dtype, order = x.dtype, by_precision(x.dtype, 8, 16)
-    pieces = (1 if len(x) < 2**14 else 4) * _BLOCK // order
+    pieces = (1 if len(x) < 2**14 else 2) * _BLOCK // order
     positive = (x > float(jnp.finfo(dtype).tiny) ** 0.5) & (x < np.inf)
     fixed = lax.stop_gradient(x)
     high = jnp.where(positive.any(), jnp.where(positive, fixed, 0).max(), 1)
@@ -37,7 +37,7 @@ def interpolated(evaluate: Callable[[Array], LogValues], x: Array) -> LogValues:
         finite = jnp.isfinite(known).all((0, 1))
         known = jnp.where(finite[None, None], known, 0)
         series = jnp.einsum("kn,fnp->kfp", to_series, known, precision="highest")
-        allowed = by_precision(dtype, 4e-6, 2e-12) * jnp.maximum(1, jnp.abs(known).min(1))
+        allowed = by_precision(dtype, 4e-6, 3e-11) * jnp.maximum(1, jnp.abs(known).min(1))
         good = finite & (jnp.abs(series[-2:]).max(0) < allowed).all(0)
         safe = jnp.where(positive, x, high)
         piece = jnp.clip(log(lax.stop_gradient(safe) / edges[0]) / width, 0, pieces - 1).astype(

@@ -53,7 +53,7 @@ def loggamma(
 @partial(jax.jit, static_argnums=(2, 3))
 def _gamma(key: Array, a: Array, shape: tuple[int, ...], in_logs: bool) -> Array:
     draw = draw_log_gamma if in_logs else draw_gamma
-    return draw_array(draw, key, shape, jnp.where(a > 0, a, jnp.nan))
+    return draw_array(lambda stream, a: draw(stream, jnp.where(a > 0, a, jnp.nan)), key, shape, a)
 
 
 def draw_gamma(stream: Stream, a: Array) -> Array:

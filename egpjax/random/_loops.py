@@ -6,7 +6,7 @@ reach it through `parameters`, never through a closure. None of them is differen
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -20,8 +20,9 @@ from ._stream import Stream, stream_for
 MAX_TERMS = 2**26
 """The most terms in one compound-Poisson sum. Past it float32 additions would lose them."""
 
-_BLOCK = 2**16
+_BLOCK = 2**17
 _MIN_WORKERS = 128
+_LANES_A_WORKER = 32
 _PACKET = 128
 _PACKETS_A_ROUND = 32
 
@@ -34,8 +35,18 @@ def draw_array(
     The parameters broadcast to `shape`. Leading axes of a result become its last axes.
     """
     stream = stream_for(key, shape)
-    flat = map_blocks(draw, stream, *flatten_batch(parameters, shape), block=_BLOCK)
+    flat = map_lanes(draw, stream, *flatten_batch(parameters, shape), block=_BLOCK)
     return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0).reshape(shape + x.shape[:-1]), flat)
+
+
+def map_lanes(draw: Callable[..., Any], stream: Stream, *parameters: Any, block: int) -> Any:
+    """`map_blocks` for a stream of consecutive lanes, whose numbers then need no array."""
+    first = stream.lane[:1].sum(dtype=np.uint32)
+
+    def on_block(positions: Array, *parameters: Any) -> Any:
+        return draw(Stream(stream.key0, stream.key1, first + positions), *parameters)
+
+    return map_blocks(on_block, *parameters, block=block, size=stream.lane.size)
 
 
 def iterate(
@@ -56,7 +67,7 @@ def iterate(
     """
     size = stream.lane.shape[0]
     state, parameters = lax.stop_gradient((state, parameters))
-    group = min(size // _MIN_WORKERS, 32)
+    group = min(size // _MIN_WORKERS, _LANES_A_WORKER)
     few = size // 3 if group >= 8 else 0
 
     def pending(index: Array, state: Any) -> Array:
@@ -83,16 +94,17 @@ def iterate(
         return state
     queue = _pack(active & (index < max_steps), group)
     return _finish_stragglers(
-        unfinished, step, (stream, state, parameters), queue, group, index, max_steps
+        unfinished, step, (stream, state, parameters), queue, index, max_steps
     )
 
 
 def _pack(flags: Array, group: int) -> Array:
-    """Each `group` flags as the bits of one word."""
-    workers = -(-flags.size // group)
-    rows = jnp.pad(flags, (0, workers * group - flags.size)).reshape(workers, group)
-    bits = np.uint32(1) << np.arange(group, dtype=np.uint32)
-    return jnp.where(rows, bits[None], np.uint32(0)).sum(1, dtype=np.uint32)
+    """A word for each worker, whose bit k is the flag of lane k × workers + worker."""
+    workers = -(-flags.size // (16 * group)) * 16
+    rows = jnp.pad(flags, (0, workers * group - flags.size)).reshape(group, workers)
+    return reduce(
+        jnp.bitwise_or, [row.astype(np.uint32) << np.uint32(k) for k, row in enumerate(rows)]
+    )
 
 
 def _finish_stragglers(
@@ -100,13 +112,12 @@ def _finish_stragglers(
     step: Callable[[Stream, Any, Any], Any],
     inputs: tuple[Stream, Any, Any],
     queue: Array,
-    group: int,
     first_step: Array,
     max_steps: int,
 ) -> Any:
-    """Each `group` lanes share a worker, which takes the set bits of its word in turn.
+    """A few lanes share a worker, which takes the set bits of its word in turn.
 
-    A round costs 1/group of the batch, and no sort or prefix sum is needed to compact it.
+    A round costs a small share of the batch, and no sort or prefix sum is needed to compact it.
     """
     stream, state, parameters = inputs
     one = np.uint32(1)
@@ -115,7 +126,7 @@ def _finish_stragglers(
         queue, index, state = carry
         rest = queue & (queue - one)
         position = lax.population_count((queue ^ rest) - one).astype(np.int32)
-        lanes = lax.iota(np.int32, queue.size) * group + position
+        lanes = position * queue.size + lax.iota(np.int32, queue.size)
         lanes = jnp.where(queue > 0, lanes, stream.lane.size)
         own_stream, old, own_parameters = take_lanes((stream, state, parameters), lanes)
         new = apart(index[0] >= 0, lambda: step(own_stream.fork(index), old, own_parameters), old)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._model import Model
+from .._numerics.blocks import apart
 from .._numerics.elementary import log, log_of_positive
 from .._numerics.panels import Panels, subdivide
 from .._numerics.trees import pytree
@@ -145,7 +146,11 @@ def _draw_cell(model: Model, stream: Stream, cell: _Cell) -> Array:
         return clock + log_of_positive(wait), total + jump
 
     affordable = candidates <= _MAX_CANDIDATES / 2
-    clock = jnp.where(affordable, candidates, 0) - to_exponential(arrival.uniform(dtype))
+    clock = apart(
+        jnp.any(candidates > 0),
+        lambda: jnp.where(affordable, candidates, 0) - to_exponential(arrival.uniform(dtype)),
+        jnp.zeros(stream.lane.shape, dtype),
+    )
     gamma = draw_gamma(body, jnp.where(affordable, cell.growth, np.nan)) / cell.greatest
     return iterate(
         lambda _, state, __: state[0] > 0,

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._model import Model
-from .._numerics.blocks import map_blocks
 from ..inversion._contour import log_values
 from ..inversion._sources import Span
+from ..random._loops import map_lanes
 from ..random._stream import Stream
 
-_PATHS_A_BLOCK = 2**15
+_PATHS_A_BLOCK = 2**17
 
 
 class Moments(NamedTuple):
@@ -40,7 +40,7 @@ class Sampler:
 
 
 def in_blocks(draw: Any, stream: Stream) -> Array:
-    return map_blocks(draw, stream, block=_PATHS_A_BLOCK)
+    return map_lanes(draw, stream, block=_PATHS_A_BLOCK)
 
 
 @jax.custom_jvp
