@@ -242,6 +242,10 @@ class _Piecewise(_Formula):
                 array = np.asarray(items, float) if is_concrete(items) else jnp.asarray(items)
                 object.__setattr__(self, name, array)
 
+    def __call__(self, t: ArrayLike) -> Array:
+        self._check(type(self).__name__)
+        return super().__call__(t)
+
     def breaks(self) -> ArrayLike:
         return self.knots
 
@@ -263,7 +267,6 @@ class _Piecewise(_Formula):
         )
 
     def _guarded(self, value: Array) -> Array:
-        self._check(type(self).__name__)
         return jnp.where(jnp.all(self.knots[1:] > self.knots[:-1]), value, np.nan)
 
 

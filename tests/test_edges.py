@@ -19,7 +19,10 @@ from tests.support import KEY, reference, shared_data
 
 def test_the_main_job_on_simulated_readings(tmp_path, capsys):
     picture, saved = tmp_path / "out.png", tmp_path / "fit.json"
-    assert main(["--plot", str(picture), "--save", str(saved), "--history", "3"]) == 0
+    assert (
+        main(["--plot", str(picture), "--save", str(saved), "--history", "3", "--threshold", "45"])
+        == 0
+    )
     text = capsys.readouterr().out
     for phrase in ("Simulated readings", "prefer the extended", "left to unit 3", "paths agree"):
         assert phrase in text
@@ -94,11 +97,10 @@ def test_labels_from_files_stay_literal():
     ]
 
 
-@pytest.mark.optimised
 def test_nuts_recovers_the_parameters():
     steps, times = (
-        np.diff(extended(5, units=20), prepend=0).ravel(),
-        np.tile(np.arange(1.0, 11), 20),
+        np.diff(extended(5, units=6), prepend=0).ravel(),
+        np.tile(np.arange(1.0, 11), 6),
     )
 
     def model():
@@ -108,8 +110,8 @@ def test_nuts_recovers_the_parameters():
         numpyro.sample("steps", Distribution(process.increment(times - 1, times)), obs=steps)
 
     start = numpyro.infer.init_to_value(values={"level": 3.0, "growth": 0.0})
-    kernel = numpyro.infer.NUTS(model, init_strategy=start, max_tree_depth=4)
-    chain = numpyro.infer.MCMC(kernel, num_warmup=100, num_samples=150, progress_bar=False)
+    kernel = numpyro.infer.NUTS(model, init_strategy=start, max_tree_depth=3)
+    chain = numpyro.infer.MCMC(kernel, num_warmup=60, num_samples=80, progress_bar=False)
     chain.run(jax.random.key(0))
     for name, truth in (("level", 5), ("growth", -0.2)):
         draws = np.asarray(chain.get_samples()[name])

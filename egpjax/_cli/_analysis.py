@@ -78,7 +78,7 @@ def analyse(options: Namespace) -> Analysis:
         settings = {name: getattr(options, name) for name in names}
         readings = read_inspections(options.file, covariates=list(effects), **settings)
     unit = _new_unit(readings, effects, threshold, options)
-    label = _label(readings, options.history)
+    label = _label(readings, options.history, threshold)
     fits = _fit_both(readings, effects, options)
     converged = [name for name, own in fits.items() if own.converged]
     if not converged:
@@ -125,11 +125,14 @@ def _covariate(text: str) -> tuple[str, str]:
     return (name, law) if name else (text, "linear")
 
 
-def _label(readings: Inspections, text: str | None) -> Any:
-    if text is not None:
-        text = next((label for label in readings.labels if str(label) == text), text)
-        readings.of_unit(text)
-    return text
+def _label(readings: Inspections, text: str | None, threshold: Any) -> Any:
+    if text is None:
+        return None
+    label = next((label for label in readings.labels if str(label) == text), text)
+    last = readings.of_unit(label).value[-1]
+    if last <= threshold if readings.decreasing else last >= threshold:
+        raise ValueError(f"Unit {label} has no life left: its last reading is {last:.6g}.")
+    return label
 
 
 def _new_unit(

@@ -11,7 +11,7 @@ import numpy as np
 from .._numerics.checks import require_positive, require_size
 from .._numerics.trees import float_dtype, is_concrete
 from .._progress import progress_bar
-from ..curves import Curve, Exponential, Linear, Power, _Formula
+from ..curves import Curve, Exponential, Linear, Power
 from ..process import ExtendedGammaProcess
 from ._covariates import Effect
 from ._degradation import DegradationModel
@@ -108,10 +108,8 @@ def fit_model(
     model = parameters.model_at(parameters.point())
     parts, _ = model._prepare(inspections)
     objective = Objective(parameters, Rows.of(inspections, model.effects), float_dtype())
-    curves = (model.process.shape, model.process.rate)
-    lenient = any(isinstance(c, Curve) and not isinstance(c, _Formula) for c in curves)
     start = parameters.point()
-    if objective.count < (1 if lenient else max(len(start), 1)):
+    if objective.count < (1 if objective.lenient else max(len(start), 1)):
         raise ValueError(
             f"{objective.count} increments cannot determine {len(start)} parameters. "
             "Give more readings, or fix some parameters."
@@ -125,7 +123,7 @@ def fit_model(
         if automatic and varying.any():
             # While the shape is far off, a free rate would bend to make up for it.
             start = warm_up(objective, start, varying)
-        optimum = maximise(objective, start, require_size("max_steps", max_steps), lenient)
+        optimum = maximise(objective, start, require_size("max_steps", max_steps))
     if not np.isfinite(optimum.log_likelihood):
         parts.model.explain(0, inspections.time)
         raise ValueError(

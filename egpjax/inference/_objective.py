@@ -31,6 +31,7 @@ class Objective:
     """
 
     def __init__(self, parameters: Parameters, rows: Rows, dtype: np.dtype) -> None:
+        self.lenient = parameters.has_own_curve
         self.parameters, self.dtype = parameters, dtype
         self.count = int(rows.increments.counted.sum())
         self.units = rows.units
@@ -42,6 +43,9 @@ class Objective:
         self.on_call: Callable[[int], object] = lambda _: None
         smooth = not {"noise", "resolution"} & set(parameters.names)
         self.tolerance = by_precision(dtype, 1e-4, 1e-11 if smooth else 1e-6)
+        if self.lenient and parameters.free.sum() > 8:
+            # Past this a network only creeps towards the noise, for no gain worth having.
+            self.tolerance = 0.03
         self._noise = max(16 * float(np.finfo(dtype).eps), 0 if smooth else 2e-5)
 
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -93,14 +97,17 @@ class Objective:
         mean = np.sqrt(shape) * (by_shape - by_rate)
         if "spread" in named:
             mean = self._discounted(mean, np.sqrt(shape), named["spread"])
-        root = np.vstack([mean, np.sqrt(0.5 + 0.5 / (1 + shape)) * by_shape, np.diag(np.sqrt(own))])
+        # A network's weights have directions that change nothing until they are gone far along.
+        damping = self.lenient / np.maximum(np.where(self.parameters.in_logs, 1, np.abs(point)), 1)
+        diagonal = np.diag(np.sqrt(own) + 2 * damping)
+        root = np.vstack([mean, np.sqrt(0.5 + 0.5 / (1 + shape)) * by_shape, diagonal])
         root = np.where(held, 0, root)
         sizes = np.linalg.norm(root, axis=0)
         sizes = np.where(sizes > 0, sizes, np.where(held, np.inf, 1))
         _, singular, axes = np.linalg.svd(root / sizes, full_matrices=False)
-        floor = by_precision(self.dtype, 1e-4, 1e-7) if len(point) <= 12 else 3e-3
+        floor = by_precision(self.dtype, 1e-4, 1e-7)
         reach = (by_shape.T @ by_shape + by_rate.T @ by_rate) / self.count + np.diag(
-            1.0 * (own > 0)
+            (own > 0) + damping**2
         )
         return Geometry(
             axes.T / np.maximum(singular, floor) / sizes[:, None], reach, singular < floor

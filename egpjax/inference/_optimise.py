@@ -105,19 +105,19 @@ def warm_up(objective: Objective, start: np.ndarray, held: np.ndarray) -> np.nda
     return state.point[0]
 
 
-def maximise(objective: Objective, start: np.ndarray, max_steps: int, lenient: bool) -> Optimum:
-    """`lenient` accepts directions that the data leave open, as a neural network has."""
-    optimum = _climb(objective, start, max_steps, lenient)
+def maximise(objective: Objective, start: np.ndarray, max_steps: int) -> Optimum:
+    """A lenient objective may have directions that the data leave open, as a network has."""
+    optimum = _climb(objective, start, max_steps)
     if objective.approximated and not objective.exact:
         objective.exact = True
         onward = np.isfinite(optimum.log_likelihood)
-        optimum = _climb(objective, optimum.point if onward else start, max_steps, lenient)
+        optimum = _climb(objective, optimum.point if onward else start, max_steps)
     return optimum
 
 
-def _climb(objective: Objective, start: np.ndarray, max_steps: int, lenient: bool) -> Optimum:
+def _climb(objective: Objective, start: np.ndarray, max_steps: int) -> Optimum:
     state = State(start[None], *objective(start[None]))
-    size = len(start)
+    size, lenient = len(start), objective.lenient
     unknown, nowhere = np.full((size, size), np.nan), np.zeros(size, bool)
     if not size or state.value[0] == np.inf:
         return Optimum(start, -state.value[0], unknown, nowhere, "")
@@ -134,7 +134,7 @@ def _climb(objective: Objective, start: np.ndarray, max_steps: int, lenient: boo
     if objective.approximated and not objective.exact:
         objective.approximated = False
         objective(state.point)
-        if objective.approximated or remaining[0] > objective.tolerance:
+        if objective.approximated or remaining[0] > max(objective.tolerance, 0.05 * lenient):
             objective.approximated = True
             return Optimum(state.point[0], -state.value[0], unknown, nowhere, "")
     for attempt in range(3):
@@ -143,7 +143,10 @@ def _climb(objective: Objective, start: np.ndarray, max_steps: int, lenient: boo
         firm = curvatures > (1e-2 if lenient else by_precision(objective.dtype, 1e-4, 1e-7))
         frame = frame / np.sqrt(np.where(firm, curvatures, 1))
         remaining = ((state.gradient @ frame) ** 2).sum()
-        if remaining < 10 * objective.tolerance or exhausted or attempt == 2 or lenient:
+        if lenient and not firm.all():
+            remaining = min(remaining, ((state.gradient @ geometry.frame) ** 2).sum())
+            break
+        if remaining < 10 * objective.tolerance or exhausted or attempt == 2:
             break
         # The flat columns stay in the frame as zeros, so that optax is not compiled again.
         padded = np.pad(frame, ((0, 0), (0, size - frame.shape[1])))

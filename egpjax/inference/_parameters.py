@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..curves import Curve, Linear, Power
+from ..curves import Curve, Linear, Power, _Formula
 
 
 class Layout(NamedTuple):
@@ -81,6 +81,13 @@ class Parameters:
     @property
     def free_names(self) -> tuple[str, ...]:
         return tuple(name for name, free in zip(self.names, self.free, strict=True) if free)
+
+    @property
+    def has_own_curve(self) -> bool:
+        """Whether a curve is the user's, which may have more parameters than the data settle."""
+        process = self.layout.build(self.values).process
+        curves = (process.shape, process.rate)
+        return any(isinstance(c, Curve) and not isinstance(c, _Formula) for c in curves)
 
     @property
     def in_logs(self) -> np.ndarray:

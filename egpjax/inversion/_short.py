@@ -19,6 +19,7 @@ from jax import Array, lax
 
 from .._model import Model
 from .._numerics.blocks import map_blocks, redo_where, when_any
+from .._numerics.checks import is_positive
 from .._numerics.elementary import HALF_LOG_TWO_PI, by_precision, log, log1pmx, stirling_error
 from .._numerics.panels import gauss_nodes
 from .._numerics.quadrature import gauss_legendre, tanh_sinh
@@ -47,10 +48,8 @@ def log_density(
     density with its shape and mean, or NaN.
     """
     if isinstance(model.rate, Constant):
-        ordinary = (stop > start) & (start >= 0) & jnp.all((x > 0) & (x < np.inf), 0)
-        total, rate = total_shape(model, start, stop), jnp.asarray(model.rate.value)
-        result = log_gamma_density(total[None], rate, x), ~(ordinary & (total > 0) & (rate > 0))
-    elif len(start) <= _FEW:
+        return _of_constant_rate(model, start, stop, x), jnp.zeros(start.shape, bool)
+    if len(start) <= _FEW:
         result = _by_series(_fine_rule, model, start, stop, x)
     else:
         result = map_blocks(partial(_by_series, _coarse_rule, model), start, stop, x, block=_FEW)
@@ -74,6 +73,17 @@ def log_gamma_density(shape: Array, rate: Array, x: Array) -> Array:
     far = log_x - log(mean) - excess
     deviance = jnp.where(near, log1pmx(jnp.where(near, excess, 0)), far)
     return shape * deviance - log_x + (0.5 * log(shape) - HALF_LOG_TWO_PI - stirling_error(shape))
+
+
+def _of_constant_rate(model: Model, start: Array, stop: Array, x: Array) -> Array:
+    ordered = (start >= 0) & (stop >= start) & (stop < np.inf)
+    total, rate = total_shape(model, start, stop)[None], model.rate.value
+    valid = ordered[None] & (total >= 0) & is_positive(rate) & ~jnp.isnan(x)
+    inside = valid & (total > 0) & is_positive(x)
+    at_zero = jnp.where(total < 1, np.inf, jnp.where(total == 1, log(rate), -np.inf))
+    edge = jnp.where(valid, jnp.where(x == 0, at_zero, -np.inf), np.nan)
+    values = log_gamma_density(jnp.where(total > 0, total, 1), rate, jnp.where(inside, x, 1))
+    return jnp.where(inside, values, edge)
 
 
 def _redo(compute: Callable[..., Any], result: tuple[Array, Array], *arrays: Array) -> Any:

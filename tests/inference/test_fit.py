@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -183,9 +184,16 @@ class Network(Curve):
 
 def test_a_small_network_learns_the_rate():
     start = Network(*np.random.default_rng(0).normal(size=(3, 4)) * [[1], [1], [0.1]], 0.0)
-    result = egp.fit(
-        inspections(extended(3)), Power(6.0, 0.8), start, fixed=["shape"], max_steps=300
-    )
+    result = egp.fit(inspections(extended(3)), Power(6.0, 0.8), start, fixed=["shape"])
     assert result.converged
     for t in (2.0, 5.0, 8.0):
         np.testing.assert_allclose(result.process.rate(t), 5 * np.exp(-0.2 * t), 0.15)
+
+
+def test_a_second_data_set_of_similar_size_compiles_nothing(caplog):
+    egp.fit(inspections(stationary(0, units=20)), Linear, Constant)
+    with jax.log_compiles():
+        egp.fit(inspections(stationary(1, units=27, count=7)), Linear, Constant)
+        assert "Compiling" not in caplog.text
+        jax.jit(lambda: 1)()
+        assert "Compiling" in caplog.text

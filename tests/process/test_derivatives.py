@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 import egpjax as egp
-from egpjax.curves import Exponential, Power
+from egpjax.curves import Exponential, Power, Saturating, Step
 from tests import models
 
 POINT = np.array([3.0, 0.7, 2.0, 0.4, 0.5, 2.0, 1.1])
@@ -49,6 +49,21 @@ def test_first_and_second_derivatives_in_every_argument():
     np.testing.assert_allclose([row[1][0] for row in rows], gradient(POINT), 1e-8)
     hessian = differences(gradient, POINT, 3e-3)
     np.testing.assert_allclose([row[1][1] for row in rows], hessian, 1e-5, 1e-7)
+
+
+def test_derivatives_in_knots_and_values():
+    def log_sf(p):
+        process = egp.ExtendedGammaProcess(Saturating(p[0], p[1]), Step(p[2:3], p[3:5]))
+        return process.marginal(p[5]).logsf(2.0)
+
+    def of_two_terms(p):
+        shapes = np.diff(p[0] * -np.expm1(-p[1] * np.array([0, p[2], p[5]])))
+        return np.log(models.gamma_sum_by_series(shapes, p[3:5], 2.0, 200)[2][0])
+
+    point = np.array([5.0, 0.4, 1.0, 3.0, 1.0, 2.5])
+    np.testing.assert_allclose(
+        jax.grad(log_sf)(point), differences(of_two_terms, point, 1e-3), 1e-8
+    )
 
 
 def test_mean_life_has_the_derivative_of_its_integral():

@@ -44,6 +44,15 @@ def test_curves_match_the_reference_laws(dtype):
     assert_matches_table(laws, cases, dtype)
 
 
+def test_many_points_at_once_match_the_reference_laws(dtype):
+    for case in models.of_powers(PROCESSES):
+        x = np.append(case["x"], np.geomspace(case["x"][1], case["x"][-1], 2000 - len(case["x"])))
+        law = models.powers(**case).increment(case["start"], case["stop"])
+        for name in LOGS:
+            actual = getattr(law, name)(x)[: len(case["x"])]
+            assert_close(actual, case[name], by_dtype(dtype, 1e-3, 1e-9))
+
+
 def test_gamma_sums_match_the_reference_laws(dtype):
     assert_matches_table([padded_sum(**case) for case in SUMS], SUMS, dtype)
 
