@@ -1,4 +1,4 @@
-"""A progress bar, shown only on a terminal or in a notebook, and only if tqdm is installed."""
+"""A progress bar, shown by default only on a terminal, and only if tqdm is installed."""
 
 import sys
 from collections.abc import Callable, Iterator
@@ -11,7 +11,7 @@ def progress_bar(
 ) -> Iterator[Callable[[int], object]]:
     """Yields a function to call with the work just done. With `show=None` the bar appears after
     two seconds, where it can; with True, tqdm is required."""
-    watched = (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
+    watched = sys.stderr is not None and sys.stderr.isatty()
     if not (watched if show is None else show):
         yield _ignore
         return

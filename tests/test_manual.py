@@ -15,7 +15,7 @@ from matplotlib import pyplot
 import egpjax as egp
 from tests.support import single_precision
 
-pytestmark = pytest.mark.manual
+pytestmark = pytest.mark.extra
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [

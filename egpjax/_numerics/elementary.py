@@ -138,6 +138,10 @@ def expm1mx(x: Array) -> Array:
     return jnp.where(near, small * small * polynomial(small, terms), jnp.exp(x) - 1 - x)
 
 
+def expm1(x: Array) -> Array:
+    return jnp.where(jnp.abs(x) < 0.5, x + expm1mx(x), jnp.exp(x) - 1)
+
+
 def log1mexp(x: Array) -> Array:
     """log(1 − exp(x)) for x ≤ 0: the logarithm of one tail from that of the other."""
     near = x > -math.log(2)

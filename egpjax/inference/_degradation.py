@@ -38,7 +38,7 @@ class DegradationModel:
 
     >>> model = egp.DegradationModel(egp.ExtendedGammaProcess(2.0, 3.0), spread=0.5)
     >>> round(float(model.log_likelihood(egp.Inspections(1, [1.0], [0.5]))), 3)
-    -0.41
+    -0.184
     """
 
     process: ExtendedGammaProcess

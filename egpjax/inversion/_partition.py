@@ -158,7 +158,7 @@ def _walk(model: Model, start: Array, stop: Array, eps: Array) -> _Walk:
     )
     step = lax.iota(np.int32, len(times) - 1)
     opening = _opening_steps(model, times, scales, eps)
-    restarts: Any = (passed[1:] > passed[:-1]) | (step == opening - 1)
+    restarts = (passed[1:] > passed[:-1]) | (step == opening - 1)
 
     def advance(
         level: Array, inputs: tuple[Array, Array, Array]
@@ -168,7 +168,8 @@ def _walk(model: Model, start: Array, stop: Array, eps: Array) -> _Walk:
         moved = level + jnp.sign(scale - level) * ends * eps
         return jnp.where(restart | skipped, scale, moved), (level, ends)
 
-    _, (level, ends) = lax.scan(advance, scales[0], (scales[1:], restarts, jnp.less(step, opening)))
+    inputs: Any = (scales[1:], restarts, step < opening)
+    _, (level, ends) = lax.scan(advance, scales[0], inputs)
     return _Walk(
         times,
         scales,

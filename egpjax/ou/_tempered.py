@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from .._numerics.checked import POSITIVE, Domain
 from .._numerics.decreasing import log_largest
-from .._numerics.elementary import log1p, log_of_positive
+from .._numerics.elementary import expm1, log1p, log_of_positive
 from .._numerics.trees import pytree
 from ..random._gamma import draw_gamma
 from ..random._inverse_gaussian import draw_unit_inverse_gaussian
@@ -61,9 +61,9 @@ class _Tempered(SelfDecomposable):
         alpha, mass, rate = law._standard()
         # Past the horizon, rho X is below the rounding of X: the innovation is a stationary draw.
         forgotten = step > _horizon(alpha, mass)
-        share = mass * -jnp.expm1(-alpha * step)
+        share = mass * -expm1(-alpha * step)
         counts = draw_poisson(stream.fork(0), jnp.where(forgotten, 0, share))
-        width = jnp.expm1(alpha * step)
+        width = expm1(alpha * step)
         jumps = compound_sum(law._draw_standard_term, stream.fork(1), counts, (alpha, width))
         body = law._draw_standard(stream.fork(2), alpha, jnp.where(forgotten, mass, share))
         return (body + jumps) / rate

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from .._numerics.checks import draw_shape, require, require_nonnegative
-from .._numerics.elementary import HALF_LOG_TWO_PI, log, log1pmx, stirling_series
+from .._numerics.elementary import HALF_LOG_TWO_PI, expm1, log, log1pmx, stirling_series
 from .._numerics.trees import as_floats
 from ._loops import draw_array, rejection
 from ._no_gradient import refuse_gradient
@@ -84,7 +84,7 @@ def _draw_in_parts(stream: Stream, rate: Array) -> tuple[Array, Array]:
 def _invert(stream: Stream, rate: Array) -> Array:
     """Count the k with U < P(N > k). Working from the upper tail keeps tiny rates right."""
     level = stream.uniform(rate.dtype)
-    positive = -jnp.expm1(-rate)
+    positive = -expm1(-rate)
     # Below this the subtractions leave only rounding error, and the search has to end.
     floor = positive * float(jnp.finfo(rate.dtype).eps) / 16
 

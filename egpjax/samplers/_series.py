@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from .._model import Model
 from .._numerics.checks import is_positive, require, require_positive
-from .._numerics.elementary import expm1mx, log_of_positive, polynomial
+from .._numerics.elementary import expm1, expm1mx, log_of_positive, polynomial
 from .._numerics.roots import find_root
 from .._numerics.trees import as_floats, pytree
 from ..random._loops import MAX_TERMS, compound_sum
@@ -185,7 +185,7 @@ class Rejection(Series):
 
     @staticmethod
     def _size(u: Array, uniform: Array) -> Array:
-        size = 1 / (u + expm1mx(u))
+        size = 1 / expm1(u)
         return jnp.where((1 + size) * jnp.exp(-size) >= uniform, size, 0)
 
     @staticmethod

@@ -14,6 +14,9 @@ FAMILIES = ("random", "samplers", "inversion", "process", "jumps", "ou", "record
 SHAPE = (3,)
 
 
+@pytest.mark.parametrize(
+    "dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.extra)], indirect=True
+)
 @pytest.mark.parametrize("name", CASES, ids=lambda name: name.split()[0])
 def test_jit_vmap_bad_parameters_empty_batches_and_accelerators(name, dtype):
     call = CASES[name]

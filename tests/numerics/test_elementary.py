@@ -13,6 +13,7 @@ CASES = {
     "log": (mpmath.log, POSITIVE, 3),
     "log1p": (mpmath.log1p, ABOVE_MINUS_ONE, 3),
     "log1pmx": (lambda x: mpmath.log1p(x) - x, ABOVE_MINUS_ONE, 12),
+    "expm1": (mpmath.expm1, ABOVE_MINUS_ONE[ABOVE_MINUS_ONE < 50], 4),
     "expm1mx": (lambda x: mpmath.expm1(x) - x, ABOVE_MINUS_ONE[ABOVE_MINUS_ONE < 50], 16),
     "log1mexp": (lambda x: mpmath.log(-mpmath.expm1(x)), -np.geomspace(1e-20, 50, 50), 8),
     "sin_pi": (mpmath.sinpi, np.linspace(-1, 1, 203), 3),

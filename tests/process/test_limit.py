@@ -1,3 +1,4 @@
+import jax.numpy as jnp
 import numpy as np
 
 import egpjax as egp
@@ -26,3 +27,10 @@ def test_variance_to_mean():
     t = np.array([0.0, 1.0, 100.0])
     u = 1 / (1 + t)
     np.testing.assert_allclose(models.PAPER.variance_to_mean(t), (1 + u + u * u) / 3, 1e-10)
+
+
+def test_a_finite_limit_with_an_infinite_mean():
+    # The third case of the paper's Example 1: its rate underflows long before its law settles.
+    limit = egp.ExtendedGammaProcess(Power(-0.5, -2.0, 1.0), lambda t: 1 / jnp.expm1(1 + t)).limit()
+    assert limit.is_finite()
+    assert limit.mean() == np.inf
