@@ -86,6 +86,9 @@ class Fit:
         values = own.values[own.free]
         margins = z * np.array(list(self.standard_errors.values())) / own.stretch(own.values)
         lower, upper = (own.values_at(own.point() + side * margins)[own.free] for side in (-1, 1))
+        # Where the readings allow a deviation to be 0, the log scale would stretch without end.
+        vanishing = np.isin(self.names, ("spread", "noise")) & (margins > z)
+        lower, upper = np.where(vanishing, [0 * values, values * (1 + margins)], [lower, upper])
         rows = zip(values.tolist(), lower.tolist(), upper.tolist(), strict=True)
         return {name: Estimate(*row) for name, row in zip(self.names, rows, strict=True)}
 

@@ -197,3 +197,11 @@ def test_a_second_data_set_of_similar_size_compiles_nothing(caplog):
         assert "Compiling" not in caplog.text
         jax.jit(lambda: 1)()
         assert "Compiling" in caplog.text
+
+
+def test_the_interval_of_a_spread_that_may_be_zero_starts_there():
+    model = egp.DegradationModel(egp.ExtendedGammaProcess(1.0, 1.0), spread=0.01)
+    result = egp.Fit(
+        model, inspections(stationary(0)), 0.0, True, "", ("spread",), np.array([[0.01]])
+    )
+    np.testing.assert_allclose(result.intervals()["spread"], [0.01, 0, 0.2059964], 1e-6)
