@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from ._numerics.checks import require
-from ._numerics.functions import Traced, as_traced
+from ._numerics.functions import Traced, apply_scalar, as_traced
 from ._numerics.quadrature import gauss_legendre
 from ._numerics.roots import find_root
 from ._numerics.trees import as_floats, is_concrete, pytree
@@ -195,7 +195,7 @@ def _prepare(name: str, curve: Any, dtype: np.dtype) -> Any:
 def _elementwise(curve: Callable[[Array], Array] | Traced, t: Array) -> Array:
     if isinstance(curve, _Formula):
         return curve._at(t)
-    return jax.vmap(curve)(t.reshape(-1)).astype(t.dtype).reshape(t.shape)
+    return apply_scalar(curve, t, t.dtype)
 
 
 def _eps(t: Array) -> float:

@@ -63,6 +63,15 @@ def map_blocks(
     return jax.tree.map(join, lax.map(on_block, (firsts, {i: split(leaves[i]) for i in batched})))
 
 
+def map_scalars(function: Callable[..., Any], *arguments: jax.Array) -> Any:
+    """A `function` of scalars for each element of a broadcast batch in turn, to spare memory."""
+    arrays = jnp.broadcast_arrays(*arguments)
+    if not arrays[0].ndim:
+        return function(*arrays)
+    flat = lax.map(lambda row: function(*row), [array.ravel() for array in arrays])
+    return jax.tree.map(lambda leaf: leaf.reshape(arrays[0].shape + leaf.shape[1:]), flat)
+
+
 @jax.custom_batching.custom_vmap
 def _any(flags: jax.Array) -> jax.Array:
     return jnp.any(flags)

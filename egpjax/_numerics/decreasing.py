@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .functions import Traced, as_traced
+from .functions import Traced, apply_scalar, as_traced
 from .log_mean import safe_log
 from .roots import find_root
 
@@ -57,11 +57,6 @@ def trace_scalar(name: str, function: Any, example: Any) -> Traced:
     if getattr(result, "shape", None) != ():
         raise ValueError(f"{name} must return one number for one argument, got {result}.")
     return traced
-
-
-def apply_scalar(function: Callable[[Array], Array], x: Array, dtype: np.dtype) -> Array:
-    """A scalar function on each element of x."""
-    return jax.vmap(function)(x.reshape(-1)).astype(dtype).reshape(x.shape)
 
 
 def log_of_function(function: Callable[[Array], Array], t: Array) -> Array:

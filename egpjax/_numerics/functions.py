@@ -54,3 +54,8 @@ def as_traced(name: str, function: Callable[..., Any], *examples: Any) -> Traced
         ) from error
     constants = [c if isinstance(c, jax.Array) else jnp.asarray(c) for c in closed.consts]
     return Traced(constants, _Program(function, closed.jaxpr, jax.tree.structure(shapes)))
+
+
+def apply_scalar(function: Callable[[jax.Array], jax.Array], x: jax.Array, dtype: Any) -> jax.Array:
+    """A scalar function on each element of x."""
+    return jax.vmap(function)(x.reshape(-1)).astype(dtype).reshape(x.shape)

@@ -57,7 +57,9 @@ def _log_mean(
         logs = log_function(origin + width * share, *parameters)
         peak = _finite_peak(logs)
         values = jnp.exp(logs - peak[None]) * (upper - lower)[None]
-        value, error = (values * fine).sum(0), jnp.abs((values * (fine - coarse)).sum(0))
+        # The rules can agree by chance, but not on the first moment as well.
+        gaps = [jnp.abs((values * ((fine - coarse) * tilt)).sum(0)) for tilt in (1, 2 * nodes - 1)]
+        value, error = (values * fine).sum(0), jnp.maximum(*gaps)
         return peak + safe_log(value), lax.stop_gradient(peak + safe_log(error))
 
     def excess(figures: tuple[Array, Array], filled: Array) -> Array:

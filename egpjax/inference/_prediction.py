@@ -10,12 +10,13 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp
 
 from .._model import Model
+from .._numerics.blocks import map_scalars
 from .._numerics.law import Evaluator, LogValues
 from .._numerics.trees import is_concrete, pytree
 from ..process import Lifetime
 from ..process._life_moments import life_moments
 from ..process._lifetime import life_values
-from ..process._outlook import Outlook, for_each
+from ..process._outlook import Outlook
 from ._filter import CELLS
 from ._likelihood import Exposure, Parts, Rows, given_scales, log_scale_rule, scale_rule
 
@@ -58,7 +59,7 @@ class UnitLifetime(Lifetime):
                 _mixed, self.process, start, (margins, self.log_weights), margins.max()
             )
 
-        return for_each(moments, self.start, self._margin())
+        return map_scalars(moments, self.start, self._margin())
 
 
 def _mixed(model: Model, start: Array, mixture: tuple[Array, Array], t: Array) -> LogValues:

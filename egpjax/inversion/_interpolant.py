@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics.blocks import redo_where, when_any
+from .._numerics.blocks import map_blocks, redo_where, when_any
 from .._numerics.elementary import by_precision, log, log1p
 from .._numerics.law import LogValues
 from .._numerics.quadrature import chebyshev, chebyshev_sum
@@ -25,7 +25,8 @@ def interpolated(evaluate: Callable[[Array], LogValues], x: Array) -> LogValues:
     fixed = lax.stop_gradient(x)
     high = jnp.where(positive.any(), jnp.where(positive, fixed, 0).max(), 1)
     low = jnp.minimum(jnp.where(positive, fixed, np.inf).min(), high)
-    width = jnp.maximum(jnp.log(high / low), 1e-3) / pieces
+    # On narrower pieces, rounding at the nodes would spoil the derivative in x.
+    width = jnp.maximum(jnp.log(high / low) / pieces, 0.1)
     edges = high * jnp.exp(width * np.arange(-pieces, 0, dtype=dtype))
     nodes, to_series = chebyshev(order, dtype)
     grid = (edges[None] * jnp.exp(width * (nodes[:, None] + 1) / 2)).reshape(-1)
@@ -39,21 +40,20 @@ def interpolated(evaluate: Callable[[Array], LogValues], x: Array) -> LogValues:
         series = jnp.einsum("kn,fnp->kfp", to_series, known, precision="highest")
         allowed = by_precision(dtype, 4e-6, 3e-11) * jnp.maximum(1, jnp.abs(known).min(1))
         good = finite & (jnp.abs(series[-2:]).max(0) < allowed).all(0)
-        safe = jnp.where(positive, x, high)
-        piece = jnp.clip(log(lax.stop_gradient(safe) / edges[0]) / width, 0, pieces - 1).astype(
-            np.int32
-        )
-        # Measured from its own edge, a point's position keeps its digits.
-        position = 2 * log1p((safe - edges[piece]) / edges[piece]) / width - 1
-        pdf, odds = (
-            chebyshev_sum([row[piece] for row in series[:, f]], position) for f in range(2)
-        )
-        smaller = -log1p(jnp.exp(-jnp.where(odds < 0, -odds, odds)))
-        found = LogValues(
-            pdf, smaller + jnp.where(odds < 0, odds, 0), smaller - jnp.where(odds < 0, 0, odds)
-        )
-        failed = ~(positive & good[piece])
-        return jax.tree.map(lambda v: jnp.pad(v, (len(grid), 0)), (found, failed))
+
+        def on_block(x: Array, positive: Array) -> tuple[LogValues, Array]:
+            safe = jnp.where(positive, x, high)
+            depth = log(lax.stop_gradient(safe) / edges[0]) / width
+            piece = jnp.clip(depth, 0, pieces - 1).astype(np.int32)
+            # Measured from its own edge, a point's position keeps its digits.
+            position = 2 * log1p((safe - edges[piece]) / edges[piece]) / width - 1
+            pdf, odds = (chebyshev_sum([c[piece] for c in series[:, f]], position) for f in (0, 1))
+            left, right = jnp.where(odds < 0, odds, 0), jnp.where(odds < 0, 0, -odds)
+            larger = -log1p(jnp.exp(left + right))
+            return LogValues(pdf, larger + left, larger + right), ~(positive & good[piece])
+
+        found = map_blocks(on_block, x, positive, block=2**13)
+        return jax.tree.map(lambda leaf: jnp.pad(leaf, (len(grid), 0)), found)
 
     # Both stages go through one call of `evaluate`, which is then compiled once.
     def stage(state: tuple[LogValues, Array], first: Array) -> tuple[tuple[LogValues, Array], None]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -122,7 +123,7 @@ def at_points(
     law = source.from_columns(*source.columns(source.batch_shape))
     prepared = prepare(law, points.min(keepdims=True), points.max(keepdims=True))
     if interpolate and flat.size >= MANY:
-        values = interpolated(lambda x: evaluate(prepared, x), flat)
+        values = map_blocks(partial(interpolated, partial(evaluate, prepared)), flat, block=2**17)
     else:
         values = map_blocks(lambda x: evaluate(prepared, x), flat, block=block)
     return jax.tree.map(lambda value: value.reshape(shape), values)

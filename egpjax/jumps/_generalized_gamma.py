@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp
 from jax.typing import ArrayLike
 
+from .._numerics.blocks import map_scalars
 from .._numerics.checked import Checked
 from .._numerics.checks import as_shape, refuse_nan, require, require_size
 from .._numerics.elementary import log1p
@@ -20,7 +21,6 @@ from ..random._gamma import draw_gamma
 from ..random._loops import draw_array
 from ..random._stream import Stream
 from ..random._tempered_stable import draw_tempered_stable
-from ..special._elementwise import map_scalars
 from ..special._expansions import box_cox
 from ._density import log_density, log_density_of_ratios
 from ._levy import ALPHA, SIGMA, masked

@@ -11,14 +11,13 @@ from jax.typing import ArrayLike
 
 from .._numerics.checked import POSITIVE
 from .._numerics.decreasing import (
-    apply_scalar,
     is_decreasing,
     log_of_function,
     probes,
     trace_scalar,
 )
 from .._numerics.elementary import log
-from .._numerics.functions import Traced
+from .._numerics.functions import Traced, apply_scalar
 from .._numerics.log_mean import safe_log
 from .._numerics.trees import pytree, static
 from ..random._stream import Stream, threefry

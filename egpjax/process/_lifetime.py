@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._model import Model
+from .._numerics.blocks import map_scalars
 from .._numerics.checks import require, require_nonnegative
 from .._numerics.elementary import by_precision, log
 from .._numerics.law import Evaluator, Law, LogValues, quantile
@@ -21,7 +22,7 @@ from ..inversion._sources import Span, each_law
 from ..random._stream import stream_for
 from ._increment import UNRESOLVED
 from ._life_moments import life_moments
-from ._outlook import Outlook, for_each
+from ._outlook import Outlook
 
 _SPARE_PANELS = 96
 """Twice the usual, since the chance of never failing takes the rate over many decades."""
@@ -94,12 +95,14 @@ class Lifetime(Law):
         def moments(start: Array, margin: Array) -> tuple[Array, Array]:
             return life_moments(life_values, self.process, start, margin, margin)
 
-        return for_each(moments, self.start, self._margin())
+        return map_scalars(moments, self.start, self._margin())
 
     def _survey(self, figure: Any) -> Array:
         model = lax.stop_gradient(self.process)
         arguments = lax.stop_gradient((self.start, self._margin()))
-        return for_each(lambda start, margin: figure(Outlook.of(model, start), margin), *arguments)
+        return map_scalars(
+            lambda start, margin: figure(Outlook.of(model, start), margin), *arguments
+        )
 
     def _last(self) -> Array:
         def last(outlook: Outlook, margin: Array) -> Array:

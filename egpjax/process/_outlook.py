@@ -4,10 +4,8 @@ It follows Λ(t) = ∫ log(1 + s/b) da from `start` to `start` + t, on a geometr
 process has a finite limit exactly if Λ has (Proposition 1 of Al Masry et al. 2017).
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -68,12 +66,3 @@ class Outlook(NamedTuple):
         settled = index < self.known - _TREND_STEPS
         time = jnp.where(settled, self.times[jnp.minimum(index + 1, len(steps) - 1)], np.nan)
         return jnp.where(self.converges(steps), time, np.inf)
-
-
-def for_each(function: Callable[..., Any], *arguments: Array) -> Any:
-    """`function` of scalars over a broadcast batch, one at a time, so that memory stays small."""
-    arrays = jnp.broadcast_arrays(*arguments)
-    if not arrays[0].ndim:
-        return function(*arrays)
-    results = lax.map(lambda row: function(*row), [array.reshape(-1) for array in arrays])
-    return jax.tree.map(lambda result: result.reshape(arrays[0].shape), results)

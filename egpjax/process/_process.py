@@ -19,7 +19,7 @@ from ..random._no_gradient import refuse_gradient
 from ..random._stream import Stream
 from ..samplers import Exact
 from ..samplers._sampler import Sampler, accumulate
-from ..samplers._series import Jumps, Series
+from ..samplers._series import Series, SeriesJumps
 from ._increment import Increment
 from ._lifetime import Lifetime
 from ._likelihood import Readings, log_likelihood
@@ -114,7 +114,7 @@ class ExtendedGammaProcess:
         *,
         method: Series,
         max_jumps: int | None = None,
-    ) -> Jumps:
+    ) -> SeriesJumps:
         """The times and sizes of the jumps up to `horizon` that one of the four series keeps.
 
         With the same key their sizes add up to `sample(key, horizon, ...)`. They are not
@@ -219,7 +219,7 @@ def _room_for_jumps(model: Model, edges: Array, method: Series) -> int:
 @partial(jax.jit, static_argnames=("shape", "room"))
 def _jumps(
     method: Series, model: Model, key: Array, edges: Array, shape: tuple[int, ...], room: int
-) -> Jumps:
+) -> SeriesJumps:
     stream = Stream.from_key(key, math.prod(shape))
     method, model, edges = refuse_gradient("sample_jumps", (method, model, edges))
     jumps = method._jumps(model, stream, edges, room)

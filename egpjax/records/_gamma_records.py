@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from .._numerics.blocks import map_scalars
 from .._numerics.checked import Checked
 from .._numerics.checks import as_shape, refuse_nan, require_size
 from .._numerics.ranked import on_ordered, require_rank, require_sequence
@@ -17,7 +18,7 @@ from .._numerics.trees import as_floats, pytree
 from ..random._arrivals import draw_exponentials, running
 from ..random._loops import draw_array
 from ..random._stream import Stream
-from ..special._elementwise import map_elements, map_scalars
+from ..special._elementwise import map_elements
 from ..special._regularized import gamma_tails
 from ._methods import Draw, Method, Rejection, require_method
 from ._moments import covariance

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from .._numerics.blocks import map_scalars
 from .._numerics.checked import POSITIVE, CheckedLaw
 from .._numerics.elementary import log
 from .._numerics.law import Evaluator, LogValues
@@ -14,7 +15,7 @@ from .._numerics.ranked import RANK
 from .._numerics.trees import pytree
 from ..random._gamma import draw_gamma
 from ..random._loops import draw_array
-from ..special._elementwise import map_elements, map_scalars
+from ..special._elementwise import map_elements
 from ..special._regularized import gamma_tails
 from ..special._regularized_inverse import gamma_quantile, rough_log_quantile
 from ._moments import mean_and_variance

@@ -16,6 +16,8 @@ _PATHS_A_BLOCK = 2**17
 
 
 class Moments(NamedTuple):
+    """A mean and a variance."""
+
     mean: Array
     var: Array
 
@@ -92,4 +94,4 @@ def accumulate(increments: Array) -> Array:
     return increments if len(increments) == 1 else lax.scan(add, (zero, zero), increments)[1]
 
 
-accumulate.defjvps(lambda tangent, *_: jnp.cumsum(tangent, axis=0))
+accumulate.defjvps(lambda tangent, *_: tangent if len(tangent) == 1 else tangent.cumsum(0))

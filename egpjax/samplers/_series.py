@@ -23,7 +23,7 @@ from ._cells import faults, sum_cells
 from ._sampler import Moments, Sampler
 
 
-class Jumps(NamedTuple):
+class SeriesJumps(NamedTuple):
     """The jumps of each path in order of time, padded with time infinity and size 0.
 
     Attributes:
@@ -118,7 +118,7 @@ class Series(Sampler):
 
         return sum_cells(draw, describe, len(edges) - 1, stream, edges)
 
-    def _jumps(self, model: Model, stream: Stream, edges: Array, room: int) -> Jumps:
+    def _jumps(self, model: Model, stream: Stream, edges: Array, room: int) -> SeriesJumps:
         """The terms that `_draw` sums over one interval, with the lanes first."""
         interval = tuple(x[0] for x in self._intervals(model, edges))
         stream = stream.fork(0)
@@ -130,7 +130,7 @@ class Series(Sampler):
         kept = (index[None].astype(counts.dtype) < counts) & (sizes != 0)
         times, sizes = lax.sort((jnp.where(kept, times, np.inf), jnp.where(kept, sizes, 0)))
         times, sizes = (jnp.where(counts <= room, x, np.nan) for x in (times, sizes))
-        return Jumps(times, sizes, kept.sum(1, dtype=np.int32))
+        return SeriesJumps(times, sizes, kept.sum(1, dtype=np.int32))
 
 
 @partial(jax.jit, static_argnums=0)

@@ -1,13 +1,12 @@
 """What the two-argument special functions share: blocks, the form of x, and Halley's method."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._numerics.blocks import flatten_batch, map_blocks
 from .._numerics.checks import require
@@ -21,22 +20,8 @@ _BLOCK = 2**12
 def map_elements(function: Callable[..., Any], *arrays: Array) -> Any:
     """An elementwise `function` of arrays that broadcast, a block at a time."""
     shape = np.broadcast_shapes(*(np.shape(array) for array in arrays))
-    size = math.prod(shape)
-    # XLA does not vectorise a loop that it shares unevenly between threads: so round the size up.
-    extra = -size % (_BLOCK if size > _BLOCK else 8 if size > 128 else 1)
-    padded = [
-        jnp.pad(array, (0, extra), mode="edge") if extra and jnp.ndim(array) else array
-        for array in flatten_batch(arrays, shape)
-    ]
-    flat = map_blocks(function, *padded, block=_BLOCK)
-    return jax.tree.map(lambda leaf: (leaf[:size] if extra else leaf).reshape(shape), flat)
-
-
-def map_scalars(function: Callable[..., Any], *arrays: Array) -> Any:
-    """A `function` of scalars for each element in turn, so one quadrature grid is in memory."""
-    broadcast = jnp.broadcast_arrays(*arrays)
-    flat = lax.map(lambda scalars: function(*scalars), [array.ravel() for array in broadcast])
-    return jax.tree.map(lambda leaf: leaf.reshape(broadcast[0].shape + leaf.shape[1:]), flat)
+    flat = map_blocks(function, *flatten_batch(arrays, shape), block=_BLOCK)
+    return jax.tree.map(lambda leaf: leaf.reshape(shape), flat)
 
 
 def require_argument(x: Any, in_logs: bool) -> None:

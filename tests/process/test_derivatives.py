@@ -66,6 +66,13 @@ def test_derivatives_in_knots_and_values():
     )
 
 
+def test_the_derivative_in_x_at_many_close_points_in_float32():
+    x = np.linspace(1, 1.0001, 2000, dtype=np.float32)
+    law = egp.GammaSum(np.float32(3), np.float32(1))
+    slopes = jax.jit(lambda x: jax.jvp(law.logpdf, (x,), (jnp.ones_like(x),))[1])(x)
+    np.testing.assert_allclose(slopes, 2 / x - 1, 5e-3)
+
+
 def test_mean_life_has_the_derivative_of_its_integral():
     def mean_life(p):
         return egp.ExtendedGammaProcess(Power(p[0], p[1]), p[2]).lifetime(p[3]).mean()
