@@ -160,16 +160,14 @@ def _walk(model: Model, start: Array, stop: Array, eps: Array) -> _Walk:
     opening = _opening_steps(model, times, scales, eps)
     restarts = (passed[1:] > passed[:-1]) | (step == opening - 1)
 
-    def advance(
-        level: Array, inputs: tuple[Array, Array, Array]
-    ) -> tuple[Array, tuple[Array, Array]]:
+    def advance(level: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Any]:
         scale, restart, skipped = inputs
         ends = jnp.where(restart, 1, jnp.where(skipped, 0, jnp.floor(jnp.abs(scale - level) / eps)))
         moved = level + jnp.sign(scale - level) * ends * eps
         return jnp.where(restart | skipped, scale, moved), (level, ends)
 
     inputs: Any = (scales[1:], restarts, step < opening)
-    _, (level, ends) = lax.scan(advance, scales[0], inputs)
+    level, ends = lax.scan(advance, scales[0], inputs)[1]
     return _Walk(
         times,
         scales,

@@ -5,6 +5,7 @@ import csv
 import io
 import zipfile
 from collections import Counter
+from collections.abc import Sequence
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -33,7 +34,7 @@ _CODE_PAGES = [
     "cp949",
     "cp950",
 ]
-Row = tuple[int, list[Any]]
+Row = tuple[int, Sequence[Any]]
 """A line's number, and its cells up to the last that is not empty."""
 
 
@@ -98,13 +99,14 @@ def _regularity(sample: list[str], delimiter: str) -> float:
 
 
 def _without_blanks(rows: Any) -> list[Row]:
-    kept = []
+    kept: list[Row] = []
     for number, raw in rows:
         cells = [cell.strip() if isinstance(cell, str) else cell for cell in raw]
         while cells and cells[-1] == "":
             cells.pop()
         if cells:
-            kept.append((number, cells))
+            # The garbage collector soon stops visiting tuples, but would revisit every list.
+            kept.append((number, tuple(cells)))
     return kept
 
 

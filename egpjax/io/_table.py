@@ -105,7 +105,7 @@ def _header_row(rows: list[Row]) -> int:
     return wide[0]
 
 
-def _role_count(cells: list[Any]) -> int:
+def _role_count(cells: Sequence[Any]) -> int:
     return len(set().union(*map(_roles, cells)))
 
 
