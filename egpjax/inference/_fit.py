@@ -106,8 +106,8 @@ def fit_model(
     defaults = Parameters.of(model)
     parameters = defaults.choose(fixed, free)
     model = parameters.model_at(parameters.point())
-    parts, _ = model._prepare(inspections)
-    objective = Objective(parameters, Rows.of(inspections, model.effects), float_dtype())
+    parts, rows = model._prepare(inspections)
+    objective = Objective(parameters, rows, float_dtype())
     start = parameters.point()
     if objective.count < (1 if objective.lenient else max(len(start), 1)):
         raise ValueError(

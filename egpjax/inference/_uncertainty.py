@@ -18,7 +18,6 @@ from .._numerics.elementary import by_precision
 from .._numerics.trees import float_dtype
 from .._progress import progress_bar
 from ._inspections import Inspections
-from ._likelihood import Rows
 from ._objective import Objective
 from ._optimise import State, descend
 from ._parameters import Parameters
@@ -142,10 +141,8 @@ def bootstrap(
 ) -> Bootstrap:
     replicates, point = require_size("replicates", replicates), parameters.point()
     model = parameters.model_at(point)
-    objective = Objective(parameters, Rows.of(inspections, model.effects), float_dtype())
-    parts, rows = parameters.layout.build(parameters.values.astype(objective.dtype))._prepare(
-        inspections
-    )
+    parts, rows = model._prepare(inspections)
+    objective = Objective(parameters, rows, float_dtype())
     geometry, size = objective.geometry(point), len(objective.rows.free)
     batch = max(1, _ROWS_A_BATCH // size // (1 if model.spread is None else 4))
     points, converged = [], []

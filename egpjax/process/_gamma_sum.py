@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._numerics.checks import require_nonnegative, require_number, require_positive, require_size
-from .._numerics.elementary import log, log1p
+from .._numerics.elementary import log1p
 from .._numerics.law import Evaluator, Law
 from .._numerics.trees import pytree
 from ..inversion._contour import Contour, Method, log_values
@@ -151,9 +151,6 @@ class GammaSum(GammaSumLaw):
 
     def _is_zero(self) -> Array:
         return jnp.all(self._source().weights == 0, axis=0)
-
-    def _quantile_guess(self, log_cdf: Array, log_sf: Array) -> Array:
-        return log(self._mean()) + jnp.zeros_like(log_cdf)
 
     def _sample(self, key: Array, sample_shape: tuple[int, ...]) -> Array:
         terms = self._source()
