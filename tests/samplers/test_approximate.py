@@ -49,6 +49,8 @@ def test_a_series_has_the_predicted_bias(series):
     )
     draws = np.asarray(models.GROWING.sample(KEY, 2.0, (PATHS,), method=series(1.5)))
     mean, var = np.array([52 / 3, 96.8]) * (1 - left_out(series, 1.5))
+    remainder = series(1.5).remainder(models.GROWING.marginal(2.0))
+    np.testing.assert_allclose(remainder, [52 / 3 - mean, 96.8 - var], 1e-8)
     assert_mean(draws, mean)
     assert_mean((draws - mean) ** 2, var)
 
