@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from egpjax._cli import quick_compilation_flags
+from egpjax._numerics import tuning
 
 jax.config.update("jax_enable_x64", True)
 
@@ -32,3 +33,13 @@ def dtype(request):
     jax.config.update("jax_enable_x64", request.param is np.float64)
     yield request.param
     jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(scope="module")
+def accelerator_tuning():
+    """As EGPJAX_TUNING=accelerator. What was traced under the other tuning must be forgotten."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(tuning, "_requested", "accelerator")
+        jax.clear_caches()
+        yield
+    jax.clear_caches()

@@ -1,0 +1,68 @@
+"""Block sizes and ways of looping, for a CPU and for an accelerator.
+
+A CPU is fastest on blocks that fit its cache. An accelerator pays about 10 µs for each iteration of
+a loop, however little that does, so it takes the largest blocks that memory allows. Results are the
+same under both tunings, to rounding.
+"""
+
+import os
+from typing import NamedTuple
+
+import jax
+
+
+class Tuning(NamedTuple):
+    """Sizes are counts of elements, and upper limits."""
+
+    # The laws.
+    least_block: int
+    """Outside `jit`, shorter arrays are padded to this length, and so share one compilation."""
+    contour_block: int
+    """Contour integrals that are computed together."""
+    atoms_a_step: int
+    """Atoms that are added to a contour's nodes in one iteration."""
+    series_block: int
+    """Short increments whose series are summed together."""
+    interpolated_block: int
+    """Points of one law that share an interpolant."""
+    lookup_block: int
+    """Points at which that interpolant is evaluated together."""
+    redo_rounds: int | None
+    """The few elements that a cheap method failed on are redone in at most this many blocks, as
+    far as memory allows. None leaves the blocks at their smallest."""
+
+    # The samplers and the noise filter.
+
+
+CPU = Tuning(
+    least_block=256,
+    contour_block=256,
+    atoms_a_step=1,
+    series_block=2**11,
+    interpolated_block=2**17,
+    lookup_block=2**13,
+    redo_rounds=None,
+    # The samplers and the noise filter.
+)
+ACCELERATOR = Tuning(
+    least_block=1024,
+    contour_block=2**16,
+    atoms_a_step=64,
+    series_block=2**21,
+    interpolated_block=2**24,
+    lookup_block=2**24,
+    redo_rounds=4,
+    # The samplers and the noise filter.
+)
+TUNINGS = {"cpu": CPU, "accelerator": ACCELERATOR}
+
+_requested = os.environ.get("EGPJAX_TUNING") or None
+if _requested is not None and _requested not in TUNINGS:
+    raise ValueError(f"EGPJAX_TUNING must be cpu or accelerator, or unset, got {_requested!r}.")
+
+
+def tuning() -> Tuning:
+    """The one that EGPJAX_TUNING named at import, or else that of JAX's default back end."""
+    if _requested is not None:
+        return TUNINGS[_requested]
+    return CPU if jax.default_backend() == "cpu" else ACCELERATOR
