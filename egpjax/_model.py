@@ -1,5 +1,6 @@
 """A shape, a rate and their breaks, in the form that samplers and inversion methods work on."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,11 +10,13 @@ import numpy as np
 from jax import Array, lax
 
 from ._numerics.checks import require
+from ._numerics.elementary import by_precision
 from ._numerics.functions import Traced, apply_scalar, as_traced
 from ._numerics.quadrature import gauss_legendre
 from ._numerics.roots import find_root
+from ._numerics.tables import count_below
 from ._numerics.trees import as_floats, is_concrete, pytree
-from .curves import Curve, Step, _Formula
+from .curves import Curve, Power, Step, _Formula
 
 _NUDGE = 4
 """A break is taken to be known to this many roundings."""
@@ -56,7 +59,7 @@ class Model:
             return lower, upper
 
         def is_break(t: Array) -> Array:
-            nearest = jnp.searchsorted(breaks, _before(t))
+            nearest = count_below(breaks, _before(t))
             return jnp.abs(breaks[jnp.minimum(nearest, breaks.size - 1)] - t) <= _after(t) - t
 
         inner_lower = jnp.where(is_break(lower), _after(lower), lower)
@@ -82,7 +85,33 @@ class Model:
             width > 0, width * jnp.sum(slopes * jnp.broadcast_to(weights, slopes.shape), -1), 0
         )
         rise, noise = self.rise(lower, upper, jnp.where(jnp.isfinite(estimate), estimate, 0))
-        return jnp.where(jnp.abs(rise - estimate) <= noise, estimate, rise)
+        # On a longer interval the rule may have the right value and yet the wrong derivative: t^p at
+        # p = 1. There the subtraction loses little.
+        cancels = noise > by_precision(lower.dtype, 8, 128) * 4 * _NUDGE * _eps(lower) * estimate
+        return jnp.where(cancels & (jnp.abs(rise - estimate) <= noise), estimate, rise)
+
+    def origin_exponent(self, horizon: Array) -> Array | None:
+        """The p with a(t) − a(0) ~ t^p, at times far below `horizon`. None if a is analytic."""
+        if isinstance(self.shape, Power):
+            return jnp.where(self.shape.shift == 0, self.shape.exponent, 1)[None]
+        if isinstance(self.shape, _Formula):
+            return None
+        depth = _eps(horizon)
+        times = jnp.tensordot(np.array([depth**2, depth / 64], horizon.dtype), horizon, 0)
+        near, far = lax.stop_gradient(self).slope_at(lax.stop_gradient(times))
+        return 1 + jnp.log(near / far) / math.log(64 * depth)
+
+    def is_analytic(self) -> bool:
+        """Whether both curves are formulas with no breaks."""
+        formulas = isinstance(self.shape, _Formula) and isinstance(self.rate, _Formula)
+        return formulas and not self.all_breaks().size
+
+    def is_plain_at_origin(self) -> Array | bool:
+        """Whether the derivatives in the parameters are as smooth at 0 as the curves are. That of
+        t^q in q is not: at q = 0 it is log t."""
+        if not isinstance(self.shape, _Formula) or not isinstance(self.rate, _Formula):
+            return False
+        return self.rate.shift != 0 if isinstance(self.rate, Power) else True
 
     def shape_is_monotone(self) -> bool:
         return isinstance(self.shape, Curve) and self.shape.monotone

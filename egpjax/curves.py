@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 
 from ._numerics import elementary
 from ._numerics.checks import require
+from ._numerics.tables import count_below
 from ._numerics.trees import as_floats, is_concrete, pytree
 
 __all__ = [
@@ -287,11 +288,11 @@ class Step(_Piecewise):
         return self.knots[len(self.knots) + 1 - len(self.values) :]
 
     def _at(self, t: Array) -> Array:
-        return self._guarded(jnp.asarray(self.values)[_count_up_to(self._changes(), t)])
+        return self._guarded(jnp.asarray(self.values)[count_below(self._changes(), t, inclusive=True)])
 
     def inverse(self, value: Array) -> Array:
         times = jnp.concatenate([jnp.zeros(1, value.dtype), self._changes()])
-        return times[_count_up_to(self.values[:-1], value)]
+        return times[count_below(self.values[:-1], value, inclusive=True)]
 
 
 class Interpolated(_Piecewise):
@@ -308,16 +309,9 @@ class Interpolated(_Piecewise):
         return _interpolate(value, self.values, self.knots)
 
 
-def _count_up_to(edges: Array, t: Array) -> Array:
-    """How many of the sorted `edges` are at most t."""
-    if len(edges) > 8:
-        return jnp.searchsorted(edges, t, side="right")
-    return sum(((t >= edge).astype(np.int32) for edge in edges), jnp.zeros(t.shape, np.int32))
-
-
 def _interpolate(x: Array, xs: Array, ys: Array) -> Array:
     xs, ys = jnp.asarray(xs), jnp.asarray(ys)
-    after = _count_up_to(xs, x)
+    after = count_below(xs, x, inclusive=True)
     left, right = jnp.maximum(after - 1, 0), jnp.minimum(after, len(xs) - 1)
     inside = right > left
     share = jnp.where(inside, x - xs[left], 0) / jnp.where(inside, xs[right] - xs[left], 1)

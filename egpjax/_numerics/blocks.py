@@ -27,13 +27,17 @@ def padded_size(size: int) -> int:
 
 
 def map_blocks(
-    function: Callable[..., Any], *arguments: Any, block: int, size: int | None = None
+    function: Callable[..., Any],
+    *arguments: Any,
+    block: int,
+    size: int | None = None,
+    recompute: bool = True,
 ) -> Any:
     """`function(*arguments)`, on about `block` elements of the batch at a time.
 
     The batch is the last axis, of the results too. Leaves that are scalars, or have length 1
-    there, are shared by all blocks. Reverse mode recomputes each block instead of storing it.
-    If the batch's `size` is given, `function` first gets the positions of the block's elements.
+    there, are shared by all blocks. With `recompute`, reverse mode does so instead of storing each
+    block. If the batch's `size` is given, `function` first gets the positions of the block's elements.
     """
     numbered, size = size is not None, batch_size(arguments) if size is None else size
     fewest = max(-(-size // block), 1)
@@ -54,13 +58,13 @@ def map_blocks(
     def join(leaf: jax.Array) -> jax.Array:
         return jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], count * length)[..., :size]
 
-    @jax.checkpoint
     def on_block(row: tuple[jax.Array, dict[int, jax.Array]]) -> Any:
         own = jax.tree.unflatten(structure, [row[1].get(i, leaf) for i, leaf in enumerate(leaves)])
         return function(*[row[0] + lax.iota(np.uint32, length)] * numbered, *own)
 
     firsts = np.arange(count, dtype=np.uint32) * np.uint32(length)
-    return jax.tree.map(join, lax.map(on_block, (firsts, {i: split(leaves[i]) for i in batched})))
+    rows = (firsts, {i: split(leaves[i]) for i in batched})
+    return jax.tree.map(join, lax.map(jax.checkpoint(on_block) if recompute else on_block, rows))
 
 
 def map_scalars(function: Callable[..., Any], *arguments: jax.Array) -> Any:
@@ -73,13 +77,14 @@ def map_scalars(function: Callable[..., Any], *arguments: jax.Array) -> Any:
 
 
 @jax.custom_batching.custom_vmap
-def _any(flags: jax.Array) -> jax.Array:
+def any_in_batch(flags: jax.Array) -> jax.Array:
+    """Whether any flag is set. Under `vmap` it is one answer for the whole batch."""
     return jnp.any(flags)
 
 
-@_any.def_vmap
+@any_in_batch.def_vmap
 def _any_over_batch(size: int, batched: Any, flags: jax.Array) -> tuple[jax.Array, bool]:
-    return _any(flags), False
+    return any_in_batch(flags), False
 
 
 def when_any(needed: Any, update: Callable[[Any], Any], state: Any) -> Any:
@@ -87,43 +92,10 @@ def when_any(needed: Any, update: Callable[[Any], Any], state: Any) -> Any:
 
     Under `vmap` a plain `cond` would always run it; this one asks the whole batch.
     """
-    return lax.cond(_any(jnp.asarray(needed)), update, lambda state: state, state)
+    return lax.cond(any_in_batch(jnp.asarray(needed)), update, lambda state: state, state)
 
 
 def apart(always: jax.Array, compute: Callable[[], Any], otherwise: Any) -> Any:
     """`compute()` in loops of its own. Fused with a gather, it would not be vectorised, and fused
     into each consumer, it would be repeated. A conditional is the one boundary XLA respects."""
     return lax.cond(always, compute, lambda: otherwise)
-
-
-def redo_where(
-    needed: jax.Array, compute: Callable[..., Any], results: Any, *arguments: Any, block: int
-) -> Any:
-    """`results`, with `compute(*arguments)` in place of the few elements where it is `needed`.
-
-    The batch is the last axis. Those elements are gathered into blocks, so the others cost nothing.
-    """
-    size = needed.size
-    block = min(block, size)
-    blocks = -(-size // block)
-
-    def redo(results: Any) -> Any:
-        place = jnp.cumsum(needed, dtype=np.int32) - 1
-        queue = jnp.zeros(blocks * block, np.int32) + jnp.argmax(needed).astype(np.int32)
-        slots = jnp.where(needed, place, queue.size)
-        queue = queue.at[slots].set(lax.iota(np.int32, size), mode="drop").reshape(blocks, block)
-        inputs = jax.tree.map(lambda leaf: jnp.moveaxis(leaf[..., queue], -2, 0), arguments)
-
-        def on_block(row: Any) -> Any:
-            blank = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], block), x.dtype), results)
-            # Inside the conditional, the checkpoint spares idle blocks from filling residuals.
-            wanted = row[0] * block <= place[-1]
-            return when_any(wanted, lambda _: jax.checkpoint(compute)(*row[1]), blank)
-
-        def merge(old: jax.Array, new: jax.Array) -> jax.Array:
-            new = jnp.moveaxis(new, 0, -2).reshape(*old.shape[:-1], -1)[..., jnp.maximum(place, 0)]
-            return jnp.where(jnp.broadcast_to(needed, old.shape), new, old)
-
-        return jax.tree.map(merge, results, lax.map(on_block, (lax.iota(np.int32, blocks), inputs)))
-
-    return when_any(needed, redo, results) if size else results

@@ -7,12 +7,13 @@ also stops the loop around them from being vectorised. These are accurate to a f
 import math
 from collections.abc import Sequence
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 Number = TypeVar("Number", int, float)
 Pair = tuple[Array, Array]
@@ -35,7 +36,7 @@ def by_precision(dtype: np.dtype, single: Number, double: Number) -> Number:
     return double if np.dtype(dtype).itemsize == 8 else single
 
 
-def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
+def polynomial(x: Array, coefficients: Sequence[Any]) -> Array:
     """The polynomial with these coefficients, the constant term first."""
     if len(coefficients) > 7:
         # Two independent chains hide the latency of the multiplications.
@@ -194,15 +195,21 @@ def power(x: Array, p: Array) -> Array:
     return jnp.where(regular, value, jnp.where((x >= 0) & (p == p), limit, np.nan))
 
 
-@power.defjvp
 def _power_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     x, p = primals
     value = power(x, p)
     # An infinite slope at 0 is dropped: times a zero tangent it would spoil every other derivative.
     origin = x == 0
     safe, level = jnp.where(origin, 1, x), jnp.where(origin, 0, value)
-    slope, growth = jnp.where(origin & (p == 1), 1, p * level / safe), level * log(safe)
-    return value, slope * tangents[0] + growth * tangents[1]
+    terms = []
+    if not isinstance(tangents[0], SymbolicZero):
+        terms.append(jnp.where(origin & (p == 1), 1, p * level / safe) * tangents[0])
+    if not isinstance(tangents[1], SymbolicZero):
+        terms.append(level * log(safe) * tangents[1])
+    return value, sum(terms[1:], terms[0]) if terms else jnp.zeros_like(value)
+
+
+power.defjvp(_power_jvp, symbolic_zeros=True)
 
 
 def _two_to_the(whole: Array) -> Array:

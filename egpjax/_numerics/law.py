@@ -1,19 +1,24 @@
 """What every law on [0, ∞] shares: the `jax.scipy.stats` methods, their edges, and quantiles."""
 
+import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from .blocks import when_any
 from .checks import as_shape, has_nan, require_number, require_probability
-from .roots import find_root
-from .trees import as_floats
+from .quantiles import quantile
+from .stages import flatten, map_padded, padded_length, staged, unflatten
+from .trees import as_floats, is_concrete, is_eager
+
+_LEAST_BLOCK, _LONGEST_BLOCK = 16, 2**16
 
 
 class LogValues(NamedTuple):
@@ -31,42 +36,46 @@ class Law:
     """The law of a non-negative variable, batched over its parameters.
 
     Arguments broadcast against the batch. A subclass is a pytree that supplies the private hooks,
-    which run compiled, with every leaf in one float dtype.
+    which run with every leaf in one float dtype: compiled, unless they are said to be staged.
     """
+
+    _batched: ClassVar[dict[str, int] | None] = None
+    """The fields that the batch runs over, each with the number of its last axes that it does not.
+    If they are listed, batches of a similar size share a compilation."""
 
     def logpdf(self, x: ArrayLike) -> Array:
         """The logarithm of the density."""
-        return self._log_values(x).pdf
+        return self._values(x, "pdf", log=True)
 
     def logcdf(self, x: ArrayLike) -> Array:
         """log P(X ≤ x), accurate far into the left tail."""
-        return self._log_values(x).cdf
+        return self._values(x, "cdf", log=True)
 
     def logsf(self, x: ArrayLike) -> Array:
         """log P(X > x), accurate far into the right tail."""
-        return self._log_values(x).sf
+        return self._values(x, "sf", log=True)
 
     def pdf(self, x: ArrayLike) -> Array:
         """The density."""
-        return jnp.exp(self.logpdf(x))
+        return self._values(x, "pdf", log=False)
 
     def cdf(self, x: ArrayLike) -> Array:
         """P(X ≤ x)."""
-        return jnp.exp(self.logcdf(x))
+        return self._values(x, "cdf", log=False)
 
     def sf(self, x: ArrayLike) -> Array:
         """P(X > x)."""
-        return jnp.exp(self.logsf(x))
+        return self._values(x, "sf", log=False)
 
     def ppf(self, q: ArrayLike) -> Array:
         """The x with P(X ≤ x) = q."""
         require_probability("q", q)
-        return self._call(quantile, q, upper=False)
+        return self._call(quantiles, q, upper=False)
 
     def isf(self, q: ArrayLike) -> Array:
         """The x with P(X > x) = q."""
         require_probability("q", q)
-        return self._call(quantile, q, upper=True)
+        return self._call(quantiles, q, upper=True)
 
     def mean(self) -> Array:
         """The expectation."""
@@ -85,8 +94,14 @@ class Law:
         return self._call(partial(_draw, key), sample_shape=as_shape("sample_shape", sample_shape))
 
     def _log_values(self, x: ArrayLike) -> LogValues:
+        return self._values(x, None, log=True)
+
+    def _values(self, x: ArrayLike, name: str | None, log: bool) -> Any:
+        """One of the `LogValues` or its exponential, or with no name all three."""
         require_number("x", x)
-        return self._call(_log_values, x)
+        # Looking for mass at infinity is slow to compile, so it waits until it is asked for.
+        to_infinity = not is_concrete(x) or bool(np.any(np.asarray(x) == np.inf))
+        return self._call(_values, x, name=name, log=log, to_infinity=to_infinity)
 
     def _call(self, compiled: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
         """Cast, check what is concrete, run, and explain a NaN in a concrete result."""
@@ -95,7 +110,46 @@ class Law:
         result = compiled(law, *cast, **options)
         if has_nan(result):
             law._explain_nan()
-        return result
+        return jax.tree.map(lambda x: x if isinstance(x, Array) else jax.device_put(x), result)
+
+    def _map(
+        self: Any, function: Callable[..., Any], *points: Any, blocks: tuple[int, int] | None = None
+    ) -> Any:
+        """A staged, elementwise `function(law, *points)` on flat blocks of the broadcast batch.
+
+        `blocks` are their length outside `jit` and their greatest length inside it.
+        """
+        batch = self._batch_shape()
+        if batch is None:
+            return function(self, *points)
+        shape = jnp.broadcast_shapes(batch, *(x.shape for x in points))
+        axes = (self._batched or {}).items()
+        if math.prod(batch) == 1:
+            shared = {name: flatten(getattr(self, name), batch, n) for name, n in axes if batch}
+            shared, own = {name: value[..., 0] for name, value in shared.items()}, {}
+        else:
+            own = {name: flatten(getattr(self, name), shape, n) for name, n in axes}
+            shared = dict.fromkeys(own)
+
+        def on_block(law: Any, columns: Any) -> Any:
+            fields = {name: column.T if column.ndim > 1 else column for name, column in columns[0].items()}
+            return function(dataclasses.replace(law, **fields) if fields else law, *columns[1])
+
+        length, block = blocks or self._blocks(math.prod(shape))
+        columns = (own, [flatten(x, shape) for x in points])
+        law = dataclasses.replace(self, **shared) if shared else self
+        return unflatten(map_padded(on_block, law, columns, length=length, block=block), shape)
+
+    def _batch_shape(self) -> tuple[int, ...] | None:
+        """None if it cannot be told from the fields."""
+        if self._batched is None:
+            return None if any(np.ndim(leaf) for leaf in jax.tree.leaves(self)) else ()
+        shapes = [(np.shape(getattr(self, name)), n) for name, n in self._batched.items()]
+        return jnp.broadcast_shapes(*(shape[: len(shape) - n] for shape, n in shapes))
+
+    def _blocks(self, size: int) -> tuple[int, int]:
+        """For `_map`, on this many elements."""
+        return padded_length(size, _LEAST_BLOCK, _LONGEST_BLOCK), max(size, 1)
 
     def _cast(self, *arguments: Any) -> tuple[Any, ...]:
         return as_floats(self, *arguments)
@@ -111,12 +165,21 @@ class Law:
         raise NotImplementedError
 
     def _evaluator(self) -> Evaluator:
-        """A function of x in [0, ∞), NaN for bad parameters. Work done here is shared by all x."""
+        """A function of x in [0, ∞), NaN for bad parameters."""
         raise NotImplementedError
 
+    def _evaluate(self, x: Array) -> LogValues:
+        """`_evaluator`, staged. A law that has stages of its own supplies this instead."""
+        return _evaluate(self, x)
+
     def _last(self) -> Array | None:
-        """For a law that may put mass at infinity: an x beyond which it has no other, else inf."""
+        """Staged. For a law that may put mass at infinity: an x beyond which it has no other, and
+        else inf."""
         return None
+
+    def _search_start(self, log_cdf: Array, log_sf: Array) -> tuple[Array, Array | None]:
+        """`_quantile_guess` and `_last`, staged."""
+        return _quantile_guess(self, log_cdf, log_sf), self._last()
 
     def _is_zero(self) -> Array | bool:
         """Whether the law is a point mass at 0."""
@@ -147,60 +210,58 @@ def _draw(key: Array, law: Law, sample_shape: tuple[int, ...]) -> Array:
 
 
 @jax.jit
-def _log_values(law: Law, x: Array) -> LogValues:
-    below, beyond = x < 0, x == np.inf
+def _evaluate(law: Law, x: Array) -> LogValues:
+    return law._evaluator()(x)
+
+
+@jax.jit
+def _quantile_guess(law: Law, log_cdf: Array, log_sf: Array) -> Array:
+    return law._quantile_guess(log_cdf, log_sf)
+
+
+@staged("upper")
+def quantiles(law: Law, q: Array, upper: bool) -> Array:
+    return law._map(partial(quantile, upper=upper), q)
+
+
+@staged("name", "log", "to_infinity")
+def _values(law: Law, x: Array, name: str | None, log: bool, to_infinity: bool) -> Any:
+    def on_block(law: Law, x: Array) -> Any:
+        last = _last_if_asked(law, x) if to_infinity else None
+        values = _with_limits(x, last, law._evaluate(_inside(x, last)))
+        if name is None:
+            return values
+        return getattr(values, name) if log else exponential(getattr(values, name))
+
+    return law._map(on_block, x)
+
+
+exponential = jax.jit(jnp.exp)
+
+
+def _last_if_asked(law: Law, x: Array) -> Array | None:
+    if is_eager(law, x):
+        return law._last()
     layout = jax.eval_shape(law._last)
-    last = jnp.full(() if layout is None else layout.shape, np.inf, x.dtype)
-    if layout is not None:
-        last = when_any(beyond, lambda _: law._last(), last)
-    certain = beyond & (last == np.inf)
-    inner = law._evaluator()(jnp.where(below | certain, 0, jnp.where(beyond, last, x)))
+    if layout is None:
+        return None
+    return when_any(x == np.inf, lambda _: law._last(), jnp.full(layout.shape, np.inf, x.dtype))
+
+
+@jax.jit
+def _inside(x: Array, last: Array | None) -> Array:
+    """The point in [0, ∞) at which to evaluate the law."""
+    farthest = 0 if last is None else jnp.where(last == np.inf, 0, last)
+    return jnp.where(x < 0, 0, jnp.where(x == np.inf, farthest, x))
+
+
+@jax.jit
+def _with_limits(x: Array, last: Array | None, inner: LogValues) -> LogValues:
+    below, beyond = x < 0, x == np.inf
+    certain = beyond if last is None else beyond & (last == np.inf)
     values = LogValues(
         jnp.where(below | beyond, -np.inf, inner.pdf),
         jnp.where(below, -np.inf, jnp.where(certain, 0, inner.cdf)),
         jnp.where(below, 0, jnp.where(certain, -np.inf, inner.sf)),
     )
     return LogValues(*(jnp.where(jnp.isnan(inner.cdf), np.nan, value) for value in values))
-
-
-@partial(jax.jit, static_argnames="upper")
-def quantile(law: Law, q: Array, upper: bool) -> Array:
-    limits = jnp.finfo(q.dtype)
-    inside = (q > 0) & (q < 1)
-    tails = jnp.log(jnp.where(inside, q, 0.5)), jnp.log1p(-jnp.where(inside, q, 0.5))
-    log_cdf, log_sf = tails[::-1] if upper else tails
-    last = law._last()
-    lowest = np.log(limits.tiny).item() + 1
-    highest = jnp.fmin(
-        jnp.log(np.inf if last is None else last), np.log(limits.max).item() - 1
-    ).astype(q.dtype)
-    guess = jnp.clip(lax.stop_gradient(law._quantile_guess(log_cdf, log_sf)), lowest, highest)
-    log_x = _solve_quantile(law._evaluator(), guess, log_cdf, log_sf, (lowest, highest))
-    # Below the smallest float the answer is 0; that includes every quantile of an atom at 0.
-    x = jnp.where(
-        log_x <= lowest + 1, 0, jnp.where(log_x >= highest - 1e-3, np.inf, jnp.exp(log_x))
-    )
-    edge = jnp.where((q == (0 if upper else 1)) & ~jnp.asarray(law._is_zero()), np.inf, 0)
-    return jnp.where((q >= 0) & (q <= 1) & ~jnp.isnan(x), jnp.where(inside, x, edge), np.nan)
-
-
-def _solve_quantile(
-    evaluate: Evaluator, guess: Array, log_cdf: Array, log_sf: Array, bounds: tuple[Any, Any]
-) -> Array:
-    """log x at which the smaller tail has its target value."""
-    left = log_cdf < log_sf
-
-    def with_slope(log_x: Array) -> tuple[Array, Array]:
-        values = evaluate(jnp.exp(log_x))
-        # Both tails are nearly straight in log x: the left as it is, the right after another log.
-        tail = jnp.where(left, values.cdf, values.sf)
-        flat = (tail == -np.inf) | (tail == 0) | (values.pdf == -np.inf)
-        side = jnp.sign(jnp.where(left, tail - log_cdf, log_sf - tail))
-        tail = jnp.where(flat, -1, tail)
-        value = jnp.where(left, tail - log_cdf, jnp.log(tail / log_sf))
-        slope = jnp.exp(values.pdf + log_x - tail) / jnp.where(left, 1, -tail)
-        # A constant function would give the implicit derivative a zero denominator.
-        level = lax.stop_gradient(side) + (log_x - lax.stop_gradient(log_x))
-        return jnp.where(flat, level, value), jnp.where(flat, np.nan, slope)
-
-    return find_root(lambda y: with_slope(y)[0], guess, *bounds, with_slope=with_slope)

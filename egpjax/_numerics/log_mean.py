@@ -51,7 +51,7 @@ def _log_mean(
     nodes, fine, coarse = _clenshaw_curtis(start.dtype)
 
     # Panels live on [1, 2], where `subdivide` cuts them nearly in half.
-    def assess(lower: Array, upper: Array, _: Any = None) -> tuple[Array, Array]:
+    def integrate(lower: Array, upper: Array) -> tuple[Array, Array]:
         share = (lower - 1)[None] + (upper - lower)[None] * nodes
         share, origin, width, *parameters = jnp.broadcast_arrays(share, start, *rest)
         logs = log_function(origin + width * share, *parameters)
@@ -62,23 +62,24 @@ def _log_mean(
         value, error = (values * fine).sum(0), jnp.maximum(*gaps)
         return peak + safe_log(value), lax.stop_gradient(peak + safe_log(error))
 
-    def excess(figures: tuple[Array, Array], filled: Array) -> Array:
-        total = _log_sum(figures[0], filled)
+    def assess(edges: Array) -> tuple[Array, Array]:
+        return lax.stop_gradient(integrate(edges[:-1], edges[1:]))
+
+    def excess(panels: Panels) -> Array:
+        figures = panels.figures
+        total = _log_sum(figures[0], panels.filled())
         size = jnp.where(total > -np.inf, jnp.maximum(1, jnp.abs(total)), 1)
         allowed = total + jnp.log(by_precision(start.dtype, 2e-6, 1e-12) * size)
         allowed = jnp.maximum(allowed, safe_log(jnp.asarray(noise, start.dtype)))
         return jnp.where(figures[1] == -np.inf, 0, jnp.exp(figures[1] - allowed[None]))
 
     edges = jnp.tile(np.linspace(1, 2, pieces + 1, dtype=start.dtype)[:, None], (1, start.size))
-    initial = Panels(edges[:-1], edges[1:], jnp.full(start.size, pieces, np.int32))
-    panels, figures, left = subdivide(
-        lambda *ends: lax.stop_gradient(assess(*ends)), excess, initial, _SPARE_PANELS
-    )
-    filled = panels.filled()
-    again = _log_sum(assess(panels.lower, panels.upper)[0], filled)
-    total = _log_sum(figures[0], filled) + _derivative_only(again)
+    table, left = subdivide(assess, excess, edges, figures=2, rounds=_SPARE_PANELS)
+    panels = Panels.of(table)
+    again = _log_sum(integrate(panels.lower, panels.upper)[0], panels.filled())
+    total = _log_sum(panels.figures[0], panels.filled()) + _derivative_only(again)
     # A step in the function leaves a panel that rounding will not let be split any further.
-    return jnp.where(left.max(0) < 30, total, np.nan)
+    return jnp.where(left < 30, total, np.nan)
 
 
 @jax.custom_jvp

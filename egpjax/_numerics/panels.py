@@ -4,7 +4,8 @@ Panels are split at their geometric mean, and a panel that starts at 0 ever near
 power laws and scales from 1e-300 to 1e300 take few of them.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,118 +14,116 @@ import numpy as np
 from jax import Array, lax
 
 from .elementary import log1p
+from .loops import Mode, repeat
 from .quadrature import gauss_legendre
+from .reductions import reduce_rows
 
 
 class Panels(NamedTuple):
-    """Arrays of shape (slots, batch), in no order. The first `used` slots are filled."""
+    """Arrays of shape (slots, batch), in no order: the ends of each panel, and its `figures`.
+    An empty slot has equal ends, and figures of 0."""
 
     lower: Array
     upper: Array
-    used: Array
+    figures: Sequence[Array]
+
+    @classmethod
+    def of(cls, table: Array) -> "Panels":
+        return cls(table[0], table[1], list(table[2:]))
 
     def filled(self) -> Array:
-        return lax.iota(np.int32, len(self.lower))[:, None] < self.used[None]
+        return self.upper > self.lower
 
 
-def between_breaks(start: Array, stop: Array, breaks: Array) -> Panels:
-    """Each interval (start, stop], cut at the sorted `breaks` inside it."""
-    if not breaks.size:
-        return Panels(start[None], stop[None], (stop > start).astype(np.int32))
-    first = jnp.searchsorted(breaks, start, side="right").astype(np.int32)
-    last = jnp.searchsorted(breaks, stop, side="left").astype(np.int32)
-    index = first[None] + lax.iota(np.int32, breaks.size + 1)[:, None]
-    upper = jnp.where(index < last[None], jnp.take(breaks, index, mode="clip"), stop[None])
-    lower = jnp.concatenate([start[None], upper[:-1]])
-    return Panels(lower, upper, jnp.where(stop > start, last - first + 1, 0))
+class _Search(NamedTuple):
+    """`table` stacks the arrays of `Panels`. The panels between `edges` are assessed next: the
+    first replaces the one in the slot `parent`, and the others go into free slots."""
+
+    table: Array
+    edges: Array
+    parent: Array
+    worst: Array
+    searching: Array
 
 
 def subdivide(
-    assess: Callable[[Array, Array, Any], Any],
-    excess: Callable[[Any, Array], Array],
-    initial: Panels,
-    spare: int,
-) -> tuple[Panels, Any, Array]:
-    """Split the worst panel of each interval until none fails or `spare` more slots are full.
+    assess: Callable[[Array], Sequence[Array]],
+    excess: Callable[[Panels], Array],
+    edges: Array,
+    *,
+    figures: int,
+    rounds: int,
+    parts: int = 2,
+    mode: Mode = Mode.VALUE,
+) -> tuple[Array, Array]:
+    """Split the worst panel of each interval in `parts`, until none fails or `rounds` are done.
 
-    `assess(lower, upper, known)` returns a pytree of figures for some panels, given the figures of
-    all so far (zeros in empty slots, and None at first). `excess(figures, filled)` is above 1 for
-    the panels that fail. Returns the panels, their figures, and the final excess.
-    Not differentiable: see `follow_ends`.
+    The first panels lie between the sorted `edges`, of shape (edges, batch). `assess(edges)` gives
+    this many `figures` for some adjacent panels, and `excess(panels)` is above 1 for those that
+    fail. Derivatives hold the cuts fixed. This is staged if `assess` is.
+
+    Returns the table for `Panels.of`, and the greatest excess that is left.
     """
-    initial = lax.stop_gradient(initial)
-    given, size = initial.lower.shape
-    top = initial.upper.max(0)
-    lower, upper = (jnp.concatenate([x, jnp.tile(top, (spare + 1, 1))])[:-1] for x in initial[:2])
-    slots = given + spare
-    columns = lax.iota(np.int32, size)
+    # The loop itself assesses the last few panels, so that `assess` is usually compiled once.
+    early = max(len(edges) - 1 - parts, 0)
+    known = assess(edges[: early + 1]) if early else None
+    start = _begin(edges, known, figures, rounds, parts)
 
-    def judge(figures: Any, used: Array) -> Array:
-        filled = Panels(lower, upper, used).filled()
-        return jnp.where(filled, excess(figures, filled), 0)
+    def step(done: Array, search: _Search) -> _Search:
+        return _advance(search, assess(search.edges), done, excess, early)
 
-    def step(carry: Any) -> Any:
-        panels, figures, fresh, _ = carry
-        where = (fresh, columns[None])
-        low, high = (x.at[where].get(mode="clip") for x in panels[:2])
-        figures = jax.tree.map(
-            lambda old, new: old.at[where].set(new, mode="drop"),
-            figures,
-            assess(low, high, (figures, panels.filled() & assessed(fresh))),
-        )
-        middle = _split_point(panels.lower, panels.upper, top)
-        splittable = (middle > panels.lower) & (middle < panels.upper)
-        badness = judge(figures, panels.used)
-        hopeless = jnp.isnan(badness).any(0)
-        badness = jnp.where(splittable, badness, 0)
-        go = (badness.max(0) > 1) & (panels.used < slots) & ~hopeless
-        worst = jnp.where(go, jnp.argmax(badness, 0).astype(np.int32), slots)
-        new = jnp.where(go, panels.used, slots)
-        cut, end = (x.at[worst, columns].get(mode="clip") for x in (middle, panels.upper))
-        fresh = jnp.stack([worst, new])
-        panels = Panels(
-            panels.lower.at[new, columns].set(cut, mode="drop"),
-            panels.upper.at[fresh, columns[None]].set(jnp.stack([cut, end]), mode="drop"),
-            panels.used + go,
-        )
-        return panels, figures, fresh, go
-
-    def assessed(fresh: Array) -> Array:
-        row = lax.iota(np.int32, slots)[:, None]
-        return (row != fresh[:1]) & (row != fresh[1:])
-
-    # The loop itself assesses the first two panels, so that `assess` is usually compiled once.
-    layout = jax.eval_shape(assess, lower[:2], upper[:2], None)
-    figures = jax.tree.map(lambda x: jnp.zeros((slots, size), x.dtype), layout)
-    if given > 2:
-        rest = assess(lower[2:given], upper[2:given], None)
-        figures = jax.tree.map(lambda old, new: old.at[2:given].set(new), figures, rest)
-    first = jnp.broadcast_to(lax.iota(np.int32, 2)[:, None], (2, size))
-    start = (Panels(lower, upper, initial.used), figures, first, jnp.ones(size, bool))
-    panels, figures, _, _ = lax.while_loop(lambda carry: jnp.any(carry[3]), step, start)
-    return panels, figures, judge(figures, panels.used)
+    search = repeat(lambda _, search: search.searching, step, start, rounds + 1, mode)
+    return search.table, search.worst
 
 
-def _split_point(lower: Array, upper: Array, top: Array) -> Array:
+def _rows(edges: Array, figures: Sequence[Array]) -> Array:
+    filled = edges[1:] > edges[:-1]
+    return jnp.stack([edges[:-1], edges[1:], *(jnp.where(filled, x, 0) for x in figures)])
+
+
+@partial(jax.jit, static_argnums=(2, 3, 4))
+def _begin(edges: Array, known: Any, figures: int, rounds: int, parts: int) -> _Search:
+    early, size = max(len(edges) - 1 - parts, 0), edges.shape[1]
+    is_end = (np.arange(2 + figures) < 2)[:, None, None]
+    empty = jnp.where(is_end, lax.stop_gradient(edges[-1])[None, None], 0)
+    table = jnp.broadcast_to(empty, (2 + figures, 1 + (rounds + 1) * (parts - 1), size))
+    if early:
+        table = jnp.concatenate([_rows(edges[: early + 1], known), table], axis=1)
+    last = jnp.pad(edges[early:], ((0, early + parts + 1 - len(edges)), (0, 0)), "edge")
+    parent = jnp.full(size, early, np.int32)
+    return _Search(table, last, parent, jnp.zeros_like(edges[0]), jnp.ones(size, bool))
+
+
+@partial(jax.jit, static_argnums=(3, 4))
+def _advance(search: _Search, figures: Any, done: Array, excess: Any, early: int) -> _Search:
+    limits, parts = jnp.finfo(search.edges.dtype), len(search.edges) - 1
+    rows = _rows(search.edges, figures)
+    slot = lax.iota(np.int32, search.table.shape[1])[:, None]
+    table = jnp.where((slot == search.parent[None])[None], rows[:, :1], search.table)
+    table = lax.dynamic_update_slice_in_dim(table, rows[:, 1:], early + 1 + done * (parts - 1), 1)
+    panels = Panels.of(lax.stop_gradient(table))
+    badness = jnp.where(panels.filled(), excess(panels), 0)
+    roomy = panels.upper - panels.lower > 2 * parts * float(limits.eps) * panels.upper
+    roomy &= panels.upper > 2 * float(limits.tiny) ** 0.75
+    divisible = jnp.where(roomy, badness, 0)
+    worst, most, top = reduce_rows(maxima=[badness, divisible, panels.upper])
+    searching = (most > 1) & ~jnp.isnan(worst)
+    parent = jnp.argmax(divisible, 0).astype(np.int32)
+    lower, upper = jnp.take_along_axis(table[:2], parent[None, None], 1, mode="clip")[:, 0]
+    edges = jnp.where(searching[None], _split(lower, upper, top, parts), top[None])
+    return _Search(table, edges, jnp.where(searching, parent, -1), worst, searching)
+
+
+def _split(lower: Array, upper: Array, top: Array, parts: int) -> Array:
+    low, high = lax.stop_gradient((lower, upper))
     limits = jnp.finfo(lower.dtype)
-    shrink = jnp.clip(upper / top[None], float(limits.eps) ** 0.75, 0.25)
-    towards_zero = jnp.maximum(upper * shrink, float(limits.tiny) ** 0.75)
-    return jnp.where(lower > 0, jnp.sqrt(lower) * jnp.sqrt(upper), towards_zero)
-
-
-def follow_ends(panels: Panels, initial: Panels) -> Panels:
-    """The same panels, with the derivatives of the `initial` ends that they share."""
-
-    def follow(ends: Array, given: Array) -> Array:
-        fixed = lax.stop_gradient(given)
-        search = jax.vmap(lambda a, v: jnp.searchsorted(a, v), in_axes=1, out_axes=1)
-        index = search(fixed, ends) if len(given) > 1 else jnp.zeros(ends.shape, np.int32)
-        match = jnp.take_along_axis(given, index, axis=0, mode="clip")
-        return jnp.where(ends == match, match, ends)
-
-    return Panels(
-        follow(panels.lower, initial.lower), follow(panels.upper, initial.upper), panels.used
-    )
+    shrink = jnp.clip(high / top, float(limits.eps) ** 0.75, 0.5**parts)
+    least = jnp.where(low > 0, low, jnp.maximum(high * shrink, float(limits.tiny) ** 0.75))
+    # From 0, the first cut is at `least`.
+    index = np.arange(parts + 1, dtype=lower.dtype)[:, None]
+    shares = jnp.where((low > 0)[None], index / parts, (index - 1) / (parts - 1))
+    cuts = least[None] * jnp.exp(shares * log1p((high - least) / least)[None])
+    return jnp.where(index == 0, lower[None], jnp.where(index == parts, upper[None], cuts))
 
 
 def gauss_nodes(lower: Array, upper: Array, *counts: int) -> tuple[Array, Array]:

@@ -1,13 +1,16 @@
 """The root finder: Newton's method, kept inside a bracket that it finds as it goes."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
+
+from .loops import repeat
 
 
 class _Search(NamedTuple):
@@ -16,7 +19,7 @@ class _Search(NamedTuple):
     upper: Array
     last_step: Array
     reach: Array
-    done: Array
+    searching: Array
 
 
 def find_root(
@@ -40,31 +43,46 @@ def find_root(
     differentiating. Derivatives of the root, of any order, come from the implicit function theorem
     applied to `function`, which may close over the parameters.
     """
-    step_limit = float(jnp.finfo(guess.dtype).eps) ** 0.7 if tolerance is None else tolerance
 
     def solve(traced: Callable[[Array], Array], start: Array) -> Array:
-        evaluate = with_slope or (lambda x: jax.jvp(traced, (x,), (jnp.ones_like(x),)))
-        low, high = (
-            jnp.broadcast_to(jnp.asarray(b, start.dtype), start.shape) for b in (lower, upper)
-        )
-        first = _Search(
-            jnp.clip(start, low, high),
-            low,
-            high,
-            jnp.full_like(start, np.inf),
-            jnp.full_like(start, 2),
-            jnp.isnan(start),
-        )
-        _, last = lax.while_loop(
-            lambda carry: (carry[0] < max_steps) & ~jnp.all(carry[1].done),
-            lambda carry: (carry[0] + 1, _advance(carry[1], evaluate(carry[1].x), step_limit)),
-            (0, first),
-        )
-        return jnp.where(last.done, last.x, np.nan)
+        line = with_slope or (lambda x: jax.jvp(traced, (x,), (jnp.ones_like(x),)))
+        return search_root(line, start, lower, upper, tolerance, max_steps)
 
     return lax.custom_root(function, guess, solve, lambda linear, y: y / linear(jnp.ones_like(y)))
 
 
+def search_root(
+    with_slope: Callable[[Array], tuple[Array, Array]],
+    guess: Array,
+    lower: ArrayLike,
+    upper: ArrayLike,
+    tolerance: float | None = None,
+    max_steps: int = 100,
+) -> Array:
+    """The iteration of `find_root`, without its derivative. It is staged if `with_slope` is."""
+    limit = float(jnp.finfo(guess.dtype).eps) ** 0.7 if tolerance is None else tolerance
+    search = repeat(
+        lambda _, search: search.searching,
+        lambda _, search: _advance(search, with_slope(search.x), limit),
+        _begin(guess, lower, upper),
+        max_steps,
+    )
+    return _outcome(search)
+
+
+@jax.jit
+def _begin(guess: Array, *bounds: Any) -> _Search:
+    lower, upper = (jnp.broadcast_to(jnp.asarray(b, guess.dtype), guess.shape) for b in bounds)
+    step, reach = jnp.full_like(guess, np.inf), jnp.full_like(guess, 2)
+    return _Search(jnp.clip(guess, lower, upper), lower, upper, step, reach, ~jnp.isnan(guess))
+
+
+@jax.jit
+def _outcome(search: _Search) -> Array:
+    return jnp.where(search.searching, np.nan, search.x)
+
+
+@partial(jax.jit, static_argnames="tolerance")
 def _advance(search: _Search, line: tuple[Array, Array], tolerance: float) -> _Search:
     value, slope = line
     x = search.x
@@ -86,6 +104,6 @@ def _advance(search: _Search, line: tuple[Array, Array], tolerance: float) -> _S
     step = jnp.abs(moved - x)
     # A bisection step is as large as its error, so it has to go down to rounding.
     rounding = 2 * float(jnp.finfo(x.dtype).eps) * jnp.maximum(1, jnp.abs(x))
-    done = search.done | ~(step > jnp.where(trusted, limit, rounding))
+    searching = search.searching & (step > jnp.where(trusted, limit, rounding))
     reach = jnp.where(trusted, search.reach, 4 * stride)
-    return _Search(jnp.where(search.done, x, moved), lower, upper, step, reach, done)
+    return _Search(jnp.where(search.searching, moved, x), lower, upper, step, reach, searching)

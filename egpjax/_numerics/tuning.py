@@ -17,12 +17,16 @@ class Tuning(NamedTuple):
     # The laws.
     least_block: int
     """Outside `jit`, shorter arrays are padded to this length, and so share one compilation."""
+    blocks_a_call: int
+    """An array of more blocks than this is given longer ones, which are compiled anew."""
     contour_block: int
     """Contour integrals that are computed together."""
     atoms_a_step: int
     """Atoms that are added to a contour's nodes in one iteration."""
     series_block: int
     """Short increments whose series are summed together."""
+    unrolled_terms: int
+    """Terms of those series that are added in one iteration."""
     interpolated_block: int
     """Points of one law that share an interpolant."""
     lookup_block: int
@@ -36,9 +40,11 @@ class Tuning(NamedTuple):
 
 CPU = Tuning(
     least_block=256,
+    blocks_a_call=64,
     contour_block=256,
     atoms_a_step=1,
     series_block=2**11,
+    unrolled_terms=1,
     interpolated_block=2**17,
     lookup_block=2**13,
     redo_rounds=None,
@@ -46,12 +52,14 @@ CPU = Tuning(
 )
 ACCELERATOR = Tuning(
     least_block=1024,
+    blocks_a_call=1,
     contour_block=2**16,
     atoms_a_step=64,
     series_block=2**21,
+    unrolled_terms=10,
     interpolated_block=2**24,
     lookup_block=2**24,
-    redo_rounds=4,
+    redo_rounds=8,
     # The samplers and the noise filter.
 )
 TUNINGS = {"cpu": CPU, "accelerator": ACCELERATOR}

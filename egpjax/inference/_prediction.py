@@ -9,12 +9,11 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
-from .._model import Model
-from .._numerics.blocks import map_scalars
-from .._numerics.law import Evaluator, LogValues
+from .._numerics.law import LogValues
+from .._numerics.stages import padded_length
+from .._numerics.tuning import tuning
 from .._numerics.trees import is_concrete, pytree
 from ..process import Lifetime
-from ..process._life_moments import life_moments
 from ..process._lifetime import life_values
 from ..process._outlook import Outlook
 from ._filter import CELLS
@@ -23,6 +22,8 @@ from ._likelihood import Exposure, Parts, Rows, given_scales, log_scale_rule, sc
 _LEVELS = 6
 _SCALE_COUNTS = (32, 128, 512, 2048)
 _TRACED_SCALES = 512
+_FEW_TIMES, _MANY_TIMES = 4, 256
+"""Each time in a block costs a whole mixture of contour integrals, so blocks are short."""
 
 
 @pytree
@@ -45,26 +46,29 @@ class UnitLifetime(Lifetime):
         scales, errors = (jnp.broadcast_to(x, shape) for x in (self.scales, self.errors))
         return scales * jnp.maximum(margin[..., None] - errors, 0)
 
-    def _evaluator(self) -> Evaluator:
-        mixture = (self._margins(self._margin()), self.log_weights)
-        return partial(_mixed, self.process, self.start, mixture)
+    def _evaluate(self, t: Array) -> LogValues:
+        return _mix(life_values(self.process, *_components(self, t)), self.log_weights)
+
+    def _blocks(self, size: int) -> tuple[int, int]:
+        least, most = tuning().least_block, tuning().contour_block
+        least, most = (max(_FEW_TIMES, n // len(self.scales)) for n in (least, most))
+        return padded_length(size, least, max(most, _MANY_TIMES)), most
 
     def _is_zero(self) -> Array:
-        return jnp.all(self._margins(self._margin()) == 0, axis=-1)
+        return self._widest_margin() == 0
 
-    def _moments(self) -> tuple[Array, Array]:
-        def moments(start: Array, margin: Array) -> tuple[Array, Array]:
-            margins = self._margins(margin)
-            return life_moments(
-                _mixed, self.process, start, (margins, self.log_weights), margins.max()
-            )
-
-        return map_scalars(moments, self.start, self._margin())
+    def _widest_margin(self) -> Array:
+        return self._margins(self._margin()).max(-1)
 
 
-def _mixed(model: Model, start: Array, mixture: tuple[Array, Array], t: Array) -> LogValues:
-    margins, log_weights = mixture
-    values = life_values(model, start[..., None], margins, t[..., None])
+@jax.jit
+def _components(life: UnitLifetime, t: Array) -> tuple[Array, Array, Array]:
+    """The start, margin and time of each lifetime in the mixture, which is the last axis."""
+    return life.start[..., None], life._margins(life._margin()), t[..., None]
+
+
+@jax.jit
+def _mix(values: LogValues, log_weights: Array) -> LogValues:
     log_weights = jnp.broadcast_to(log_weights, values.sf.shape)
     pdf, cdf, sf = (logsumexp(value + log_weights, axis=-1) for value in values)
     return LogValues(pdf, jnp.minimum(cdf, 0), jnp.minimum(sf, 0))
@@ -100,7 +104,7 @@ def _scatter_ratio(life: Lifetime, parts: Parts, rows: Rows | None) -> Array:
     order = parts.spread**-2
     if rows is not None:
         order += jnp.where(rows.increments.counted, Exposure.of(parts, rows).shape, 0).sum() / 2
-    return lax.stop_gradient(jnp.sqrt(life._survey(shape_at_failure).max(initial=0) / order))
+    return lax.stop_gradient(jnp.sqrt(life._outlook().map(shape_at_failure, life._margin()).max(initial=0) / order))
 
 
 @partial(jax.jit, static_argnames="count")

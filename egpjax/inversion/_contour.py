@@ -1,16 +1,27 @@
 """The default method: inversion of the Laplace transform along a contour."""
 
 import dataclasses
+import math
+from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._numerics.checks import require_size
 from .._numerics.law import LogValues
+from .._numerics.loops import Mode, with_partials
+from .._numerics.stages import flatten, padded_length, unflatten
 from .._numerics.trees import pytree, static
-from ._kernel import invert
-from ._sources import Source, Span, at_points
-from ._time_rule import SPARE_PANELS
+from .._numerics.tuning import tuning
+from ._atoms import huge_rate
+from ._interpolant import MANY, interpolant_length, interpolated
+from ._kernel import Inverse, invert
+from ._sources import SPARE_PANELS, Source, Span, each_law, positive
+
+_LONGEST_STAGE = 2**16
+"""The cheap stages around the kernel take longer blocks than it does, to spare Python's time."""
 
 
 class Method:
@@ -53,7 +64,35 @@ class Contour(Method):
         return jnp.exp(values.pdf), jnp.exp(values.cdf)
 
 
+def block_lengths(size: int, shared: bool = False) -> tuple[int, int]:
+    """How many of `size` points to take at a time, outside `jit` and inside it. Points that are
+    `shared` by one law go to `log_values` together, so that they can be interpolated."""
+    if shared and size >= MANY:
+        return interpolant_length(size), tuning().interpolated_block
+    most = tuning().contour_block
+    return padded_length(size, tuning().least_block, max(most, _LONGEST_STAGE)), most
+
+
 def log_values(source: Source, x: Array) -> LogValues:
-    return at_points(
-        lambda laws, *ends: laws.atoms_for_law(*ends), invert, source, x, interpolate=True
-    )
+    """Staged. Many points of a single law come from an interpolant."""
+    if math.prod(source.batch_shape) != 1 or x.size < MANY:
+        return _at_each(source, x)
+    values = interpolated(_at_each, source, flatten(x, x.shape))
+    return unflatten(values, jnp.broadcast_shapes(source.batch_shape, x.shape))
+
+
+def inverse(source: Source, x: Array, rate: Array) -> Inverse:
+    """Staged. With the sensitivity to an atom of this `rate`."""
+    return each_law(_invert_block, source, x, rate)
+
+
+def _at_each(source: Source, x: Array) -> LogValues:
+    return LogValues(*inverse(source, x, np.asarray(huge_rate(x.dtype), x.dtype))[:3])
+
+
+@jax.jit
+@with_partials
+def _invert_block(shared: Source, columns: Any, mode: Mode) -> Inverse:
+    """The one costly compilation, which increments and lifetimes share."""
+    laws, (x, rate) = shared.joined(columns[0]), columns[1]
+    return invert(laws.atoms_for_law(positive(x), positive(x), mode), x, rate)

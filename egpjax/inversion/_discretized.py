@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 
 from .._numerics.checks import require
 from .._numerics.elementary import by_precision
+from .._numerics.loops import Mode
 from .._numerics.trees import is_concrete, pytree, static
 from ._atoms import Atoms, huge_rate
 from ._contour import Method
@@ -78,7 +79,7 @@ class DiscretizedRate(Method):
 
     def _mean_atoms(self, laws: Source, least: Array, greatest: Array) -> Atoms:
         if not isinstance(laws, Span):
-            return laws.atoms_for_law(least, greatest)
+            return laws.atoms_for_law(least, greatest, Mode.REVERSE)
         cells, masses = self._cells(laws)
         return _atoms(laws, masses, cells.rate, cells.count)
 
@@ -95,7 +96,7 @@ class DiscretizedRate(Method):
 
 def _atoms(laws: Span, masses: Array, rates: Array, count: Array) -> Atoms:
     rates = jnp.minimum(jnp.where(masses == 0, np.inf, rates), huge_rate(rates.dtype))
-    atoms = Atoms.grouped(masses.T, rates.T, count, _GROUP)
+    atoms = Atoms.of(masses.T, rates.T, Mode.REVERSE, _GROUP, count)
     return (
         atoms.prepend(*laws.model.jumps_within(laws.start, laws.stop))
         if laws.model.may_jump()

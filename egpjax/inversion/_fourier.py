@@ -34,8 +34,8 @@ def fourier_integrals(atoms: Atoms, x: Array, cutoff: Array) -> tuple[Array, Arr
     nodes, weights = gauss_legendre(_ORDER, x.dtype)
     nodes = (np.arange(_PANELS_A_STEP, dtype=x.dtype)[:, None] + nodes[None]).reshape(-1, 1)
     weights = np.tile(weights, _PANELS_A_STEP)[:, None]
-    fixed = lax.stop_gradient(atoms)
-    lowest = fixed.min(lambda _, rates: rates)
+    fixed = atoms.fixed()
+    lowest = fixed.lowest_rate()
     farthest = lax.stop_gradient(x if atoms.valid.size > 1 else jnp.nanmax(x, keepdims=True))
 
     def advance(sums: _Sums) -> _Sums:

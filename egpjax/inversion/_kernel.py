@@ -1,13 +1,14 @@
 """The density and both tails of a gamma sum, by inverting its Laplace transform.
 
 With K(s) = −Σ w log(1 + s/b), the density is the Bromwich integral of exp(sx + K), and the cdf has
-1/s more. Everything here is in units of x, so that x = 1 and the rates are bx.
+1/s more. With log(1 + s/b)/s it is −∂F/∂w for a further atom of rate b, from which a lifetime gets
+its density. Everything here is in units of x, so that x = 1 and the rates are bx.
 
 One contour through the saddle point nearly always does. But where a tail is owed to slow atoms of
 little weight, the integrand is mostly the transform of the fast ones, which integrates to almost
 nothing and cancels the answer's digits. Then the slow atoms are peeled off:
 exp(K) = (exp(K) − c exp(K_fast)) + c exp(K_fast), where the first part is as small as their weight
-and the second is a gamma sum again, with a contour of its own.
+and the second is a gamma sum again, which the next pass gives a contour of its own.
 """
 
 from typing import Any, NamedTuple
@@ -17,7 +18,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics.blocks import when_any
 from .._numerics.contours import Hyperbola
 from .._numerics.elementary import (
     Pair,
@@ -26,270 +26,279 @@ from .._numerics.elementary import (
     complex_product,
     complex_reciprocal,
     cos_and_sin,
+    expm1,
     log,
     log1mexp,
     log1p,
 )
-from .._numerics.law import LogValues
-from .._numerics.roots import find_root
+from .._numerics.loops import repeat
+from .._numerics.reductions import sum_rows
+from .._numerics.tuning import tuning
 from ._atoms import Atoms, huge_rate
+from ._saddle import Saddle, find_saddle
 
-_MAX_PASSES = 20
-_LIGHT = 0.25
-"""Below this total weight, all atoms count as slow from the start."""
+_MAX_PASSES = 40
 _PEEL_WIDTH = 4.0
+"""Atoms within this many gaps of the lowest rate are slow."""
+_LIGHT, _LIGHT_SHARE = 0.25, 0.03
+"""Below this total weight, if this share of it is near the saddle, all atoms count as slow."""
+_HARMLESS = 30
+"""A pass whose terms are less than this many times the answer so far may cancel."""
 
 
-class _Saddle(NamedTuple):
-    """Atoms with rates above `peeled` remain. `gap` is from their branch point to the contour."""
+class Inverse(NamedTuple):
+    """The logarithms of the density, of both tails, and of −∂F/∂w for the further atom."""
 
-    peeled: Array
-    lowest: Array
-    weight: Array
-    gap: Array
-    width: Array
+    pdf: Array
+    cdf: Array
+    sf: Array
+    sensitivity: Array
 
 
 class _Integrals(NamedTuple):
-    """The density is exp(log_scale) density / x. The cdf is exp(log_scale) tail + left, and the
-    survival function is right − exp(log_scale) tail."""
+    """The density is exp(log_scale) density / x, and −∂F/∂w is exp(log_scale) sensitivity. The cdf
+    is exp(log_scale) tail + left, and the survival function is right − exp(log_scale) tail."""
 
     log_scale: Array
     density: Array
+    sensitivity: Array
     tail: Array
     left: Array
     right: Array
 
 
 class _Progress(NamedTuple):
+    """The law is `total` plus exp(`log_share`) times that of the atoms faster than `peeled`.
+    `rate` is the further atom's, until its integral is done."""
+
     total: _Integrals
     log_share: Array
     peeled: Array
-    peeling: Array
+    rate: Array
+    weight: Array
     pending: Array
 
 
-def invert(atoms: Atoms, x: Array) -> LogValues:
-    """For a vector x ≥ 0, and one law or as many as there are x."""
+def invert(atoms: Atoms, x: Array, rate: Array | None = None) -> Inverse:
+    """For a vector x ≥ 0, and one law or as many as there are x. `rate` is the further atom's."""
     limits = jnp.finfo(x.dtype)
-    fixed = lax.stop_gradient(atoms)
-    faint = float(limits.tiny) ** 0.75
-    weight = fixed.sum(lambda w, _: w)
-    slowest = fixed.min(lambda w, b: jnp.where(w > faint, b, np.inf))
-    empty = slowest >= huge_rate(x.dtype)
-    slowest = jnp.where(empty, 1, slowest)
+    rate = jnp.full_like(x, huge_rate(x.dtype)) if rate is None else rate
     point = jnp.where(x > 0, x, float(limits.tiny) ** 0.8)
-    beyond = slowest * point > huge_rate(x.dtype) ** 0.5
-    point = jnp.where(beyond, 1 / slowest, point)
-    # A weightless atom matters only to derivatives, and must not drag the contour far.
-    floor = lax.stop_gradient(slowest - 16 / point)
-    pending = atoms.valid & ~empty & ~jnp.isnan(x)
-    values = _log_values(*_integrate(atoms, floor, point, pending), point)
-    exponential = jnp.abs(weight - 1) < 32 * limits.eps
-    at_zero = jnp.where(exponential, values.pdf, jnp.where(weight < 1, np.inf, -np.inf))
-    far = -slowest * jnp.where(beyond, x, 0)
-    pdf = jnp.where(x == 0, at_zero, jnp.where(beyond, far, values.pdf))
-    cdf = jnp.where(x == 0, -np.inf, jnp.where(beyond, 0, values.cdf))
-    sf = jnp.where(x == 0, 0, jnp.where(beyond, far, values.sf))
-    point_mass: tuple[Any, ...] = (jnp.where(x == 0, np.inf, -np.inf), 0, -np.inf)
-    return LogValues(
-        *(
-            jnp.where(atoms.valid & ~jnp.isnan(x), jnp.where(empty, limit, value), np.nan)
-            for limit, value in zip(point_mass, (pdf, cdf, sf), strict=True)
-        )
-    )
-
-
-def _integrate(atoms: Atoms, floor: Array, x: Array, pending: Array) -> tuple[_Integrals, Array]:
-    def advance(progress: _Progress) -> _Progress:
-        saddle = _find_saddle(*lax.stop_gradient((atoms, floor, x, progress.peeled)))
-        light = saddle.weight < _LIGHT
-        reach = saddle.lowest + _PEEL_WIDTH * saddle.gap / lax.stop_gradient(x)
-        slow = jnp.where(progress.peeling, reach, jnp.where(light, np.inf, 0))
-        part, log_share, magnitude = _contour_pass(atoms, floor, x, saddle, slow, progress.pending)
-        total, factor = _add(progress, part)
-        cancelled = magnitude * factor > by_precision(x.dtype, 40, 300) * total.density
-        accepted = progress.pending & (progress.peeling | ~cancelled)
-        following = _Progress(
-            total,
-            progress.log_share + log_share,
-            jnp.where(progress.peeling, slow, progress.peeled),
-            jnp.zeros_like(accepted),
-            progress.peeling,
-        )
-        retry = progress._replace(peeling=progress.pending)
-        return jax.tree.map(lambda a, b: jnp.where(accepted, a, b), following, retry)
-
-    def step(progress: _Progress, _: None) -> tuple[_Progress, None]:
-        return when_any(progress.pending, advance, progress), None
-
+    valid = atoms.valid & ~jnp.isnan(x)
     zero = jnp.zeros_like(x)
-    nothing = _Integrals(zero - np.inf, zero, zero, zero, zero)
-    pending = jnp.broadcast_to(pending, x.shape)
-    start = _Progress(nothing, zero, zero, jnp.zeros_like(pending), pending)
-    end, _ = lax.scan(jax.checkpoint(step, prevent_cse=False), start, length=_MAX_PASSES)
-    return end.total, end.pending
-
-
-def _add(progress: _Progress, part: _Integrals) -> tuple[_Integrals, Array]:
-    """The total with one more part, and the factor that put the part on the total's scale."""
-    total, share = progress.total, jnp.exp(progress.log_share)
-    log_scale = progress.log_share + part.log_scale
-    # The first pass sets the scale: later contours lie further left, where the integrand is less.
-    first = total.log_scale == -np.inf
-    factor = jnp.exp(jnp.where(first, 0, log_scale - total.log_scale))
-    return _Integrals(
-        jnp.where(first, log_scale, total.log_scale),
-        total.density + factor * part.density,
-        total.tail + factor * part.tail,
-        total.left + share * part.left,
-        total.right + share * part.right,
-    ), factor
-
-
-def _remaining(weights: Array, rates: Array, floor: Array, peeled: Array) -> Pair:
-    rates = jnp.where(rates < floor[None], floor[None], rates)
-    kept = rates > peeled[None]
-    return jnp.where(kept, weights, 0), jnp.where(kept, rates, huge_rate(rates.dtype))
-
-
-def _distance(rates: Array, x: Array, lowest: Array) -> Array:
-    """From the rightmost branch point to each atom's."""
-    return jnp.minimum((rates - lowest[None]) * x[None], huge_rate(x.dtype))
-
-
-def _find_saddle(atoms: Atoms, floor: Array, x: Array, peeled: Array) -> _Saddle:
-    """Solve Σ w/(b + s) + 1/(min b + s) = 1. The last term keeps clear of the branch point."""
-    lowest = atoms.min(lambda w, b: _remaining(w, b, floor, peeled)[1])
-
-    def moments(gap: Array) -> tuple[Array, Array, Array]:
-        def term(weights: Array, rates: Array) -> tuple[Array, Array, Array]:
-            weights, rates = _remaining(weights, rates, floor, peeled)
-            nearness = gap[None] / (_distance(rates, x, lowest) + gap[None])
-            return weights, weights * nearness, weights * nearness * nearness
-
-        return atoms.sum(term)
-
-    def with_slope(log_gap: Array) -> Pair:
-        _, first, second = moments(jnp.exp(log_gap))
-        return log_gap - log(first + 1), (second + 1) / (first + 1)
-
-    log_gap = find_root(
-        lambda y: with_slope(y)[0], jnp.zeros_like(x), with_slope=with_slope, tolerance=1e-4
+    nothing = _Integrals(zero - np.inf, zero, zero, zero, zero, zero)
+    end = repeat(
+        lambda _, progress: progress.pending,
+        lambda _, progress: _next_pass(atoms, point, progress),
+        _Progress(nothing, zero, zero, rate, zero, valid),
+        _MAX_PASSES,
+        atoms.mode,
     )
-    gap = jnp.exp(log_gap)
-    weight, _, second = moments(gap)
-    return _Saddle(peeled, lowest, weight, gap, gap * lax.rsqrt(second + 1))
+    values = _logarithms(end.total, point)
+    exponential = jnp.abs(end.weight - 1) < 32 * limits.eps
+    pdf_at_zero = jnp.where(exponential, values.pdf, jnp.where(end.weight < 1, np.inf, -np.inf))
+    at_zero = (x == 0) & (end.weight > 0)
+    values = Inverse(
+        jnp.where(x == 0, pdf_at_zero, values.pdf),
+        jnp.where(at_zero, -np.inf, values.cdf),
+        jnp.where(at_zero, 0, values.sf),
+        values.sensitivity,
+    )
+    valid &= ~end.pending & (jnp.exp(values.sf) * by_precision(x.dtype, 1e-4, 1e-10) >= atoms.doubt)
+    return Inverse(*(jnp.where(valid, value, np.nan) for value in values))
 
 
-def _contour_pass(
-    atoms: Atoms, floor: Array, x: Array, saddle: _Saddle, slow: Array, pending: Array
-) -> tuple[_Integrals, Array, Array]:
-    """The integrals of exp(K) − c exp(K_fast), log c, and the size of the density's terms.
-
-    Atoms with rates up to `slow` are slow, and c makes the difference vanish at the saddle. Where
-    there are none, nothing is subtracted. Where all are, c exp(K_fast) is a mass c at 0.
-    """
-    crossing = saddle.gap - saddle.lowest * lax.stop_gradient(x)
+def _next_pass(atoms: Atoms, x: Array, progress: _Progress) -> _Progress:
+    """Integrate exp(K) − c exp(K_fast), where c makes the difference vanish at the saddle point."""
+    total, log_share, peeled, rate, _, pending = progress
+    huge = huge_rate(x.dtype)
+    saddle = find_saddle(atoms.fixed(), *lax.stop_gradient((rate, x)), peeled, pending)
+    point = jnp.where(saddle.beyond, saddle.point, x)
+    reach = saddle.lowest + _PEEL_WIDTH * saddle.gap / saddle.point
+    at_saddle, within_reach = _at_saddle(atoms, saddle, point, reach, pending)
+    log_scale = log_share + saddle.crossing - at_saddle
+    slow = _slow_limit(saddle, reach, lax.stop_gradient(log_scale), total, rate < huge)
+    minus_log_c = jnp.where(slow == np.inf, at_saddle, jnp.where(slow > 0, within_reach, 0))
+    # The further atom has no weight to be small. If it is slow, its integral is done here, whole.
+    deferred = (slow > 0) & (rate > reach) & (rate < huge)
+    more = (slow > 0) & ((slow < np.inf) | deferred)
     hyperbola = Hyperbola.around(saddle.width, saddle.weight)
     offset, weight = hyperbola.nodes()
-    subtracting = slow > 0
-    (at_saddle, along), (slow_at_saddle, slow_along) = _exponents(
-        atoms, floor, x, saddle, slow, crossing, offset, pending
+    exponents = _along_contour(atoms, saddle, point, slow, offset, pending)
+    sums = _integrate(saddle, point, rate, (offset, weight), exponents, slow > 0, deferred)
+    enclosed, left_out = hyperbola.pole_shares(saddle.crossing)
+    share, residue = jnp.exp(log_share), jnp.where(slow > 0, -expm1(-minus_log_c), 1)
+    # With every atom peeled off, what remains is a mass c at 0.
+    at_zero = jnp.where((slow > 0) & ~more, jnp.exp(-minus_log_c), 0)
+    left, right = share * (residue * left_out + at_zero), share * residue * enclosed
+    # So far out, the factor exp(−bx) is all of a logarithm that shows.
+    far = jnp.where(saddle.lowest < huge, log_share - saddle.lowest * x, -np.inf)
+    part = _select(
+        saddle.beyond,
+        _Integrals(far, *np.array([1, 1, -1], x.dtype), share, 0 * share),
+        _Integrals(log_scale, *sums, left, right),
     )
-    modulus = jnp.exp(offset[0] - along[0] - slow_along[0])
-    cos, sin = cos_and_sin(offset[1] - along[1] - slow_along[1])
-    terms = complex_product((modulus * cos, modulus * sin), weight)
-    factor = _one_minus_exp(slow_along)
-    factor = (
-        jnp.where(subtracting[None], factor[0], 1),
-        jnp.where(subtracting[None], factor[1], 0),
+    following = _Progress(
+        _add(total, part),
+        log_share - minus_log_c,
+        slow,
+        jnp.where(deferred, rate, huge),
+        jnp.maximum(progress.weight, saddle.weight),
+        more & ~saddle.beyond,
     )
-    terms = complex_product(terms, factor)
-    tail = complex_product(terms, complex_reciprocal((crossing[None] + offset[0], offset[1])))
-    residue = jnp.where(subtracting, -jnp.expm1(-slow_at_saddle), 1)
-    enclosed, left_out = hyperbola.pole_shares(crossing)
-    at_zero = jnp.where(slow == np.inf, jnp.exp(-slow_at_saddle), 0)
-    integrals = _Integrals(
-        crossing - at_saddle - slow_at_saddle,
-        terms[1].sum(0),
-        tail[1].sum(0),
-        residue * left_out + at_zero,
-        residue * enclosed,
-    )
-    return integrals, -slow_at_saddle, jnp.abs(terms[1]).sum(0)
+    return _select(pending, following, progress)
 
 
-def _exponents(
-    atoms: Atoms,
-    floor: Array,
+def _select(condition: Array, chosen: Any, other: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def _slow_limit(
+    saddle: Saddle, reach: Array, log_scale: Array, total: _Integrals, further: Array
+) -> Array:
+    """The rate up to which atoms are peeled off: 0 for none, and infinity for all.
+
+    Tilted to the saddle point, the law has its mean 1/√curvature standard deviations below x. So
+    with little curvature its density at x is far below the integrand's size, and digits cancel.
+    """
+    cancels = saddle.curvature < by_precision(reach.dtype, 0.2, 0.12)
+    known = jnp.where(further, jnp.minimum(total.density, total.sensitivity), total.density)
+    harmless = saddle.width * jnp.exp(log_scale - total.log_scale) < _HARMLESS * known
+    light = (saddle.weight < _LIGHT) & (saddle.curvature >= _LIGHT_SHARE * saddle.weight)
+    return jnp.where(light, np.inf, jnp.where(cancels & ~harmless, reach, 0))
+
+
+def _add(total: _Integrals, part: _Integrals) -> _Integrals:
+    # The first pass sets the scale: later contours lie further left, where the integrand is less.
+    first = total.log_scale == -np.inf
+    factor = jnp.exp(jnp.where(first, 0, part.log_scale - total.log_scale))
+    return _Integrals(
+        jnp.where(first, part.log_scale, total.log_scale),
+        total.density + factor * part.density,
+        total.sensitivity + factor * part.sensitivity,
+        total.tail + factor * part.tail,
+        total.left + part.left,
+        total.right + part.right,
+    )
+
+
+def _at_saddle(
+    atoms: Atoms, saddle: Saddle, x: Array, reach: Array, pending: Array
+) -> list[Array]:
+    """−K(s₀) of all the atoms, and of those up to `reach`."""
+
+    def add(totals: list[Array], weights: Array, rates: Array) -> list[Array]:
+        weights, rates = saddle.remaining(weights, rates)
+        terms = weights * _log_ratio(rates, x, saddle)
+        sums = sum_rows([terms, jnp.where(rates <= reach[None], terms, 0)])
+        return [total + more for total, more in zip(totals, sums, strict=True)]
+
+    return atoms.fold(add, [jnp.zeros_like(x)] * 2, pending)
+
+
+def _along_contour(
+    atoms: Atoms, saddle: Saddle, x: Array, slow: Array, offset: Pair, pending: Array
+) -> tuple[Pair, Pair]:
+    """K(s₀) − K(s) at the nodes, of all the atoms and of the slow. This is nearly all the work."""
+    atoms = atoms.regrouped(tuning().atoms_a_step)
+    partly = (slow > 0) & (slow < np.inf)
+
+    def add_kind(sums: tuple[Pair, Pair], first: Array) -> tuple[tuple[Pair, Pair], None]:
+        def add(along: Pair, weights: Array, rates: Array) -> Pair:
+            weights, rates = saddle.remaining(weights, rates)
+            comes_first = partly[None] & (rates <= slow[None])
+            weights = jnp.where(comes_first == first, weights, 0)[:, None]
+            nearness = 1 / _shifted(rates, x, saddle)[:, None]
+            real, imaginary = complex_log1p(offset[0][None] * nearness, offset[1][None] * nearness)
+            return along[0] + (weights * real).sum(0), along[1] + (weights * imaginary).sum(0)
+
+        return (atoms.fold(add, sums[0], pending & (partly | ~first)), sums[0]), None
+
+    # The slow atoms are added first, by a round that is empty unless some law is being peeled.
+    zero = (jnp.zeros_like(offset[0]),) * 2
+    (whole, early), _ = lax.scan(add_kind, (zero, zero), np.array([True, False]))
+    return whole, _select((slow == np.inf)[None], whole, early)
+
+
+def _integrate(
+    saddle: Saddle,
     x: Array,
-    saddle: _Saddle,
-    slow: Array,
-    crossing: Array,
-    offset: Pair,
-    pending: Array,
-) -> list[tuple[Array, Pair]]:
-    """−K(s₀) and K(s₀) − K(s) at the nodes: for the fast atoms, and for the slow."""
-
-    def add_atom(along: Pair, atom: Pair) -> tuple[Pair, None]:
-        weight, nearness = atom[0][None], atom[1][None]
-        real, imaginary = complex_log1p(offset[0] * nearness, offset[1] * nearness)
-        return (along[0] + weight * real, along[1] + weight * imaginary), None
-
-    def of_kind(is_slow: Array) -> tuple[Array, Pair]:
-        def add(total: tuple[Array, Pair], weights: Array, rates: Array) -> tuple[Array, Pair]:
-            weights, rates = _remaining(weights, rates, floor, saddle.peeled)
-            weights = jnp.where((rates <= slow[None]) == is_slow, weights, 0)
-            shifted, log_ratio = _shift(rates, x, saddle, crossing)
-            atom = jax.checkpoint(add_atom, prevent_cse=False)
-            along, _ = lax.scan(atom, total[1], (weights, 1 / shifted))
-            return total[0] + (weights * log_ratio).sum(0), along
-
-        needed = pending & jnp.where(is_slow, slow > 0, slow < np.inf)
-        zero = jnp.zeros_like(offset[0])
-        return atoms.fold(add, (jnp.zeros_like(x), (zero, zero)), needed)
-
-    both = lax.map(of_kind, np.array([False, True]))
-    return [jax.tree.map(lambda leaf, kind=kind: leaf[kind], both) for kind in range(2)]
+    rate: Array,
+    nodes: tuple[Pair, Pair],
+    exponents: tuple[Pair, Pair],
+    peeling: Array,
+    deferred: Array,
+) -> list[Array]:
+    """The sums over the nodes for the density, the sensitivity and the tail."""
+    (offset, weight), (whole, slow) = nodes, exponents
+    modulus = jnp.exp(offset[0] - whole[0])
+    cos, sin = cos_and_sin(offset[1] - whole[1])
+    plain = complex_product((modulus * cos, modulus * sin), weight)
+    terms = _select(peeling[None], complex_product(plain, _one_minus_exp(slow)), plain)
+    pole = complex_reciprocal((saddle.crossing[None] + offset[0], offset[1]))
+    rate = jnp.where(rate < saddle.lowest, saddle.lowest, rate)[None]
+    nearness = 1 / _shifted(rate, x, saddle)
+    real, imaginary = complex_log1p(offset[0] * nearness, offset[1] * nearness)
+    further = complex_product((_log_ratio(rate, x, saddle) + real, imaginary), pole)
+    sensitivity = complex_product(_select(deferred[None], terms, plain), further)
+    wanted = rate < huge_rate(x.dtype)
+    return sum_rows(
+        [terms[1], jnp.where(wanted, sensitivity[1], 0), complex_product(terms, pole)[1]]
+    )
 
 
-def _shift(rates: Array, x: Array, saddle: _Saddle, crossing: Array) -> Pair:
-    """bx + s₀ and log(1 + s₀/bx), without cancellation. Derivatives hold the contour fixed."""
-    small, large = float(jnp.finfo(x.dtype).tiny) ** 0.25, huge_rate(x.dtype) ** 0.75
+def _scaled(rates: Array, x: Array) -> Array:
+    """bx, held at a limit beyond which the atom has no effect."""
+    large = huge_rate(x.dtype) ** 0.75
     inert = lax.stop_gradient(rates * x[None]) > large
-    scaled = jnp.where(inert, large, jnp.where(inert, 1, rates) * x[None])
-    fixed = lax.stop_gradient(_distance(rates, x, saddle.lowest) + saddle.gap[None])
-    shifted = jnp.where(inert, large, fixed) + (scaled - lax.stop_gradient(scaled))
-    near = jnp.abs(crossing[None]) < 0.5 * scaled
-    vanishing = scaled < small
+    return jnp.where(inert, large, jnp.where(inert, 1, rates) * x[None])
+
+
+def _shifted(rates: Array, x: Array, saddle: Saddle) -> Array:
+    """bx + s₀, without cancellation. Its derivative holds the contour fixed."""
+    scaled = _scaled(rates, x)
+    fixed = lax.stop_gradient(saddle.distance(rates) + saddle.gap[None])
+    return fixed + (scaled - lax.stop_gradient(scaled))
+
+
+def _log_ratio(rates: Array, x: Array, saddle: Saddle) -> Array:
+    """log(1 + s₀/bx), also where bx underflows."""
+    scaled, crossing = _scaled(rates, x), saddle.crossing[None]
+    near = jnp.abs(crossing) < 0.5 * scaled
+    vanishing = scaled < float(jnp.finfo(x.dtype).tiny) ** 0.25
     inverse = 1 / jnp.where(vanishing, 1, scaled)
-    excess = jnp.where(near, crossing[None] * inverse, 0)
+    near &= ~vanishing
     log_scaled = jnp.where(vanishing, log(rates) + log(x)[None], 0)
-    return shifted, jnp.where(near, log1p(excess), log(shifted * inverse) - log_scaled)
+    far = log(_shifted(rates, x, saddle) * inverse) - log_scaled
+    return jnp.where(near, log1p(jnp.where(near, crossing * inverse, 0)), far)
 
 
 def _one_minus_exp(z: Pair) -> Pair:
     cos, sin = cos_and_sin(z[1] / 2)
-    growth = jnp.expm1(z[0])
+    growth = expm1(z[0])
     return 2 * sin * sin * (growth + 1) - growth, -2 * sin * cos * (growth + 1)
 
 
-def _log_values(total: _Integrals, failed: Array, x: Array) -> LogValues:
+def _logarithms(total: _Integrals, x: Array) -> Inverse:
     """The smaller tail from its own integral, and the other from it."""
     idle = total.log_scale == -np.inf
     log_scale = jnp.where(idle, 0, total.log_scale)
-    plain = jnp.exp(jnp.minimum(log_scale, 30)) * total.tail
+    density, sensitivity, tail = (jnp.where(idle, 0, sum_) for sum_ in total[1:4])
+    plain = jnp.exp(jnp.minimum(log_scale, 30)) * tail
     use_left = plain + total.left < total.right - plain
-    tail = jnp.where(use_left, total.tail, -total.tail)
     constant = jnp.where(use_left, total.left, total.right)
     alone = constant == 0
-    size = jnp.where(alone, tail, constant + jnp.where(use_left, plain, -plain))
-    smaller = jnp.where(alone, log_scale, 0) + log(jnp.where(idle, 0.5, size))
+    size = jnp.where(use_left, 1, -1).astype(x.dtype) * jnp.where(alone, tail, plain) + constant
+    smaller = jnp.where(alone, log_scale, 0) + _log_or_limit(size)
     larger = log1mexp(smaller)
-    values = (
-        log_scale + log(jnp.where(idle, 1, total.density)) - log(x),
+    return Inverse(
+        log_scale + _log_or_limit(density) - log(x),
         jnp.where(use_left, smaller, larger),
         jnp.where(use_left, larger, smaller),
+        log_scale + _log_or_limit(sensitivity),
     )
-    return LogValues(*(jnp.where(failed, np.nan, value) for value in values))
+
+
+def _log_or_limit(value: Array) -> Array:
+    """With a zero derivative at 0. A negative value is a failure, and gives NaN."""
+    return jnp.where(value == 0, -np.inf, log(jnp.where(value == 0, 1, value)))

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from .._numerics.checks import require_size
 from .._numerics.elementary import log, log1p
+from .._numerics.loops import Mode
 from .._numerics.trees import pytree, static
 from ._atoms import Atoms, huge_rate
 from ._contour import Method
@@ -56,7 +57,7 @@ class PostWidder(Method):
             return jnp.maximum(pdf, 0), jnp.where(x == 0, 0 * cdf, jnp.clip(cdf, 0, 1))
 
         def prepare(laws: Source, least: Array, greatest: Array) -> Atoms:
-            return laws.atoms_for_law(least / self.order, greatest)
+            return laws.atoms_for_law(least / self.order, greatest, Mode.REVERSE)
 
         return at_points(prepare, evaluate, source, x, block=max(16, 2**14 // self.order))
 

@@ -18,17 +18,20 @@ import numpy as np
 from jax import Array, lax
 
 from .._model import Model
-from .._numerics.blocks import map_blocks, redo_where, when_any
+from .._numerics.blocks import map_blocks, when_any
 from .._numerics.checks import is_positive
 from .._numerics.elementary import HALF_LOG_TWO_PI, by_precision, log, log1pmx, stirling_error
 from .._numerics.panels import gauss_nodes
 from .._numerics.quadrature import gauss_legendre, tanh_sinh
+from .._numerics.stages import array_module, redo_where
+from .._numerics.tuning import tuning
 from ..curves import Constant, _Formula
 from ._contour import log_values
 from ._sources import Span
 
 _FEW = 2048
 """Up to this many increments, the cheaper rule would not repay its compilation."""
+_LEAST_REDONE = 256
 
 
 class _Rule(NamedTuple):
@@ -42,19 +45,31 @@ class _Rule(NamedTuple):
 def log_density(
     model: Model, start: Array, stop: Array, x: Array, fall_back: bool = True
 ) -> tuple[Array, Array]:
-    """The log-density at x, of shape (points, increments), and which increments are approximate.
+    """The log-density at x, whose last axis is the increments, and which of them are approximate.
 
-    Without `fall_back` no contour is compiled, and an increment that needs one gets the gamma
-    density with its shape and mean, or NaN.
+    It is staged. Without `fall_back` no contour is compiled, and an increment that needs one gets
+    the gamma density with its shape and mean, or NaN.
     """
+    result = _without_contour(model, start, stop, x)
+    if not fall_back or isinstance(model.rate, Constant):
+        return result
+    limits = {"least": _LEAST_REDONE, "most": tuning().contour_block}
+    return redo_where(result[1], partial(_by_contour, model), result, start, stop, x, **limits)
+
+
+@jax.jit
+def _without_contour(model: Model, start: Array, stop: Array, x: Array) -> tuple[Array, Array]:
+    points, block = jnp.atleast_2d(x), tuning().series_block
+    coarse, fine = (partial(_by_series, rule, model) for rule in (_coarse_rule, _fine_rule))
     if isinstance(model.rate, Constant):
-        return _of_constant_rate(model, start, stop, x), jnp.zeros(start.shape, bool)
-    if len(start) <= _FEW:
-        result = _by_series(_fine_rule, model, start, stop, x)
+        result = _of_constant_rate(model, start, stop, points), jnp.zeros(start.shape, bool)
+    elif len(start) <= _FEW:
+        result = fine(start, stop, points)
     else:
-        result = map_blocks(partial(_by_series, _coarse_rule, model), start, stop, x, block=_FEW)
-        result = _redo(partial(_by_series, _fine_rule, model), result, start, stop, x)
-    return _redo(partial(_by_contour, model), result, start, stop, x) if fall_back else result
+        result = map_blocks(coarse, start, stop, points, block=block)
+        limits = {"least": _LEAST_REDONE, "most": block // 8}
+        result = redo_where(result[1], jax.checkpoint(fine), result, start, stop, points, **limits)
+    return result[0].reshape(x.shape), result[1]
 
 
 def total_shape(model: Model, start: Array, stop: Array) -> Array:
@@ -86,15 +101,11 @@ def _of_constant_rate(model: Model, start: Array, stop: Array, x: Array) -> Arra
     return jnp.where(inside, values, edge)
 
 
-def _redo(compute: Callable[..., Any], result: tuple[Array, Array], *arrays: Array) -> Any:
-    return redo_where(result[1], compute, result, *arrays, block=256)
-
-
-def _by_contour(model: Model, start: Array, stop: Array, x: Array) -> tuple[Array, Array]:
+def _by_contour(model: Model, start: Array, stop: Array, x: Array) -> tuple[Any, Any]:
+    module = array_module(x)
     outside = (x < 0) | (x == np.inf)
-    values = log_values(Span(model, start[None], stop[None]), jnp.where(outside, 1, x))
-    pdf = jnp.where(outside & ~jnp.isnan(values.pdf), -np.inf, values.pdf)
-    return pdf, jnp.zeros(start.shape, bool)
+    pdf = log_values(Span(model, start, stop), module.where(outside, 1, x)).pdf
+    return module.where(outside & ~module.isnan(pdf), -np.inf, pdf), np.zeros(start.shape, bool)
 
 
 def _by_series(
@@ -177,15 +188,18 @@ def _series(
             latest + before,
         ), None
 
+    def add_terms(sums: _Sums, orders: Array) -> _Sums:
+        return lax.scan(add_term, sums, orders, unroll=tuning().unrolled_terms)[0]
+
     def add_round(sums: _Sums, orders: Array) -> tuple[_Sums, None]:
         unfinished = sums.tail > _tolerance(total.dtype) * sums.series.min(0)
-        return when_any(unfinished, lambda sums: lax.scan(add_term, sums, orders)[0], sums), None
+        return when_any(unfinished, lambda sums: add_terms(sums, orders), sums), None
 
     one, ones = jnp.ones_like(total), jnp.ones_like(shares)
     sums = _Sums(jnp.zeros_like(weights), one, ones, ones, one, one)
     orders = jnp.arange(1, rounds * by_precision(total.dtype, 6, 10) + 1, dtype=total.dtype)
     if rounds == 1:
-        sums, _ = lax.scan(add_term, sums, orders)
+        sums = add_terms(sums, orders)
     else:
         sums, _ = lax.scan(
             jax.checkpoint(add_round, prevent_cse=False), sums, orders.reshape(rounds, -1)
@@ -256,14 +270,3 @@ def _fine_rule(model: Model, start: Array, stop: Array) -> _Rule:
     moments = sum(jnp.abs((signs * slopes * levels**n).sum(0)) for n in (1, 2))
     error = (moments + jnp.maximum(jnp.abs(missed) - allowed, 0)) / slopes.sum(0)
     return _Rule(weights, rates, jnp.maximum(error - 4 * eps, 0))
-
-
-@partial(jax.jit, static_argnames="fall_back")
-def batch_log_density(
-    model: Model, start: Array, stop: Array, x: Array, fall_back: bool
-) -> tuple[Array, Array]:
-    """`log_density` over the broadcast of its arguments, and whether any value is approximate."""
-    arrays = jnp.broadcast_arrays(start, stop, x)
-    start, stop, x = (array.reshape(-1) for array in arrays)
-    values, approximate = log_density(model, start, stop, x[None], fall_back)
-    return values.reshape(arrays[0].shape), approximate.any()

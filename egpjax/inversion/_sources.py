@@ -1,8 +1,8 @@
 """What an inversion method inverts: an increment or an explicit gamma sum, over a batch."""
 
+import dataclasses
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -12,21 +12,30 @@ from jax import Array, lax
 
 from .._model import Model
 from .._numerics.blocks import map_blocks
+from .._numerics.loops import Mode, with_partials
+from .._numerics.stages import flatten, map_padded, padded_length, unflatten
 from .._numerics.trees import pytree, static
+from .._numerics.tuning import tuning
+from ..curves import Constant
 from ._atoms import Atoms
-from ._interpolant import MANY, interpolated
-from ._time_rule import SPARE_PANELS, for_integral, for_law, time_rule
+from ._purposes import ForIntegrals, ForLaw, Purpose
+from ._time_rule import Intervals, time_rule
 
-_BLOCK = 512
+SPARE_PANELS = 48
+_TERMS_A_GROUP = 64
 
 
 @pytree
 class Span:
-    """The increment of a model over (start, stop], or its continuous part alone."""
+    """The increment of a model over (start, stop], or its continuous part alone.
+
+    `shortfall`, if given, is what the rounding of `stop` took from the interval's length.
+    """
 
     model: Model
     start: Array
     stop: Array
+    shortfall: Array | None = None
     spare: int = static(default=SPARE_PANELS)
     with_jumps: bool = static(default=True)
 
@@ -34,71 +43,91 @@ class Span:
     def batch_shape(self) -> tuple[int, ...]:
         return jnp.broadcast_shapes(self.start.shape, self.stop.shape)
 
-    def columns(self, shape: tuple[int, ...]) -> tuple[Array, Array]:
-        """The arrays that differ over the batch, broadcast to `shape` and flattened."""
-        start, stop = (jnp.broadcast_to(t, shape).reshape(-1) for t in (self.start, self.stop))
-        return start, stop
+    def split(self, shape: tuple[int, ...]) -> tuple["Span", Intervals]:
+        """What a batch shares, and the arrays that differ, broadcast to `shape` and flattened."""
+        shortfall = np.zeros((), self.stop.dtype) if self.shortfall is None else self.shortfall
+        columns = Intervals(*(flatten(x, shape) for x in (self.start, self.stop, shortfall)))
+        return self.joined((None, None, None)), columns
 
-    def from_columns(self, start: Array, stop: Array) -> "Span":
-        return Span(self.model, start, stop, self.spare, self.with_jumps)
+    def joined(self, columns: Any) -> "Span":
+        return Span(self.model, *columns, self.spare, self.with_jumps)
 
-    def atoms_for_law(self, least: Array, greatest: Array) -> Atoms:
+    def atoms_for_law(self, least: Array, greatest: Array, mode: Mode) -> Atoms:
         ends = lax.stop_gradient(self.model.shape_at(jnp.stack([self.start, self.stop])))
-        return self._atoms(for_law(least, greatest, jnp.abs(ends[1] - ends[0])))
+        return self._atoms(ForLaw(least, greatest, jnp.abs(ends[1] - ends[0])), mode)
 
-    def atoms_for_integral(self, integrands: Callable[[Array], list[Array]]) -> Atoms:
-        return self._atoms(for_integral(integrands))
+    def atoms_for_integral(self, integrands: Callable[[Array], list[Array]], mode: Mode) -> Atoms:
+        atoms = self._atoms(ForIntegrals(integrands), mode)
+        # However light it is, the part that was not resolved may diverge.
+        return dataclasses.replace(atoms, valid=atoms.valid & (atoms.doubt == 0))
 
-    def _atoms(self, purpose: Any) -> Atoms:
-        return time_rule(self.model, self.start, self.stop, purpose, self.spare, self.with_jumps)
+    def _atoms(self, purpose: Purpose, mode: Mode) -> Atoms:
+        model, intervals = self.model, Intervals(self.start, self.stop, self.shortfall)  # type: ignore[arg-type]
+        if isinstance(model.rate, Constant) and model.is_analytic():
+            return _one_atom(model, intervals, mode)
+        # A step of the rule is about half as long as the panels that it may be split into.
+        atoms = time_rule(model, intervals, purpose, 2 * self.spare, mode)
+        if self.with_jumps and model.may_jump():
+            return atoms.prepend(*model.jumps_within(self.start, self.stop))
+        return atoms
+
+
+def _one_atom(model: Model, intervals: Intervals, mode: Mode) -> Atoms:
+    """A constant rate needs no rule in time."""
+    start, stop, shortfall = intervals
+    ordered = (start >= 0) & (stop >= start) & (stop < np.inf)
+    start, stop = jnp.where(ordered, start, 0), jnp.where(ordered, stop, 0)
+    slope = model.slope_at(jnp.where(shortfall == 0, 1, stop))
+    weight = model.growth(start, stop) + jnp.where(shortfall == 0, 0, shortfall * slope)
+    return Atoms.of(jnp.where(ordered, weight, np.nan)[None], model.rate_at(stop)[None], mode)
 
 
 @pytree
 class Terms:
-    """A gamma sum, with its terms on the first axis of both arrays."""
+    """A gamma sum, with its terms on the last axis of both arrays, which have one shape."""
 
     weights: Array
     rates: Array
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        return self.weights.shape[1:]
+        return self.weights.shape[:-1]
 
-    def columns(self, shape: tuple[int, ...]) -> tuple[Array, Array]:
-        weights, rates = (
-            jnp.broadcast_to(jnp.moveaxis(x, 0, -1), (*shape, len(x))).reshape(-1, len(x)).T
-            for x in (self.weights, self.rates)
-        )
-        return weights, rates
+    def split(self, shape: tuple[int, ...]) -> tuple["Terms", tuple[Array, Array]]:
+        columns = (flatten(self.weights, shape, 1), flatten(self.rates, shape, 1))
+        return dataclasses.replace(self, weights=None, rates=None), columns  # type: ignore[arg-type]
 
-    def from_columns(self, weights: Array, rates: Array) -> "Terms":
-        return Terms(weights, rates)
+    def joined(self, columns: Any) -> "Terms":
+        return Terms(columns[0].T, columns[1].T)
 
-    def atoms_for_law(self, least: Array, greatest: Array) -> Atoms:
-        return Atoms.of(self.weights, self.rates)
+    def atoms_for_law(self, least: Array, greatest: Array, mode: Mode) -> Atoms:
+        size = min(self.weights.shape[-1], _TERMS_A_GROUP)
+        return Atoms.of(self.weights.T, self.rates.T, mode, size)
 
-    def atoms_for_integral(self, integrands: Callable[[Array], list[Array]]) -> Atoms:
-        return Atoms.of(self.weights, self.rates)
+    def atoms_for_integral(self, integrands: Callable[[Array], list[Array]], mode: Mode) -> Atoms:
+        return Atoms.of(self.weights.T, self.rates.T, mode)
 
 
 Source = Span | Terms
 
 
 def each_law(
-    function: Callable[..., Any], source: Source, *arguments: Array, block: int = _BLOCK
+    function: Callable[[Any, Any], Any], source: Source, *arguments: Any, block: int | None = None
 ) -> Any:
-    """`function(source, *arguments)` on flat blocks of the broadcast batch."""
+    """`function(shared, (columns, arguments))` on flat blocks of the broadcast batch, where
+    `shared.joined(columns)` is the source. Outside `jit` the blocks have one of a few lengths."""
     shape = jnp.broadcast_shapes(source.batch_shape, *(x.shape for x in arguments))
-    flat = [jnp.broadcast_to(x, shape).reshape(-1) for x in arguments]
-
-    def on_block(columns: tuple[Array, Array], flat: list[Array]) -> Any:
-        return function(source.from_columns(*columns), *flat)
-
-    inputs = (source.columns(shape), flat)
-    if math.prod(shape) == 0:
-        one = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], 1), x.dtype), inputs)
-        return jax.tree.map(lambda x: jnp.zeros(shape, x.dtype), jax.eval_shape(on_block, *one))
-    return jax.tree.map(lambda x: x.reshape(shape), map_blocks(on_block, *inputs, block=block))
+    shared, columns = source.split(shape)
+    block = block or tuning().contour_block
+    length = padded_length(math.prod(shape), tuning().least_block, block)
+    values = map_padded(
+        function,
+        shared,
+        (columns, [flatten(x, shape) for x in arguments]),
+        length=length,
+        block=block,
+    )
+    return unflatten(values, shape)
 
 
 def at_points(
@@ -106,46 +135,45 @@ def at_points(
     evaluate: Callable[[Any, Array], Any],
     source: Source,
     x: Array,
-    block: int = _BLOCK,
-    interpolate: bool = False,
+    block: int,
 ) -> Any:
-    """`evaluate(prepare(source, least x, greatest x), x)`. A single law is prepared only once, and
-    with `interpolate` its `LogValues` at many points come from those at a few."""
-    shape = jnp.broadcast_shapes(source.batch_shape, x.shape)
+    """`evaluate(prepare(source, least x, greatest x), x)`, in compiled code. A single law is
+    prepared only once."""
+
+    def on_block(shared: Source, columns: Any) -> Any:
+        (x,) = columns[1]
+        return evaluate(prepare(shared.joined(columns[0]), positive(x), positive(x)), x)
+
     if math.prod(source.batch_shape) != 1 or x.size == 0:
-        return each_law(
-            lambda laws, x: evaluate(prepare(laws, _positive(x), _positive(x)), x),
-            source,
-            x,
-            block=block,
-        )
-    points, flat = _positive(x).reshape(-1), x.reshape(-1)
-    law = source.from_columns(*source.columns(source.batch_shape))
-    prepared = prepare(law, points.min(keepdims=True), points.max(keepdims=True))
-    if interpolate and flat.size >= MANY:
-        values = map_blocks(partial(interpolated, partial(evaluate, prepared)), flat, block=2**17)
-    else:
-        values = map_blocks(lambda x: evaluate(prepared, x), flat, block=block)
-    return jax.tree.map(lambda value: value.reshape(shape), values)
+        return each_law(jax.checkpoint(on_block), source, x, block=block)
+    shared, columns = source.split(source.batch_shape)
+    points = positive(x).reshape(-1)
+    prepared = prepare(shared.joined(columns), points.min(keepdims=True), points.max(keepdims=True))
+    values = map_blocks(lambda x: evaluate(prepared, x), x.reshape(-1), block=block)
+    return unflatten(values, jnp.broadcast_shapes(source.batch_shape, x.shape))
 
 
-def _positive(x: Array) -> Array:
+def positive(x: Array) -> Array:
+    """The points for which a rule in time is made."""
     return lax.stop_gradient(jnp.fmax(x, float(jnp.finfo(x.dtype).tiny) ** 0.8))
 
 
 def integrate(
     integrands: Callable[..., list[Array]], source: Source, *arguments: Array
 ) -> list[Array]:
-    """∫ g(b) da for each g in `integrands(b, *arguments)`. NaN for a bad or unresolved law."""
+    """∫ g(b) da for each g in `integrands(b, *arguments)`, in compiled code. NaN for a bad or
+    unresolved law."""
 
-    def on_block(laws: Source, *flat: Array) -> list[Array]:
+    def on_block(shared: Source, columns: Any, mode: Mode) -> list[Array]:
+        laws, flat = shared.joined(columns[0]), columns[1]
+
         def at(rates: Array, flat: Any) -> list[Array]:
             return integrands(rates, *(jnp.broadcast_to(x, rates.shape) for x in flat))
 
         def terms(weights: Array, rates: Array) -> list[Array]:
             return [weights * value for value in at(rates, flat)]
 
-        atoms = laws.atoms_for_integral(lambda rates: at(rates, lax.stop_gradient(flat)))
+        atoms = laws.atoms_for_integral(lambda rates: at(rates, lax.stop_gradient(flat)), mode)
         return [jnp.where(atoms.valid, total, np.nan) for total in atoms.sum(terms)]
 
-    return each_law(on_block, source, *arguments)
+    return each_law(with_partials(on_block), source, *arguments)

@@ -1,10 +1,16 @@
 """An increment as a gamma sum: a quadrature rule for da, with an atom (w, b(t)) at each node.
 
-The rule is refined until it integrates test functions of b to working precision. Which functions
-depends on what the atoms are for.
+The interval is cut at the breaks into pieces, and each piece into panels with a Gauss rule on each.
+The panel at the start of a piece is spaced evenly in t. At the origin it has the Jacobi rule for
+the power law of the shape, so an infinite slope there costs nothing. The other panels are spaced in
+the logarithm of the time since the piece's start, so that any range of scales takes few of them.
+
+The panels are found by marching back from the end of the interval, with control of the step as in a
+solver for differential equations. Each trial is the whole rest of the piece or, if that has just
+failed, one step. An ordinary model takes one panel and one trial.
 """
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,203 +19,322 @@ import numpy as np
 from jax import Array, lax
 
 from .._model import Model
-from .._numerics.blocks import when_any
-from .._numerics.elementary import by_precision, log, log1p
-from .._numerics.panels import Panels, between_breaks, follow_ends, gauss_nodes, subdivide
-from ._atoms import Atoms, huge_rate
+from .._numerics.elementary import by_precision, log
+from .._numerics.jacobi import jacobi_rules, legendre_rules
+from .._numerics.loops import Mode, repeat, tabulate
+from .._numerics.reductions import reduce_rows
+from .._numerics.tables import count_below
+from ..curves import _Formula
+from ._atoms import Atoms, huge_rate, usable_rates
+from ._purposes import Purpose, Survey, Verdict
 
-SPARE_PANELS = 48
-
-
-class _Figures(NamedTuple):
-    error: Array
-    size: Array
-    mean_rate: Array
-    lowest_rate: Array
-
-
-class Purpose(NamedTuple):
-    """`tests(rates, centre, lowest)` gives functions to integrate, and the size of each node's
-    share in the answer. `floor(figures, lowest)` is the size that a panel's error is set against
-    when its own size is less."""
-
-    tests: Callable[[Array, Array, Array], tuple[list[Array], Array]]
-    floor: Callable[[_Figures, Array], Array]
+_TRIALS_A_PANEL = 6
+_FIRST_STEP = 2.0
+"""In the logarithm of time."""
+_DEPTH = 0.8
+"""Panels reach down to the smallest float to this power."""
+_FINEST = 0.01
+"""A panel is as short as is useful when the rounding of a time is this share of it."""
 
 
-def for_integral(integrands: Callable[[Array], list[Array]]) -> Purpose:
-    """Atoms to integrate some functions of the rate with."""
+class Intervals(NamedTuple):
+    """Each (start, stop]. `shortfall` is what the rounding of `stop` took from its length."""
 
-    def tests(rates: Array, centre: Array, lowest: Array) -> tuple[list[Array], Array]:
-        values = integrands(rates)
-        return values, sum((jnp.abs(value) for value in values), jnp.zeros_like(rates))
-
-    return Purpose(tests, lambda figures, _: figures.size.sum(0))
+    start: Array
+    stop: Array
+    shortfall: Array
 
 
-def for_law(least: Array, greatest: Array, weight: Array) -> Purpose:
-    """Atoms for the law at any x from `least` to `greatest`, given roughly their total weight."""
-    huge = huge_rate(least.dtype)
-    fastest = jnp.minimum(8 * (weight + 4) / least, huge**0.9)[None, None]
-    resolution = (1 / greatest)[None, None]
+class _Panel(NamedTuple):
+    """The shares from `lower` to `upper` of the piece that has this many breaks before it."""
 
-    def tests(rates: Array, centre: Array, lowest: Array) -> tuple[list[Array], Array]:
-        # An atom's effect on the law is analytic within π/2 of the real axis in this variable, so
-        # a pole at that distance is at least as hard to integrate.
-        level = log(rates - lowest + resolution) - log(centre - lowest + resolution)
-        relevance = 1 / (1 + rates / fastest)
-        pole = relevance / (level * level + (np.pi / 2) ** 2)
-        return [2 * pole, pole * level, log1p(jnp.minimum(fastest / rates, huge))], relevance
+    piece: Array
+    lower: Array
+    upper: Array
 
-    def floor(figures: _Figures, lowest: Array) -> Array:
-        # The far right tail is owed to the weight near the lowest rate, however little that is.
-        nearness = jnp.exp(jnp.minimum((lowest - figures.mean_rate) * greatest[None], 0))
-        return jnp.minimum((figures.size * nearness).sum(0), 1)
 
-    return Purpose(tests, floor)
+class _Nodes(NamedTuple):
+    """Quadrature weights for da, and the rate, at a panel's nodes. `rise` is the exact growth of
+    the shape over the panel, and `level` the size of the two numbers whose difference that is.
+    `blur` is the rounding error of a time, as a share of the panel's width."""
+
+    weights: Array
+    rates: Array
+    rise: Array
+    level: Array
+    blur: Array
+
+
+class _March(NamedTuple):
+    """`found` has a row for each panel so far. The next trial ends at the share `upper` of `piece`,
+    and is one `step` long if `stepping`. `doubt` is the mass of a panel that was not resolved."""
+
+    found: _Panel
+    count: Array  # type: ignore[assignment]
+    piece: Array
+    upper: Array
+    step: Array
+    stepping: Array
+    doubt: Array
+    memory: Any
 
 
 def time_rule(
-    model: Model, start: Array, stop: Array, purpose: Purpose, spare: int, with_jumps: bool
+    model: Model, intervals: Intervals, purpose: Purpose, spare: int, mode: Mode
 ) -> Atoms:
-    """Atoms for each (start, stop], invalid if the model is or if `spare` panels are too few."""
+    """Atoms for the continuous part of each increment. They are invalid if the model is, if `spare`
+    more panels than pieces are too few, or if more than a rounding of weight is in doubt."""
+    start, stop, shortfall = intervals
     ordered = (start >= 0) & (stop >= start) & (stop < np.inf)
-    start, stop = jnp.where(ordered, start, 0), jnp.where(ordered, stop, 0)
-    initial = between_breaks(start, stop, model.all_breaks())
-    fixed = lax.stop_gradient(model)
-    tolerance = by_precision(start.dtype, 3e-6, 2e-12)
-
-    def excess(figures: _Figures, filled: Array) -> Array:
-        figures = _Figures(*(jnp.where(filled, figure, 0) for figure in figures))._replace(
-            lowest_rate=figures.lowest_rate
-        )
-        floor = purpose.floor(figures, _lowest(figures, filled)[None])
-        allowed = tolerance * (figures.size + floor[None])
-        return jnp.where(figures.error == 0, 0, figures.error / allowed)
-
-    panels, _, failing = subdivide(
-        lambda lower, upper, known: _assess(fixed, purpose, lower, upper, known),
-        excess,
-        initial,
-        spare,
+    intervals = Intervals(*(jnp.where(ordered, x, 0) for x in (start, stop, shortfall)))
+    exponent = model.origin_exponent(intervals.stop)
+    if exponent is not None:
+        exponent = jnp.where((exponent > 0) & (exponent < np.inf), exponent, 1)
+    slots = spare + model.all_breaks().size + 1
+    panels, count, doubt = _find_panels(
+        *lax.stop_gradient((model, intervals, exponent)), purpose, slots, mode
     )
-    atoms = _panel_atoms(
-        model, follow_ends(panels, initial), ordered & jnp.all(failing <= 1, axis=0)
-    )
-    if with_jumps and model.may_jump():
-        return atoms.prepend(*model.jumps_within(start, stop))
-    return atoms
+    valid = ordered & (doubt <= _tolerance(start.dtype))
+    count = jnp.where(valid, count, 0)
 
+    def atoms_of(slot: Array) -> tuple[Array, Array]:
+        panel = jax.tree.map(lambda rows: lax.dynamic_index_in_dim(rows, slot, 0, False), panels)
+        return _panel_atoms(model, intervals, exponent, panel, slot < count)
 
-def _lowest(figures: _Figures, filled: Array) -> Array:
-    return jnp.where(filled, figures.lowest_rate, np.inf).min(0)
+    nothing = jnp.zeros((_order(start.dtype), len(start)), start.dtype)
+    blank = (nothing, nothing + huge_rate(start.dtype))
+    return Atoms(*tabulate(atoms_of, count, blank, slots, mode), count, valid, doubt, mode)
 
 
 def _order(dtype: np.dtype) -> int:
     return by_precision(dtype, 8, 12)
 
 
-def _weigh(model: Model, lower: Array, upper: Array, slopes: Array) -> tuple[Array, Array]:
-    """Weights with the panel's exact mass, and the mass that the slopes alone had missed.
+def _tolerance(dtype: np.dtype) -> float:
+    return by_precision(dtype, 3e-6, 2e-12)
 
-    What is missed is next to a point of infinite slope, so it goes to the first node.
+
+def _find_panels(
+    model: Model,
+    intervals: Intervals,
+    exponent: Array | None,
+    purpose: Purpose,
+    slots: int,
+    mode: Mode,
+) -> tuple[_Panel, Array, Array]:
+    """The panels, their number, and the doubt, which is NaN unless they cover the interval."""
+    start, stop, shortfall = intervals
+    dtype, breaks = start.dtype, model.all_breaks()
+    order, limits = _order(dtype), jnp.finfo(dtype)
+    first = count_below(breaks, start, inclusive=True)
+    last = jnp.where((stop > start) | (shortfall > 0), count_below(breaks, stop), first - 1)
+    last = jnp.where(shortfall > 0, jnp.maximum(last, first), last)
+    slot = lax.iota(np.int32, slots)[:, None]
+
+    def pending(_: Array, march: _March) -> Array:
+        # A step of NaN marks a bad model, and one below rounding a feature too sharp to follow.
+        can_step = march.step > jnp.where(march.stepping, float(limits.eps), -np.inf)
+        return (march.piece >= first) & (march.count < slots) & can_step
+
+    def advance(trial: Array, march: _March) -> _March:
+        lower = jnp.where(march.stepping, march.upper * jnp.exp(-march.step), 0)
+        panel = _Panel(march.piece, lower, march.upper)
+        nodes = _nodes(model, intervals, exponent, panel, both=True)
+        excess, mass, verdict = _assess(model, nodes, purpose, march.memory)
+        if mode is not Mode.VALUE:
+            excess = jnp.maximum(excess, _hides_logarithm(model, intervals, panel, nodes))
+        active = pending(trial, march)
+        # Nearer to the origin the curves would underflow. What is left there is taken as it is.
+        room = log(march.upper * jnp.minimum(stop, 1)) - _DEPTH * float(np.log(limits.tiny))
+        forced = active & ~march.stepping & (room < 0.1) & (excess > 1)
+        accepted = active & (excess <= 1) | forced
+        completes = accepted & ~march.stepping
+        step = march.step * jnp.where(march.stepping, _step_factor(excess, order), 1)
+        step = jnp.where(accepted, step, jnp.minimum(step, room))
+        step = jnp.where(completes, _FIRST_STEP, step)
+        written = accepted[None] & (slot == march.count[None])
+        return _March(
+            jax.tree.map(lambda new, old: jnp.where(written, new[None], old), panel, march.found),
+            march.count + accepted,
+            march.piece - completes,
+            jnp.where(completes, 1, jnp.where(accepted, lower, march.upper)),
+            jnp.where(active, jnp.where(jnp.isnan(excess), np.nan, step), march.step),
+            jnp.where(active, ~accepted, march.stepping),
+            march.doubt + jnp.where(forced, mass, 0),
+            jax.tree.map(partial(jnp.where, accepted), verdict.accepted, verdict.rejected),
+        )
+
+    # Unused slots hold a panel that is safe to evaluate, so that no NaN reaches a derivative.
+    one = jnp.ones_like(start)
+    unused = _Panel(jnp.maximum(first, last), one / 2, one)
+    march = _March(
+        jax.tree.map(lambda row: jnp.broadcast_to(row, (slots, len(row))), unused),
+        jnp.zeros_like(first),
+        last,
+        one,
+        one * _FIRST_STEP,
+        jnp.zeros(start.shape, bool),
+        0 * one,
+        purpose.start(start),
+    )
+    march = repeat(pending, advance, march, _TRIALS_A_PANEL * slots)
+    return march.found, march.count, jnp.where(march.piece < first, march.doubt, np.nan)
+
+
+def _step_factor(excess: Array, order: int) -> Array:
+    """The error of a Gauss rule falls as the step to the power 2 × order, but only once the step is
+    short. After a failure the step is cut by more than that predicts."""
+    failed = excess > 1
+    factor = 0.9 * jnp.exp(log(excess) * jnp.where(failed, -0.7, -0.5).astype(excess.dtype) / order)
+    return jnp.where(failed, jnp.clip(factor, 0.2, 0.6), jnp.minimum(factor, 4))
+
+
+def _hides_logarithm(model: Model, intervals: Intervals, panel: _Panel, nodes: _Nodes) -> Array:
+    """Above 1 for a panel at the origin that is too heavy for derivatives that may hold log t.
+
+    Gauss's rule misses about a hundredth of ∫ log t, and the test of the values cannot see that.
     """
-    total = slopes.sum(0)
-    rise, noise = model.rise(lower, upper, total)
-    missed = rise - total
-    real = ~(jnp.abs(missed) <= noise) & ~(slopes[0] + missed < 0)
-    # At the origin it can vanish while its derivative does not: t^p at p = 1.
-    unseen = jnp.where(lower == 0, missed - lax.stop_gradient(missed), 0)
-    weights = jnp.concatenate([(slopes[0] + jnp.where(real, missed, unseen))[None], slopes[1:]])
-    return jnp.where(rise[None] < -noise[None], np.nan, weights), jnp.where(
-        jnp.abs(missed) <= noise, 0, missed
-    )
+    dtype = panel.upper.dtype
+    whole = model.shape_at(intervals.stop) - model.shape_at(intervals.start)
+    heavy = nodes.rise > by_precision(dtype, 1e-3, 1e-7) * whole
+    at_origin = (intervals.start == 0) & (panel.lower == 0) & (panel.upper > 1e-12)
+    at_origin &= panel.piece == count_below(model.all_breaks(), intervals.start, inclusive=True)
+    return 2 * (heavy & at_origin & ~jnp.asarray(model.is_plain_at_origin())).astype(dtype)
 
 
-def _usable(rates: Array) -> Array:
-    return jnp.clip(rates, float(jnp.finfo(rates.dtype).tiny), huge_rate(rates.dtype))
-
-
-def _assess(model: Model, purpose: Purpose, lower: Array, upper: Array, known: Any) -> _Figures:
-    """Compare the panel's rule with one of twice the order. The error is NaN for a bad model."""
-    order, eps = _order(lower.dtype), float(jnp.finfo(lower.dtype).eps)
-    times, steps = gauss_nodes(lower, upper, order, 2 * order - 1)
-    slopes = jnp.where(steps > 0, steps * model.slope_at(times), 0)
-    coarse, missed = _weigh(model, lower, upper, slopes[:order])
-    fine, _ = _weigh(model, lower, upper, slopes[order:])
-    raw = model.rate_at(jnp.concatenate([times, jnp.stack(model.interior(lower, upper))]))
-    inner, ends = raw[:-2], raw[-2:]
-    nearest = jnp.stack([inner[order], inner[-1]])
-    rates = _usable(
-        jnp.concatenate([inner, jnp.where((ends > 0) & (ends < np.inf), ends, nearest)])
-    )
-    lowest = own_lowest = rates.min(0)
-    if known is not None:
-        lowest = jnp.minimum(lowest, _lowest(*known)[None])
-    centre = rates[order // 2]
-    tests, sizes = purpose.tests(rates, centre[None], lowest[None])
-    # The same functions at rates a rounding away show what rounding alone can explain.
-    blurred, _ = purpose.tests(rates * (1 + 4 * eps), centre[None], lowest[None])
-    reach = eps * upper / jnp.where(upper > lower, upper - lower, 1)
-    error = sum(
-        _rule_error(values, jnp.abs(other - values), coarse, fine, missed, reach)
-        for values, other in zip(tests, blurred, strict=True)
-    )
-    mass = fine.sum(0)
-    size = (fine * sizes[order:-2]).sum(0)
-    falling = jnp.any(slopes < -16 * eps * jnp.abs(slopes).max(0)[None], axis=0)
-    # A rate may round to 0 next to the origin, as long as no weight is left there.
-    vanishing = jnp.where(inner[order:] == 0, fine * sizes[order:-2], 0).sum(0)
-    bad = falling | jnp.any(~(inner >= 0), axis=0) | (inner[-1] == 0) & (lower > 0)
-    error = jnp.where(jnp.isfinite(size), error + vanishing, np.inf)
-    error = jnp.where(upper > lower, jnp.where(bad | jnp.isnan(mass), np.nan, error), 0)
-    mean_rate = (fine / jnp.where(mass > 0, mass, 1)[None] * rates[order:-2]).sum(0)
-    return _Figures(error, jnp.nan_to_num(size, posinf=0), mean_rate, own_lowest)
-
-
-def _rule_error(
-    values: Array, blur: Array, coarse: Array, fine: Array, missed: Array, reach: Array
-) -> Array:
-    order = len(coarse)
-    centred = values - values[order // 2][None]
-    on_fine, ends = centred[order:-2], centred[-2:]
-    spread = centred.max(0) - centred.min(0)
-    difference = jnp.abs((coarse * centred[:order]).sum(0) - (fine * on_fine).sum(0))
-    # A change between an end and its nearest node is one that neither rule sees.
-    outer, next_in = on_fine[np.array([0, -1])], on_fine[np.array([1, -2])]
-    sudden = jnp.maximum(jnp.abs(ends - outer) - 2 * jnp.abs(outer - next_in) - 4 * blur[-2:], 0)
-    unseen = (sudden * fine[np.array([0, -1])]).sum(0)
-    noise = (fine * blur[order:-2]).sum(0) + 2 * reach * fine.sum(0) * spread
-    return jnp.maximum(difference + unseen + jnp.abs(missed) * spread - noise, 0)
-
-
-def _panel_atoms(model: Model, panels: Panels, valid: Array) -> Atoms:
-    dtype = panels.lower.dtype
+def _nodes(
+    model: Model, intervals: Intervals, exponent: Array | None, panel: _Panel, both: bool
+) -> _Nodes:
+    """Gauss's nodes and, with `both`, Lobatto's after them."""
+    dtype = panel.upper.dtype
     order = _order(dtype)
-    unused = jnp.zeros((order, *valid.shape), dtype)
-    nothing = (unused, unused + huge_rate(dtype))
-
-    def of_panel(panel: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        lower, upper, filled = panel
-        # Empty slots repeat a panel that is safe to evaluate, so that no NaN reaches a gradient.
-        empty = ~filled | (upper <= lower)
-        lower, upper = jnp.where(empty, safe[0], lower), jnp.where(empty, safe[1], upper)
-
-        def evaluate(_: Any) -> tuple[Array, Array]:
-            times, steps = gauss_nodes(lower, upper, order)
-            weights, _ = _weigh(model, lower, upper, steps * model.slope_at(times))
-            rates = model.rate_at(times)
-            dropped = empty[None] | (rates == 0)
-            weights = jnp.where(dropped | (weights < 0), 0, weights)
-            return weights, jnp.where(dropped, huge_rate(dtype), _usable(rates))
-
-        return when_any(~empty, evaluate, nothing)
-
-    low, high = lax.stop_gradient((panels.lower[0], panels.upper[0]))
-    safe = (
-        jnp.where(high > low, low, high / 2),
-        jnp.where(high > 0, high, float(jnp.finfo(dtype).eps)),
+    base, top, width = _piece(model, intervals, panel.piece)
+    u, weights = legendre_rules(order, dtype, both)
+    opening = panel.lower == 0
+    length = log(panel.upper / jnp.where(opening, panel.upper, panel.lower))[None]
+    spaced = jnp.exp((u - 1) * length)
+    shares = jnp.where(opening[None], u, spaced)
+    steps = weights * jnp.where(opening[None], 1, spaced * length)
+    if exponent is not None:
+        # Whole powers of t are left to the smooth factor, which makes a″ as easy as a′.
+        beta = exponent - (jnp.ceil(lax.stop_gradient(exponent)) - 1)
+        own_shares, own_steps = jacobi_rules(order, beta, both)
+        if both:
+            vanishes = (np.arange(len(u)) == order)[:, None] & (exponent > 1)[None]
+            own_steps = jnp.where(vanishes, 0, own_steps)
+        at_origin = (opening & (base == 0))[None]
+        shares = jnp.where(at_origin, own_shares, shares)
+        steps = jnp.where(at_origin, own_steps, steps)
+    extent = width * panel.upper
+    times = base[None] + extent[None] * shares
+    ends = jnp.stack([base + width * panel.lower, base + extent])
+    if model.all_breaks().size:
+        least, greatest = (end[None] for end in model.interior(base, top))
+        times, ends = (_clip_value(t, least, greatest) for t in (times, ends))
+    low, high = model.shape_at(ends)
+    return _Nodes(
+        extent[None] * steps * model.slope_at(times),
+        model.rate_at(times),
+        high - low,
+        jnp.maximum(jnp.abs(low), jnp.abs(high)),
+        float(jnp.finfo(dtype).eps) * ends[1] / (width * (panel.upper - panel.lower)),
     )
-    filled = panels.filled() & valid[None]
-    weights, rates = lax.map(jax.checkpoint(of_panel, prevent_cse=False), (*panels[:2], filled))
-    return Atoms(weights, rates, jnp.where(valid, panels.used, 0), valid)
+
+
+def _piece(model: Model, intervals: Intervals, piece: Array) -> tuple[Array, Array, Array]:
+    """Its start, its end and its width, which is made positive to keep 0 / 0 out of unused ones."""
+    base, top, shortfall = intervals
+    breaks = model.all_breaks()
+    if breaks.size:
+        edges = jnp.concatenate([jnp.full(1, -1, base.dtype), breaks, jnp.full(1, np.inf, base.dtype)])
+        before, after = (jnp.take(edges, piece + k, mode="clip") for k in (0, 1))
+        shortfall = jnp.where(after < top, 0, shortfall)
+        base, top = jnp.where(before > base, before, base), jnp.where(after < top, after, top)
+    width = top - base + shortfall
+    return base, top, jnp.where(width > 0, width, float(jnp.finfo(base.dtype).tiny) ** 0.5)
+
+
+def _clip_value(t: Array, least: Array, greatest: Array) -> Array:
+    """Move t to the right side of a break, by a rounding or two, without changing its derivative."""
+    fixed = lax.stop_gradient(t)
+    return lax.stop_gradient(jnp.clip(t, least, greatest)) + (t - fixed)
+
+
+def _rounding_of_rise(nodes: _Nodes, mass: Array) -> Array:
+    eps = float(jnp.finfo(mass.dtype).eps)
+    return 16 * (eps * nodes.level + nodes.blur * jnp.abs(mass))
+
+
+def _assess(
+    model: Model, nodes: _Nodes, purpose: Purpose, memory: Any
+) -> tuple[Array, Array, Verdict]:
+    """A panel's error over the error allowed, which is NaN for a bad model, and its mass."""
+    dtype = nodes.rates.dtype
+    order, eps = _order(dtype), float(jnp.finfo(dtype).eps)
+    row = np.arange(len(nodes.rates))[:, None]
+    is_gauss, is_end = row < order, (row == order) | (row == 2 * order)
+    # A curve may have no finite value at the very end of a piece.
+    lost = is_end & ~(jnp.isfinite(nodes.weights) & (nodes.rates > 0))
+    weights = jnp.where(lost, 0, nodes.weights)
+    raw = jnp.where(lost, nodes.rates[:1], nodes.rates)
+    rates = usable_rates(raw)
+    gauss, difference = jnp.where(is_gauss, weights, 0), jnp.where(is_gauss, weights, -weights)
+    mass, mass_difference, moment, lowest, least_weight, most_weight = reduce_rows(
+        sums=[gauss, difference, gauss * rates], minima=[raw, gauss], maxima=[gauss]
+    )
+    survey = Survey(mass, moment, usable_rates(lowest), rates[order // 2])
+    memory = purpose.update(memory, survey)
+    tests, sizes, counted, blur = purpose.tests(memory, survey, rates)
+    # Measured from the first node, where a missed mass is put, a constant has no error.
+    changes = [test - test[:1] for test in tests]
+    *errors, size, share, other_share, noise, vanished, spread, largest = reduce_rows(
+        sums=[
+            *(difference * change for change in changes),
+            gauss * sizes,
+            gauss * counted,
+            (weights - gauss) * counted,
+            gauss * blur,
+            jnp.where(raw == 0, gauss * sizes, 0),
+        ],
+        maxima=[sum(map(jnp.abs, changes), jnp.zeros_like(rates)), sizes],
+    )
+    rounding = _rounding_of_rise(nodes, mass)
+    missed = jnp.maximum(jnp.abs(nodes.rise - mass) - rounding, 0)
+    # Where the shape's own rounding hides a missed mass, the second rule shows it.
+    hidden = jnp.minimum(jnp.abs(mass_difference), rounding) - 8 * (eps + nodes.blur) * mass
+    error = sum(map(jnp.abs, errors)) + missed * spread + jnp.maximum(hidden, 0) * largest
+    if isinstance(model.shape, _Formula):
+        error += missed * largest
+    error = jnp.maximum(error - noise - 2 * nodes.blur * mass * spread, 0) + vanished
+    # Either rule alone may overestimate a share that it does not resolve.
+    verdict = purpose.judge(memory, survey, size, share, jnp.minimum(share, other_share))
+    allowed = _tolerance(dtype) * (size + verdict.floor)
+    allowed = jnp.maximum(allowed, float(jnp.finfo(dtype).tiny))
+    error = jnp.maximum(error, jnp.where(nodes.blur < _FINEST, verdict.coarseness * allowed, 0))
+    error = jnp.where(jnp.isfinite(size) & ~jnp.isnan(error), error, np.inf)
+    falls = (least_weight < -16 * eps * most_weight) | (nodes.rise < -rounding)
+    bad = falls | ~(lowest >= 0) | jnp.isnan(mass + nodes.rise)
+    bad |= (raw[order - 1] == 0) & (error > allowed)
+    return jnp.where(bad, np.nan, error) / jnp.minimum(allowed, huge_rate(dtype)), mass, verdict
+
+
+def _panel_atoms(
+    model: Model, intervals: Intervals, exponent: Array | None, panel: _Panel, used: Array
+) -> tuple[Array, Array]:
+    nodes = _nodes(model, intervals, exponent, panel, both=False)
+    weights = nodes.weights
+    if not isinstance(model.shape, _Formula):
+        # The mass that the slopes miss is next to a point of infinite slope: the first node's.
+        mass = weights.sum(0)
+        missed = nodes.rise - mass
+        real = ~(jnp.abs(missed) <= _rounding_of_rise(nodes, mass)) & ~(weights[0] + missed < 0)
+        # At the origin it can vanish while its derivative does not: t^p at p = 1.
+        at_origin = (intervals.start == 0) & (panel.lower == 0)
+        unseen = jnp.where(at_origin, missed - lax.stop_gradient(missed), 0)
+        is_first = (np.arange(len(weights)) == 0)[:, None]
+        weights = weights + jnp.where(is_first, jnp.where(real, missed, unseen)[None], 0)
+    dropped = ~used[None] | (nodes.rates == 0)
+    return (
+        jnp.where(dropped | (weights < 0), 0, weights),
+        jnp.where(dropped, huge_rate(weights.dtype), usable_rates(nodes.rates)),
+    )

@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,10 @@ from jax.typing import ArrayLike
 
 from .._numerics.checks import require_nonnegative, require_number, require_positive, require_size
 from .._numerics.elementary import log1p
-from .._numerics.law import Evaluator, Law
-from .._numerics.trees import pytree
-from ..inversion._contour import Contour, Method, log_values
+from .._numerics.law import Law, LogValues
+from .._numerics.stages import array_module
+from .._numerics.trees import as_floats, pytree
+from ..inversion._contour import Contour, Method, block_lengths, log_values
 from ..inversion._sources import Source, Terms, integrate
 from ..random._gamma import draw_gamma
 from ..random._loops import draw_array
@@ -58,8 +59,11 @@ class GammaSumLaw(Law):
 
         return self._call(run, x, method)
 
-    def _evaluator(self) -> Evaluator:
-        return partial(log_values, self._source())
+    def _evaluate(self, x: Array) -> LogValues:
+        return log_values(self._source(), x)
+
+    def _blocks(self, size: int) -> tuple[int, int]:
+        return block_lengths(size, shared=math.prod(self._batch_shape() or ()) == 1)
 
     def _moment(self, n: int) -> Array:
         """∫ da / bⁿ."""
@@ -129,28 +133,33 @@ class GammaSum(GammaSumLaw):
 
     shapes: ArrayLike
     rates: ArrayLike
+    _batched: ClassVar = {"shapes": 1, "rates": 1}
+
+    def _cast(self, *arguments: Any) -> tuple[Any, ...]:
+        """Both arrays get one shape, with at least one term."""
+        law, *cast = as_floats(self, *arguments)
+        try:
+            shape = np.broadcast_shapes(np.shape(law.shapes), np.shape(law.rates), (1,))
+        except ValueError:
+            raise ValueError(
+                "shapes and rates must have one entry for each term, got arrays of shape "
+                f"{np.shape(law.shapes)} and {np.shape(law.rates)}."
+            ) from None
+        if not shape[-1]:
+            nothing = np.zeros((*shape[:-1], 1), law.shapes.dtype)
+            return GammaSum(nothing, nothing + 1), *cast
+        arrays = (array_module(x).broadcast_to(x, shape) for x in (law.shapes, law.rates))
+        return GammaSum(*arrays), *cast
 
     def _check(self) -> None:
         require_nonnegative("shapes", self.shapes)
         require_positive("rates", self.rates)
-        try:
-            np.broadcast_shapes(np.shape(self.shapes), np.shape(self.rates))
-        except ValueError:
-            raise ValueError(
-                "shapes and rates must have one entry for each term, got arrays of shape "
-                f"{np.shape(self.shapes)} and {np.shape(self.rates)}."
-            ) from None
 
     def _source(self) -> Terms:
-        arrays = jnp.broadcast_arrays(jnp.atleast_1d(self.shapes), jnp.atleast_1d(self.rates))
-        shapes, rates = (jnp.moveaxis(array, -1, 0) for array in arrays)
-        if not len(shapes):
-            shapes = jnp.zeros((1, *shapes.shape[1:]), shapes.dtype)
-            rates = shapes + 1
-        return Terms(shapes, rates)
+        return Terms(self.shapes, self.rates)  # type: ignore[arg-type]
 
     def _is_zero(self) -> Array:
-        return jnp.all(self._source().weights == 0, axis=0)
+        return jnp.all(self._source().weights == 0, axis=-1)
 
     def _sample(self, key: Array, sample_shape: tuple[int, ...]) -> Array:
         terms = self._source()
@@ -162,4 +171,5 @@ class GammaSum(GammaSumLaw):
             return total + draws / jnp.broadcast_to(rate, total.shape), None
 
         zero = jnp.zeros(sample_shape + terms.batch_shape, terms.rates.dtype)
-        return lax.scan(add, zero, (jnp.arange(len(terms.rates)), terms.weights, terms.rates))[0]
+        weights, rates = (jnp.moveaxis(x, -1, 0) for x in (terms.weights, terms.rates))
+        return lax.scan(add, zero, (jnp.arange(len(rates)), weights, rates))[0]

@@ -1,7 +1,7 @@
 """The law of X_stop − X_start."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,11 @@ from jax.typing import ArrayLike
 from .._model import Model
 from .._numerics.checks import require, require_nonnegative, require_number, require_positive
 from .._numerics.elementary import by_precision, log
+from .._numerics.law import exponential
+from .._numerics.stages import staged
 from .._numerics.trees import is_concrete, pytree
 from ..inversion._discretized import DiscretizedRate, cdf_bounds, cdf_bounds_of_width
-from ..inversion._short import batch_log_density
+from ..inversion._short import log_density
 from ..inversion._sources import Span
 from ..random._stream import Stream
 from ..samplers import Exact
@@ -41,13 +43,7 @@ class Increment(GammaSumLaw):
     process: Any
     start: Any
     stop: Any
-
-    def logpdf(self, x: ArrayLike) -> Array:
-        """The logarithm of the density."""
-        if np.size(self.start) == np.size(self.stop) == 1:
-            return super().logpdf(x)
-        require_number("x", x)
-        return self._call(_many_log_densities, x)
+    _batched: ClassVar = {"start": 0, "stop": 0}
 
     def cdf_bounds(
         self,
@@ -93,6 +89,13 @@ class Increment(GammaSumLaw):
             return bounds
 
         return self._call(run, x, eps, 1 if cutoff is None else cutoff, width)
+
+    def _values(self, x: ArrayLike, name: str | None, log: bool) -> Any:
+        """The densities of many increments, as in a likelihood, have a cheaper method."""
+        if name != "pdf" or np.size(self.start) == np.size(self.stop) == 1:
+            return super()._values(x, name, log)
+        require_number("x", x)
+        return self._call(_densities, x, log=log)
 
     def _cast(self, *arguments: Any) -> tuple[Any, ...]:
         model, start, stop, *cast = self.process._cast(self.start, self.stop, *arguments)
@@ -160,14 +163,14 @@ class Increment(GammaSumLaw):
         return draws.reshape(shape)
 
 
-def _many_log_densities(law: Increment, x: Array) -> Array:
-    arguments = (law.process, law.start, law.stop, x)
-    if is_concrete(arguments):
-        # The contour is slow to compile, so it waits until an increment needs it.
-        values, approximate = batch_log_density(*arguments, fall_back=False)
-        if is_concrete(approximate) and not approximate:
-            return values
-    return batch_log_density(*arguments, fall_back=True)[0]
+@staged("log")
+def _densities(law: Increment, x: Array, log: bool) -> Array:
+    def on_block(law: Increment, x: Array) -> Array:
+        values = log_density(law.process, law.start, law.stop, x)[0]
+        return values if log else exponential(values)
+
+    size = math.prod(jnp.broadcast_shapes(law.start.shape, law.stop.shape, x.shape))
+    return law._map(on_block, x, blocks=(law._blocks(size)[0], max(size, 1)))
 
 
 @jax.jit

@@ -1,143 +1,154 @@
-"""The mean and variance of a lifetime, by adaptive quadrature of its reliability."""
+"""The mean and variance of a lifetime, by adaptive quadrature of its reliability R."""
 
+import dataclasses
 import math
-from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from .._model import Model
-from .._numerics.blocks import when_any
 from .._numerics.elementary import by_precision
 from .._numerics.law import LogValues
-from .._numerics.panels import Panels, between_breaks, follow_ends, gauss_nodes, subdivide
+from .._numerics.loops import Mode, with_partials
+from .._numerics.panels import Panels, gauss_nodes, subdivide
+from .._numerics.reductions import sum_rows
+from .._numerics.stages import flatten, map_padded, staged, unflatten
+from .._numerics.tuning import tuning
 from ._outlook import Outlook
 
-_SPARE_PANELS = 64
-Values = Callable[[Model, Array, Any, Array], LogValues]
+_PARTS = 8
+"""Each round splits one panel in this many, which fills a block of contour integrals."""
+_ORDER = 20
+_NODES = _ORDER + _ORDER // 2 + 2
+"""Of a panel: a Gauss rule, one of half the order to check it, and both ends."""
+_ROUNDS = 40
 
 
 class _Areas(NamedTuple):
-    """Over each panel: ∫ R, ∫ (t − lower) R, and the same for 1 − R, which keeps its own digits."""
+    """Over each panel: ∫ R, ∫ (t − lower) R, the same for 1 − R, which keeps its own digits, and
+    the error of the first."""
 
     alive: Array
     alive_moment: Array
     failed: Array
     failed_moment: Array
+    error: Array
 
 
-def life_moments(
-    values: Values, model: Model, start: Array, margin: Any, widest: Array
-) -> tuple[Array, Array]:
-    """For one lifetime, whose law at t is `values(model, start, margin, t)`, and which is over by
-    the time the path has risen by `widest`."""
-    fixed = lax.stop_gradient((model, start, widest))
-    horizon = _horizon(Outlook.of(*fixed[:2]), fixed[2])
-    finite = horizon < np.inf
-    moments, _ = _integrate(values, model, start, margin, jnp.where(finite, horizon, 0))
-    mean, var = (jnp.where(widest == 0, 0, jnp.where(finite, m, horizon)) for m in moments)
-    return mean, var
+@staged()
+def life_moments(life: Any) -> tuple[Array, Array]:
+    """Of a `Lifetime`, over its batch."""
+    block = max(tuning().contour_block // (_PARTS * _NODES), 1)
+    shape = life._batch_shape()
+    columns = {name: flatten(getattr(life, name), shape) for name in life._batched}
+    shared = dataclasses.replace(life, **dict.fromkeys(columns))
+    length = min(1 << max(math.prod(shape) - 1, 0).bit_length(), block)
+    moments = map_padded(with_partials(_integrate), shared, columns, length=length, block=block)
+    return unflatten(moments, shape)
 
 
-def _horizon(outlook: Outlook, margin: Array) -> Array:
-    """A time by which t² R(t) is negligible, from Chernoff's bound R ≤ exp(c − Λ(c / margin)).
-    It is infinite if the unit may never fail."""
+def _integrate(shared: Any, columns: dict[str, Array], mode: Mode) -> tuple[Array, Array]:
+    # A single lifetime keeps the layout that its other methods were compiled for.
+    single = len(columns["start"]) == 1
+    life = dataclasses.replace(shared, **(unflatten(columns, ()) if single else columns))
+    edges, horizon = _first_panels(life, life._outlook())
+
+    def assess(edges: Array) -> _Areas:
+        return _areas(edges, life._map(type(life)._evaluate, _times(edges)))
+
+    figures = len(_Areas._fields)
+    table, left = subdivide(
+        assess, _excess, edges, figures=figures, rounds=_ROUNDS, parts=_PARTS, mode=mode
+    )
+    return _moments(table, left, horizon)
+
+
+@jax.jit
+def _first_panels(life: Any, outlook: Outlook) -> tuple[Array, Array]:
+    """Their edges, and the horizon, which is 0 if the life is and infinite if it may be."""
+    margin = life._widest_margin()
+    typical, horizon = (x.reshape(-1) for x in outlook.map(_horizon, margin))
+    horizon = jnp.where(margin.reshape(-1) == 0, 0, horizon)
+    end = jnp.where((horizon > 0) & (horizon < np.inf), horizon, 0)[None]
+    # Even steps in log t, from well before the typical life.
+    shares = np.linspace(1, 0, _PARTS, dtype=end.dtype)[:, None]
+    ratio = jnp.where(end > typical[None], typical[None] / end, 1) / 2
+    edges = jnp.concatenate([0 * end, end * jnp.exp(shares * jnp.log(ratio))])
+    breaks = life.process.all_breaks()
+    if breaks.size:
+        cuts = jnp.clip(breaks[:, None] - life.start.reshape(1, -1), 0, end)
+        edges = jnp.sort(jnp.concatenate([edges, cuts]), axis=0)
+    return edges, horizon
+
+
+def _horizon(outlook: Outlook, margin: Array) -> tuple[Array, Array]:
+    """A typical life, and a time by which t² R(t) is negligible, from Chernoff's bound
+    R ≤ exp(c − Λ(c / margin)). That is infinite if the unit may never fail."""
     levels = np.exp2(np.arange(0, 28, 1.5)).astype(margin.dtype)
-    exponents = jax.vmap(lambda c: jnp.cumsum(outlook.exponent_steps(c / margin)))(levels)
+    steps = jax.vmap(lambda c: outlook.exponent_steps(c / margin))(levels)
+    exponents = jnp.cumsum(steps, axis=1)
     log_bound = (levels[:, None] - exponents).min(0)
-    typical = outlook.times[jnp.argmax(exponents[0] >= 0.5)]
-    negligible = log_bound + 2 * jnp.log(jnp.maximum(outlook.times / typical, 1)) < by_precision(
-        margin.dtype, -18, -34
+    typical = outlook.typical_time(exponents[0])
+    log_weight = 2 * jnp.log(jnp.maximum(outlook.times / typical, 1))
+    negligible = log_bound + log_weight < by_precision(margin.dtype, -18, -34)
+    endless = outlook.converges(steps[0]) & (log_bound[-1] > math.log(jnp.finfo(margin.dtype).tiny))
+    horizon = jnp.where(negligible, outlook.times, np.inf).min()
+    return typical, jnp.where(endless, np.inf, jnp.where(horizon < np.inf, horizon, np.nan))
+
+
+def _rule(edges: Array) -> tuple[Array, Array]:
+    """Times of shape (nodes, panels, batch), and weights, which are 0 at the two ends."""
+    lower, upper = edges[:-1], edges[1:]
+    times, weights = gauss_nodes(lower, upper, _ORDER, _ORDER // 2)
+    ends = jnp.stack([lower * (1 + 1e-6), upper * (1 - 1e-6)])
+    return jnp.concatenate([times, ends]), jnp.concatenate([weights, 0 * ends])
+
+
+@jax.jit
+def _times(edges: Array) -> Array:
+    return _rule(edges)[0]
+
+
+@jax.jit
+def _areas(edges: Array, law: LogValues) -> _Areas:
+    times, weights = _rule(edges)
+    is_fine = (np.arange(_NODES) < _ORDER)[:, None, None]
+    fine, since = jnp.where(is_fine, weights, 0), times - edges[None, :-1]
+    alive, failed = jnp.exp(law.sf), jnp.exp(law.cdf)
+    terms = [fine * tail * factor for tail in (alive, failed) for factor in (1, since)]
+    *areas, coarse = sum_rows([*terms, (weights - fine) * alive])
+    # The reliability is monotone, so a drop that the nodes miss shows at the ends.
+    unseen = sum(
+        weights[outer] * jnp.maximum(jnp.abs(alive[end] - alive[outer]) - 2 * seen, 0)
+        for end, outer, inner in ((-2, 0, 1), (-1, _ORDER - 1, _ORDER - 2))
+        for seen in [jnp.abs(alive[outer] - alive[inner])]
     )
-    endless = outlook.converges(outlook.exponent_steps(1 / margin)) & (
-        log_bound[-1] > math.log(jnp.finfo(margin.dtype).tiny)
-    )
-    horizon = jnp.where(negligible.any(), outlook.times[jnp.argmax(negligible)], np.nan)
-    return jnp.where(endless, np.inf, horizon)
+    noise = 16 * float(jnp.finfo(edges.dtype).eps) * areas[0]
+    return _Areas(*areas, jnp.maximum(jnp.abs(areas[0] - coarse) + unseen - noise, 0))
 
 
-def _initial(model: Model, start: Array, horizon: Array) -> Panels:
-    return between_breaks(jnp.zeros_like(horizon)[None], horizon[None], model.all_breaks() - start)
+def _excess(panels: Panels) -> Array:
+    """The error beside the life's spread, so that a narrow law gets its variance right too."""
+    areas = _Areas(*panels.figures)
+    spread = jnp.minimum(areas.alive, areas.failed).sum(0)[None]
+    allowed = by_precision(spread.dtype, 3e-4, 1e-8) * spread
+    return jnp.where(areas.error == 0, 0, areas.error / allowed)
 
 
-def _order(dtype: np.dtype) -> int:
-    return by_precision(dtype, 12, 20)
-
-
-def _areas(lower: Array, times: Array, weights: Array, law: LogValues) -> _Areas:
-    tails = [weights * jnp.exp(tail) for tail in (law.sf, law.cdf)]
-    return _Areas(*(x.sum(0) for tail in tails for x in (tail, tail * (times - lower[None]))))
-
-
-def _moments(panels: Panels, areas: _Areas) -> tuple[Array, Array]:
+@jax.jit
+def _moments(table: Array, excess: Array, horizon: Array) -> tuple[Array, Array]:
     """The variance is 2 ∫ |t − mean| × the smaller tail, so a narrow law loses no digits."""
-    areas = _Areas(*(jnp.where(panels.filled(), area, 0) for area in areas))
-    mean = areas.alive.sum()
-    gap = mean - panels.lower
+    panels = Panels.of(table)
+    areas = _Areas(*panels.figures)
+    mean = areas.alive.sum(0)
+    gap = mean[None] - panels.lower
     before = gap * areas.failed - areas.failed_moment
     after = areas.alive_moment - gap * areas.alive + jnp.where(gap > 0, gap * gap / 2, 0)
-    return mean, 2 * jnp.where(
-        panels.filled(), jnp.where(panels.upper <= mean, before, after), 0
-    ).sum()
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _integrate(values: Values, model: Model, start: Array, margin: Any, horizon: Array) -> Any:
-    order = _order(start.dtype)
-    tolerance = by_precision(start.dtype, 3e-4, 1e-8)
-
-    def assess(lower: Array, upper: Array, _: Any) -> tuple[_Areas, Array]:
-        times, weights = gauss_nodes(lower, upper, order, order // 2)
-        first, last = lower * (1 + 1e-6), upper * (1 - 1e-6)
-        law = values(model, start, margin, jnp.concatenate([times, first[None], last[None]]))
-        areas = _areas(lower, times[:order], weights[:order], LogValues(*(x[:order] for x in law)))
-        alive = jnp.exp(law.sf)
-        coarse = (weights[order:] * alive[order:-2]).sum(0)
-        # The reliability is monotone, so a drop that the nodes miss shows at the ends.
-        outer, inner = np.array([0, order - 1]), np.array([1, order - 2])
-        sudden = jnp.abs(alive[-2:] - alive[outer]) - 2 * jnp.abs(alive[outer] - alive[inner])
-        unseen = (jnp.maximum(sudden, 0) * weights[outer]).sum(0)
-        noise = 16 * float(jnp.finfo(start.dtype).eps) * areas.alive
-        return areas, jnp.maximum(jnp.abs(areas.alive - coarse) + unseen - noise, 0)
-
-    def excess(figures: tuple[_Areas, Array], filled: Array) -> Array:
-        areas, error = figures
-        spread = jnp.where(filled, jnp.minimum(areas.alive, areas.failed), 0).sum()
-        return jnp.where(error == 0, 0, error / (tolerance * spread))
-
-    panels, (areas, _), failing = subdivide(
-        assess, excess, _initial(model, start, horizon), _SPARE_PANELS
+    halves = jnp.where(panels.filled(), jnp.where(panels.upper <= mean[None], before, after), 0)
+    mean, var = (
+        jnp.where(horizon < np.inf, jnp.where(excess <= 1, moment, np.nan), horizon)
+        for moment in (mean, 2 * halves.sum(0))
     )
-    return tuple(
-        jnp.where(jnp.all(failing <= 1), m, np.nan) for m in _moments(panels, areas)
-    ), panels
-
-
-@_integrate.defjvp
-def _integrate_jvp(values: Values, primals: Any, tangents: Any) -> Any:
-    """The search for panels is a loop that cannot be reversed, so the rule is applied again."""
-    moments, found = _integrate(values, *primals)
-    fixed, horizon = lax.stop_gradient((found, primals[3]))
-
-    def on_panels(model: Model, start: Array, margin: Any) -> tuple[Array, Array]:
-        panels = follow_ends(fixed, _initial(model, start, horizon))
-
-        def on_panel(panel: tuple[Array, Array, Array]) -> _Areas:
-            lower, upper, filled = panel
-
-            def evaluate(_: _Areas) -> _Areas:
-                times, weights = gauss_nodes(lower, upper, _order(start.dtype))
-                return _areas(lower, times, weights, values(model, start, margin, times))
-
-            return when_any(filled, evaluate, _Areas(*[jnp.zeros_like(lower)] * 4))
-
-        return _moments(panels, lax.map(jax.checkpoint(on_panel), (*panels[:2], panels.filled())))
-
-    _, slopes = jax.jvp(on_panels, primals[:3], tangents[:3])
-    whole: Any = np.zeros(1, jax.dtypes.float0)
-    still = Panels(jnp.zeros_like(found.lower), jnp.zeros_like(found.upper), whole)
-    return (moments, found), (slopes, still)
+    return mean, var

@@ -1,8 +1,6 @@
 """The time until a path first passes a threshold: P(τ > t) is the increment's cdf there."""
 
-import dataclasses
-from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,21 +9,19 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._model import Model
-from .._numerics.blocks import map_scalars
-from .._numerics.checks import require, require_nonnegative
-from .._numerics.elementary import by_precision, log
-from .._numerics.law import Evaluator, Law, LogValues, quantile
+from .._numerics.checks import require, require_nonnegative, require_number
+from .._numerics.elementary import log
+from .._numerics.law import Law, LogValues, quantiles
+from .._numerics.stages import staged
 from .._numerics.trees import is_concrete, pytree
-from ..inversion._atoms import huge_rate
-from ..inversion._kernel import invert
-from ..inversion._sources import Span, each_law
+from ..inversion._atoms import usable_rates
+from ..inversion._contour import block_lengths, inverse
+from ..inversion._kernel import Inverse
+from ..inversion._sources import Span
 from ..random._stream import stream_for
 from ._increment import UNRESOLVED
 from ._life_moments import life_moments
-from ._outlook import Outlook
-
-_SPARE_PANELS = 96
-"""Twice the usual, since the chance of never failing takes the rate over many decades."""
+from ._outlook import Outlook, survey
 
 
 @pytree
@@ -46,20 +42,20 @@ class Lifetime(Law):
     threshold: Any
     start: Any = 0.0
     level: Any = 0.0
+    _batched: ClassVar = {"threshold": 0, "start": 0, "level": 0}
 
     def hazard(self, t: ArrayLike) -> Array:
         """The failure rate pdf / sf. It is accurate even where both underflow."""
-        values = self._log_values(t)
-        failed = values.pdf == -np.inf
-        return jnp.where(failed, 0, jnp.exp(jnp.where(failed, 0, values.pdf - values.sf)))
+        require_number("x", t)
+        return self._call(_hazards, t)
 
     def mean(self) -> Array:
         """The mean life."""
-        return self._call(_moments)[0]
+        return self._call(life_moments)[0]
 
     def var(self) -> Array:
         """The variance of the life."""
-        return self._call(_moments)[1]
+        return self._call(life_moments)[1]
 
     def _cast(self, *arguments: Any) -> tuple[Any, ...]:
         cast = self.process._cast(self.threshold, self.start, self.level, *arguments)
@@ -74,103 +70,107 @@ class Lifetime(Law):
             require("threshold", self.threshold, lambda x: x >= np.asarray(self.level), must_be)
 
     def _explain_nan(self) -> None:
+        typical = np.exp(self._search_start(self.start, self.start)[0])
         for reach in (1, 4, 64):
-            self.process.explain(
-                self.start,
-                self.start + reach * jnp.exp(self._quantile_guess(self.start, self.start)),
-            )
+            self.process.explain(self.start, self.start + reach * typical)
         raise ValueError(UNRESOLVED)
 
     def _margin(self) -> Array:
         margin = self.threshold - self.level
         return jnp.where((margin >= 0) & (margin < np.inf), margin, np.nan)
 
-    def _evaluator(self) -> Evaluator:
-        return partial(life_values, self.process, self.start, self._margin())
+    def _widest_margin(self) -> Array:
+        """The rise by which the life is certainly over."""
+        return self._margin()
+
+    def _evaluate(self, t: Array) -> LogValues:
+        return life_values(self.process, self.start, _margin(self), t)
+
+    def _blocks(self, size: int) -> tuple[int, int]:
+        return block_lengths(size)
 
     def _is_zero(self) -> Array:
         return self._margin() == 0
 
-    def _moments(self) -> tuple[Array, Array]:
-        def moments(start: Array, margin: Array) -> tuple[Array, Array]:
-            return life_moments(life_values, self.process, start, margin, margin)
-
-        return map_scalars(moments, self.start, self._margin())
-
-    def _survey(self, figure: Any) -> Array:
-        model = lax.stop_gradient(self.process)
-        arguments = lax.stop_gradient((self.start, self._margin()))
-        return map_scalars(
-            lambda start, margin: figure(Outlook.of(model, start), margin), *arguments
-        )
+    def _outlook(self) -> Outlook:
+        """Staged."""
+        return survey(self.process, self.start)
 
     def _last(self) -> Array:
-        def last(outlook: Outlook, margin: Array) -> Array:
-            time = outlook.settling_time(outlook.exponent_steps(1 / margin))
-            return jnp.where(margin == 0, np.inf, time)
+        return _landmarks(self._outlook(), _margin(self))[1]
 
-        return self._survey(last)
-
-    def _quantile_guess(self, log_cdf: Array, log_sf: Array) -> Array:
-        def typical(outlook: Outlook, margin: Array) -> Array:
-            exponent = jnp.cumsum(outlook.exponent_steps(1 / margin))
-            return log(outlook.times[jnp.argmax(exponent >= jnp.minimum(0.7, exponent[-1] / 2))])
-
-        return self._survey(typical) + jnp.zeros_like(log_cdf)
+    def _search_start(self, log_cdf: Array, log_sf: Array) -> tuple[Array, Array]:
+        return _landmarks(self._outlook(), _margin(self))
 
     def _sample(self, key: Array, sample_shape: tuple[int, ...]) -> Array:
         shape = sample_shape + jnp.broadcast_shapes(self.start.shape, self._margin().shape)
         uniforms = stream_for(key, shape).uniform(self.start.dtype).reshape(shape)
-        return quantile(self, uniforms, upper=True)
-
-
-def life_values(model: Model, start: Array, margin: Array, t: Array) -> LogValues:
-    eps = float(jnp.finfo(t.dtype).eps)
-    stop = start + t
-    stop = stop + lax.stop_gradient(
-        jnp.where(t > 0, jnp.maximum(start * (1 + 2 * eps) - stop, 0), 0)
-    )
-    return each_law(_on_block, Span(model, start, stop, _SPARE_PANELS), margin, t)
-
-
-def _on_block(span: Span, margin: Array, t: Array) -> LogValues:
-    """The density is a′(t) times the derivative of a tail in the weight of an atom at b(t)."""
-    model, dtype = span.model, t.dtype
-    failed = margin == 0
-    margin = jnp.where(failed, 1, margin)
-    atoms = span.atoms_for_law(*lax.stop_gradient((margin, margin)))
-    # A t much shorter than start is rounded in start + t. The weights make up for it.
-    length = span.stop - span.start
-    stretch = lax.stop_gradient(jnp.where(length > 0, t / jnp.where(length > 0, length, 1), 1))
-    atoms = dataclasses.replace(atoms, weights=atoms.weights * stretch[None, None])
-    now = jnp.maximum(
-        model.interior(span.start, span.stop)[1], float(jnp.finfo(dtype).tiny) ** 0.75
-    )
-    rate = jnp.clip(model.rate_at(now), float(jnp.finfo(dtype).tiny), huge_rate(dtype))
-    # Before anything has happened the atom is given a weight, or there would be no tail to move.
-    faint = by_precision(dtype, 1e-14, 1e-100)
-    weight = atoms.sum(lambda w, _: w)
-    young = lax.stop_gradient(weight) < faint
-
-    def tails(extra: Array) -> LogValues:
-        return invert(atoms.prepend(extra[None], rate[None]), margin)
-
-    values, slopes = jax.jvp(
-        tails, (jnp.where(young, faint, 0).astype(dtype),), (jnp.ones_like(t),)
-    )
-    early = values.sf < values.cdf
-    pace = model.slope_at(now) * jnp.where(early, slopes.sf, -slopes.cdf)
-    moving = ~(pace <= 0) & ~failed
-    pdf = jnp.where(early, values.sf, values.cdf) + log(jnp.where(moving, pace, 1))
-    some = young & (weight > 0)
-    cdf = values.sf + jnp.where(some, log(jnp.where(some, weight / (weight + faint), 1)), 0)
-    cdf = jnp.where(young & ~some & ~jnp.isnan(cdf), -np.inf, cdf)
-    sf = jnp.where(young, -jnp.exp(cdf), values.cdf)
-    return LogValues(
-        jnp.where(moving, pdf, -np.inf), jnp.where(failed, 0, cdf), jnp.where(failed, -np.inf, sf)
-    )
+        return quantiles(self, uniforms, upper=True)
 
 
 @jax.jit
-def _moments(life: Lifetime) -> tuple[Array, Array]:
-    return life._moments()
+def _margin(life: Lifetime) -> Array:
+    return life._margin()
+
+
+@jax.jit
+def _landmarks(outlook: Outlook, margin: Array) -> tuple[Array, Array]:
+    """The logarithm of a typical life, and the time after which no unit fails."""
+
+    def of_one(outlook: Outlook, margin: Array) -> tuple[Array, Array]:
+        steps = outlook.exponent_steps(1 / margin)
+        last = jnp.where(margin == 0, np.inf, outlook.settling_time(steps))
+        return log(outlook.typical_time(jnp.cumsum(steps))), last
+
+    return outlook.map(of_one, margin)
+
+
+@staged()
+def _hazards(life: Lifetime, t: Array) -> Array:
+    return life._map(lambda life, t: _hazard(t, life._evaluate(_within_life(t))), t)
+
+
+@jax.jit
+def _within_life(t: Array) -> Array:
+    return jnp.where((t < 0) | (t == np.inf), 0, t)
+
+
+@jax.jit
+def _hazard(t: Array, values: LogValues) -> Array:
+    idle = (values.pdf == -np.inf) | ((t < 0) | (t == np.inf)) & ~jnp.isnan(values.pdf)
+    return jnp.where(idle, 0, jnp.exp(jnp.where(idle, 0, values.pdf - values.sf)))
+
+
+def life_values(model: Model, start: Array, margin: Array, t: Array) -> LogValues:
+    """Staged. The reliability is the increment's cdf F at the margin, and the density is a′(t)
+    times −∂F/∂w for an atom of rate b(t)."""
+    stop, shortfall, point, rate, slope = _increment_until(model, start, margin, t)
+    return _as_life(inverse(Span(model, start, stop, shortfall), point, rate), margin, slope)
+
+
+@jax.jit
+def _increment_until(model: Model, start: Array, margin: Array, t: Array) -> tuple[Array, ...]:
+    """The end of the increment and what rounding took from it, the point at which to invert its
+    law, and the rate and the shape's slope just before that end."""
+    limits = jnp.finfo(t.dtype)
+    stop = start + t
+    if model.may_jump():
+        # However short it is, an interval holds a jump that comes just after its start.
+        least = jnp.where(t > 0, start * (1 + 2 * float(limits.eps)), 0)
+        stop = stop + lax.stop_gradient(jnp.maximum(least - stop, 0))
+    shortfall = lax.stop_gradient(t - (stop - start))
+    now = jnp.maximum(model.interior(start, stop)[1], float(limits.tiny) ** 0.75)
+    point = jnp.where(margin == 0, 1, margin)
+    return stop, shortfall, point, usable_rates(model.rate_at(now)), model.slope_at(now)
+
+
+@jax.jit
+def _as_life(increment: Inverse, margin: Array, slope: Array) -> LogValues:
+    failed, flat = margin == 0, slope <= 0
+    pdf = increment.sensitivity + log(jnp.where(flat, 1, slope))
+    values = LogValues(
+        jnp.where(failed | flat, -np.inf, pdf),
+        jnp.where(failed, 0, increment.sf),
+        jnp.where(failed, -np.inf, increment.cdf),
+    )
+    return LogValues(*(jnp.where(jnp.isnan(increment.cdf), np.nan, value) for value in values))

@@ -1,14 +1,13 @@
 """The law of the value that a path tends to."""
 
-from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics.law import Evaluator, LogValues
+from .._numerics.law import LogValues
 from .._numerics.trees import as_floats, pytree
 from ..inversion._contour import log_values
 from ..inversion._sources import Span, integrate
@@ -16,7 +15,7 @@ from ._gamma_sum import GammaSumLaw
 from ._increment import UNRESOLVED, Increment
 from ._outlook import Outlook
 
-_SPARE_PANELS = 256
+_SPARE = 128
 """The rate may span a hundred decades before the law settles."""
 
 
@@ -34,6 +33,7 @@ class Limit(GammaSumLaw):
     """
 
     process: Any
+    _batched: ClassVar = {}
 
     def is_finite(self) -> Array:
         """Whether paths settle, judged from how the integral grows where floats end."""
@@ -75,21 +75,17 @@ class Limit(GammaSumLaw):
         return outlook.settling_time(outlook.exponent_steps(s))
 
     def _until(self, stop: Array) -> Span:
-        return Span(self.process, self._zero(), jnp.where(stop == np.inf, 0, stop), _SPARE_PANELS)
+        return Span(self.process, self._zero(), jnp.where(stop == np.inf, 0, stop), spare=_SPARE)
 
     def _source(self) -> Span:
-        return Span(self.process, self._zero(), self._settling_time(), _SPARE_PANELS)
+        return Span(self.process, self._zero(), self._settling_time(), spare=_SPARE)
 
-    def _evaluator(self) -> Evaluator:
-        stop = self._settling_time()
-        evaluate = partial(log_values, self._until(stop))
-        endless = (-np.inf, -np.inf, 0)
-        return lambda x: LogValues(
-            *(jnp.where(stop == np.inf, a, b) for a, b in zip(endless, evaluate(x), strict=True))
-        )
+    def _evaluate(self, x: Array) -> LogValues:
+        span, last = _span_and_last(self)
+        return _unless_endless(last, log_values(span, x))
 
     def _last(self) -> Array:
-        return jnp.where(self._settling_time() == np.inf, 1, np.inf).astype(self._zero().dtype)
+        return _span_and_last(self)[1]
 
     def _moment(self, n: int) -> Array:
         stop = self._settling_time(n)
@@ -109,3 +105,16 @@ class Limit(GammaSumLaw):
 @jax.jit
 def _is_finite(limit: Limit) -> Array:
     return limit._settling_time() != np.inf
+
+
+@jax.jit
+def _span_and_last(limit: Limit) -> tuple[Span, Array]:
+    """The increment that has the limit's law, and `_last`, which is finite if the limit is not."""
+    stop = limit._settling_time()
+    return limit._until(stop), jnp.where(stop == np.inf, 1, np.inf).astype(stop.dtype)
+
+
+@jax.jit
+def _unless_endless(last: Array, values: LogValues) -> LogValues:
+    endless = (-np.inf, -np.inf, 0)
+    return LogValues(*(jnp.where(last < np.inf, *pair) for pair in zip(endless, values, strict=True)))

@@ -4,14 +4,18 @@ It follows Λ(t) = ∫ log(1 + s/b) da from `start` to `start` + t, on a geometr
 process has a finite limit exactly if Λ has (Proposition 1 of Al Masry et al. 2017).
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from .._model import Model
 from .._numerics.elementary import by_precision, log1p
+from .._numerics.reductions import reduce_rows
 from ..inversion._atoms import huge_rate
 
 _STEPS_A_DOUBLING = 2
@@ -41,10 +45,26 @@ class Outlook(NamedTuple):
         rates = model.rate_at(jnp.stack([edges[1:], (edges[1:] + edges[:-1]) / 2, edges[:-1]]))
         # Rounding may put a rate at 0 next to the origin, so only what follows a good step counts.
         good = (rates[0] > 0) & jnp.isfinite(growth) & jnp.isfinite(model.slope_at(edges[1:]))
-        usable = jnp.cumsum(~good & (jnp.cumsum(good) > 0)) == 0
+        step = lax.iota(start.dtype, len(times))
+        (first,) = reduce_rows(minima=[jnp.where(good, step, np.inf)])
+        (known,) = reduce_rows(minima=[jnp.where(~good & (step > first), step, len(times))])
+        usable = step < known
         growth = jnp.where(usable & good, jnp.maximum(growth, 0), 0)
-        rates = jnp.where(usable & good, jnp.nanmax(rates, axis=0), 1)
-        return cls(jnp.asarray(times), growth, rates, usable.sum(dtype=np.int32))
+        rates = jnp.where(usable & good, jnp.fmax(rates[0], jnp.fmax(rates[1], rates[2])), 1)
+        return cls(jnp.asarray(times), growth, rates, known.astype(np.int32))
+
+    def map(self, function: Callable[..., Any], *arguments: Array) -> Any:
+        """`function(outlook, *arguments)` for each element of a batch, which is the first axes."""
+        shape = jnp.broadcast_shapes(self.known.shape, *(x.shape for x in arguments))
+        own = [jnp.broadcast_to(x, shape + x.shape[self.known.ndim :]) for x in self]
+        for _ in shape:
+            function = jax.vmap(function)
+        fixed = (jnp.broadcast_to(lax.stop_gradient(x), shape) for x in arguments)
+        return function(Outlook(*own), *fixed)
+
+    def typical_time(self, exponent: Array) -> Array:
+        """When `exponent`, which is Λ for s = 1 / margin, shows a fair chance of failure."""
+        return self.times[jnp.argmax(exponent >= jnp.minimum(0.7, exponent[-1] / 2))]
 
     def exponent_steps(self, s: Array) -> Array:
         """Each step's share of Λ, a little too small."""
@@ -66,3 +86,13 @@ class Outlook(NamedTuple):
         settled = index < self.known - _TREND_STEPS
         time = jnp.where(settled, self.times[jnp.minimum(index + 1, len(steps) - 1)], np.nan)
         return jnp.where(self.converges(steps), time, np.inf)
+
+
+@jax.jit
+def survey(model: Model, start: Array) -> Outlook:
+    """An outlook from each of the times `start`. It is not differentiated."""
+    model, start = lax.stop_gradient((model, start))
+    outlook = partial(Outlook.of, model)
+    for _ in start.shape:
+        outlook = jax.vmap(outlook)  # type: ignore[assignment]
+    return outlook(start)

@@ -94,19 +94,16 @@ def _plan(model: Model, edges: Array, probes: int) -> tuple[Array, Array, Array,
     cuts = cut_at_breaks(model, edges)[:, None]
     eps = float(jnp.finfo(edges.dtype).eps)
 
-    def assess(lower: Array, upper: Array, _: Any) -> tuple[Array, Array, Array]:
+    def assess(cuts: Array) -> tuple[Array, Array, Array]:
+        lower, upper = cuts[:-1], cuts[1:]
         growth, least, greatest = survey(model, lower, upper, probes)
         # Next to a singular origin, cells shrink until a jump in what is left is below rounding.
         singular = jnp.where(growth > eps / 4, np.inf, 0 * growth)
         candidates = jnp.where(jnp.isnan(least), singular, growth * (log(greatest) - log(least)))
         return jnp.where(growth == 0, 0, candidates), growth, growth / model.rate_at(upper)
 
-    initial = Panels(cuts[:-1], cuts[1:], jnp.full(1, len(cuts) - 1, np.int32))
-    panels, figures, _ = subdivide(
-        assess, lambda figures, _: jnp.nan_to_num(figures[0] / _SPLIT_ABOVE), initial, _SPARE_CELLS
-    )
-    lower, upper, filled = panels.lower[:, 0], panels.upper[:, 0], panels.filled()[:, 0]
-    candidates, growth, mean = (jnp.where(filled, figure[:, 0], 0) for figure in figures)
+    table, _ = subdivide(assess, _crowding, cuts, figures=3, rounds=_SPARE_CELLS)
+    lower, upper, candidates, growth, mean = table[:, :, 0]
     # If the rate tends to infinity, what is left may also be too small to show in the first value.
     first = jnp.where(upper <= jnp.where(edges > 0, edges, np.inf).min(), mean, 0).sum()
     unseen = (lower == 0) & (model.rate_at(lower) == np.inf) & (mean <= eps * first)
@@ -115,6 +112,10 @@ def _plan(model: Model, edges: Array, probes: int) -> tuple[Array, Array, Array,
     pieces = jnp.maximum(jnp.round(jnp.sqrt(candidates / _CELL_COST)), 1)
     faulty = ~(pieces <= _MAX_PIECES) | (jnp.nansum(jnp.minimum(pieces, _MAX_PIECES)) > 2.0**30)
     return lower, upper, jnp.where(faulty | (growth == 0), 0, pieces).astype(np.int32), faulty
+
+
+def _crowding(cells: Panels) -> Array:
+    return jnp.nan_to_num(cells.figures[0] / _SPLIT_ABOVE)
 
 
 def _describe(model: Model, lower: Array, upper: Array, probes: int) -> _Cell:

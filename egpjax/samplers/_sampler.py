@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from .._model import Model
 from ..inversion._contour import log_values
+from ..inversion._interpolant import MANY
 from ..inversion._sources import Span
 from ..random._loops import map_lanes
 from ..random._stream import Stream
@@ -66,7 +67,7 @@ def _implicit_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     points = jnp.where(points > 0, points, 1)
 
     def laws(model: Model, edges: Array) -> Any:
-        if points.shape[1] < 32:
+        if points.shape[1] < MANY:
             return log_values(Span(model, edges[:-1, None], edges[1:, None]), points)
         on_interval = jax.checkpoint(lambda row: log_values(Span(model, row[0], row[1]), row[2]))
         return lax.map(on_interval, (edges[:-1], edges[1:], points))

@@ -1,0 +1,166 @@
+"""Loops whose length follows the data, and their derivatives.
+
+A `while_loop` costs an ordinary case nothing for the room that a hard one needs, but JAX cannot
+differentiate it in reverse mode. `with_partials` supplies that derivative.
+"""
+
+import enum
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from .blocks import any_in_batch, when_any
+from .trees import is_eager
+
+_MAX_DIRECTIONS = 16
+"""With more parameters than this, reverse mode costs less than a tangent for each."""
+
+
+class Mode(enum.Enum):
+    """How the code that is being traced will be differentiated."""
+
+    VALUE = enum.auto()
+    FORWARD = enum.auto()
+    REVERSE = enum.auto()
+
+
+def repeat(
+    pending: Callable[[Any, Any], Any],
+    step: Callable[[Any, Any], Any],
+    state: Any,
+    bound: int,
+    mode: Mode = Mode.VALUE,
+) -> Any:
+    """`state = step(k, state)` for k = 0, 1, …, while any element is `pending(k, state)` and
+    k < `bound`. A step must leave the other elements alone.
+
+    Outside `jit` the loop is Python's, so that a staged step is not compiled anew.
+    """
+    if is_eager(state):
+        for k in np.arange(bound, dtype=np.int32):
+            if not np.any(pending(k, state)):
+                break
+            state = step(k, state)
+        return state
+    if mode is Mode.REVERSE:
+
+        def visit(state: Any, k: Array) -> tuple[Any, None]:
+            return when_any(pending(k, state), lambda state: step(k, state), state), None
+
+        rounds = lax.iota(np.int32, bound)
+        return lax.scan(jax.checkpoint(visit, prevent_cse=False), state, rounds)[0]
+    return lax.while_loop(
+        lambda carry: (carry[0] < bound) & any_in_batch(pending(*carry)),
+        lambda carry: (carry[0] + 1, step(*carry)),
+        (np.int32(0), state),
+    )[1]
+
+
+def tabulate(row: Callable[[Array], Any], count: Array, blank: Any, bound: int, mode: Mode) -> Any:
+    """`row(k)` for each k below the greatest `count`, and then `blank`: `bound` rows in all."""
+    if mode is Mode.REVERSE:
+        # Carried through a scan, the table would be stored once for each of its rows.
+        def visit(k: Array) -> Any:
+            return when_any(k < count, lambda _: row(k), blank)
+
+        return lax.map(jax.checkpoint(visit, prevent_cse=False), lax.iota(np.int32, bound))
+
+    def write(k: Array, table: Any) -> Any:
+        return jax.tree.map(
+            lambda rows, new: lax.dynamic_update_index_in_dim(rows, new, k, 0), table, row(k)
+        )
+
+    table = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (bound, *leaf.shape)), blank)
+    return repeat(lambda k, _: k < count, write, table, bound)
+
+
+def with_partials(function: Callable[[Any, Any, Mode], Any]) -> Callable[[Any, Any], Any]:
+    """Make `function(shared, columns, mode)` differentiable in every way, and to any order.
+
+    The function is elementwise: the batch is the last axis of its `columns` and of its results, and
+    it passes `mode` to its loops. Each element depends on only a few numbers, so one forward pass
+    carries the partial derivatives in all of them. What is left to transpose is a product. Nothing
+    is stored or computed twice, and a gradient takes no more serial steps than a value.
+
+    A curve with many parameters, such as a network, gets reversible loops instead.
+    """
+
+    @jax.custom_jvp
+    def evaluate(shared: Any, columns: Any) -> Any:
+        return function(shared, columns, Mode.VALUE)
+
+    def differentiate(primals: Any, tangents: Any) -> tuple[Any, Any]:
+        given = jax.tree.leaves(tangents, lambda node: isinstance(node, SymbolicZero))
+        moves = {i: move for i, move in enumerate(given) if not isinstance(move, SymbolicZero)}
+        shared_leaves = len(jax.tree.leaves(primals[0]))
+        # Each row of a column is one direction for the whole batch, as its elements do not mix.
+        shapes = {
+            i: move.shape if i < shared_leaves else (*move.shape[:-1], 1)
+            for i, move in moves.items()
+        }
+        if not 0 < sum(map(math.prod, shapes.values())) <= _MAX_DIRECTIONS:
+            return _along(function, primals, moves, Mode.REVERSE)
+
+        def jacobian(shared: Any, columns: Any, mode: Mode) -> tuple[Any, Any]:
+            inner = Mode.REVERSE if mode is Mode.REVERSE else Mode.FORWARD
+            return _jacobian(function, (shared, columns), shapes, inner)
+
+        values, partials = with_partials(jacobian)(*primals)
+        rows = [
+            row
+            for i, move in moves.items()
+            for row in move.reshape(math.prod(shapes[i]), 1 if i < shared_leaves else move.shape[-1])
+        ]
+        return values, jax.tree.map(lambda leaf: _combine(leaf, rows), partials)
+
+    evaluate.defjvp(differentiate, symbolic_zeros=True)
+    return lambda *inputs: function(*inputs, Mode.VALUE) if is_eager(inputs) else evaluate(*inputs)
+
+
+def _along(function: Any, primals: Any, moves: dict[int, Array], mode: Mode) -> tuple[Any, Any]:
+    """The value and the derivative when the leaves with these indices move."""
+    leaves, structure = jax.tree.flatten(primals)
+
+    def of_moving(moving: dict[int, Array]) -> Any:
+        own = [moving.get(i, leaf) for i, leaf in enumerate(leaves)]
+        return function(*jax.tree.unflatten(structure, own), mode)
+
+    return jax.jvp(of_moving, ({i: leaves[i] for i in moves},), (moves,))
+
+
+def _jacobian(
+    function: Any, primals: Any, shapes: dict[int, tuple[int, ...]], mode: Mode
+) -> tuple[Any, Any]:
+    """The value, and the partial derivatives on a new first axis."""
+    leaves = jax.tree.leaves(primals)
+    ends = np.cumsum([math.prod(shape) for shape in shapes.values()])
+    units = np.split(np.eye(ends[-1]), ends[:-1], axis=1)
+    basis = {
+        i: unit.reshape(ends[-1], *shape).astype(leaves[i].dtype)
+        for (i, shape), unit in zip(shapes.items(), units, strict=True)
+    }
+
+    def along(direction: dict[int, Array]) -> tuple[Any, Any]:
+        moves = {i: jnp.broadcast_to(move, leaves[i].shape) for i, move in direction.items()}
+        return _along(function, primals, moves, mode)
+
+    values, partials = jax.vmap(along, out_axes=(None, 0))(basis)
+    # An element that is masked later must not spoil the gradient of a sum over the others.
+    return values, jax.tree.map(
+        lambda value, partial: jnp.where(jnp.isfinite(value)[None], partial, 0), values, partials
+    )
+
+
+def _combine(partials: Array, rows: list[Array]) -> Array:
+    """Σ partials[k] rows[k]."""
+    terms = [
+        partial * jnp.broadcast_to(row, partial.shape)
+        for partial, row in zip(partials, rows, strict=True)
+    ]
+    return sum(terms[1:], terms[0])

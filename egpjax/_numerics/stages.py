@@ -1,0 +1,173 @@
+"""Outside `jit`, run a method as a few compiled stages, joined by Python.
+
+Compiled as a whole, each method of a law would hold its own copy of the costly evaluator, and so
+would each length of array. In stages, on padded blocks, they all share one. Under a transformation
+the same code is traced into one program.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .blocks import batch_size, map_blocks, when_any
+from .trees import is_eager
+from .tuning import tuning
+
+_SIZE_RATIO = 16
+"""Between one length of padded blocks and the next."""
+
+
+def staged(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """As `jax.jit` with these static keywords, except that an eager call runs the function itself.
+
+    The function must then leave all work on arrays to functions that are jitted or staged.
+    """
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        whole = jax.jit(function, static_argnames=static)
+
+        @functools.wraps(function)
+        def run(*arguments: Any, **options: Any) -> Any:
+            return (function if is_eager(arguments) else whole)(*arguments, **options)
+
+        return run
+
+    return decorate
+
+
+def array_module(*trees: Any) -> Any:
+    """NumPy where that rearranges these arrays with neither a transfer nor a compilation."""
+    leaves = jax.tree.leaves(trees)
+    placed = any(
+        isinstance(leaf, jax.core.Tracer) or (isinstance(leaf, Array) and leaf.committed)
+        for leaf in leaves
+    )
+    on_device = jax.default_backend() != "cpu" and any(isinstance(x, Array) for x in leaves)
+    return jnp if placed or on_device else np
+
+
+def flatten(array: Any, shape: tuple[int, ...], trailing: int = 0) -> Any:
+    """Broadcast to the batch's `shape`, and make the batch one last axis. The array's last
+    `trailing` axes, of which there is at most one, are not part of the batch."""
+    own = array.shape[array.ndim - trailing :]
+    if not trailing and array.shape == shape and len(shape) == 1:
+        return array
+    module = array_module(array)
+    spread = module.broadcast_to(module.asarray(array), shape + own)
+    return spread.reshape(int(np.prod(shape)), *own).T
+
+
+def unflatten(tree: Any, shape: tuple[int, ...]) -> Any:
+    """Give the last axis of each leaf the batch's `shape`."""
+
+    def restore(leaf: Any) -> Any:
+        if leaf.shape[-1:] == shape:
+            return leaf
+        return array_module(leaf).asarray(leaf).reshape(leaf.shape[:-1] + shape)
+
+    return jax.tree.map(restore, tree)
+
+
+def padded_length(size: int, least: int, most: int) -> int:
+    """The length of the blocks for an eager call: one of very few, so that it is compiled seldom."""
+    length = least
+    while length * tuning().blocks_a_call < size:
+        length *= _SIZE_RATIO
+    return min(length, most)
+
+
+def map_padded(
+    function: Callable[[Any, Any], Any], shared: Any, columns: Any, *, length: int, block: int
+) -> Any:
+    """A staged `function(shared, columns)`, elementwise along the last axis of the columns.
+
+    An eager call gives it blocks of exactly `length` elements, and a traced one at most `block`.
+    """
+    size = batch_size(columns)
+    if not size:
+        one = jax.tree.map(lambda x: jax.ShapeDtypeStruct((*x.shape[:-1], 1), x.dtype), columns)
+        layout = jax.eval_shape(function, shared, one)
+        return jax.tree.map(lambda x: np.zeros((*x.shape[:-1], 0), x.dtype), layout)
+    if not is_eager(shared, columns):
+        on_block = functools.partial(function, shared)
+        return map_blocks(on_block, columns, block=block, recompute=False)
+    if size == length:
+        return function(shared, columns)
+    module = array_module(columns)
+
+    def block_at(first: int, leaf: Any) -> Any:
+        own = leaf[..., first : first + length]
+        padding = module.repeat(own[..., -1:], length - own.shape[-1], axis=-1)
+        return module.concatenate([own, padding], axis=-1) if padding.size else own
+
+    columns = jax.tree.map(module.asarray, columns)
+    results = [
+        function(shared, jax.tree.map(functools.partial(block_at, first), columns))
+        for first in range(0, size, length)
+    ]
+    module = array_module(results)
+    return jax.tree.map(lambda *blocks: module.concatenate(blocks, -1)[..., :size], *results)
+
+
+def redo_where(
+    needed: Array, compute: Callable[..., Any], results: Any, *columns: Any, least: int, most: int
+) -> Any:
+    """`results`, with a staged `compute(*columns)` in place of the few elements that are `needed`.
+
+    The batch is the last axis. Those elements are gathered, so that the others cost nothing: if
+    traced, into blocks of a length from `least` to `most`.
+    """
+    if is_eager(needed, results, columns):
+        return _redo_now(np.flatnonzero(needed), compute, results, columns)
+    size, rounds = needed.size, tuning().redo_rounds
+    block = least if rounds is None else min(max(least, -(-size // rounds)), most)
+    block = size if size <= 2 * least else block
+    blocks = -(-size // max(block, 1))
+
+    def redo(results: Any) -> Any:
+        if blocks == 1:
+            # One of the needed elements stands in for the others, which may be harder or bad.
+            index = jnp.where(needed, lax.iota(np.int32, size), jnp.argmax(needed).astype(np.int32))
+            found = compute(*jax.tree.map(lambda leaf: leaf[..., index], columns))
+            return jax.tree.map(select, found, results)
+        place = jnp.cumsum(needed, dtype=np.int32) - 1
+        queue = jnp.zeros(blocks * block, np.int32) + jnp.argmax(needed).astype(np.int32)
+        slots = jnp.where(needed, place, queue.size)
+        queue = queue.at[slots].set(lax.iota(np.int32, size), mode="drop").reshape(blocks, block)
+        inputs = jax.tree.map(lambda leaf: jnp.moveaxis(leaf[..., queue], -2, 0), columns)
+
+        def on_block(row: Any) -> Any:
+            blank = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], block), x.dtype), results)
+            return when_any(row[0] * block <= place[-1], lambda _: compute(*row[1]), blank)
+
+        def merge(new: Array, old: Array) -> Array:
+            new = jnp.moveaxis(new, 0, -2).reshape(*old.shape[:-1], -1)
+            return select(new[..., jnp.maximum(place, 0)], old)
+
+        return jax.tree.map(merge, lax.map(on_block, (lax.iota(np.int32, blocks), inputs)), results)
+
+    def select(new: Array, old: Array) -> Array:
+        return jnp.where(jnp.broadcast_to(needed, old.shape), new, old)
+
+    return when_any(needed, redo, results) if size else results
+
+
+def _redo_now(index: np.ndarray, compute: Callable[..., Any], results: Any, columns: Any) -> Any:
+    if not index.size:
+        return results
+    module = array_module(results, columns)
+
+    def merge(new: Any, old: Any) -> Any:
+        if module is jnp:
+            return jnp.asarray(old).at[..., index].set(new)
+        merged = np.array(old)
+        merged[..., index] = new
+        return merged
+
+    found = compute(*jax.tree.map(lambda leaf: module.asarray(leaf)[..., index], columns))
+    return jax.tree.map(merge, found, results)

@@ -1,0 +1,163 @@
+"""What a rule in time is for, and so which functions of the rate it must integrate, and how well.
+
+A panel passes if its error on the test functions is small beside its own size plus a floor. The
+floor is what the panels so far show of the whole answer, so a negligible panel passes unresolved.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._numerics.elementary import by_precision, log1p, log_of_positive
+from ._atoms import huge_rate
+
+_JENSEN_MARGIN = 0.7
+"""The bound on the saddle point comes from a panel that is not yet known to be accurate."""
+
+
+class Survey(NamedTuple):
+    """Of one panel: ∫ da, ∫ b da, the least rate at a node, and the rate in the middle."""
+
+    mass: Array
+    moment: Array
+    lowest: Array
+    middle: Array
+
+
+class Tests(NamedTuple):
+    """At each node: the test `values`, the `size` of the node's effect on the answer, the part of
+    that which is `counted` towards the floor, and the `blur` that rounding the rate causes."""
+
+    values: list[Array]
+    size: Array
+    counted: Array
+    blur: Array
+
+
+class Verdict(NamedTuple):
+    """The `floor`, a `coarseness` above 1 if the panel is too long whatever its error, and the
+    memory if it is `accepted` and if it is `rejected`."""
+
+    floor: Array
+    coarseness: Array
+    accepted: Any
+    rejected: Any
+
+
+class Purpose(Protocol):
+    """A `memory` is carried from panel to panel."""
+
+    def start(self, like: Array) -> Any:
+        """The memory before the first panel."""
+
+    def update(self, memory: Any, survey: Survey) -> Any:
+        """With what a panel shows even if it is not accurate."""
+
+    def tests(self, memory: Any, survey: Survey, rates: Array) -> Tests: ...
+
+    def judge(self, memory: Any, survey: Survey, size: Array, share: Array, least: Array) -> Verdict:
+        """`share` is the integral of what is counted, and `least` a lower estimate of it."""
+
+
+class ForIntegrals(NamedTuple):
+    """Integrals of some functions of the rate. The memory is their size so far."""
+
+    integrands: Callable[[Array], list[Array]]
+
+    def start(self, like: Array) -> Array:
+        return jnp.zeros_like(like)
+
+    def update(self, memory: Array, survey: Survey) -> Array:
+        return memory
+
+    def tests(self, memory: Array, survey: Survey, rates: Array) -> Tests:
+        values = self.integrands(rates)
+        shifted = self.integrands(rates * (1 + 4 * float(jnp.finfo(rates.dtype).eps)))
+        zero = jnp.zeros_like(rates)
+        size = sum(map(jnp.abs, values), zero)
+        blur = sum((jnp.abs(a - b) for a, b in zip(values, shifted, strict=True)), zero)
+        return Tests(values, size, size, blur)
+
+    def judge(
+        self, memory: Array, survey: Survey, size: Array, share: Array, least: Array
+    ) -> Verdict:
+        return Verdict(memory, jnp.zeros_like(size), memory + share, _greater(memory, least))
+
+
+class _LawMemory(NamedTuple):
+    """The `lowest` rate so far, a lower bound on the `gap` from its branch point to the saddle
+    point, and the `weight` within about that gap of it."""
+
+    lowest: Array
+    gap: Array
+    weight: Array
+
+
+class ForLaw(NamedTuple):
+    """The density and the tails at any x from `least` to `greatest`, for about this total shape.
+
+    An atom enters through log(1 + s/b), for s on a contour that crosses the real axis at s₀ and
+    keeps away from the branch points. That is analytic in log(b + s₀) within a strip, and the tests
+    have a pole at the strip's edge.
+
+    The far right tail is owed to the weight near the lowest rate, however little that is. An atom
+    that is d gaps faster adds only e^(−d) of its weight to it, and otherwise just shifts the law.
+    """
+
+    least: Array
+    greatest: Array
+    total_shape: Array
+
+    def start(self, like: Array) -> _LawMemory:
+        zero = jnp.zeros_like(like)
+        return _LawMemory(zero + huge_rate(like.dtype), zero, zero)
+
+    def update(self, memory: _LawMemory, survey: Survey) -> _LawMemory:
+        lowest = jnp.minimum(memory.lowest, survey.lowest)
+        # By Jensen's inequality, Σ w/(b + s₀) ≤ x puts s₀ beyond mass/x − (the mean of b).
+        bound = _JENSEN_MARGIN * survey.mass / self.greatest - survey.moment / survey.mass + lowest
+        gap = jnp.maximum(_greater(memory.gap, bound), 1 / self.greatest)
+        return _LawMemory(lowest, gap, memory.weight * jnp.exp((lowest - memory.lowest) / gap))
+
+    def tests(self, memory: _LawMemory, survey: Survey, rates: Array) -> Tests:
+        huge, eps = huge_rate(rates.dtype), float(jnp.finfo(rates.dtype).eps)
+        # An atom that is faster than any point of the contour counts only by its mean.
+        fastest = jnp.minimum(8 * (self.total_shape + 4) / self.least, huge**0.9)[None]
+        ratio = jnp.minimum(fastest / rates, huge)
+        relevance = ratio / (1 + ratio)
+        gap = _resolved_gap(memory)
+        distance = rates - memory.lowest[None] + gap[None]
+        middle = (survey.middle - memory.lowest + gap)[None]
+        level = log_of_positive(jnp.clip(distance / middle, 1 / huge, huge))
+        pole = relevance / (level * level + (np.pi / 2) ** 2)
+        counted = relevance * jnp.exp((survey.lowest[None] - rates) / gap[None])
+        blur = 8 * eps * (relevance + pole * rates / distance)
+        return Tests([2 * pole, pole * level, log1p(ratio)], relevance, counted, blur)
+
+    def judge(
+        self, memory: _LawMemory, survey: Survey, size: Array, share: Array, least: Array
+    ) -> Verdict:
+        tiny = float(jnp.finfo(size.dtype).tiny)
+        nearness = jnp.exp((memory.lowest - survey.lowest) / _resolved_gap(memory))
+        floor = jnp.minimum((memory.weight + tiny) / nearness, 1)
+        # An error that is small beside the whole panel may still swamp its slow end.
+        coarseness = by_precision(size.dtype, 0.02, 0.003) * jnp.minimum(size, 1) / (share + floor)
+        return Verdict(
+            floor,
+            coarseness,
+            memory._replace(weight=memory.weight + share * nearness),
+            memory._replace(weight=_greater(memory.weight, least * nearness)),
+        )
+
+
+def _resolved_gap(memory: _LawMemory) -> Array:
+    """Rates that differ by less than their rounding cannot be told apart."""
+    return memory.gap + 16 * float(jnp.finfo(memory.gap.dtype).eps) * memory.lowest
+
+
+def _greater(known: Array, estimate: Array) -> Array:
+    """An estimate from a failed panel may be NaN or infinite, and then says nothing."""
+    return jnp.where((estimate > known) & (estimate < np.inf), estimate, known)
