@@ -8,6 +8,7 @@ import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 
 import jax
@@ -16,6 +17,7 @@ import jax.experimental
 from .._progress import missing_extra
 from ._analysis import analyse
 from ._arguments import parse
+from ._cache import compilation_cache
 from ._report import as_data, as_text, draw
 
 _FLAGS = {
@@ -46,19 +48,25 @@ def command() -> int:
     """The entry point of a process of its own, whose time goes mostly to compiling."""
     if flags := quick_compilation_flags():
         os.environ.setdefault("XLA_FLAGS", f"{flags} --xla_backend_optimization_level=1")
-    return main()
+    options = parse(None)
+    return _exit_status(options, compilation_cache(options.cache))
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command, in float64, and return its exit status."""
-    options = parse(arguments)
+    """Run the command inside another program, whose JAX settings and cache are left alone."""
+    return _exit_status(parse(arguments), nullcontext())
+
+
+def _exit_status(options: Namespace, cache: AbstractContextManager[None]) -> int:
+    """Run in float64, with warnings and errors as single lines."""
     # Older versions of JAX keep it under experimental.
     enable_x64 = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
     try:
         with warnings.catch_warnings(), enable_x64(True):
             warnings.simplefilter("default")
             warnings.showwarning = lambda message, *_, **__: _tell("note", message)
-            _run(options)
+            with cache:
+                _run(options)
     except KeyboardInterrupt:
         return 130
     except OSError as error:

@@ -44,6 +44,9 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     add("--plot", metavar="OUT.png", help="draw the readings, the bands and the reliability")
     add("--save", metavar="OUT.json", help="save the preferred fit, for egpjax.load")
     add("--json", action="store_true", help="print the results as JSON")
+    add(
+        "--no-cache", dest="cache", action="store_false", help="neither keep nor reuse compilations"
+    )
     add("--version", action="version", version=f"egpjax {__version__}")
 
     add = parser.add_argument_group("model").add_argument

@@ -1,0 +1,176 @@
+"""The command's cache of compilations."""
+
+import json
+import os
+import stat
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import pytest
+
+import egpjax as egp
+from egpjax import _cli
+from egpjax._cli import _cache
+
+pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX permissions")
+
+# The real entry point, with a tiny job in place of the analysis.
+SCRIPT = """
+import json, sys, warnings
+import jax, numpy as np
+from egpjax import _cli
+
+def job(options):
+    events = []
+    jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
+    {before}
+    square = jax.jit(lambda x: x @ x)
+    values = [float(square(np.arange(float(n)))) for n in (2, 3, 4)]
+    print(json.dumps([values, events.count("/jax/compilation_cache/cache_hits")]))
+
+_cli._run = job
+sys.exit(_cli.command())
+"""
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    for name in list(os.environ):
+        if name.startswith("JAX_") and "CACHE" in name:
+            monkeypatch.delenv(name)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    return tmp_path.resolve() / "cache" / "egpjax"
+
+
+def start(*flags, before=""):
+    return subprocess.Popen(
+        [sys.executable, "-c", SCRIPT.format(before=before), *flags],
+        cwd=Path(egp.__file__).parents[1],
+        # The flags that the command chooses, and not those of this suite.
+        env={name: value for name, value in os.environ.items() if name != "XLA_FLAGS"},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+
+
+def hits(process, notes=""):
+    """How many of the three compilations were loaded, in a run that must be right and quiet."""
+    output, errors = process.communicate()
+    assert (process.returncode, errors) == (0, notes)
+    values, count = json.loads(output)
+    assert values == [1, 5, 14]
+    return count
+
+
+def test_two_commands_at_once_fill_a_private_cache_for_the_next(folder):
+    for process in [start(), start()]:
+        hits(process)
+    assert stat.S_IMODE(folder.stat().st_mode) == 0o700
+    # One may have deleted entries on finding one half written, but it then kept its own.
+    assert hits(start()) > 0
+
+
+def test_damaged_entries_are_replaced(folder):
+    assert hits(start()) == 0
+    truncated, garbage, misplaced = folder.iterdir()
+    truncated.write_bytes(truncated.read_bytes()[:100])
+    garbage.write_bytes(b"not an executable")
+    misplaced.unlink()
+    misplaced.mkdir()
+    assert hits(start()) == 0
+    assert hits(start()) == 3
+
+
+def test_a_cache_that_cannot_be_written_is_quiet_and_other_warnings_are_not(folder):
+    # A limit on the size of files stands for a full disk, and unlike a mode it binds root too.
+    full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (64, 64))"
+    assert hits(start(before=f"{full}; warnings.warn('Odd.')"), "egpjax: note: Odd.\n") == 0
+    assert [entry.stat().st_size for entry in folder.iterdir()] == [64] * 3
+
+
+def test_a_file_in_place_of_the_folder_is_left_alone(folder):
+    folder.parent.mkdir()
+    folder.write_text("mine")
+    assert hits(start()) == 0
+    assert folder.read_text() == "mine"
+
+
+def test_the_users_own_folder_is_used_and_no_cache_turns_off_both(folder, tmp_path, monkeypatch):
+    assert hits(start("--no-cache")) == 0
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "own"))
+    assert hits(start(before="_cli._cache.MAX_BYTES = 0")) == 0
+    assert len(list((tmp_path / "own").glob("*-cache"))) == 3
+    assert hits(start("--no-cache")) == 0
+    assert not folder.parent.exists()
+
+
+def test_a_run_ends_by_pruning(folder):
+    hits(start(before="_cli._cache.MAX_BYTES = 0"))
+    assert list(folder.iterdir()) == []
+
+
+def test_pruning_keeps_what_was_used_last(tmp_path):
+    times = {"read-cache": (40, 10), "old-cache": (20, 20), "new-cache": (30, 30), "other": (0, 0)}
+    for name, (read, written) in times.items():
+        (tmp_path / name).write_bytes(bytes(100))
+        os.utime(tmp_path / name, (read, written))
+    _cache.prune(tmp_path, 250)
+    assert {path.name for path in tmp_path.iterdir()} == set(times) - {"old-cache"}
+
+
+@pytest.mark.parametrize(
+    ("above", "own", "used"),
+    [
+        (0o755, 0o700, True),
+        (0o755, 0o755, True),
+        (0o755, 0o500, True),
+        (0o1777, 0o700, True),
+        (0o777, 0o700, False),
+        (0o755, 0o770, False),
+        (0o755, 0o1707, False),
+    ],
+    ids=lambda value: str(value) if isinstance(value, bool) else f"{value:o}",
+)
+def test_a_folder_that_others_can_change_is_refused(above, own, used, folder):
+    folder.mkdir(parents=True)
+    folder.chmod(own)
+    folder.parent.chmod(above)
+    assert _cache.private_folder() == (folder if used else None)
+    assert stat.S_IMODE(folder.stat().st_mode) == (own & 0o700 if used else own)
+
+
+def test_another_users_folder_is_refused(folder, monkeypatch):
+    assert _cache.private_folder() == folder
+    monkeypatch.setattr(os, "geteuid", lambda: folder.stat().st_uid + 1)
+    assert _cache.private_folder() is None
+
+
+def test_a_missing_home_is_not_made(tmp_path, monkeypatch):
+    monkeypatch.delenv("XDG_CACHE_HOME")
+    monkeypatch.setenv("HOME", str(tmp_path / "nobody"))
+    assert _cache.private_folder() is None
+    assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.parametrize(
+    ("platform", "place"), [("linux", ".cache"), ("darwin", "Library/Caches"), ("win32", "local")]
+)
+def test_each_system_has_its_usual_place(platform, place, tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", "relative/paths/are/ignored")
+    monkeypatch.setenv("LOCALAPPDATA", str(tmp_path / "local"))
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "platform", platform)
+        found = _cache.user_cache()
+    assert found == tmp_path / place
+
+
+def test_main_leaves_the_settings_and_the_cache_alone(tmp_path, monkeypatch):
+    monkeypatch.setattr(_cli, "_run", lambda options: jax.jit(lambda x: x + 1)(1.0))
+    before = dict(jax.config.values)
+    assert _cli.main([]) == _cli.main(["--no-cache"]) == 0
+    assert jax.config.values == before
+    assert list(tmp_path.iterdir()) == []
