@@ -1,8 +1,37 @@
-"""A progress bar, shown by default only on a terminal, and only if tqdm is installed."""
+"""What is shown on a terminal during slow work: a status line, and with tqdm a progress bar."""
 
+import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+
+_status = ContextVar("status", default="")
+
+
+@contextmanager
+def status(activity: str) -> Iterator[None]:
+    """On a terminal, say what is being done, on a line that is erased when it is over."""
+    if not _watched():
+        yield
+        return
+    previous = _status.set(f"egpjax: {activity}")
+    try:
+        _draw(_status.get())
+        yield
+    finally:
+        _status.reset(previous)
+        _draw(_status.get())
+
+
+@contextmanager
+def status_hidden() -> Iterator[None]:
+    """Clear the status line, so that whole lines can be printed above it."""
+    if line := _status.get():
+        _draw("")
+    yield
+    if line:
+        _draw(line)
 
 
 @contextmanager
@@ -11,8 +40,7 @@ def progress_bar(
 ) -> Iterator[Callable[[int], object]]:
     """Yields a function to call with the work just done. With `show=None` the bar appears after
     two seconds, where it can; with True, tqdm is required."""
-    watched = sys.stderr is not None and sys.stderr.isatty()
-    if not (watched if show is None else show):
+    if not (_watched() if show is None else show):
         yield _ignore
         return
     try:
@@ -22,14 +50,33 @@ def progress_bar(
             raise missing_extra("A progress bar", "progress") from None
         yield _ignore
         return
-    with tqdm(desc=label, total=total, delay=0 if show else 2, leave=False) as bar:
+    # The bar takes over the status line. It starts with the same words, and so covers them all.
+    line = _status.get()
+    with tqdm(desc=line or label, total=total, delay=0 if show else 2, leave=False) as bar:
         yield bar.update
+    if line:
+        _draw(line)
 
 
 def missing_extra(feature: str, extra: str) -> ImportError:
     return ImportError(
         f"{feature} needs the {extra} extra. In the egpjax folder, run: pip install '.[{extra}]'"
     )
+
+
+def _watched() -> bool:
+    return sys.stderr is not None and sys.stderr.isatty()
+
+
+def _draw(line: str) -> None:
+    """Overwrite the cursor's row with spaces and not escape codes, which some consoles print."""
+    try:
+        columns = os.get_terminal_size(sys.stderr.fileno()).columns
+    except (OSError, ValueError):
+        columns = 0
+    # A row that is full wraps, out of reach of a carriage return.
+    width = (columns or 80) - 1
+    print(f"\r{'':{width}}\r{line[:width]}", end="", file=sys.stderr, flush=True)
 
 
 def _ignore(_: int) -> None:

@@ -1,6 +1,8 @@
 """The command line, the plots and the NumPyro adapter."""
 
 import json
+import re
+from contextlib import redirect_stderr, redirect_stdout
 
 import jax
 import numpy as np
@@ -15,16 +17,26 @@ from egpjax.curves import Constant, Exponential, Linear
 from egpjax.numpyro import Distribution
 from tests.inference.readings import extended, inspections, stationary
 from tests.support import KEY, reference, shared_data
+from tests.terminal import Terminal
 
 
-def test_the_main_job_on_simulated_readings(tmp_path, capsys):
+def test_the_main_job_on_simulated_readings(tmp_path):
     picture, saved = tmp_path / "out.png", tmp_path / "fit.json"
-    assert (
-        main(["--plot", str(picture), "--save", str(saved), "--history", "3", "--threshold", "45"])
-        == 0
-    )
-    text = capsys.readouterr().out
-    for phrase in ("Simulated readings", "prefer the extended", "left to unit 3", "paths agree"):
+    flags = ["--plot", str(picture), "--save", str(saved), "--history", "3", "--threshold", "45"]
+    with redirect_stdout(Terminal()) as terminal, redirect_stderr(terminal):
+        assert main(flags) == 0
+    activities = re.findall(r"egpjax: ([a-z ]+)", terminal.getvalue())
+    assert list(dict.fromkeys(activities)) == [
+        "simulating readings",
+        "fitting the standard process",
+        "fitting the extended process",
+        "predicting failure",
+        "simulating paths",
+        "plotting",
+    ]
+    text = "\n".join(terminal.screen())
+    assert text.startswith("Simulated readings") and "egpjax:" not in text
+    for phrase in ("prefer the extended", "left to unit 3", "paths agree"):
         assert phrase in text
     assert picture.read_bytes().startswith(b"\x89PNG")
     fitted = egp.load(saved)

@@ -14,7 +14,7 @@ from pathlib import Path
 import jax
 import jax.experimental
 
-from .._progress import missing_extra
+from .._progress import missing_extra, status, status_hidden
 from ._analysis import analyse
 from ._arguments import parse
 from ._cache import compilation_cache
@@ -87,7 +87,8 @@ def _run(options: Namespace) -> None:
     if options.save:
         analysis.fits[analysis.preferred].save(options.save)
     if options.plot:
-        draw(analysis).savefig(options.plot, dpi=130)
+        with status("plotting"):
+            draw(analysis).savefig(options.plot, dpi=130)
 
 
 def _check_outputs(options: Namespace) -> None:
@@ -111,4 +112,5 @@ def _tell(kind: str, message: object) -> None:
     text = " ".join(str(message).split())
     for pattern, flag in _FLAGS.items():
         text = re.sub(pattern, flag, text)
-    print(f"egpjax: {kind}: {text}", file=sys.stderr)
+    with status_hidden():
+        print(f"egpjax: {kind}: {text}", file=sys.stderr)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from .. import curves
+from .._progress import status
 from ..inference import (
     ConvergenceWarning,
     DegradationModel,
@@ -71,12 +72,14 @@ def analyse(options: Namespace) -> Analysis:
     effects = dict(_covariate(text) for text in options.covariate)
     threshold = options.threshold
     if options.file is None:
-        readings = _example(example_key)
+        with status("simulating readings"):
+            readings = _example(example_key)
         threshold = _EXAMPLE_THRESHOLD if threshold is None else threshold
     else:
         names = f"{_FILE_OPTIONS} delimiter encoding sheet".split()
         settings = {name: getattr(options, name) for name in names}
-        readings = read_inspections(options.file, covariates=list(effects), **settings)
+        with status("reading the file"):
+            readings = read_inspections(options.file, covariates=list(effects), **settings)
     unit = _new_unit(readings, effects, threshold, options)
     label = _label(readings, options.history, threshold)
     fits = _fit_both(readings, effects, options)
@@ -90,17 +93,16 @@ def analyse(options: Namespace) -> Analysis:
     twins = {name: _twin(fits[name], fits["extended"]) for name in converged}
     bootstrap = prediction = None
     if options.bootstrap:
-        bootstrap = (
-            fits[preferred]
-            .bootstrap(bootstrap_key, options.bootstrap)
-            .intervals(options.confidence)
-        )
+        with status("bootstrapping"):
+            refits = fits[preferred].bootstrap(bootstrap_key, options.bootstrap)
+            bootstrap = refits.intervals(options.confidence)
     if threshold is not None:
         references = {name: e.reference for name, e in fits[preferred].model.effects.items()}
         unit["covariates"] = references | dict(options.at)
-        prediction = _predict(
-            twins, preferred, threshold, unit, label, options.confidence, path_key
-        )
+        with status("predicting failure"):
+            prediction = _predict(
+                twins, preferred, threshold, unit, label, options.confidence, path_key
+            )
     return Analysis(
         options.file,
         options.confidence,
@@ -164,10 +166,11 @@ def _fit_both(readings: Inspections, effects: dict[str, str], options: Namespace
     with warnings.catch_warnings():
         # The report says so, beside the fit.
         warnings.simplefilter("ignore", ConvergenceWarning)
-        return {
-            "standard": fit(readings, shape, curves.Constant, free=of_both, **shared),
-            "extended": fit(readings, shape, rate, free=options.free, **shared),
-        }
+        with status("fitting the standard process"):
+            standard = fit(readings, shape, curves.Constant, free=of_both, **shared)
+        with status("fitting the extended process"):
+            extended = fit(readings, shape, rate, free=options.free, **shared)
+    return {"standard": standard, "extended": extended}
 
 
 def _twin(own: Fit, extended: Fit) -> Fit:
@@ -206,9 +209,10 @@ def _predict(
     stride = next((n for n in (1, 2, 4, 5, 10) if len(inside) <= 9 * n), 20)
     shown = inside[inside % stride == 0] if len(inside) else np.flatnonzero(times > late)[:1]
     decreasing = best.inspections.decreasing
-    levels = true_levels(
-        best.model, key, unit["start"] + times, unit["level"], unit["covariates"], decreasing
-    )
+    with status("simulating paths"):
+        levels = true_levels(
+            best.model, key, unit["start"] + times, unit["level"], unit["covariates"], decreasing
+        )
     alive = levels > threshold if decreasing else levels < threshold
     return Prediction(
         threshold,
