@@ -15,6 +15,7 @@ import egpjax as egp
 from egpjax._cli import main
 from egpjax.curves import Constant, Exponential, Linear
 from egpjax.numpyro import Distribution
+from tests import surface
 from tests.inference.readings import extended, inspections, stationary
 from tests.support import KEY, reference, shared_data
 from tests.terminal import Terminal
@@ -41,6 +42,14 @@ def test_the_main_job_on_simulated_readings(tmp_path):
     assert picture.read_bytes().startswith(b"\x89PNG")
     fitted = egp.load(saved)
     assert abs(fitted.parameters["rate.growth"] + 0.15) < 4 * fitted.standard_errors["rate.growth"]
+
+
+def test_the_json_has_every_released_key(capsys):
+    """On the readings of the test above, whose compilations it reuses."""
+    assert main(surface.JSON_FLAGS) == 0
+    output = capsys.readouterr()
+    assert set(reference("released")["json"]) - surface.keys(json.loads(output.out)) == set()
+    assert output.err == ""
 
 
 @pytest.mark.parametrize(
