@@ -31,6 +31,7 @@ def check_sampling(mesh):
     assert_gathers_nothing(compiled)
     shared, whole = compiled(), np.asarray(draw(key, (4096,)))
     assert shared.sharding.is_equivalent_to(NamedSharding(mesh, PartitionSpec(mesh.axis_names)), 2)
+    assert np.isfinite(whole).all()
     for shard in shared.addressable_shards:
         np.testing.assert_allclose(shard.data, whole[shard.index], 1e-13)
 

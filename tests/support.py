@@ -22,30 +22,54 @@ def by_dtype(dtype, single, double):
     return single if np.dtype(dtype) == np.float32 else double
 
 
+def finite(values):
+    """As float64. np.testing passes if both sides are NaN or inf, or if there are no elements."""
+    values = np.asarray(values, np.float64)
+    assert values.size, "There is nothing to compare."
+    bad = ~np.isfinite(values)
+    assert not bad.any(), f"{bad.sum()} of {bad.size} are not finite, such as {values[bad][0]}."
+    return values
+
+
+def assert_less(smaller, larger):
+    np.testing.assert_array_less(finite(smaller), finite(larger))
+
+
+def assert_agree(actual, expected, rtol=0, atol=0):
+    """assert_allclose for when `expected` also comes from egpjax, and so may share its fault."""
+    np.testing.assert_allclose(finite(actual), finite(expected), rtol, atol)
+
+
 def assert_mean(draws, expected):
     """The mean over the first axis is within 4.5 standard errors of `expected`."""
-    draws = np.asarray(draws, np.float64)
+    draws = finite(draws)
     error = draws.std(0) / np.sqrt(len(draws))
-    np.testing.assert_array_less(np.abs(draws.mean(0) - expected), STANDARD_ERRORS * error)
+    assert_less(np.abs(draws.mean(0) - expected), STANDARD_ERRORS * error)
 
 
 def assert_uniform(values):
     """A Kolmogorov-Smirnov test of probability-integral transforms."""
-    p_value = stats.kstest(np.asarray(values, np.float64).ravel(), "uniform").pvalue
-    assert p_value > P_VALUE
+    values = finite(values).ravel()
+    # The test would overlook a few values that are no probabilities, by more than rounding.
+    assert_less(np.abs(values - 0.5), 0.5 + 1e-6)
+    assert stats.kstest(values, "uniform").pvalue > P_VALUE
 
 
 def assert_share(events, probability):
-    """An exact binomial test of how many of `events` are true."""
+    """An exact binomial test of how many of `events` are true.
+
+    A comparison with NaN is merely false, so check the draws behind the events with `finite`.
+    """
     events = np.asarray(events)
+    assert events.dtype == bool and events.size
     assert stats.binomtest(int(events.sum()), events.size, float(probability)).pvalue > P_VALUE
 
 
 def assert_close(actual, expected, tolerance):
     """Within tolerance × max(1, |expected|), the measure used for logarithms."""
-    actual, expected = np.asarray(actual, np.float64), np.asarray(expected, np.float64)
+    actual, expected = finite(actual), finite(expected)
     error = np.abs(actual - expected) / np.maximum(1, np.abs(expected))
-    np.testing.assert_array_less(error, tolerance)
+    assert_less(error, tolerance)
 
 
 def shared_data(name):

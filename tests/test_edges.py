@@ -17,7 +17,7 @@ from egpjax.curves import Constant, Exponential, Linear
 from egpjax.numpyro import Distribution
 from tests import surface
 from tests.inference.readings import extended, inspections, stationary
-from tests.support import KEY, reference, shared_data
+from tests.support import KEY, assert_agree, reference, shared_data
 from tests.terminal import Terminal
 
 
@@ -97,7 +97,7 @@ def test_plots_draw_the_right_numbers_on_the_axes_given():
     assert egp.plot.pdf(law, times, ax=axes[0]) is axes[0]
     np.testing.assert_allclose(axes[0].lines[0].get_ydata(), stats.gamma.pdf(times, 2))
     x, y = egp.plot.cdf(law, ax=axes[1]).lines[0].get_data()
-    np.testing.assert_allclose(y, stats.gamma.cdf(x, 2))
+    assert_agree(y, stats.gamma.cdf(x, 2), 1e-7)
     ratio = egp.plot.variance_to_mean(egp.ExtendedGammaProcess(1.0, 4.0), times, ax=axes[2])
     np.testing.assert_allclose(ratio.lines[0].get_ydata(), 0.25)
     median = egp.plot.paths(egp.ExtendedGammaProcess(30.0, 1.0), KEY, times, ax=axes[3]).lines[0]

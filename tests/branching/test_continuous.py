@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from egpjax import branching
-from tests.support import KEY, P_VALUE, assert_mean, assert_share, assert_uniform
+from tests.support import KEY, P_VALUE, assert_agree, assert_mean, assert_share, assert_uniform
 
 PATHS = 20_000
 
@@ -61,7 +61,7 @@ def test_a_large_path_costs_the_others_nothing_and_a_hopeless_one_is_nan():
     """Padding every path to the largest would take 1e11 draws."""
     initial = np.append(np.ones(PATHS - 3), [1e6, 1e9, -1])
     ends = paths(0.5, 1, 0, [1, 1], initial)[:, 1]
-    np.testing.assert_allclose(ends[:-3], paths(0.5, 1, 0, [1, 1], 1)[:-3, 1], rtol=1e-6)
+    assert_agree(ends[:-3], paths(0.5, 1, 0, [1, 1], 1)[:-3, 1], rtol=1e-6)
     assert ends[-3] == pytest.approx(1e6, rel=0.1)
     assert np.isnan(ends[-2:]).all()
 

@@ -4,7 +4,7 @@ import pytest
 from scipy import special, stats
 
 from egpjax import branching
-from tests.support import KEY, assert_mean, assert_share, assert_uniform
+from tests.support import KEY, assert_mean, assert_share, assert_uniform, finite
 
 
 def composed(offspring, immigration, s, generations, initial):
@@ -73,7 +73,7 @@ def test_offspring_from_any_immigration_law_is_summed_exactly():
     def log_function(x):
         return np.log1p(-2 / 9 * special.gammainc(2, 3 * np.sqrt(x)))
 
-    assert_share(ends[:, 0] == 0, np.exp(4 * log_function(1)))
+    assert_share(finite(ends[:, 0]) == 0, np.exp(4 * log_function(1)))
     assert_sum_of(ends[:, 1], 1e5, log_function, 5e3)
 
 

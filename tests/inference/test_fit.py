@@ -7,7 +7,15 @@ from scipy import special, stats
 import egpjax as egp
 from egpjax.curves import Constant, Curve, Exponential, Linear, Power, Saturating
 from tests.inference.readings import extended, inspections, stationary
-from tests.support import KEY, assert_share, assert_uniform, by_dtype, reference, shared_data
+from tests.support import (
+    KEY,
+    assert_agree,
+    assert_share,
+    assert_uniform,
+    by_dtype,
+    reference,
+    shared_data,
+)
 
 
 def assert_recovers(result, truth):
@@ -76,7 +84,7 @@ def test_choosing_a_model():
     assert test.p_value < 1e-6
     none_free = egp.fit(readings, Power(6.0, 0.8), Exponential(5.0, -0.2), fixed=["shape", "rate"])
     test = egp.likelihood_ratio_test(none_free, full)
-    np.testing.assert_allclose(test.p_value, stats.chi2.sf(test.statistic, 4), 1e-10)
+    assert_agree(test.p_value, stats.chi2.sf(test.statistic, 4), 1e-10)
     with pytest.raises(ValueError, match="Swap them"):
         egp.likelihood_ratio_test(full, restricted)
 
@@ -132,11 +140,9 @@ def test_the_bootstrap_has_the_sampling_law_of_the_estimates():
     # The fitted mean is the mean of 200 gamma increments.
     means = found.parameters["shape.slope"] / found.parameters["rate.value"]
     assert_uniform(stats.gamma.cdf(200 * rate * means, 200 * shape))
-    np.testing.assert_allclose(
-        found.intervals()["rate.value"], result.intervals()["rate.value"], 0.08
-    )
-    np.testing.assert_allclose(
-        found.interval(lambda m: m.process.rate.value), found.intervals()["rate.value"]
+    assert_agree(found.intervals()["rate.value"], result.intervals()["rate.value"], 0.08)
+    assert_agree(
+        found.interval(lambda m: m.process.rate.value), found.intervals()["rate.value"], 1e-7
     )
 
 

@@ -7,6 +7,7 @@ from egpjax.curves import Constant, Linear
 from tests import models
 from tests.inference import lattice
 from tests.inference.readings import inspections, stationary
+from tests.support import assert_agree
 
 PROCESS = egp.ExtendedGammaProcess(3.0, 2.0)
 TIMES = np.array([0.5, 2.0, 5.0, 8.0, 12.0, 20.0, 30.0, 40.0])
@@ -57,8 +58,6 @@ def test_the_reliability_interval_is_the_delta_method_on_the_probit():
     slopes = np.array([(probit(point + h) - probit(point - h)) / 2e-6 for h in 1e-6 * np.eye(2)])
     margin = 1.959964 * np.sqrt(np.einsum("it,ij,jt->t", slopes, result.covariance, slopes))
     expected = special.ndtr(probit(point) + np.array([[0], [-1], [1]]) * margin)
-    np.testing.assert_allclose(result.reliability(t, 80.0), expected, 1e-4)
+    assert_agree(result.reliability(t, 80.0), expected, 1e-4)
     steps = -np.diff(readings.value.reshape(20, 10), prepend=100).ravel()
-    np.testing.assert_allclose(
-        result.residuals().value, special.gammainc(point[0], point[1] * steps), 1e-9
-    )
+    assert_agree(result.residuals().value, special.gammainc(point[0], point[1] * steps), 1e-9)

@@ -9,6 +9,7 @@ import pytest
 import egpjax as egp
 from egpjax.curves import Constant, Curve, Interpolated, Linear, Step
 from tests.inference.readings import inspections, stationary
+from tests.support import assert_agree
 
 VERSION_1 = Path(__file__).parent / "version_1.json"
 
@@ -32,7 +33,7 @@ def test_a_fit_comes_back_whole(tmp_path):
     result.save(tmp_path / "fit.json")
     loaded = egp.load(tmp_path / "fit.json")
     assert_same((loaded.model, loaded.inspections), (result.model, result.inspections))
-    np.testing.assert_array_equal(loaded.covariance, result.covariance)
+    assert_agree(loaded.covariance, result.covariance)
     assert str(loaded) == str(result)
     assert os.listdir(tmp_path) == ["fit.json"]
 

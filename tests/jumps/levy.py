@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from tests.support import reference
+from tests.support import assert_less, finite, reference
 
 _CASES = reference("moments")["ranked_jump_means"]
 ALPHA, SIGMA, MEANS = (np.array([c[name] for c in _CASES]) for name in ("alpha", "sigma", "mean"))
@@ -38,6 +38,6 @@ def total_transform(alpha, sigma, s):
 
 def assert_printed(draws, printed):
     """A mean agrees with one printed to four decimals from 1e4 draws, within the error of both."""
-    draws = np.float64(draws)
+    draws = finite(draws)
     error = draws.std(0) * np.sqrt(1 / len(draws) + 1e-4)
-    np.testing.assert_array_less(np.abs(draws.mean(0) - printed), 4.5 * error + 5e-5)
+    assert_less(np.abs(draws.mean(0) - printed), 4.5 * error + 5e-5)

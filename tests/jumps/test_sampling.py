@@ -5,7 +5,7 @@ from scipy import special
 
 from egpjax.jumps import GeneralizedGamma, InverseLevy, JointRejection, SequentialRejection
 from tests.jumps.levy import ALPHA, MEANS, PRODUCTS, SIGMA, assert_printed, tail, total_transform
-from tests.support import KEY, assert_mean, assert_uniform
+from tests.support import KEY, assert_agree, assert_mean, assert_uniform
 
 DRAWS = (4000,)
 
@@ -66,10 +66,10 @@ def test_weights_are_the_jumps_over_the_total_and_the_index_may_tend_to_zero(dty
     jumps, remainder = (np.float64(part) for part in process.sample_jumps(KEY, 5, DRAWS))
     total = jumps.sum(-1) + remainder
     weights = process.sample_weights(KEY, 5, DRAWS)
-    np.testing.assert_allclose(weights.weights, jumps / total[..., None], rtol=2e-5)
-    np.testing.assert_allclose(weights.remainder, remainder / total, rtol=2e-5)
+    assert_agree(weights.weights, jumps / total[..., None], rtol=2e-5)
+    assert_agree(weights.remainder, remainder / total, rtol=2e-5)
     nearly = GeneralizedGamma(ALPHA, SIGMA + 1e-9).sample_jumps(KEY, 5, DRAWS)
-    np.testing.assert_allclose(nearly.jumps, jumps, rtol=2e-5)
+    assert_agree(nearly.jumps, jumps, rtol=2e-5)
     assert_tables(nearly, slice(None))
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import special
 
 from egpjax import random
-from tests.support import KEY, assert_mean, assert_uniform, by_dtype
+from tests.support import KEY, assert_agree, assert_mean, assert_uniform, by_dtype
 
 
 def cdf(x, mean, lam):
@@ -28,7 +28,7 @@ def test_derivatives_keep_the_quantile_fixed(dtype):
     x, lam = np.float64(draws), np.float64(lam)
     density = np.sqrt(lam / (2 * np.pi * x**3)) * np.exp(-lam * (x - 1) ** 2 / (2 * x))
     change = (cdf(x, 1, lam * (1 + 1e-5)) - cdf(x, 1, lam * (1 - 1e-5))) / 2e-5
-    np.testing.assert_allclose(slopes / x, -change / density / x, atol=by_dtype(dtype, 2e-5, 1e-6))
+    assert_agree(slopes / x, -change / density / x, 1e-7, atol=by_dtype(dtype, 2e-5, 1e-6))
     assert_mean((2 * x * slopes)[:, 1:], -1 / lam[0, 1:])  # E X² = 1 + 1/lam
 
 

@@ -5,7 +5,7 @@ from jax.extend.random import threefry2x32_p
 from scipy import stats
 
 from egpjax.random._stream import Stream, threefry
-from tests.support import KEY, assert_mean, assert_uniform
+from tests.support import KEY, assert_agree, assert_mean, assert_uniform
 
 
 def test_cipher_equals_that_of_jax_bit_for_bit():
@@ -38,7 +38,7 @@ def test_every_key_implementation_works_under_vmap(impl):
 
 def test_raw_and_typed_keys_agree():
     raw, typed = (Stream.from_key(key, 3) for key in (jax.random.key_data(KEY), KEY))
-    np.testing.assert_array_equal(raw.uniform(float), typed.uniform(float))
+    assert_agree(raw.uniform(float), typed.uniform(float))
 
 
 @pytest.mark.parametrize("key", [0, np.zeros(2), jax.random.split(KEY, 3)])

@@ -15,7 +15,7 @@ from egpjax.samplers import (
     Thinning,
 )
 from tests import models
-from tests.support import KEY, assert_mean, single_precision
+from tests.support import KEY, assert_agree, assert_mean, single_precision
 
 PATHS = 30_000
 SHAPES, RATES = models.STEPPED_TERMS
@@ -66,7 +66,7 @@ def test_jumps_of_the_shape_in_float32(method):
 def test_listed_jumps_add_up_to_the_path():
     jumps = models.GROWING.sample_jumps(KEY, 2.0, (2000,), method=Bondesson(1.5))
     path = models.GROWING.sample(KEY, 2.0, (PATHS,), method=Bondesson(1.5))[:2000]
-    np.testing.assert_allclose(jumps.sizes.sum(1), path, 1e-12)
+    assert_agree(jumps.sizes.sum(1), path, 1e-12)
     assert_mean(jumps.count, 6)
     assert_mean((jumps.count - 6.0) ** 2, 6)
     assert np.all(jumps.times[:, 1:] >= jumps.times[:, :-1])

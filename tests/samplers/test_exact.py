@@ -7,7 +7,14 @@ import egpjax as egp
 from egpjax.curves import Exponential, Power
 from tests import models
 from tests.models import PROCESSES
-from tests.support import KEY, STANDARD_ERRORS, assert_mean, assert_share, assert_uniform
+from tests.support import (
+    KEY,
+    STANDARD_ERRORS,
+    assert_agree,
+    assert_mean,
+    assert_share,
+    assert_uniform,
+)
 
 PATHS = 40_000
 
@@ -55,7 +62,7 @@ def test_jumps_flat_stretches_and_a_stepped_rate():
     paths = np.asarray(models.stepped().sample(KEY, [2.0, 2.4, 2.5, 3.0], (3000,)))
     assert_uniform(models.gamma_sum_by_series(*models.STEPPED_TERMS, paths[:, 3], 300)[1])
     assert_uniform(stats.gamma.cdf(2 * (paths[:, 2] - paths[:, 1]), 1.5))
-    np.testing.assert_array_equal(paths[:, [0, 2]], paths[:, [1, 3]])
+    assert_agree(paths[:, [0, 2]], paths[:, [1, 3]])
 
 
 def test_a_flat_stretch_that_is_not_announced():
@@ -83,7 +90,7 @@ def test_pathwise_gradients_match_those_of_the_moments():
 def test_a_draw_does_not_depend_on_the_size_of_the_batch():
     times = np.array([0.5, 1.0, 3.0])
     many, few = (models.GROWING.sample(KEY, times, shape) for shape in [(PATHS,), (2, 3)])
-    np.testing.assert_allclose(few.reshape(6, 3), many[:6], 1e-13)
+    assert_agree(few.reshape(6, 3), many[:6], 1e-13)
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from egpjax import special
-from tests.support import assert_close, by_dtype
+from tests.support import assert_agree, assert_close, by_dtype
 
 
 def exact(a, x):
@@ -59,7 +59,7 @@ def test_inverses_recover_x_from_either_tail(dtype):
         assert_close(logs[solvable], np.log(x[solvable]), by_dtype(dtype, 4e-6, 1e-14))
         large = solvable & (a >= 1e3) & (x > a / 2)
         values = np.asarray(inverse(*arguments))
-        np.testing.assert_allclose(values[large], x[large], rtol=4 * np.finfo(dtype).eps)
+        assert_agree(values[large], x[large], rtol=4 * np.finfo(dtype).eps)
 
 
 def test_log_x_reaches_below_the_smallest_float(dtype):
