@@ -22,8 +22,8 @@ from unittest import mock
 import egpjax as egp
 
 ATTRIBUTE = "attribute"
-# With these, no part of the output is null.
-JSON_FLAGS = ["--json", "--history", "3", "--threshold", "45", "--bootstrap", "20"]
+# With these, the output has every part.
+FULL_RUN = ["--history", "3", "--threshold", "45", "--bootstrap", "20"]
 _OPERATORS = {"__call__", "__len__", "__iter__", "__getitem__", "_repr_html_"}
 
 
@@ -193,6 +193,6 @@ def keys(node, path=""):
 
 
 if __name__ == "__main__":
-    output = json.loads(_command(*JSON_FLAGS))
+    output = json.loads(_command(*FULL_RUN, "--json"))
     surface = {"version": egp.__version__, "names": names(), "flags": flags()}
     print(json.dumps(surface | {"json": sorted(keys(output))}, indent=1))

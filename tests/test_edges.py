@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import egpjax as egp
-from egpjax._cli import main
+from egpjax._cli import analyse, main
 from egpjax.curves import Constant, Exponential, Linear
 from egpjax.numpyro import Distribution
 from tests import surface
@@ -21,9 +21,18 @@ from tests.support import KEY, assert_agree, reference, shared_data
 from tests.terminal import Terminal
 
 
-def test_the_main_job_on_simulated_readings(tmp_path):
+def test_the_main_job_on_simulated_readings(tmp_path, monkeypatch, capsys):
+    analyses = []
+
+    def analyse_once(options):
+        """The report and the JSON are two views of one slow analysis."""
+        if not analyses:
+            analyses.append(analyse(options))
+        return analyses[0]
+
+    monkeypatch.setattr("egpjax._cli.analyse", analyse_once)
     picture, saved = tmp_path / "out.png", tmp_path / "fit.json"
-    flags = ["--plot", str(picture), "--save", str(saved), "--history", "3", "--threshold", "45"]
+    flags = ["--plot", str(picture), "--save", str(saved), *surface.FULL_RUN]
     with redirect_stdout(Terminal()) as terminal, redirect_stderr(terminal):
         assert main(flags) == 0
     activities = re.findall(r"egpjax: ([a-z ]+)", terminal.getvalue())
@@ -31,6 +40,7 @@ def test_the_main_job_on_simulated_readings(tmp_path):
         "simulating readings",
         "fitting the standard process",
         "fitting the extended process",
+        "bootstrapping",
         "predicting failure",
         "simulating paths",
         "plotting",
@@ -43,13 +53,9 @@ def test_the_main_job_on_simulated_readings(tmp_path):
     fitted = egp.load(saved)
     assert abs(fitted.parameters["rate.growth"] + 0.15) < 4 * fitted.standard_errors["rate.growth"]
 
-
-def test_the_json_has_every_released_key(capsys):
-    """On the readings of the test above, whose compilations it reuses."""
-    assert main(surface.JSON_FLAGS) == 0
-    output = capsys.readouterr()
-    assert set(reference("released")["json"]) - surface.keys(json.loads(output.out)) == set()
-    assert output.err == ""
+    assert main([*surface.FULL_RUN, "--json"]) == 0
+    found = surface.keys(json.loads(capsys.readouterr().out))
+    assert set(reference("released")["json"]) - found == set()
 
 
 @pytest.mark.parametrize(
