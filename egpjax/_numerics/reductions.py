@@ -17,6 +17,9 @@ def reduce_rows(
     This is one loop. It is not differentiable.
     """
     arrays = jnp.broadcast_arrays(*lax.stop_gradient([*sums, *minima, *maxima]))
+    import os
+    if os.environ.get("PLAIN"):
+        return [f(a, 0) for f, a in zip([jnp.sum] * len(sums) + [jnp.min] * len(minima) + [jnp.max] * len(maxima), arrays)]
     kinds = [(lax.add, 0)] * len(sums)
     kinds += [(lax.min, np.inf)] * len(minima) + [(lax.max, -np.inf)] * len(maxima)
 

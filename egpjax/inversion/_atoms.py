@@ -19,8 +19,7 @@ class Atoms:
     """Σ G(weight) / rate, for each law of a batch.
 
     `weights` and `rates` have shape (groups, atoms in a group, laws). A law's atoms fill its first
-    `used` groups; the rest have no weight and a huge rate. `valid` is false for a bad law. `doubt`
-    is a weight whose rates are not known well, so that a right tail below it is not. `mode`
+    `used` groups; the rest have no weight and a huge rate. `valid` is false for a bad law. `mode`
     says how loops over the atoms will be differentiated.
     """
 
@@ -28,7 +27,6 @@ class Atoms:
     rates: Array
     used: Array
     valid: Array
-    doubt: Array
     mode: Mode = static()
 
     @classmethod
@@ -48,7 +46,7 @@ class Atoms:
         used = groups if count is None else (count + size - 1) // size
         shape = (groups, size, len(valid))
         used = jnp.zeros(valid.shape, np.int32) + used
-        return cls(weights.reshape(shape), rates.reshape(shape), used, valid, jnp.zeros(valid.shape, rates.dtype), mode)
+        return cls(weights.reshape(shape), rates.reshape(shape), used, valid, mode)
 
     def prepend(self, weights: Array, rates: Array) -> "Atoms":
         """With more atoms, from arrays of shape (atoms, laws)."""
@@ -58,7 +56,6 @@ class Atoms:
             jnp.concatenate([more.rates, self.rates]),
             more.used + self.used,
             more.valid & self.valid,
-            self.doubt,
             self.mode,
         )
 

@@ -104,7 +104,7 @@ def invert(atoms: Atoms, x: Array, rate: Array | None = None) -> Inverse:
         jnp.where(at_zero, 0, values.sf),
         values.sensitivity,
     )
-    valid &= ~end.pending & (jnp.exp(values.sf) * by_precision(x.dtype, 1e-4, 1e-10) >= atoms.doubt)
+    valid &= ~end.pending
     return Inverse(*(jnp.where(valid, value, np.nan) for value in values))
 
 

@@ -19,11 +19,13 @@ _JENSEN_MARGIN = 0.7
 
 
 class Survey(NamedTuple):
-    """Of one panel: ∫ da, ∫ b da, the least rate at a node, and the rate in the middle."""
+    """Of one panel: ∫ da, ∫ b da, the least rate at a node with weight, the same if a missed
+    mass is given to the first node, and the rate in the middle."""
 
     mass: Array
     moment: Array
     lowest: Array
+    slowest: Array
     middle: Array
 
 
@@ -50,6 +52,10 @@ class Verdict(NamedTuple):
 class Purpose(Protocol):
     """A `memory` is carried from panel to panel."""
 
+    @property
+    def is_bounded(self) -> bool:
+        """Whether a tiny weight has a tiny effect, whatever its rate."""
+
     def start(self, like: Array) -> Any:
         """The memory before the first panel."""
 
@@ -66,6 +72,10 @@ class ForIntegrals(NamedTuple):
     """Integrals of some functions of the rate. The memory is their size so far."""
 
     integrands: Callable[[Array], list[Array]]
+
+    @property
+    def is_bounded(self) -> bool:
+        return False
 
     def start(self, like: Array) -> Array:
         return jnp.zeros_like(like)
@@ -111,6 +121,10 @@ class ForLaw(NamedTuple):
     greatest: Array
     total_shape: Array
 
+    @property
+    def is_bounded(self) -> bool:
+        return True
+
     def start(self, like: Array) -> _LawMemory:
         zero = jnp.zeros_like(like)
         return _LawMemory(zero + huge_rate(like.dtype), zero, zero)
@@ -129,11 +143,11 @@ class ForLaw(NamedTuple):
         ratio = jnp.minimum(fastest / rates, huge)
         relevance = ratio / (1 + ratio)
         gap = _resolved_gap(memory)
-        distance = rates - memory.lowest[None] + gap[None]
-        middle = (survey.middle - memory.lowest + gap)[None]
+        distance = jnp.maximum(rates - memory.lowest[None], 0) + gap[None]
+        middle = (jnp.maximum(survey.middle - memory.lowest, 0) + gap)[None]
         level = log_of_positive(jnp.clip(distance / middle, 1 / huge, huge))
         pole = relevance / (level * level + (np.pi / 2) ** 2)
-        counted = relevance * jnp.exp((survey.lowest[None] - rates) / gap[None])
+        counted = relevance * jnp.exp(jnp.minimum(survey.lowest[None] - rates, 0) / gap[None])
         blur = 8 * eps * (relevance + pole * rates / distance)
         return Tests([2 * pole, pole * level, log1p(ratio)], relevance, counted, blur)
 
@@ -141,8 +155,10 @@ class ForLaw(NamedTuple):
         self, memory: _LawMemory, survey: Survey, size: Array, share: Array, least: Array
     ) -> Verdict:
         tiny = float(jnp.finfo(size.dtype).tiny)
-        nearness = jnp.exp((memory.lowest - survey.lowest) / _resolved_gap(memory))
-        floor = jnp.minimum((memory.weight + tiny) / nearness, 1)
+        gap = _resolved_gap(memory)
+        nearness = jnp.exp((memory.lowest - survey.lowest) / gap)
+        floor = (memory.weight + tiny) * jnp.exp((survey.slowest - memory.lowest) / gap)
+        floor = jnp.minimum(floor, 1)
         # An error that is small beside the whole panel may still swamp its slow end.
         coarseness = by_precision(size.dtype, 0.02, 0.003) * jnp.minimum(size, 1) / (share + floor)
         return Verdict(

@@ -57,9 +57,7 @@ class Span:
         return self._atoms(ForLaw(least, greatest, jnp.abs(ends[1] - ends[0])), mode)
 
     def atoms_for_integral(self, integrands: Callable[[Array], list[Array]], mode: Mode) -> Atoms:
-        atoms = self._atoms(ForIntegrals(integrands), mode)
-        # However light it is, the part that was not resolved may diverge.
-        return dataclasses.replace(atoms, valid=atoms.valid & (atoms.doubt == 0))
+        return self._atoms(ForIntegrals(integrands), mode)
 
     def _atoms(self, purpose: Purpose, mode: Mode) -> Atoms:
         model, intervals = self.model, Intervals(self.start, self.stop, self.shortfall)  # type: ignore[arg-type]

@@ -67,7 +67,7 @@ class _Nodes(NamedTuple):
 
 class _March(NamedTuple):
     """`found` has a row for each panel so far. The next trial ends at the share `upper` of `piece`,
-    and is one `step` long if `stepping`. `doubt` is the mass of a panel that was not resolved."""
+    and is one `step` long if `stepping`."""
 
     found: _Panel
     count: Array  # type: ignore[assignment]
@@ -75,15 +75,14 @@ class _March(NamedTuple):
     upper: Array
     step: Array
     stepping: Array
-    doubt: Array
     memory: Any
 
 
 def time_rule(
     model: Model, intervals: Intervals, purpose: Purpose, spare: int, mode: Mode
 ) -> Atoms:
-    """Atoms for the continuous part of each increment. They are invalid if the model is, if `spare`
-    more panels than pieces are too few, or if more than a rounding of weight is in doubt."""
+    """Atoms for the continuous part of each increment. They are invalid if the model is, or if
+    `spare` more panels than pieces are too few."""
     start, stop, shortfall = intervals
     ordered = (start >= 0) & (stop >= start) & (stop < np.inf)
     intervals = Intervals(*(jnp.where(ordered, x, 0) for x in (start, stop, shortfall)))
@@ -91,10 +90,10 @@ def time_rule(
     if exponent is not None:
         exponent = jnp.where((exponent > 0) & (exponent < np.inf), exponent, 1)
     slots = spare + model.all_breaks().size + 1
-    panels, count, doubt = _find_panels(
+    panels, count, resolved = _find_panels(
         *lax.stop_gradient((model, intervals, exponent)), purpose, slots, mode
     )
-    valid = ordered & (doubt <= _tolerance(start.dtype))
+    valid = ordered & resolved
     count = jnp.where(valid, count, 0)
 
     def atoms_of(slot: Array) -> tuple[Array, Array]:
@@ -103,7 +102,7 @@ def time_rule(
 
     nothing = jnp.zeros((_order(start.dtype), len(start)), start.dtype)
     blank = (nothing, nothing + huge_rate(start.dtype))
-    return Atoms(*tabulate(atoms_of, count, blank, slots, mode), count, valid, doubt, mode)
+    return Atoms(*tabulate(atoms_of, count, blank, slots, mode), count, valid, mode)
 
 
 def _order(dtype: np.dtype) -> int:
@@ -122,7 +121,7 @@ def _find_panels(
     slots: int,
     mode: Mode,
 ) -> tuple[_Panel, Array, Array]:
-    """The panels, their number, and the doubt, which is NaN unless they cover the interval."""
+    """The panels, their number, and whether they cover the interval."""
     start, stop, shortfall = intervals
     dtype, breaks = start.dtype, model.all_breaks()
     order, limits = _order(dtype), jnp.finfo(dtype)
@@ -140,14 +139,14 @@ def _find_panels(
         lower = jnp.where(march.stepping, march.upper * jnp.exp(-march.step), 0)
         panel = _Panel(march.piece, lower, march.upper)
         nodes = _nodes(model, intervals, exponent, panel, both=True)
-        excess, mass, verdict = _assess(model, nodes, purpose, march.memory)
+        # Nearer to the origin than this, the curves would underflow.
+        room = log(march.upper * jnp.minimum(stop, 1)) - _DEPTH * float(np.log(limits.tiny))
+        final = ~march.stepping & (room < 0.1)
+        excess, verdict = _assess(model, nodes, purpose, march.memory, final)
         if mode is not Mode.VALUE:
             excess = jnp.maximum(excess, _hides_logarithm(model, intervals, panel, nodes))
         active = pending(trial, march)
-        # Nearer to the origin the curves would underflow. What is left there is taken as it is.
-        room = log(march.upper * jnp.minimum(stop, 1)) - _DEPTH * float(np.log(limits.tiny))
-        forced = active & ~march.stepping & (room < 0.1) & (excess > 1)
-        accepted = active & (excess <= 1) | forced
+        accepted = active & (excess <= 1)
         completes = accepted & ~march.stepping
         step = march.step * jnp.where(march.stepping, _step_factor(excess, order), 1)
         step = jnp.where(accepted, step, jnp.minimum(step, room))
@@ -160,7 +159,6 @@ def _find_panels(
             jnp.where(completes, 1, jnp.where(accepted, lower, march.upper)),
             jnp.where(active, jnp.where(jnp.isnan(excess), np.nan, step), march.step),
             jnp.where(active, ~accepted, march.stepping),
-            march.doubt + jnp.where(forced, mass, 0),
             jax.tree.map(partial(jnp.where, accepted), verdict.accepted, verdict.rejected),
         )
 
@@ -174,11 +172,10 @@ def _find_panels(
         one,
         one * _FIRST_STEP,
         jnp.zeros(start.shape, bool),
-        0 * one,
         purpose.start(start),
     )
     march = repeat(pending, advance, march, _TRIALS_A_PANEL * slots)
-    return march.found, march.count, jnp.where(march.piece < first, march.doubt, np.nan)
+    return march.found, march.count, march.piece < first
 
 
 def _step_factor(excess: Array, order: int) -> Array:
@@ -266,9 +263,10 @@ def _rounding_of_rise(nodes: _Nodes, mass: Array) -> Array:
 
 
 def _assess(
-    model: Model, nodes: _Nodes, purpose: Purpose, memory: Any
-) -> tuple[Array, Array, Verdict]:
-    """A panel's error over the error allowed, which is NaN for a bad model, and its mass."""
+    model: Model, nodes: _Nodes, purpose: Purpose, memory: Any, final: Array
+) -> tuple[Array, Verdict]:
+    """A panel's error over the error allowed, which is NaN for a bad model. A `final` panel cannot
+    be made shorter."""
     dtype = nodes.rates.dtype
     order, eps = _order(dtype), float(jnp.finfo(dtype).eps)
     row = np.arange(len(nodes.rates))[:, None]
@@ -279,10 +277,18 @@ def _assess(
     raw = jnp.where(lost, nodes.rates[:1], nodes.rates)
     rates = usable_rates(raw)
     gauss, difference = jnp.where(is_gauss, weights, 0), jnp.where(is_gauss, weights, -weights)
-    mass, mass_difference, moment, lowest, least_weight, most_weight = reduce_rows(
-        sums=[gauss, difference, gauss * rates], minima=[raw, gauss], maxima=[gauss]
+    # Where the shape is flat, the rate is of no account.
+    weighty = jnp.where(row == order, weights[:1], weights) > 0
+    mass, mass_difference, moment, lowest, least_rate, least_weight, most_weight = reduce_rows(
+        sums=[gauss, difference, gauss * rates],
+        minima=[jnp.where(weighty, raw, np.inf), raw, gauss],
+        maxima=[gauss],
     )
-    survey = Survey(mass, moment, usable_rates(lowest), rates[order // 2])
+    rounding = _rounding_of_rise(nodes, mass)
+    missed = jnp.maximum(jnp.abs(nodes.rise - mass) - rounding, 0)
+    lowest = usable_rates(lowest)
+    slowest = jnp.where(missed > 0, jnp.minimum(lowest, rates[0]), lowest)
+    survey = Survey(mass, moment, lowest, slowest, rates[order // 2])
     memory = purpose.update(memory, survey)
     tests, sizes, counted, blur = purpose.tests(memory, survey, rates)
     # Measured from the first node, where a missed mass is put, a constant has no error.
@@ -298,8 +304,6 @@ def _assess(
         ],
         maxima=[sum(map(jnp.abs, changes), jnp.zeros_like(rates)), sizes],
     )
-    rounding = _rounding_of_rise(nodes, mass)
-    missed = jnp.maximum(jnp.abs(nodes.rise - mass) - rounding, 0)
     # Where the shape's own rounding hides a missed mass, the second rule shows it.
     hidden = jnp.minimum(jnp.abs(mass_difference), rounding) - 8 * (eps + nodes.blur) * mass
     error = sum(map(jnp.abs, errors)) + missed * spread + jnp.maximum(hidden, 0) * largest
@@ -311,11 +315,14 @@ def _assess(
     allowed = _tolerance(dtype) * (size + verdict.floor)
     allowed = jnp.maximum(allowed, float(jnp.finfo(dtype).tiny))
     error = jnp.maximum(error, jnp.where(nodes.blur < _FINEST, verdict.coarseness * allowed, 0))
+    # Where floats end, the purpose may let a panel pass for its small weight alone.
+    final |= jnp.maximum(mass, nodes.rise) < float(jnp.finfo(dtype).tiny) ** _DEPTH
+    error = jnp.where(final & purpose.is_bounded & (jnp.maximum(mass, nodes.rise) < _tolerance(dtype)), 0, error)
     error = jnp.where(jnp.isfinite(size) & ~jnp.isnan(error), error, np.inf)
     falls = (least_weight < -16 * eps * most_weight) | (nodes.rise < -rounding)
-    bad = falls | ~(lowest >= 0) | jnp.isnan(mass + nodes.rise)
+    bad = falls | ~(least_rate >= 0) | jnp.isnan(mass + nodes.rise)
     bad |= (raw[order - 1] == 0) & (error > allowed)
-    return jnp.where(bad, np.nan, error) / jnp.minimum(allowed, huge_rate(dtype)), mass, verdict
+    return jnp.where(bad, np.nan, error) / jnp.minimum(allowed, huge_rate(dtype)), verdict
 
 
 def _panel_atoms(
@@ -327,12 +334,15 @@ def _panel_atoms(
         # The mass that the slopes miss is next to a point of infinite slope: the first node's.
         mass = weights.sum(0)
         missed = nodes.rise - mass
-        real = ~(jnp.abs(missed) <= _rounding_of_rise(nodes, mass)) & ~(weights[0] + missed < 0)
+        real = ~(jnp.abs(missed) <= _rounding_of_rise(nodes, mass))
         # At the origin it can vanish while its derivative does not: t^p at p = 1.
         at_origin = (intervals.start == 0) & (panel.lower == 0)
         unseen = jnp.where(at_origin, missed - lax.stop_gradient(missed), 0)
         is_first = (np.arange(len(weights)) == 0)[:, None]
-        weights = weights + jnp.where(is_first, jnp.where(real, missed, unseen)[None], 0)
+        # A surplus that the first node does not have is taken from all.
+        shared = (weights[0] + missed < 0) & (mass > 0)
+        shares = jnp.where(shared[None], weights / jnp.where(shared, mass, 1)[None], is_first.astype(mass.dtype))
+        weights = weights + shares * jnp.where(real, missed, unseen)[None]
     dropped = ~used[None] | (nodes.rates == 0)
     return (
         jnp.where(dropped | (weights < 0), 0, weights),
