@@ -36,6 +36,11 @@ class Tuning(NamedTuple):
     far as memory allows. None leaves the blocks at their smallest."""
 
     # The samplers and the noise filter.
+    filter_lanes: int
+    """Units × scales that the noise filter steps back together. Each takes about 60 kB in the
+    gradient, in float32."""
+    filter_block: int
+    """Where the lanes are fewer than this, the filter integrates several steps' cells together."""
 
 
 CPU = Tuning(
@@ -49,6 +54,8 @@ CPU = Tuning(
     lookup_block=2**13,
     redo_rounds=None,
     # The samplers and the noise filter.
+    filter_lanes=1,
+    filter_block=32,
 )
 ACCELERATOR = Tuning(
     least_block=1024,
@@ -61,6 +68,8 @@ ACCELERATOR = Tuning(
     lookup_block=2**24,
     redo_rounds=8,
     # The samplers and the noise filter.
+    filter_lanes=2**15,
+    filter_block=2**12,
 )
 TUNINGS = {"cpu": CPU, "accelerator": ACCELERATOR}
 

@@ -8,6 +8,8 @@ of all later readings is a function m(e), and
 with f the increment's density and g that of the reading. g m is kept on a lattice, as a parabola
 in each cell, and integrated against f however narrow or singular that is. The cost is linear in
 the readings.
+
+Units are independent, so they are packed whole into lanes that step back together.
 """
 
 from collections.abc import Callable
@@ -22,6 +24,7 @@ from jax.scipy.special import log_ndtr
 from .._numerics.blocks import when_any
 from .._numerics.elementary import HALF_LOG_TWO_PI, log, log1mexp, log1p
 from .._numerics.quadrature import chebyshev, chebyshev_sum, gauss_legendre
+from .._numerics.tuning import tuning
 from ..inversion._short import log_gamma_density
 
 CELLS = 96
@@ -29,6 +32,8 @@ _WINDOW = 7
 """Noise of more than this many standard deviations counts as impossible."""
 _CORRECTION_NODES = 8
 _DIGIT = 8
+_MOST_STEPS = 16
+"""In a block. Only whole blocks are skipped when the lanes have run out of rows."""
 
 
 class Gauge(NamedTuple):
@@ -80,7 +85,7 @@ class Steps(NamedTuple):
     counted: Array
     anchored: Array
     free: Array
-    last: Array
+    unit: Array
     rate: Array
     low: Any = None
     high: Any = None
@@ -108,31 +113,91 @@ def with_correction(
     return steps._replace(low=low, high=high, correction=series), approximate
 
 
-def filtered(steps: Steps, gauge: Gauge, ending: Array | None = None) -> Array:
+class Schedule(NamedTuple):
+    """The recursion takes `blocks` × `steps` steps at most, each for a row of every lane."""
+
+    blocks: int
+    steps: int
+    lanes: int
+
+    @classmethod
+    def of(cls, rows: int, units: int, longest: int, scales: int) -> "Schedule":
+        """For units of at most `longest` rows.
+
+        A lane holds an equal share of the rows, and may overrun it by a unit. Shares of at least
+        half the longest unit keep the slots below three times the rows, however ragged the data.
+        """
+        lanes = max(min(units, 2 * rows // longest, tuning().filter_lanes // scales), 1)
+        length = min(-(-rows // lanes) + longest - 1, rows)
+        steps = min(max(tuning().filter_block // (lanes * scales), 1), _MOST_STEPS)
+        blocks = -(-length // steps)
+        return cls(blocks, -(-length // blocks), lanes)
+
+    def arrange(self, unit: Array, active: Array) -> tuple[Array, Array]:
+        """The row in each slot, or one past the end if it is idle, and whether it ends a unit."""
+        size = len(unit)
+        index = lax.iota(np.int32, size)
+        # Padding follows the last active row, and takes no slots.
+        extent = jnp.where(active, index + 1, 0).max(keepdims=True)
+        cuts = lax.iota(np.int32, self.lanes) * -(-extent // self.lanes)
+        firsts = jax.ops.segment_min(index, unit, size, indices_are_sorted=True)
+        begin = firsts[unit[jnp.minimum(cuts, jnp.maximum(extent - 1, 0))]]
+        back = lax.iota(np.int32, self.blocks * self.steps).reshape(self.blocks, self.steps, 1)
+        rows = jnp.concatenate([begin[1:], extent])[None, None] - 1 - back
+        last = (back == 0) | (unit[rows] != unit[rows + 1])
+        return jnp.where((rows >= begin[None, None]) & active[rows], rows, size), last
+
+
+def filtered(steps: Steps, gauge: Gauge, schedule: Schedule, ending: Array | None = None) -> Array:
     """Terms of shape (scales, rows) that add up, over a unit's rows, to its log-likelihood.
 
     `ending` is m on the lattice after each unit's last reading, which is 1. The derivative in it
     is the law of that reading's error, given all the readings.
     """
-    ones = jnp.ones((len(steps.rate), CELLS + 1), steps.rate.dtype)
+    (scales, size), dtype = steps.rate.shape, steps.rate.dtype
+    ending = jnp.ones((scales, CELLS + 1), dtype) if ending is None else ending
     spacing = gauge.spacing()
     reading = jnp.exp(gauge.log_density(gauge.errors()) + jnp.log(spacing))[None]
+    active = steps.counted | steps.free
+    slots, last = schedule.arrange(steps.unit, active)
+    # An idle slot repeats an active row, so that its unused derivatives are finite.
+    source = jnp.where(slots < size, slots, jnp.argmax(active).astype(np.int32))
+    table = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0)[source], steps)
+    layout = (schedule.steps, schedule.lanes, scales)
+    ending = jnp.tile(ending, (schedule.lanes, 1))
 
-    def visit(message: Array, step: Steps) -> tuple[Array, Array]:
-        message = jnp.where(step.last, ones if ending is None else ending, message)
-        return when_any(
-            step.counted | step.free,
-            lambda state: _step_back(state[0] * reading, step, spacing),
-            (message, 0 * ones[:, 0]),
-        )
+    def flat(leaf: Array) -> Array:
+        """A block's steps, lanes and scales as one last axis."""
+        leaf = jnp.moveaxis(leaf[..., None] if leaf.ndim == 2 else leaf, (0, 1), (-3, -2))
+        return jnp.broadcast_to(leaf, leaf.shape[:-3] + layout).reshape(*leaf.shape[:-3], -1)
 
-    rows = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), steps)
-    return lax.scan(jax.checkpoint(visit, prevent_cse=False), ones, rows, reverse=True)[1].T
+    def visit(message: Array, row: list[Array]) -> tuple[Array, Array]:
+        last, *step = row
+        return _step_back(jnp.where(last[:, None], ending, message) * reading, *step)
+
+    def run(message: Array, *block: Any) -> tuple[Array, Array]:
+        step, last = jax.tree.map(flat, block)
+        # Most of the work does not depend on m, and is done for the whole block at once.
+        moments, log_scale = _cell_moments(step, spacing)
+        columns = (last, moments, step.anchored, step.free)
+        rows = [x.reshape(schedule.steps, -1, *x.shape[1:]) for x in columns]
+        message, levels = lax.scan(visit, message, rows)
+        levels = levels.ravel() + jnp.where(step.free, 0, log_scale - jnp.log(spacing))
+        return message, levels.reshape(layout)
+
+    def on_block(message: Array, block: tuple[Array, Steps, Array]) -> tuple[Array, Array]:
+        idle = (message, jnp.zeros(layout, dtype))
+        return when_any(block[0] < size, lambda state: run(state[0], *block[1:]), idle)
+
+    on_block = jax.checkpoint(on_block, prevent_cse=False)
+    levels = lax.scan(on_block, jnp.ones_like(ending), (slots, table, last))[1]
+    # The rows that a unit has beyond the schedule's bound stay NaN.
+    terms = jnp.where(active[:, None], np.nan, jnp.zeros((size, scales), dtype))
+    return terms.at[slots].set(levels, mode="drop").T
 
 
-def _step_back(later: Array, step: Steps, spacing: Array) -> tuple[Array, Array]:
+def _step_back(later: Array, moments: Array, anchored: Array, free: Array) -> tuple[Array, Array]:
     """m before the step with its greatest value made 1, and the logarithm of that value."""
-    moments, log_scale = _cell_moments(step, spacing)
     bends = jnp.diff(later, 2, axis=1)
     bends = jnp.pad(bends[:, 1:] + bends[:, :-1], ((0, 0), (1, 1))) / 4
     straight = _correlate(moments[:, :2], jnp.stack([later[:, :-1], later[:, 1:]], axis=1))
@@ -140,16 +205,16 @@ def _step_back(later: Array, step: Steps, spacing: Array) -> tuple[Array, Array]
     # As a factor, the parabola's share cannot make m negative at a sharp edge.
     share = _correlate(moments[:, 2:], bends[:, None]) / jnp.maximum(straight, faint)
     message = straight * jnp.exp(-jnp.clip(share, -1, 4))
-    message = jnp.where(step.anchored, message[:, CELLS // 2, None], message)
+    message = jnp.where(anchored[:, None], message[:, CELLS // 2, None], message)
     anywhere = (later[:, 1:] + later[:, :-1]).sum(1, keepdims=True) / 2
-    message = jnp.where(step.free, anywhere, message)
+    message = jnp.where(free[:, None], anywhere, message)
     peak = lax.stop_gradient(message.max(1))
     possible = peak > faint
     message = jnp.where(possible[:, None], message / jnp.where(possible, peak, 1)[:, None], 1)
-    ended = step.anchored | step.free
-    level = jnp.log(peak) + jnp.where(step.free, 0, log_scale - jnp.log(spacing))
-    level += jnp.log(jnp.where(ended, message[:, 0], 1))
-    return jnp.where(ended, 1, message), jnp.where(possible | jnp.isnan(peak), level, -np.inf)
+    ended = anchored | free
+    level = jnp.log(peak) + jnp.log(jnp.where(ended, message[:, 0], 1))
+    message = jnp.where(ended[:, None], 1, message)
+    return message, jnp.where(possible | jnp.isnan(peak), level, -np.inf)
 
 
 def _correlate(weights: Array, values: Array) -> Array:
@@ -162,30 +227,32 @@ def _correlate(weights: Array, values: Array) -> Array:
     shifted = jnp.concatenate([weights[..., low : low + length] for low in range(_DIGIT)], axis=1)
     digits = values.reshape(scales, kinds, groups, _DIGIT).transpose(0, 2, 3, 1)
     rows = jnp.matmul(digits.reshape(scales, groups, -1), shifted, precision="highest")
-    parts = [rows[:, high, high * _DIGIT :][:, : CELLS + 1] for high in range(groups)]
-    return sum(parts[1:], parts[0])[:, ::-1]
+    # Reading the rows back at a greater length shifts each by a digit more than the one before.
+    skewed = jnp.pad(rows.reshape(scales, -1), ((0, 0), (0, CELLS))).reshape(scales, groups, -1)
+    return skewed[:, :, : CELLS + 1].sum(1)[:, ::-1]
 
 
 def _cell_moments(step: Steps, spacing: Array) -> tuple[Array, Array]:
     """∫ f × (1 − θ, θ, θ (1 − θ)) over each cell of x, where θ goes from 0 to 1 in the cell, and
     the logarithm of the factor that they are short of."""
-    dtype, rate = spacing.dtype, step.rate[:, None]
-    lattice = step.change + spacing * (np.arange(2 * CELLS + 1) - CELLS).astype(dtype)
-    own = lax.stop_gradient(_landmarks(step.shape, rate, spacing))
+    dtype = spacing.dtype
+    change, shape, rate = step.change[:, None], step.shape[:, None], step.rate[:, None]
+    lattice = change + spacing * (np.arange(2 * CELLS + 1) - CELLS).astype(dtype)[None]
+    own = lax.stop_gradient(_landmarks(shape, rate, spacing))
     heel = own[:, :1]
     lower, upper, cells = _panels(lattice, own)
     nodes, shares = (x[:, None, None] for x in gauss_legendre(3, dtype))
     span = log1p((upper - lower) / lower)[None]
     x = lower[None] * jnp.exp(span * nodes)
     # One more node holds all the mass below the heel, however small the shape.
-    foot = heel * step.shape / (step.shape + 1)
-    foot_weight = foot * jnp.exp(step.shape * jnp.log1p(1 / step.shape)) / step.shape
-    foot_cell = jnp.floor(lax.stop_gradient(foot - step.change) / spacing).clip(-CELLS - 1, CELLS)
+    foot = heel * shape / (shape + 1)
+    foot_weight = foot * jnp.exp(shape * jnp.log1p(1 / shape)) / shape
+    foot_cell = jnp.floor(lax.stop_gradient(foot - change) / spacing).clip(-CELLS - 1, CELLS)
     weights = jnp.concatenate([x * span * shares, foot_weight[None] * shares], axis=2)
     x = jnp.concatenate([x, jnp.tile(foot, (3, 1, 1))], axis=2)
     cells = jnp.concatenate([cells, foot_cell.astype(np.int32) + CELLS], axis=1)
     inside = ((cells >= 0) & (cells < 2 * CELLS))[None] & (weights > 0)
-    density = log_gamma_density(step.shape, rate[None], x) + log(jnp.where(inside, weights, 1))
+    density = log_gamma_density(shape[None], rate[None], x) + log(jnp.where(inside, weights, 1))
     if step.correction is not None:
         low, high = step.low[None, :, None], step.high[None, :, None]
         position = jnp.clip((2 * x - low - high) / (high - low), -1, 1)
@@ -193,23 +260,28 @@ def _cell_moments(step: Steps, spacing: Array) -> tuple[Array, Array]:
     density = jnp.where(inside, density, -np.inf)
     log_scale = lax.stop_gradient(jnp.maximum(density.max((0, 2)), -1e30))
     mass = jnp.exp(density - log_scale[None, :, None])
-    theta = jnp.clip((x - step.change) / spacing - (cells - CELLS).astype(dtype)[None], 0, 1)
-    parts = jnp.stack([(mass * p).sum(0) for p in (1 - theta, theta, theta * (1 - theta))], -1)
-    sums = jax.vmap(lambda p, c: jax.ops.segment_sum(p, c, 2 * CELLS))(parts, cells)
-    return jnp.moveaxis(sums, -1, 1), log_scale
+    theta = jnp.clip((x - change[None]) / spacing - (cells - CELLS).astype(dtype)[None], 0, 1)
+    parts = jnp.stack([mass * p for p in (1 - theta, theta, theta * (1 - theta))], axis=2)
+    # XLA's CPU back end is slow to reduce so short an axis.
+    parts = parts[0] + parts[1] + parts[2]
+    # The first panels are the cells themselves, in order.
+    whole, cut = jnp.split(parts, [2 * CELLS], axis=2)
+    add = jax.vmap(lambda sums, c, p: sums.at[:, c].add(p, mode="drop"))
+    return add(whole, cells[:, 2 * CELLS :], cut), log_scale
 
 
 def _panels(lattice: Array, own: Array) -> tuple[Array, Array, Array]:
     """The cells, cut again at `own` points and begun at the first: each piece's ends and cell."""
     count = own.shape[1]
-    cells = jnp.sum(lattice[None, None] <= own[:, :, None], axis=2, dtype=np.int32) - 1
-    edge = lattice[jnp.minimum(cells + 1, len(lattice) - 1)]
+    cells = jnp.sum(lattice[:, None] <= own[:, :, None], axis=2, dtype=np.int32) - 1
+    edge = jnp.take_along_axis(lattice, cells + 1, axis=1, mode="clip")
     after = np.arange(count)[None, None] > np.arange(count)[None, :, None]
     follows = jnp.where(after, own[:, None] >= own[:, :, None], own[:, None] > own[:, :, None])
     own_upper = jnp.minimum(jnp.where(follows, own[:, None], np.inf).min(2), edge)
-    inner = jnp.where(own[:, :, None] >= lattice[None, None, :-1], own[:, :, None], np.inf).min(1)
-    lower = jnp.concatenate([jnp.tile(lattice[:-1], (len(own), 1)), own], axis=1)
-    upper = jnp.concatenate([jnp.minimum(inner, lattice[None, 1:]), own_upper], axis=1)
+    empty = jnp.full(lattice.shape[1], np.inf, own.dtype)
+    inner = jax.vmap(lambda c, x: empty.at[c + 1].min(x, mode="drop"))(cells, own)[:, 1:]
+    lower = jnp.concatenate([lattice[:, :-1], own], axis=1)
+    upper = jnp.concatenate([jnp.minimum(inner, lattice[:, 1:]), own_upper], axis=1)
     lower = jnp.maximum(lower, own[:, :1])
     whole = lax.broadcasted_iota(np.int32, inner.shape, 1)
     return lower, jnp.maximum(upper, lower), jnp.concatenate([whole, cells], axis=1)
@@ -219,7 +291,7 @@ def _landmarks(shape: Array, rate: Array, spacing: Array) -> Array:
     """Points between which a gamma density is smooth in log x. The first is the least."""
     dtype = rate.dtype
     ladder = jnp.minimum(spacing, 1 / rate) * (4.0 ** np.arange(-6, 1)).astype(dtype)[None]
-    body = shape + jnp.sqrt(shape) * np.array([-6, -4.5, -3, -2, -1, 0, 1, 2, 3, 4.5, 6], dtype)
-    tail = shape + np.array([2.5, 5, 8, 12, 17], dtype)
-    others = jnp.concatenate([body, tail])[None] / rate
+    body = shape + jnp.sqrt(shape) * np.array([[-6, -4.5, -3, -2, -1, 0, 1, 2, 3, 4.5, 6]], dtype)
+    tail = shape + np.array([[2.5, 5, 8, 12, 17]], dtype)
+    others = jnp.concatenate([body, tail], axis=1) / rate
     return jnp.concatenate([ladder, jnp.maximum(others, ladder[:, :1])], axis=1)

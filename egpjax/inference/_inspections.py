@@ -14,7 +14,7 @@ from ..process._likelihood import Increments
 
 Initial = float | Mapping[Any, float] | Literal["unknown"]
 _LEAVES = ("unit", "time", "value", "covariates", "initial")
-_STATIC = ("labels", "decreasing", "missing")
+_STATIC = ("labels", "decreasing", "missing", "_longest")
 
 
 @jax.tree_util.register_pytree_node_class
@@ -49,6 +49,7 @@ class Inspections:
     labels: tuple[Any, ...]
     decreasing: bool
     missing: int
+    _longest: int
 
     def __init__(
         self,
@@ -89,6 +90,7 @@ class Inspections:
             labels=tuple(labels.tolist()),
             decreasing=bool(decreasing),
             missing=int((~present).sum()),
+            _longest=_length_bound(codes),
         )
         self._check()
         self._fill(initial=self._starting_levels(initial))
@@ -250,6 +252,15 @@ class Inspections:
         )
         more = f", one of {bad.sum()} that are not positive" if bad.sum() > 1 else ""
         raise ValueError(f"{self._place(row)} has {kind}{more}. {cause}")
+
+
+def _length_bound(unit: np.ndarray) -> int:
+    """A bound on the readings of a unit, for loops that need it when the units are traced.
+    It is coarse, so that similar data sets are pytrees of one structure."""
+    bound, longest = 16, np.bincount(unit).max()
+    while bound < longest:
+        bound *= 4
+    return bound
 
 
 def _column(name: str, column: Any, size: int | None = None) -> Any:

@@ -18,7 +18,7 @@ from .._numerics.trees import pytree, static
 from ..curves import Constant
 from ..inversion._short import log_density, total_shape
 from ..process._likelihood import Increments
-from ._filter import Gauge, Steps, filtered, with_correction
+from ._filter import Gauge, Schedule, Steps, filtered, with_correction
 from ._inspections import Inspections
 
 _SCALE_NODES = 20
@@ -26,7 +26,8 @@ _SCALE_NODES = 20
 
 @pytree
 class Rows:
-    """Readings as the likelihood needs them. `units` may be more than there are."""
+    """Readings as the likelihood needs them. `units` may be more than there are, and
+    `longest` more than the readings of any one of them."""
 
     increments: Increments
     covariates: dict[str, Any]
@@ -34,6 +35,7 @@ class Rows:
     """Whether a row is the first reading of a unit whose level before it is unknown."""
     known_start: Any
     units: int = static()
+    longest: int = static()
 
     @classmethod
     def of(cls, inspections: Inspections, covariates: Any) -> "Rows":
@@ -48,9 +50,10 @@ class Rows:
             inspections._refuse(changed, f"changes its {name!r}, which must be constant in a unit.")
         known = inspections.initial is not None
         free = inspections._first() & (not known)
-        return cls(inspections._increments(), columns, free, known, len(inspections.labels))
+        sizes = len(inspections.labels), inspections._longest
+        return cls(inspections._increments(), columns, free, known, *sizes)
 
-    def padded(self, size: int, units: int) -> "Rows":
+    def padded(self, size: int, units: int, longest: int = 0) -> "Rows":
         """With rows that count for nothing, so that data sets of a similar size compile once."""
 
         def repeat(column: np.ndarray) -> np.ndarray:
@@ -61,7 +64,8 @@ class Rows:
         )
         real = np.arange(size) < len(self.free)
         increments = increments._replace(counted=increments.counted & real)
-        return Rows(increments, covariates, free & real, self.known_start, units)
+        longest = max(longest, self.longest)
+        return Rows(increments, covariates, free & real, self.known_start, units, longest)
 
     def shared_between(self, devices: int) -> "Rows":
         """Whole units in parts of about equal size, on a new first axis."""
@@ -79,7 +83,8 @@ class Rows:
             own = increments._replace(
                 unit=increments.unit - increments.unit[0], counted=increments.counted & real
             )
-            return Rows(own, covariates, free & real, self.known_start, 0).padded(size, units)
+            rows = Rows(own, covariates, free & real, self.known_start, 0, self.longest)
+            return rows.padded(size, units)
 
         units = int(np.bincount(owner[np.unique(unit, return_index=True)[1]]).max())
         return jax.tree.map(lambda *parts: np.stack(parts), *map(part, range(devices)))
@@ -94,6 +99,9 @@ class Rows:
             )
 
         return jax.tree.map(convert, self)
+
+    def schedule(self, scales: int) -> Schedule:
+        return Schedule.of(len(self.free), self.units, self.longest, scales)
 
     def by_unit(self, terms: Array) -> Array:
         """Sums over each unit's rows, which are the last axis."""
@@ -189,15 +197,15 @@ def given_scales(
         values, approximate = exact(change[None, None])
         return jnp.where(counted[None], values[0], 0), approximate
     anchored = rows.known_start & (rows.increments.start == 0)
-    last = jnp.append(unit[1:] != unit[:-1], True)
     steps = Steps(
-        change, exposure.shape, counted, anchored, rows.free, last, own * exposure.rate[None]
+        change, exposure.shape, counted, anchored, rows.free, unit, own * exposure.rate[None]
     )
     approximate = jnp.asarray(False)
     if not isinstance(parts.model.rate, Constant):
         steps, approximate = with_correction(steps, parts.gauge, exact)
     valid = (exposure.shape > 0) & (exposure.rate > 0) | ~counted
-    return jnp.where(valid[None], filtered(steps, parts.gauge, ending), np.nan), approximate
+    terms = filtered(steps, parts.gauge, rows.schedule(len(own)), ending)
+    return jnp.where(valid[None], terms, np.nan), approximate
 
 
 def scale_rule(parts: Parts, rows: Rows, exposure: Exposure, count: int) -> tuple[Array, Array]:

@@ -129,7 +129,7 @@ def _bucketed(rows: Rows) -> Rows:
             size *= 4 if size < 2048 else 2
         return size
 
-    return rows.padded(room(len(rows.free), 512), room(rows.units, 128))
+    return rows.padded(room(len(rows.free), 512), room(rows.units, 128), longest=64)
 
 
 def _value_and_gradient(values: Array, rows: Rows, layout: Layout, exact: bool) -> Any:

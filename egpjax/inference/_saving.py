@@ -116,7 +116,7 @@ def _encode(node: Any) -> Any:
     if isinstance(node, Mapping) and all(isinstance(key, str) for key in node):
         return {"type": "mapping", "items": {key: _encode(item) for key, item in node.items()}}
     if isinstance(node, Inspections):
-        fields = {name: _encode(value) for name, value in vars(node).items()}
+        fields = {name: _encode(value) for name, value in vars(node).items() if name[0] != "_"}
         return {"type": "Inspections", "fields": fields | {"unit": np.asarray(node.unit).tolist()}}
     own = _CLASSES.get(type(node).__name__) is type(node)
     if own or isinstance(node, Curve):

@@ -28,3 +28,12 @@ def inspections(values, covariates=None, time_unit=1.0, **options):
     unit, time = layout(len(values), np.arange(1.0, values.shape[1] + 1))
     columns = {name: column[unit] for name, column in (covariates or {}).items()}
     return egp.Inspections(unit, time * time_unit, values.ravel(), columns, **options)
+
+
+def ragged(lengths, noise, **options):
+    """Each unit's noisy readings of the `stationary` process, and all of them as inspections."""
+    rng = np.random.default_rng(0)
+    units = [np.cumsum(rng.gamma(3.0, 0.5, n)) + noise * rng.normal(size=n) for n in lengths]
+    unit = np.repeat(np.arange(len(lengths)), lengths)
+    time = np.concatenate([np.arange(1.0, n + 1) for n in lengths])
+    return units, egp.Inspections(unit, time, np.concatenate(units), **options)

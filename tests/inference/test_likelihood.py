@@ -6,7 +6,7 @@ import egpjax as egp
 from egpjax.curves import Exponential, Power
 from tests import models
 from tests.inference import lattice
-from tests.inference.readings import inspections, stationary
+from tests.inference.readings import inspections, ragged, stationary
 from tests.support import assert_close, by_dtype
 
 NODES, WEIGHTS = special.roots_legendre(30)
@@ -112,3 +112,13 @@ def test_noise_composes_with_spread_and_a_varying_rate():
     model = egp.DegradationModel(PROCESS, spread=0.25, noise=0.2)
     expected = np.log(weights @ given / weights.sum())
     np.testing.assert_allclose(model.log_likelihood(inspections(values)), expected, atol=1e-3)
+
+
+def test_ragged_units_against_a_fine_lattice():
+    units, readings = ragged([1, 20, 2, 1, 13, 3], 0.2)
+    expected = sum(
+        lattice.forward(lattice.gamma_steps([3.0] * len(x), 2.0), x, 0.2, None, cells=200)[0]
+        for x in units
+    )
+    model = egp.DegradationModel(egp.ExtendedGammaProcess(3.0, 2.0), noise=0.2)
+    np.testing.assert_allclose(model.log_likelihood(readings), expected, atol=2e-3)
