@@ -203,7 +203,10 @@ def _step_back(later: Array, moments: Array, anchored: Array, free: Array) -> tu
     straight = _correlate(moments[:, :2], jnp.stack([later[:, :-1], later[:, 1:]], axis=1))
     faint = float(jnp.finfo(later.dtype).tiny) ** 0.4
     # As a factor, the parabola's share cannot make m negative at a sharp edge.
-    share = _correlate(moments[:, 2:], bends[:, None]) / jnp.maximum(straight, faint)
+    bent, floored = _correlate(moments[:, 2:], bends[:, None]), jnp.maximum(straight, faint)
+    # Second derivatives of the bare quotient would overflow in the cube of a faint divisor.
+    unit = lax.stop_gradient(1 / floored)
+    share = (bent * unit) / (floored * unit)
     message = straight * jnp.exp(-jnp.clip(share, -1, 4))
     message = jnp.where(anchored[:, None], message[:, CELLS // 2, None], message)
     anywhere = (later[:, 1:] + later[:, :-1]).sum(1, keepdims=True) / 2
