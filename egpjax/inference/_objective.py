@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._numerics.elementary import by_precision
+from .._numerics.tuning import tuning
 from ._likelihood import Exposure, Rows, log_likelihood
 from ._parameters import Layout, Parameters
 
@@ -149,7 +150,10 @@ def _many(values: Array, rows: Rows, changes: Array, layout: Layout, exact: bool
     def of_replicate(values: Array, change: Array) -> Any:
         return _value_and_gradient(values, rows.with_change(change), layout, exact)
 
-    return jax.vmap(of_replicate)(values, changes)
+    if not layout.build(values[0])._cast()[0].has_errors():
+        return jax.vmap(of_replicate)(values, changes)
+    together = max(tuning().filter_lanes // changes.shape[1], 1)
+    return jax.lax.map(lambda row: of_replicate(*row), (values, changes), batch_size=together)
 
 
 @partial(jax.jit, static_argnums=3)
