@@ -51,9 +51,12 @@ def polynomial(x: Array, coefficients: Sequence[Any]) -> Array:
 def economize(series: Sequence[float], lower: float, upper: float, terms: int) -> list[float]:
     """A shorter polynomial that is as close as may be to a power series on [lower, upper]."""
     kept = np.array(series, float)
-    for degree in range(len(kept) - 1, terms - 1, -1):
-        chebyshev = np.polynomial.Chebyshev.basis(degree, [lower, upper])
-        powers = chebyshev.convert(kind=np.polynomial.Polynomial).coef
+    # NumPy's own conversion to powers would add a tenth of a second to every first call.
+    argument = np.array([-(lower + upper), 2]) / (upper - lower)
+    chebyshev = [np.ones(1), argument]
+    while len(chebyshev) < len(kept):
+        chebyshev.append(2 * np.convolve(argument, chebyshev[-1]) - np.pad(chebyshev[-2], (0, 2)))
+    for powers in reversed(chebyshev[terms:]):
         kept = (kept - powers * (kept[-1] / powers[-1]))[:-1]
     return kept.tolist()
 
