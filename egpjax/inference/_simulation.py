@@ -56,7 +56,7 @@ def simulate(
         np.asarray(x, rows.increments.stop.dtype) for x in (inspections.time, sign * origin)
     )
     values, changes = _simulate(parts, rows, key, times, origin, table, position, count)
-    return sign * values, changes
+    return -values if inspections.decreasing else values, changes
 
 
 @partial(jax.jit, static_argnames="count")
