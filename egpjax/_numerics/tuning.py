@@ -36,6 +36,13 @@ class Tuning(NamedTuple):
     far as memory allows. None leaves the blocks at their smallest."""
 
     # The samplers and the noise filter.
+    draw_block: int
+    """Variates, or paths, that are drawn together."""
+    lanes_a_round: int
+    """A smaller batch is widened to this, by drawing several cells or terms of each element."""
+    many_lanes: int
+    """From this many lanes on, a loop leaves its stragglers to a few workers. A smaller batch
+    steps together to the end, which takes fewer steps and less compilation."""
     filter_lanes: int
     """Units × scales that the noise filter steps back together. Each takes about 60 kB in the
     gradient, in float32."""
@@ -54,6 +61,9 @@ CPU = Tuning(
     lookup_block=2**13,
     redo_rounds=None,
     # The samplers and the noise filter.
+    draw_block=2**17,
+    lanes_a_round=2**12,
+    many_lanes=2**10,
     filter_lanes=1,
     filter_block=32,
 )
@@ -68,6 +78,9 @@ ACCELERATOR = Tuning(
     lookup_block=2**24,
     redo_rounds=8,
     # The samplers and the noise filter.
+    draw_block=2**22,
+    lanes_a_round=2**20,
+    many_lanes=2**21,
     filter_lanes=2**15,
     filter_block=2**12,
 )

@@ -15,16 +15,16 @@ import numpy as np
 from jax import Array, lax
 
 from .._numerics.blocks import apart, flatten_batch, map_blocks
+from .._numerics.tuning import tuning
 from ._stream import Stream, stream_for
 
 MAX_TERMS = 2**26
 """The most terms in one compound-Poisson sum. Past it float32 additions would lose them."""
 
-_BLOCK = 2**17
 _MIN_WORKERS = 128
 _LANES_A_WORKER = 32
 _PACKET = 128
-_PACKETS_A_ROUND = 32
+_LEAST_PACKETS = 32
 
 
 def draw_array(
@@ -35,7 +35,7 @@ def draw_array(
     The parameters broadcast to `shape`. Leading axes of a result become its last axes.
     """
     stream = stream_for(key, shape)
-    flat = map_lanes(draw, stream, *flatten_batch(parameters, shape), block=_BLOCK)
+    flat = map_lanes(draw, stream, *flatten_batch(parameters, shape), block=tuning().draw_block)
     return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0).reshape(shape + x.shape[:-1]), flat)
 
 
@@ -68,13 +68,15 @@ def iterate(
     size = stream.lane.shape[0]
     state, parameters = lax.stop_gradient((state, parameters))
     group = min(size // _MIN_WORKERS, _LANES_A_WORKER)
-    few = size // 3 if group >= 8 else 0
+    few = size // 3 if size >= tuning().many_lanes and not stream.brief else 0
 
     def pending(index: Array, state: Any) -> Array:
         return jnp.broadcast_to(unfinished(index, state, parameters), (size,))
 
     def crowded(carry: tuple[Array, Any, Array]) -> Array:
-        return (carry[0] < max_steps) & (jnp.sum(carry[2], dtype=np.int32) > few)
+        index, _, active = carry
+        more = jnp.sum(active, dtype=np.int32) > few if few else any_lane(active)
+        return (index < max_steps) & more
 
     def together(carry: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
         index, state, active = carry
@@ -96,6 +98,11 @@ def iterate(
     return _finish_stragglers(
         unfinished, step, (stream, state, parameters), queue, index, max_steps
     )
+
+
+def any_lane(flags: Array) -> Array:
+    """`any` of a vector or a scalar, as one loop for XLA to compile where it would make three."""
+    return lax.argmax(jnp.pad(flags, (1, 0)), 0, np.int32) > 0 if flags.ndim else flags
 
 
 def _pack(flags: Array, group: int) -> Array:
@@ -211,12 +218,13 @@ def _add_packets(
 ) -> Any:
     """Long sums, cut into packets of equal size that are queued one lane after another."""
     packets = (counts + (_PACKET - 1)) // _PACKET
+    width = max(min(counts.size, tuning().lanes_a_round // _PACKET), _LEAST_PACKETS)
     countable = jnp.sum(packets.astype(np.float32)) < 2.0**30
     ends = jnp.cumsum(jnp.where(countable, packets, 0), dtype=np.int32)
 
     def serve(carry: tuple[Array, Any]) -> tuple[Array, Any]:
         first, total = carry
-        packet = first + lax.iota(np.int32, _PACKETS_A_ROUND)
+        packet = first + lax.iota(np.int32, width)
         lanes = jnp.searchsorted(ends, packet, side="right").astype(np.int32)
         begin, count = take_lanes((ends - packets, counts), lanes)
         index = ((packet - begin) * _PACKET)[:, None] + lax.iota(np.int32, _PACKET)[None]
@@ -230,7 +238,7 @@ def _add_packets(
             sums = jnp.where(index < count[:, None], terms.reshape(index.shape), 0).sum(1)
             return total.at[lanes].add(sums, mode="drop")
 
-        return first + _PACKETS_A_ROUND, jax.tree.map(add, total, terms)
+        return first + width, jax.tree.map(add, total, terms)
 
     total = lax.while_loop(lambda carry: carry[0] < ends[-1], serve, (jnp.int32(0), total))[1]
     return jax.tree.map(lambda leaf: _nan_where(~countable & (counts > 0), leaf), total)

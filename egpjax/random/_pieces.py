@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array, lax
 
 from .._numerics.blocks import apart
+from .._numerics.tuning import tuning
 from ._loops import take_lanes
 from ._stream import Stream
 
 _WORKERS_A_LANE = 32
-_MAX_WORKERS = 4096
 # Adding single pieces to a huge total would lose them in float32.
 _PIECES_A_SUBTOTAL = 256
 
@@ -52,7 +52,7 @@ def sum_pieces(
     counts = jnp.broadcast_to(counts, (size,))
     if size == 0:
         return counts
-    lanes, pieces = _stretches(counts, min(_WORKERS_A_LANE * size, _MAX_WORKERS))
+    lanes, pieces = _stretches(counts, min(_WORKERS_A_LANE * size, tuning().lanes_a_round))
     whole = counts.astype(np.int32)
 
     def is_busy(crew: _Crew) -> Array:

@@ -64,6 +64,8 @@ class Stream:
     key0: Array
     key1: Array
     lane: Array
+    brief: bool = static(default=False)
+    """Whether the whole job is so small that loops should be quick to compile, not to run."""
 
     @classmethod
     def from_key(cls, key: Array | ShardKey, size: int) -> "Stream":
@@ -88,7 +90,7 @@ class Stream:
         """An independent stream for each integer `tag`, which may be traced or differ by lane."""
         # A Feistel round: distinct tags give distinct keys, and the cipher does the rest.
         mixed = _scramble(self.key0 + (jnp.asarray(tag).astype(np.uint32) + np.uint32(1)) * _GOLDEN)
-        return Stream(self.key1 ^ mixed, self.key0, self.lane)
+        return Stream(self.key1 ^ mixed, self.key0, self.lane, self.brief)
 
     def split(self, count: int) -> tuple["Stream", ...]:
         return tuple(self.fork(tag) for tag in range(count))

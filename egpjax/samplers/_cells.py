@@ -10,12 +10,16 @@ from jax import Array, lax
 
 from .._model import Model
 from .._numerics.blocks import when_any
-from .._numerics.elementary import log
+from .._numerics.reductions import reduce_rows
+from .._numerics.tuning import tuning
 from ..inversion._atoms import huge_rate
 from ..random._stream import Stream
 from ._sampler import in_blocks
 
-_LANES_A_ROUND = 4096
+_MOST_PAIRS = 2**15
+"""Up to this many comparisons are quicker to compile, and no slower to run, than a bisection."""
+_FEW_ROUNDS = 128
+"""Up to this many rounds, stragglers waste far less time than a loop for them takes to compile."""
 
 
 class Survey(NamedTuple):
@@ -35,31 +39,47 @@ def survey(model: Model, lower: Array, upper: Array, probes: int) -> Survey:
     """A curve that is not known to be monotone is probed, and its bounds get a margin."""
     first, last = model.interior(lower, upper)
 
-    def times(count: int) -> Array:
+    def neighbours(curve: Callable[[Array], Array], count: int) -> tuple[Array, Array]:
         # Chebyshev points, which a periodic function cannot hide between.
         shares = np.sin(np.linspace(0, np.pi / 2, count)).astype(lower.dtype) ** 2
-        return jnp.minimum(first[None] + jnp.tensordot(shares, last - first, 0), last[None])
+        values = curve(
+            jnp.minimum(first[None] + jnp.tensordot(shares, last - first, 0), last[None])
+        )
+        return values[:-1], values[1:]
 
     growth = model.growth(lower, upper)
     if not model.shape_is_monotone():
-        values = model.shape_at(times(probes))
-        noise = 64 * float(jnp.finfo(lower.dtype).eps) * jnp.abs(values).max(0)
+        earlier, later = neighbours(model.shape_at, probes)
+        sizes = jnp.maximum(jnp.abs(earlier), jnp.abs(later))
+        size, fall = reduce_rows(maxima=[sizes, earlier - later])
+        noise = 64 * float(jnp.finfo(lower.dtype).eps) * size
         # Hidden cancellation, as in 1 − exp(−t), is noise on the scale of the whole rise.
-        falls = (values[:-1] - values[1:]).max(0) > noise + 1e-3 * growth / probes
-        growth = jnp.where(falls, np.nan, growth)
-    rates = model.rate_at(times(2 if model.rate_is_monotone() else probes))
-    singular = (lower == 0) & ~((rates[0] > 0) & (rates[0] < np.inf)) & ~(rates[0] < 0)
-    positive = jnp.where(
-        singular, jnp.all(rates[1:] >= 0, 0) & (rates[-1] > 0), jnp.all(rates > 0, 0)
-    )
-    rates = jnp.minimum(rates, huge_rate(rates.dtype))
-    least, greatest = rates.min(0), rates.max(0)
-    if not model.rate_is_monotone():
-        margin = jnp.exp(0.5 * jnp.abs(jnp.diff(log(rates), axis=0)).max(0))
-        least, greatest = least / margin, jnp.minimum(greatest * margin, huge_rate(rates.dtype))
+        growth = jnp.where(fall > noise + 1e-3 * growth / probes, np.nan, growth)
+    huge = huge_rate(lower.dtype)
+    earlier, later = neighbours(model.rate_at, 2 if model.rate_is_monotone() else probes)
+    singular = (lower == 0) & ~((earlier[0] > 0) & (earlier[0] < np.inf)) & ~(earlier[0] < 0)
+    earlier, later = jnp.minimum(earlier, huge), jnp.minimum(later, huge)
+    if model.rate_is_monotone():
+        low, high, margin = later[0], later[0], 1
+    else:
+        ratios = jnp.maximum(earlier, later) / jnp.minimum(earlier, later)
+        low, high, ratio = reduce_rows(minima=[later], maxima=[later, ratios])
+        margin = jnp.sqrt(ratio)
+    least, greatest = jnp.minimum(earlier[0], low), jnp.maximum(earlier[0], high)
+    positive = jnp.where(singular, (low >= 0) & (later[-1] > 0), least > 0)
+    least, greatest = least / margin, jnp.minimum(greatest * margin, huge)
     valid = positive & (growth >= 0) & (growth < np.inf)
     growth = jnp.where(upper == lower, 0, jnp.where(valid, growth, np.nan))
     return Survey(growth, *(jnp.where(singular, np.nan, bound) for bound in (least, greatest)))
+
+
+def search(table: Array, values: Array, side: str = "left") -> Array:
+    """`searchsorted` for a vector of values, by comparing all pairs if there are few."""
+    if table.size * values.size > _MOST_PAIRS:
+        return jnp.searchsorted(table, values, side).astype(np.int32)
+    passed = (jnp.less if side == "left" else jnp.less_equal)(table[None], values[:, None])
+    # This is one loop for XLA, where a count would be three.
+    return lax.argmin(jnp.pad(passed, ((0, 0), (0, 1))), 1, np.int32)
 
 
 def cut_at_breaks(model: Model, edges: Array) -> Array:
@@ -69,7 +89,7 @@ def cut_at_breaks(model: Model, edges: Array) -> Array:
 
 def interval_of(edges: Array, upper: Array) -> Array:
     """Which interval between `edges` holds the cell that ends at `upper`."""
-    return jnp.searchsorted(edges[1:], upper).astype(np.int32)
+    return search(edges[1:], upper)
 
 
 def faults(model: Model, edges: Array) -> Array:
@@ -87,10 +107,7 @@ def faults(model: Model, edges: Array) -> Array:
 def jump_cells(model: Model, edges: Array) -> tuple[Array, Array, Array]:
     """The mass, rate and interval of each jump of the shape. A mass of 0 stands for none."""
     times, on, after = model.jumps()
-    owners = (
-        jnp.concatenate([jnp.searchsorted(edges, times, side=side) for side in ("left", "right")])
-        - 1
-    )
+    owners = jnp.concatenate([search(edges, times, side) for side in ("left", "right")]) - 1
     masses = jnp.where((owners >= 0) & (owners < len(edges) - 1), jnp.concatenate([on, after]), 0)
     rates = jnp.where(masses == 0, 1, jnp.tile(model.rate_at(times), 2))
     return masses, rates, jnp.maximum(owners, 0).astype(np.int32)
@@ -114,7 +131,9 @@ def sum_cells(
     def on_block(stream: Stream) -> Array:
         paths = stream.lane.size
         # Few paths take several cells a round, to fill the vector units. Many take one, as scalars.
-        width = int(np.clip(_LANES_A_ROUND // paths, 1, max(intervals, most or 0, 4)))
+        room = tuning().lanes_a_round
+        width = int(np.clip(room // paths, 1, max(intervals, most or 0, 4)))
+        brief = paths <= room and intervals <= _FEW_ROUNDS * width
 
         def spread(leaf: Array) -> Array:
             return leaf[0] if width == 1 else jnp.repeat(leaf, paths)
@@ -122,7 +141,7 @@ def sum_cells(
         def add(round_index: Array, totals: Array) -> Array:
             index = round_index.astype(np.int32) * width + lax.iota(np.int32, width)
             cells, owners = describe(jnp.minimum(index, count - 1))
-            lanes = Stream(stream.key0, stream.key1, jnp.tile(stream.lane, width))
+            lanes = Stream(stream.key0, stream.key1, jnp.tile(stream.lane, width), brief)
             draws = draw(lanes.fork(spread(index)), jax.tree.map(spread, cells))
             owners = jnp.where(index < count, owners, intervals)
             return totals.at[owners].add(draws.reshape(width, paths), mode="drop")

@@ -11,11 +11,12 @@ from .._model import Model
 from .._numerics.blocks import apart
 from .._numerics.elementary import log, log_of_positive
 from .._numerics.panels import Panels, subdivide
+from .._numerics.reductions import reduce_rows
 from .._numerics.trees import pytree
 from ..random._gamma import draw_gamma
-from ..random._loops import iterate
+from ..random._loops import any_lane, iterate
 from ..random._stream import Stream, to_exponential
-from ._cells import cut_at_breaks, interval_of, jump_cells, probe_count, sum_cells, survey
+from ._cells import cut_at_breaks, interval_of, jump_cells, probe_count, search, sum_cells, survey
 from ._sampler import Sampler
 
 _SPARE_CELLS = 96
@@ -33,6 +34,8 @@ class _Cell(NamedTuple):
     growth: Array
     least: Array
     greatest: Array
+    spread: Array
+    """log(greatest / least)"""
 
 
 @pytree
@@ -50,23 +53,20 @@ class Exact(Sampler):
 
     def _draw(self, model: Model, stream: Stream, edges: Array) -> Array:
         probes = probe_count(len(edges) + model.all_breaks().size)
-        lower, upper, pieces, faulty = _plan(model, edges, probes)
-        owners = interval_of(edges, upper)
-        ends = jnp.cumsum(pieces, dtype=np.int32)
+        lower, upper, pieces = _plan(model, edges, probes)
+        ends = jnp.cumsum(jnp.where(jnp.isnan(pieces), 1, pieces).astype(np.int32), dtype=np.int32)
+        tables = jnp.stack([lower, upper, pieces]), jnp.stack([ends, interval_of(edges, upper)])
         jumps = jump_cells(model, edges) if model.may_jump() else None
 
         def describe(index: Array) -> tuple[_Cell, Array]:
-            slot = jnp.minimum(jnp.searchsorted(ends, index, side="right"), len(ends) - 1)
-            after = (ends[slot] - 1 - index).astype(edges.dtype)
-            width = (upper - lower)[slot] / pieces[slot].astype(edges.dtype)
-            start = jnp.where(
-                after + 1 < pieces[slot].astype(edges.dtype),
-                upper[slot] - (after + 1) * width,
-                lower[slot],
-            )
-            cell = _describe(model, start, upper[slot] - after * width, probes)
+            slot = search(ends, index, "right")
+            (lower, upper, pieces), (end, own) = (jnp.take(t, slot, 1, mode="clip") for t in tables)
+            after, width = (end - 1 - index).astype(edges.dtype), (upper - lower) / pieces
+            start = jnp.where(after + 1 < pieces, upper - (after + 1) * width, lower)
+            cell = _describe(model, start, upper - after * width, probes)
+            cell = cell._replace(growth=jnp.where(jnp.isnan(pieces), np.nan, cell.growth))
             if jumps is None:
-                return cell, owners[slot]
+                return cell, own
             is_jump = index >= ends[-1]
             mass, rate, owner = (x[jnp.maximum(index - ends[-1], 0)] for x in jumps)
             rate = jnp.where(rate > 0, rate, np.nan)
@@ -74,12 +74,16 @@ class Exact(Sampler):
                 growth=jnp.where(is_jump, mass, cell.growth),
                 least=jnp.where(is_jump, rate, cell.least),
                 greatest=jnp.where(is_jump, rate, cell.greatest),
-            ), jnp.where(is_jump, owner, owners[slot])
+                spread=jnp.where(is_jump, 0 * rate, cell.spread),
+            ), jnp.where(is_jump, owner, own)
+
+        def describe_once(index: Array) -> tuple[_Cell, Array]:
+            # Without the boundary, XLA would repeat the survey's arithmetic for every path.
+            blank = _Cell(*[jnp.zeros(index.shape, edges.dtype)] * len(_Cell._fields))
+            return apart(index[0] >= 0, lambda: describe(index), (blank, index))
 
         count = ends[-1] + (0 if jumps is None else len(jumps[0]))
-        totals = sum_cells(partial(_draw_cell, model), describe, count, stream, edges)
-        spoiled = jnp.zeros(len(edges) - 1, bool).at[owners].max(faulty, mode="drop")
-        return jnp.where(spoiled[:, None], np.nan, totals)
+        return sum_cells(partial(_draw_cell, model), describe_once, count, stream, edges)
 
     def _failure(self) -> str:
         return (
@@ -89,8 +93,8 @@ class Exact(Sampler):
         )
 
 
-def _plan(model: Model, edges: Array, probes: int) -> tuple[Array, Array, Array, Array]:
-    """Cells, the number of equal pieces to draw each in, and which of them cannot be drawn."""
+def _plan(model: Model, edges: Array, probes: int) -> tuple[Array, Array, Array]:
+    """Cells, and the number of equal pieces to draw each in: NaN if it cannot be drawn."""
     cuts = cut_at_breaks(model, edges)[:, None]
     eps = float(jnp.finfo(edges.dtype).eps)
 
@@ -105,13 +109,16 @@ def _plan(model: Model, edges: Array, probes: int) -> tuple[Array, Array, Array,
     table, _ = subdivide(assess, _crowding, cuts, figures=3, rounds=_SPARE_CELLS)
     lower, upper, candidates, growth, mean = table[:, :, 0]
     # If the rate tends to infinity, what is left may also be too small to show in the first value.
-    first = jnp.where(upper <= jnp.where(edges > 0, edges, np.inf).min(), mean, 0).sum()
-    unseen = (lower == 0) & (model.rate_at(lower) == np.inf) & (mean <= eps * first)
-    candidates = jnp.where(unseen, 0, candidates)
+    in_first = upper <= jnp.where(edges > 0, edges, np.inf).min()
     # Cutting a cell in m pieces divides its candidates by m.
-    pieces = jnp.maximum(jnp.round(jnp.sqrt(candidates / _CELL_COST)), 1)
-    faulty = ~(pieces <= _MAX_PIECES) | (jnp.nansum(jnp.minimum(pieces, _MAX_PIECES)) > 2.0**30)
-    return lower, upper, jnp.where(faulty | (growth == 0), 0, pieces).astype(np.int32), faulty
+    pieces = jnp.maximum(jnp.round(jnp.sqrt(candidates * (1 / _CELL_COST))), 1)
+    first, total = reduce_rows(
+        [jnp.where(in_first, mean, 0), jnp.where(pieces <= _MAX_PIECES, pieces, 1)]
+    )
+    unseen = (lower == 0) & (model.rate_at(lower) == np.inf) & (mean <= eps * first)
+    pieces = jnp.where(unseen, 1, pieces)
+    faulty = ~(pieces <= _MAX_PIECES) | (total > 2.0**30)
+    return lower, upper, jnp.where(faulty, np.nan, jnp.where(growth == 0, 0, pieces))
 
 
 def _crowding(cells: Panels) -> Array:
@@ -122,21 +129,21 @@ def _describe(model: Model, lower: Array, upper: Array, probes: int) -> _Cell:
     growth, *bounds = survey(model, lower, upper, probes)
     least, greatest = (jnp.where(jnp.isnan(b), model.rate_at(upper), b) for b in bounds)
     lower, upper = model.interior(lower, upper)
-    return _Cell(lower, upper, model.shape_at(lower), growth, least, greatest)
+    spread = log(greatest) - log(least)
+    return _Cell(lower, upper, model.shape_at(lower), growth, least, greatest, spread)
 
 
 def _draw_cell(model: Model, stream: Stream, cell: _Cell) -> Array:
     """Candidates are the arrivals of a unit Poisson process, whose clock also gives their times."""
     dtype = cell.growth.dtype
-    spread = log(cell.greatest) - log(cell.least)
-    candidates = cell.growth * spread
+    candidates = cell.growth * cell.spread
     body, arrival, rest = stream.split(3)
 
-    def add_candidate(stream: Stream, state: Any, inputs: Any) -> tuple[Array, Array]:
-        (clock, total), (cell, spread) = state, inputs
+    def add_candidate(stream: Stream, state: Any, cell: _Cell) -> tuple[Array, Array]:
+        clock, total = state
         level, size, wait = stream.uniforms(3, dtype)
-        time = model.time_of(cell.base + clock / spread, cell.lower, cell.upper)
-        rate, scale = model.rate_at(time), jnp.exp(-level * spread) / cell.least
+        time = model.time_of(cell.base + clock / cell.spread, cell.lower, cell.upper)
+        rate, scale = model.rate_at(time), jnp.exp(-level * cell.spread) / cell.least
         jump = jnp.where(rate * scale < 1, -log_of_positive(size) * scale, 0)
         if not model.rate_is_monotone():
             slack = 64 * float(jnp.finfo(dtype).eps)
@@ -148,7 +155,7 @@ def _draw_cell(model: Model, stream: Stream, cell: _Cell) -> Array:
 
     affordable = candidates <= _MAX_CANDIDATES / 2
     clock = apart(
-        jnp.any(candidates > 0),
+        any_lane(candidates > 0),
         lambda: jnp.where(affordable, candidates, 0) - to_exponential(arrival.uniform(dtype)),
         jnp.zeros(stream.lane.shape, dtype),
     )
@@ -158,6 +165,6 @@ def _draw_cell(model: Model, stream: Stream, cell: _Cell) -> Array:
         add_candidate,
         rest,
         (clock, gamma),
-        (cell, spread),
+        cell,
         max_steps=_MAX_CANDIDATES,
     )[1]

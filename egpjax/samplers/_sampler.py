@@ -7,13 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._model import Model
+from .._numerics.tuning import tuning
 from ..inversion._contour import log_values
 from ..inversion._interpolant import MANY
 from ..inversion._sources import Span
 from ..random._loops import map_lanes
 from ..random._stream import Stream
-
-_PATHS_A_BLOCK = 2**17
 
 
 class Moments(NamedTuple):
@@ -43,7 +42,7 @@ class Sampler:
 
 
 def in_blocks(draw: Any, stream: Stream) -> Array:
-    return map_lanes(draw, stream, block=_PATHS_A_BLOCK)
+    return map_lanes(draw, stream, block=tuning().draw_block)
 
 
 @jax.custom_jvp

@@ -105,3 +105,9 @@ def test_a_draw_does_not_depend_on_the_size_of_the_batch():
 def test_bad_input_is_named(process, times, message):
     with pytest.raises(ValueError, match=message):
         process.sample(KEY, np.array(times), (PATHS,))
+
+
+def test_a_cell_that_cannot_be_drawn_spoils_only_the_values_from_there_on():
+    process = models.opaque("t", "1-t")
+    paths = jax.jit(lambda times: process.sample(KEY, times, (3,)))(np.array([0.2, 0.5, 2.0]))
+    np.testing.assert_array_equal(np.isnan(paths), [[False, False, True]] * 3)
