@@ -152,7 +152,7 @@ def _many(values: Array, rows: Rows, changes: Array, layout: Layout, exact: bool
 
     if not layout.build(values[0])._cast()[0].has_errors():
         return jax.vmap(of_replicate)(values, changes)
-    together = max(tuning().filter_lanes // changes.shape[1], 1)
+    together = min(max(tuning().filter_lanes // changes.shape[1], 1), len(values))
     return jax.lax.map(lambda row: of_replicate(*row), (values, changes), batch_size=together)
 
 
