@@ -60,7 +60,7 @@ def survey(model: Model, lower: Array, upper: Array, probes: int) -> Survey:
     singular = (lower == 0) & ~((earlier[0] > 0) & (earlier[0] < np.inf)) & ~(earlier[0] < 0)
     earlier, later = jnp.minimum(earlier, huge), jnp.minimum(later, huge)
     if model.rate_is_monotone():
-        low, high, margin = later[0], later[0], 1
+        low, high, margin = later[0], later[0], jnp.ones_like(lower)
     else:
         ratios = jnp.maximum(earlier, later) / jnp.minimum(earlier, later)
         low, high, ratio = reduce_rows(minima=[later], maxima=[later, ratios])
