@@ -44,6 +44,8 @@ class Model:
         return _elementwise(self.rate, t)
 
     def slope_at(self, t: Array) -> Array:
+        if isinstance(self.shape, _Formula):
+            return self.shape._slope(t)
         return jax.jvp(self.shape_at, (t,), (jnp.ones_like(t),))[1]
 
     def all_breaks(self) -> Array:

@@ -99,6 +99,9 @@ class _Formula(Curve):
     def _at(self, t: Array) -> Array:
         raise NotImplementedError
 
+    def _slope(self, t: Array) -> Array:
+        return jax.jvp(self._at, (t,), (jnp.ones_like(t),))[1]
+
     def _check(self, name: str) -> None:
         for field in dataclasses.fields(self):
             label, value = f"{name}.{field.name}", getattr(self, field.name)
@@ -172,6 +175,13 @@ class Power(_Formula):
 
     def _at(self, t: Array) -> Array:
         return self.coefficient * elementary.power(t + self.shift, jnp.asarray(self.exponent))
+
+    def _slope(self, t: Array) -> Array:
+        # An infinite slope at 0 is dropped, as it is in the derivative of `power`.
+        base = t + self.shift
+        steep = (base == 0) & (self.exponent < 1)
+        growth = elementary.power(jnp.where(steep, 1, base), jnp.asarray(self.exponent - 1))
+        return jnp.where(steep, 0, self.coefficient * self.exponent * growth)
 
     def inverse(self, value: Array) -> Array:
         return (

@@ -1,5 +1,6 @@
 """The command line: fit readings, choose a model, and predict failure."""
 
+import gc
 import importlib.util
 import json
 import os
@@ -20,6 +21,7 @@ from ._arguments import parse
 from ._cache import compilation_cache
 from ._report import as_data, as_text, draw
 
+_OBJECTS_A_COLLECTION = 100_000
 _FLAGS = {
     r"noise=True": "--noise",
     r"decreasing=True": "--decreasing",
@@ -49,7 +51,13 @@ def command() -> int:
     if flags := quick_compilation_flags():
         os.environ.setdefault("XLA_FLAGS", f"{flags} --xla_backend_optimization_level=1")
     options = parse(None)
-    return _exit_status(options, compilation_cache(options.cache))
+    # Tracing makes millions of objects, and each full collection would walk all those from imports.
+    # So would the interpreter's exit.
+    gc.freeze()
+    gc.set_threshold(_OBJECTS_A_COLLECTION)
+    exit_status = _exit_status(options, compilation_cache(options.cache))
+    gc.freeze()
+    return exit_status
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

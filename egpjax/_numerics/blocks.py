@@ -79,7 +79,8 @@ def map_scalars(function: Callable[..., Any], *arguments: jax.Array) -> Any:
 @jax.custom_batching.custom_vmap
 def any_in_batch(flags: jax.Array) -> jax.Array:
     """Whether any flag is set. Under `vmap` it is one answer for the whole batch."""
-    return jnp.any(flags)
+    # XLA compiles one loop for this, and three for `any`.
+    return lax.argmax(jnp.pad(flags.ravel(), (1, 0)), 0, np.int32) > 0 if flags.ndim else flags
 
 
 @any_in_batch.def_vmap

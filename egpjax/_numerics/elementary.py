@@ -1,7 +1,8 @@
 """Elementary functions in plain arithmetic.
 
 XLA's CPU back end calls libm once an element for float64 `log`, `log1p`, `sin` and `atan2`, which
-also stops the loop around them from being vectorised. These are accurate to a few ulps.
+also stops the loop around them from being vectorised. These are accurate to a few ulps. The
+longer ones are jitted, so that they are traced once for each shape.
 """
 
 import math
@@ -28,7 +29,7 @@ _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 /
 
 def _is_short(*arrays: Array) -> bool:
     """Whether a call to libm an element costs less than compiling the arithmetic would."""
-    return math.prod(jnp.broadcast_shapes(*(jnp.shape(array) for array in arrays))) < 400
+    return math.prod(jnp.broadcast_shapes(*(jnp.shape(array) for array in arrays))) <= 512
 
 
 def by_precision(dtype: np.dtype, single: Number, double: Number) -> Number:
@@ -42,9 +43,10 @@ def polynomial(x: Array, coefficients: Sequence[Any]) -> Array:
         # Two independent chains hide the latency of the multiplications.
         square = x * x
         return polynomial(square, coefficients[::2]) + x * polynomial(square, coefficients[1::2])
-    total = x * coefficients[-1] + coefficients[-2]
-    for coefficient in coefficients[-3::-1]:
-        total = total * x + coefficient
+    # These are a third of all that is traced, and lax takes a fraction of the time of jax.numpy.
+    *rest, total = np.asarray(coefficients, x.dtype)
+    for coefficient in reversed(rest):
+        total = lax.add(lax.mul(total, x), coefficient)
     return total
 
 
@@ -93,6 +95,7 @@ def _reduce_one_plus(x: Array) -> tuple[Array, Array, Array]:
     return exponent, jnp.where(near, x, fraction), near
 
 
+@jax.jit
 def log_of_positive(x: Array) -> Array:
     """The bare logarithm, for hot loops: x must be positive and finite. Not differentiable."""
     if x.dtype == np.float32:
@@ -102,6 +105,7 @@ def log_of_positive(x: Array) -> Array:
 
 
 @jax.custom_jvp
+@jax.jit
 def log(x: Array) -> Array:
     if x.dtype == np.float32 or _is_short(x):
         return jnp.log(x)
@@ -112,6 +116,7 @@ log.defjvps(lambda dx, _, x: dx / x)
 
 
 @jax.custom_jvp
+@jax.jit
 def log1p(x: Array) -> Array:
     exponent, fraction, _ = _reduce_one_plus(x)
     value = exponent * math.log(2) + (fraction + _log1pmx_near_zero(fraction))
@@ -122,6 +127,19 @@ log1p.defjvps(lambda dx, _, x: dx / (1 + x))
 
 
 @jax.custom_jvp
+@jax.jit
+def log_near_one(x: Array, excess: Array) -> Array:
+    """log x for a positive x, with the digits of `excess` = x − 1 where that is small."""
+    exponent, fraction = _split_exponent(x)
+    fraction = jnp.where(exponent == 0, excess, fraction)
+    return exponent * math.log(2) + (fraction + _log1pmx_near_zero(fraction))
+
+
+log_near_one.defjvps(None, lambda change, _, x, __: change / x)
+
+
+@jax.custom_jvp
+@jax.jit
 def log1pmx(x: Array) -> Array:
     """log(1 + x) − x, without cancellation near 0."""
     exponent, fraction, near = _reduce_one_plus(x)
@@ -166,13 +184,18 @@ def sin_pi(x: Array) -> Array:
     return folded * polynomial(folded * folded, terms)
 
 
+@jax.jit
 def stirling_error(x: Array) -> Array:
     """log Γ(x) − (x − ½) log x + x − ½ log 2π: what is left of log Γ once it is centred."""
-    large = x >= 10
-    inverse = 1 / jnp.where(large, x, 10)
+    # Below n, Γ(x + n) = x (x + 1) … (x + n − 1) Γ(x) leads to where the series is accurate.
+    n = by_precision(x.dtype, 3, 10)
+    large = x >= n
     small = jnp.where(large, 1, x)
-    direct = lax.lgamma(small) - (small - 0.5) * jnp.log(small) + small - HALF_LOG_TWO_PI
-    return jnp.where(large, stirling_series(inverse), direct)
+    shifted = jnp.where(large, x, x + n)
+    inverse = 1 / shifted
+    product = math.prod((small + k) * inverse for k in range(1, n))
+    recurrence = -(small + 0.5) * log(jnp.where(large, 1, small * inverse)) - log(jnp.where(large, 1, product)) - n
+    return stirling_series(inverse) + jnp.where(large, 0, recurrence)
 
 
 def stirling_series(inverse: Array) -> Array:
@@ -181,6 +204,7 @@ def stirling_series(inverse: Array) -> Array:
 
 
 @jax.custom_jvp
+@jax.jit
 def power(x: Array, p: Array) -> Array:
     """x^p for x ≥ 0. Unlike exp(p log x), its error does not grow with log x."""
     if _is_short(x, p):
@@ -224,6 +248,7 @@ def _two_to_the(whole: Array) -> Array:
 
 
 @jax.custom_jvp
+@jax.jit
 def cos_and_sin(angle: Array) -> tuple[Array, Array]:
     turns = angle * (0.5 / math.pi)
     half_turns = 2 * (turns - jnp.round(turns))
@@ -238,22 +263,22 @@ def _cos_and_sin_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pai
 
 @cache
 def _arctangent_coefficients(terms: int) -> list[float]:
-    return economize([(-1) ** k / (2 * k + 1) for k in range(26)], 0, _TAN_EIGHTH**2, terms)
+    """Of atan(t) / t in t², from atan t = 2 Σ (−1)^k tan(π/8)^n T_n(t) / n, with n = 2k + 1."""
+    series = [n % 2 and 2 * (-1) ** (n // 2) * _TAN_EIGHTH**n / n for n in range(2 * terms)]
+    return np.polynomial.chebyshev.cheb2poly(series)[1::2].tolist()
 
 
 def _upper_angle(y: Array, x: Array) -> Array:
     """atan2(y, x) for y ≥ 0, with one division."""
     across = jnp.abs(x)
-    flat, steep = y <= _TAN_EIGHTH * across, across < _TAN_EIGHTH * y
-    numerator = jnp.where(flat, y, jnp.where(steep, -across, y - across))
-    tangent = numerator / jnp.where(flat, across, jnp.where(steep, y, y + across))
-    series = polynomial(tangent * tangent, _arctangent_coefficients(by_precision(y.dtype, 5, 11)))
-    angle = tangent * series
-    angle = jnp.where(flat, angle, jnp.where(steep, angle + math.pi / 2, angle + math.pi / 4))
+    tangent = jnp.minimum(y, across) / jnp.maximum(y, across)
+    series = polynomial(tangent * tangent, _arctangent_coefficients(by_precision(y.dtype, 9, 20)))
+    angle = jnp.where(y > across, math.pi / 2 - tangent * series, tangent * series)
     return jnp.where(x < 0, math.pi - angle, angle)
 
 
 @jax.custom_jvp
+@jax.jit
 def complex_log1p(real: Array, imaginary: Array) -> Pair:
     """Both parts of log(1 + z), for z in the upper half plane and away from −1."""
     exponent, fraction, _ = _reduce_one_plus(real * (2 + real) + imaginary * imaginary)

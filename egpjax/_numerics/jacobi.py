@@ -15,36 +15,29 @@ from .elementary import by_precision, polynomial
 from .quadrature import gauss_legendre
 
 
-def jacobi_rules(order: int, beta: Array, both: bool) -> tuple[Array, Array]:
+def jacobi_rules(order: int, beta: Array) -> tuple[Array, Array]:
     """Nodes u and weights w, of shape (nodes, len(beta)), with Σ w f(u) ≈ ∫ f du.
 
-    The first `order` are Gauss's. With `both`, Lobatto's order + 1 follow, from next to 0 up to 1.
+    The first `order` are Gauss's. Lobatto's order + 1 follow, from next to 0 up to 1.
     The two rules have the same degree and errors of opposite sign, so their difference bounds each.
     """
-    rows = 2 * order + 1 if both else order
-    series, powers = (x[..., :rows, None].astype(beta.dtype) for x in _table(order, beta.dtype))
+    series, powers = (x[..., None].astype(beta.dtype) for x in _table(order, beta.dtype))
     position, log_beta = (2 * beta - 1)[None], jnp.log(beta)[None]
     log_nodes, log_weights = (
         polynomial(position, list(series[:, kind])) + powers[kind] * log_beta for kind in (0, 1)
     )
-    if both:
-        log_nodes = jnp.where(_is_origin(order), np.log(jnp.finfo(beta.dtype).eps), log_nodes)
     return jnp.exp(log_nodes), jnp.exp(log_weights + (1 - beta)[None] * log_nodes)
 
 
 @cache
 def legendre_rules(order: int, dtype: np.dtype, both: bool) -> tuple[np.ndarray, np.ndarray]:
-    """`jacobi_rules` at β = 1, as columns."""
+    """`jacobi_rules` at β = 1, as columns: Gauss's alone, or `both`."""
     nodes, weights = gauss_legendre(order, np.dtype(float))
     if both:
         inner, inner_weights = _lobatto(order, 1.0)
         nodes = np.concatenate([nodes, [jnp.finfo(dtype).eps], inner[1:]])
         weights = np.concatenate([weights, inner_weights])
     return nodes.astype(dtype)[:, None], weights.astype(dtype)[:, None]
-
-
-def _is_origin(order: int) -> np.ndarray:
-    return (np.arange(2 * order + 1) == order)[:, None]
 
 
 @cache
@@ -56,7 +49,7 @@ def _table(order: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     points, rows = chebyshev.chebpts1(by_precision(dtype, 10, 20)), []
     for beta in (points + 1) / 2:
         rules = np.concatenate([_gauss(order, 0, beta), _lobatto(order, beta)], axis=1)
-        rules[0, order] = 1
+        rules[0, order] = jnp.finfo(dtype).eps
         rows.append(np.log(rules) - powers * np.log(beta))
     series = np.linalg.solve(np.vander(points, increasing=True), np.reshape(rows, (len(rows), -1)))
     return series.reshape(-1, *powers.shape), powers

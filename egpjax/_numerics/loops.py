@@ -7,6 +7,7 @@ differentiate it in reverse mode. `with_partials` supplies that derivative.
 import enum
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -44,7 +45,7 @@ def repeat(
     """
     if is_eager(state):
         for k in np.arange(bound, dtype=np.int32):
-            if not np.any(pending(k, state)):
+            if not np.asarray(pending(k, state)).any():
                 break
             state = step(k, state)
         return state
@@ -107,16 +108,13 @@ def with_partials(function: Callable[[Any, Any, Mode], Any]) -> Callable[[Any, A
         if not 0 < sum(map(math.prod, shapes.values())) <= _MAX_DIRECTIONS:
             return _along(function, primals, moves, Mode.REVERSE)
 
+        @partial(jax.jit, static_argnums=2)
         def jacobian(shared: Any, columns: Any, mode: Mode) -> tuple[Any, Any]:
             inner = Mode.REVERSE if mode is Mode.REVERSE else Mode.FORWARD
             return _jacobian(function, (shared, columns), shapes, inner)
 
         values, partials = with_partials(jacobian)(*primals)
-        rows = [
-            row
-            for i, move in moves.items()
-            for row in move.reshape(math.prod(shapes[i]), 1 if i < shared_leaves else move.shape[-1])
-        ]
+        rows = [move.reshape(math.prod(shapes[i]), -1) for i, move in moves.items() if move.size]
         return values, jax.tree.map(lambda leaf: _combine(leaf, rows), partials)
 
     evaluate.defjvp(differentiate, symbolic_zeros=True)
@@ -153,14 +151,12 @@ def _jacobian(
     values, partials = jax.vmap(along, out_axes=(None, 0))(basis)
     # An element that is masked later must not spoil the gradient of a sum over the others.
     return values, jax.tree.map(
-        lambda value, partial: jnp.where(jnp.isfinite(value)[None], partial, 0), values, partials
+        lambda value, slopes: jnp.where(jnp.isfinite(value)[None], slopes, 0), values, partials
     )
 
 
-def _combine(partials: Array, rows: list[Array]) -> Array:
-    """Σ partials[k] rows[k]."""
-    terms = [
-        partial * jnp.broadcast_to(row, partial.shape)
-        for partial, row in zip(partials, rows, strict=True)
-    ]
-    return sum(terms[1:], terms[0])
+def _combine(partials: Array, moves: list[Array]) -> Array:
+    """Σ partials[k] × the k-th row of the moves."""
+    size = partials.shape[-1]
+    rows = jnp.concatenate([jnp.broadcast_to(move, (len(move), size)) for move in moves])
+    return (partials * jnp.expand_dims(rows, tuple(range(1, partials.ndim - 1)))).sum(0)

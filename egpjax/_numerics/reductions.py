@@ -1,6 +1,8 @@
 """Several sums in one pass."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,26 +10,42 @@ import numpy as np
 from jax import Array, lax
 
 
+class _Kind(NamedTuple):
+    combine: Callable[[Array, Array], Array]
+    start: float
+    reduce: Callable[[Array, int], Array]
+
+
+_KINDS = (_Kind(lax.add, 0, jnp.sum), _Kind(lax.min, np.inf, jnp.min), _Kind(lax.max, -np.inf, jnp.max))
+
+
 def reduce_rows(
     sums: Sequence[Array] = (), minima: Sequence[Array] = (), maxima: Sequence[Array] = ()
 ) -> list[Array]:
     """The sums, then the minima, then the maxima of some arrays over their first axis.
 
-    XLA compiles a loop for each reduction, and repeats in each the work that they have in common.
-    This is one loop. It is not differentiable.
+    For a CPU, XLA compiles a loop for each reduction, and repeats in each the work that they have in
+    common. This is one loop there. It is not differentiable.
     """
     arrays = jnp.broadcast_arrays(*lax.stop_gradient([*sums, *minima, *maxima]))
-    import os
-    if os.environ.get("PLAIN"):
-        return [f(a, 0) for f, a in zip([jnp.sum] * len(sums) + [jnp.min] * len(minima) + [jnp.max] * len(maxima), arrays)]
-    kinds = [(lax.add, 0)] * len(sums)
-    kinds += [(lax.min, np.inf)] * len(minima) + [(lax.max, -np.inf)] * len(maxima)
+    return _reduce(arrays, (len(sums), len(minima), len(maxima)))
+
+
+@partial(jax.jit, static_argnums=1)
+def _reduce(arrays: list[Array], counts: tuple[int, int, int]) -> list[Array]:
+    kinds = [kind for kind, count in zip(_KINDS, counts, strict=True) for _ in range(count)]
 
     def combine(left: Sequence[Array], right: Sequence[Array]) -> list[Array]:
-        return [kind[0](a, b) for kind, a, b in zip(kinds, left, right, strict=True)]
+        return [kind.combine(a, b) for kind, a, b in zip(kinds, left, right, strict=True)]
 
-    starts = [arrays[0].dtype.type(start) for _, start in kinds]
-    return list(lax.reduce(list(arrays), starts, combine, (0,)))
+    def together(arrays: list[Array]) -> list[Array]:
+        starts = [arrays[0].dtype.type(kind.start) for kind in kinds]
+        return list(lax.reduce(list(arrays), starts, combine, (0,)))
+
+    def separately(arrays: list[Array]) -> list[Array]:
+        return [kind.reduce(array, 0) for kind, array in zip(kinds, arrays, strict=True)]
+
+    return lax.platform_dependent(arrays, cpu=together, default=separately)
 
 
 @jax.custom_jvp

@@ -86,7 +86,7 @@ def map_padded(
 ) -> Any:
     """A staged `function(shared, columns)`, elementwise along the last axis of the columns.
 
-    An eager call gives it blocks of exactly `length` elements, and a traced one at most `block`.
+    An eager call gives it blocks of exactly `length` elements, and a traced one about `block`.
     """
     size = batch_size(columns)
     if not size:
@@ -95,6 +95,8 @@ def map_padded(
         return jax.tree.map(lambda x: np.zeros((*x.shape[:-1], 0), x.dtype), layout)
     if not is_eager(shared, columns):
         on_block = functools.partial(function, shared)
+        # A loop over two blocks would not repay its compilation.
+        block = size if size <= 2 * block else block
         return map_blocks(on_block, columns, block=block, recompute=False)
     if size == length:
         return function(shared, columns)

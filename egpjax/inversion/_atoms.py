@@ -18,8 +18,8 @@ from .._numerics.trees import pytree, static
 class Atoms:
     """Σ G(weight) / rate, for each law of a batch.
 
-    `weights` and `rates` have shape (groups, atoms in a group, laws). A law's atoms fill its first
-    `used` groups; the rest have no weight and a huge rate. `valid` is false for a bad law. `mode`
+    `weights` and `rates` have shape (groups, atoms in a group, laws). All the laws' atoms are in the
+    first `used` groups; spare places have no weight and a huge rate. `valid` is false for a bad law. `mode`
     says how loops over the atoms will be differentiated.
     """
 
@@ -43,9 +43,8 @@ class Atoms:
             jnp.pad(jnp.where(valid[None], x, 1), room, constant_values=filler)
             for x, filler in ((weights, 0), (rates, huge_rate(rates.dtype)))
         )
-        used = groups if count is None else (count + size - 1) // size
+        used = jnp.int32(groups) if count is None else (count.max() + size - 1) // size
         shape = (groups, size, len(valid))
-        used = jnp.zeros(valid.shape, np.int32) + used
         return cls(weights.reshape(shape), rates.reshape(shape), used, valid, mode)
 
     def prepend(self, weights: Array, rates: Array) -> "Atoms":
@@ -59,27 +58,34 @@ class Atoms:
             self.mode,
         )
 
-    def regrouped(self, most: int) -> "Atoms":
-        """In smaller groups, of at most this many atoms."""
-        groups, size, laws = self.weights.shape
-        smaller = max(n for n in range(1, min(size, most) + 1) if size % n == 0)
-        shape = (groups * size // smaller, smaller, laws)
-        weights, rates = self.weights.reshape(shape), self.rates.reshape(shape)
-        return dataclasses.replace(self, weights=weights, rates=rates, used=self.used * (size // smaller))
-
     def fixed(self) -> "Atoms":
         """The same atoms, for work that is not differentiated."""
         return dataclasses.replace(lax.stop_gradient(self), mode=Mode.VALUE)
 
-    def fold(self, add: Callable[[Any, Array, Array], Any], total: Any, needed: Any = True) -> Any:
-        """`total = add(total, weights, rates)` for each group that a `needed` law uses."""
+    def with_tangent(self, start: Array) -> Array:
+        """The same value, to start a sum from. If it has no tangent while the terms do, JAX traces
+        the loop twice, and each loop inside it twice as often again."""
+        if self.mode is not Mode.FORWARD:
+            return start
+        return start + 0 * jnp.broadcast_to(self.weights[0, 0], start.shape)
 
-        def visit(group: Array, total: Any) -> Any:
-            own = (lax.dynamic_index_in_dim(x, group, 0, False) for x in (self.weights, self.rates))
-            return add(total, *own)
+    def fold(
+        self, add: Callable[[Any, Array, Array], Any], total: Any, most: int = 0, needed: Any = True
+    ) -> Any:
+        """`total = add(total, weights, rates)` for each group in use, or for at `most` so many atoms
+        at a time. Nothing is done unless it is `needed`."""
+        groups, size, laws = self.weights.shape
+        taken = max(n for n in range(1, min(size, most or size) + 1) if size % n == 0)
+        parts = size // taken
 
-        count = jnp.where(needed, self.used, 0).max()
-        return repeat(lambda group, _: group < count, visit, total, len(self.weights), self.mode)
+        def visit(k: Array, total: Any) -> Any:
+            corner = (lax.div(k, np.int32(parts)), lax.rem(k, np.int32(parts)) * taken, np.int32(0))
+            arrays = (self.weights, self.rates)
+            return add(total, *(lax.dynamic_slice(x, corner, (1, taken, laws))[0] for x in arrays))
+
+        total = jax.tree.map(self.with_tangent, total)
+        count = jnp.where(needed, self.used * parts, 0)
+        return repeat(lambda k, _: k < count, visit, total, groups * parts, self.mode)
 
     def sum(self, term: Callable[[Array, Array], Any]) -> Any:
         """Σ term(weights, rates) over the atoms. A term is a pytree of (atoms, batch) arrays."""

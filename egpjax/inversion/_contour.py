@@ -13,7 +13,7 @@ from .._numerics.checks import require_size
 from .._numerics.law import LogValues
 from .._numerics.loops import Mode, with_partials
 from .._numerics.stages import flatten, padded_length, unflatten
-from .._numerics.trees import pytree, static
+from .._numerics.trees import is_eager, pytree, static
 from .._numerics.tuning import tuning
 from ._atoms import huge_rate
 from ._interpolant import MANY, interpolant_length, interpolated
@@ -87,12 +87,14 @@ def inverse(source: Source, x: Array, rate: Array) -> Inverse:
 
 
 def _at_each(source: Source, x: Array) -> LogValues:
-    return LogValues(*inverse(source, x, np.asarray(huge_rate(x.dtype), x.dtype))[:3])
+    # Outside jit, an atom that adds nothing lets increments use the program that lifetimes do.
+    rate = [np.asarray(huge_rate(x.dtype), x.dtype)] if is_eager(source, x) else []
+    return LogValues(*each_law(_invert_block, source, x, *rate)[:3])
 
 
 @jax.jit
 @with_partials
 def _invert_block(shared: Source, columns: Any, mode: Mode) -> Inverse:
     """The one costly compilation, which increments and lifetimes share."""
-    laws, (x, rate) = shared.joined(columns[0]), columns[1]
-    return invert(laws.atoms_for_law(positive(x), positive(x), mode), x, rate)
+    laws, (x, *rate) = shared.joined(columns[0]), columns[1]
+    return invert(laws.atoms_for_law(positive(x), positive(x), mode), x, *rate)

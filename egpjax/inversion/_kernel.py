@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._numerics.blocks import any_in_batch
 from .._numerics.contours import Hyperbola
 from .._numerics.elementary import (
     Pair,
@@ -29,9 +30,9 @@ from .._numerics.elementary import (
     expm1,
     log,
     log1mexp,
-    log1p,
+    log_near_one,
 )
-from .._numerics.loops import repeat
+from .._numerics.loops import Mode, repeat
 from .._numerics.reductions import sum_rows
 from .._numerics.tuning import tuning
 from ._atoms import Atoms, huge_rate
@@ -42,6 +43,8 @@ _PEEL_WIDTH = 4.0
 """Atoms within this many gaps of the lowest rate are slow."""
 _LIGHT, _LIGHT_SHARE = 0.25, 0.03
 """Below this total weight, if this share of it is near the saddle, all atoms count as slow."""
+_NEGLIGIBLE = 40
+"""A node whose term is this many e-folds down is not followed further."""
 _HARMLESS = 30
 """A pass whose terms are less than this many times the answer so far may cancel."""
 
@@ -61,8 +64,8 @@ class _Integrals(NamedTuple):
 
     log_scale: Array
     density: Array
-    sensitivity: Array
     tail: Array
+    sensitivity: Array
     left: Array
     right: Array
 
@@ -74,7 +77,7 @@ class _Progress(NamedTuple):
     total: _Integrals
     log_share: Array
     peeled: Array
-    rate: Array
+    rate: Array | None
     weight: Array
     pending: Array
 
@@ -82,15 +85,14 @@ class _Progress(NamedTuple):
 def invert(atoms: Atoms, x: Array, rate: Array | None = None) -> Inverse:
     """For a vector x ≥ 0, and one law or as many as there are x. `rate` is the further atom's."""
     limits = jnp.finfo(x.dtype)
-    rate = jnp.full_like(x, huge_rate(x.dtype)) if rate is None else rate
     point = jnp.where(x > 0, x, float(limits.tiny) ** 0.8)
     valid = atoms.valid & ~jnp.isnan(x)
-    zero = jnp.zeros_like(x)
-    nothing = _Integrals(zero - np.inf, zero, zero, zero, zero, zero)
+    zero, moving = jnp.zeros_like(x), atoms.with_tangent(jnp.zeros_like(x))
+    nothing = _Integrals(moving - np.inf, *[moving] * 5)
     end = repeat(
         lambda _, progress: progress.pending,
         lambda _, progress: _next_pass(atoms, point, progress),
-        _Progress(nothing, zero, zero, rate, zero, valid),
+        _Progress(nothing, moving, zero, rate, zero, valid),
         _MAX_PASSES,
         atoms.mode,
     )
@@ -112,20 +114,25 @@ def _next_pass(atoms: Atoms, x: Array, progress: _Progress) -> _Progress:
     """Integrate exp(K) − c exp(K_fast), where c makes the difference vanish at the saddle point."""
     total, log_share, peeled, rate, _, pending = progress
     huge = huge_rate(x.dtype)
-    saddle = find_saddle(atoms.fixed(), *lax.stop_gradient((rate, x)), peeled, pending)
+    own_rate = jnp.full_like(x, huge) if rate is None else rate
+    saddle = find_saddle(atoms.fixed(), *lax.stop_gradient((own_rate, x)), peeled, pending)
     point = jnp.where(saddle.beyond, saddle.point, x)
     reach = saddle.lowest + _PEEL_WIDTH * saddle.gap / saddle.point
-    at_saddle, within_reach = _at_saddle(atoms, saddle, point, reach, pending)
+    at_saddle, within_reach = _at_saddle(atoms, saddle, point, reach)
     log_scale = log_share + saddle.crossing - at_saddle
-    slow = _slow_limit(saddle, reach, lax.stop_gradient(log_scale), total, rate < huge)
+    slow = _slow_limit(saddle, reach, lax.stop_gradient(log_scale), total, own_rate < huge)
     minus_log_c = jnp.where(slow == np.inf, at_saddle, jnp.where(slow > 0, within_reach, 0))
     # The further atom has no weight to be small. If it is slow, its integral is done here, whole.
-    deferred = (slow > 0) & (rate > reach) & (rate < huge)
+    deferred = (slow > 0) & (own_rate > reach) & (own_rate < huge)
     more = (slow > 0) & ((slow < np.inf) | deferred)
     hyperbola = Hyperbola.around(saddle.width, saddle.weight)
     offset, weight = hyperbola.nodes()
-    exponents = _along_contour(atoms, saddle, point, slow, offset, pending)
-    sums = _integrate(saddle, point, rate, (offset, weight), exponents, slow > 0, deferred)
+    whole = _along_contour(atoms, saddle, point, offset, jnp.full_like(x, np.inf), np.True_)
+    partly = any_in_batch(pending & (slow > 0) & (slow < np.inf))
+    some = _along_contour(atoms, saddle, point, offset, slow, partly)
+    exponents = whole, _select((slow == np.inf)[None], whole, some)
+    further = None if rate is None else _further_exponent(saddle, point, offset, rate, atoms.mode)
+    sums = _integrate(saddle.crossing, (offset, weight), exponents, further, slow > 0, deferred)
     enclosed, left_out = hyperbola.pole_shares(saddle.crossing)
     share, residue = jnp.exp(log_share), jnp.where(slow > 0, -expm1(-minus_log_c), 1)
     # With every atom peeled off, what remains is a mass c at 0.
@@ -135,14 +142,14 @@ def _next_pass(atoms: Atoms, x: Array, progress: _Progress) -> _Progress:
     far = jnp.where(saddle.lowest < huge, log_share - saddle.lowest * x, -np.inf)
     part = _select(
         saddle.beyond,
-        _Integrals(far, *np.array([1, 1, -1], x.dtype), share, 0 * share),
+        _Integrals(far, *np.array([1, -1, 1], x.dtype), share, 0 * share),
         _Integrals(log_scale, *sums, left, right),
     )
     following = _Progress(
         _add(total, part),
         log_share - minus_log_c,
         slow,
-        jnp.where(deferred, rate, huge),
+        None if rate is None else jnp.where(deferred, rate, huge),
         jnp.maximum(progress.weight, saddle.weight),
         more & ~saddle.beyond,
     )
@@ -175,15 +182,15 @@ def _add(total: _Integrals, part: _Integrals) -> _Integrals:
     return _Integrals(
         jnp.where(first, part.log_scale, total.log_scale),
         total.density + factor * part.density,
-        total.sensitivity + factor * part.sensitivity,
         total.tail + factor * part.tail,
+        total.sensitivity + factor * part.sensitivity,
         total.left + part.left,
         total.right + part.right,
     )
 
 
 def _at_saddle(
-    atoms: Atoms, saddle: Saddle, x: Array, reach: Array, pending: Array
+    atoms: Atoms, saddle: Saddle, x: Array, reach: Array
 ) -> list[Array]:
     """−K(s₀) of all the atoms, and of those up to `reach`."""
 
@@ -193,58 +200,57 @@ def _at_saddle(
         sums = sum_rows([terms, jnp.where(rates <= reach[None], terms, 0)])
         return [total + more for total, more in zip(totals, sums, strict=True)]
 
-    return atoms.fold(add, [jnp.zeros_like(x)] * 2, pending)
+    return atoms.fold(add, [jnp.zeros_like(x)] * 2)
 
 
+@jax.jit
 def _along_contour(
-    atoms: Atoms, saddle: Saddle, x: Array, slow: Array, offset: Pair, pending: Array
-) -> tuple[Pair, Pair]:
-    """K(s₀) − K(s) at the nodes, of all the atoms and of the slow. This is nearly all the work."""
-    atoms = atoms.regrouped(tuning().atoms_a_step)
-    partly = (slow > 0) & (slow < np.inf)
+    atoms: Atoms, saddle: Saddle, x: Array, offset: Pair, limit: Array, needed: Array
+) -> Pair:
+    """K(s₀) − K(s) at the nodes, for the atoms with rates up to `limit`. This is most of the work."""
 
-    def add_kind(sums: tuple[Pair, Pair], first: Array) -> tuple[tuple[Pair, Pair], None]:
-        def add(along: Pair, weights: Array, rates: Array) -> Pair:
-            weights, rates = saddle.remaining(weights, rates)
-            comes_first = partly[None] & (rates <= slow[None])
-            weights = jnp.where(comes_first == first, weights, 0)[:, None]
-            nearness = 1 / _shifted(rates, x, saddle)[:, None]
-            real, imaginary = complex_log1p(offset[0][None] * nearness, offset[1][None] * nearness)
-            return along[0] + (weights * real).sum(0), along[1] + (weights * imaginary).sum(0)
+    def add(along: Pair, weights: Array, rates: Array) -> Pair:
+        weights, rates = saddle.remaining(weights, rates)
+        weights = jnp.where(rates <= limit[None], weights, 0)[:, None]
+        nearness = 1 / _shifted(rates, x, saddle)[:, None]
+        real, imaginary = complex_log1p(offset[0][None] * nearness, offset[1][None] * nearness)
+        return along[0] + (weights * real).sum(0), along[1] + (weights * imaginary).sum(0)
 
-        return (atoms.fold(add, sums[0], pending & (partly | ~first)), sums[0]), None
+    zero = jnp.zeros_like(offset[0])
+    return atoms.fold(add, (zero, zero), tuning().atoms_a_step, needed)
 
-    # The slow atoms are added first, by a round that is empty unless some law is being peeled.
-    zero = (jnp.zeros_like(offset[0]),) * 2
-    (whole, early), _ = lax.scan(add_kind, (zero, zero), np.array([True, False]))
-    return whole, _select((slow == np.inf)[None], whole, early)
+
+def _further_exponent(saddle: Saddle, x: Array, offset: Pair, rate: Array, mode: Mode) -> Pair:
+    """log(1 + s/b) at the nodes for the further atom, or 0 if it has been dealt with."""
+    wanted = rate < huge_rate(x.dtype)
+    atom = Atoms(wanted.astype(x.dtype)[None, None], rate[None, None], np.int32(1), wanted, mode)
+    saddle = saddle._replace(peeled=jnp.zeros_like(x))
+    along = _along_contour(atom, saddle, x, offset, jnp.full_like(x, np.inf), any_in_batch(wanted))
+    at_saddle = _log_ratio(saddle.remaining(atom.weights[0], atom.rates[0])[1], x, saddle)
+    return along[0] + jnp.where(wanted[None], at_saddle, 0), along[1]
 
 
 def _integrate(
-    saddle: Saddle,
-    x: Array,
-    rate: Array,
+    crossing: Array,
     nodes: tuple[Pair, Pair],
     exponents: tuple[Pair, Pair],
+    further: Pair | None,
     peeling: Array,
     deferred: Array,
 ) -> list[Array]:
-    """The sums over the nodes for the density, the sensitivity and the tail."""
+    """The sums over the nodes for the density, the tail and the sensitivity."""
     (offset, weight), (whole, slow) = nodes, exponents
-    modulus = jnp.exp(offset[0] - whole[0])
-    cos, sin = cos_and_sin(offset[1] - whole[1])
-    plain = complex_product((modulus * cos, modulus * sin), weight)
+    # XLA repeats a product in every loop that uses it, but computes a quotient once.
+    damping = jnp.exp(jnp.minimum(whole[0] - offset[0], _NEGLIGIBLE))
+    turned = complex_product(cos_and_sin(offset[1] - whole[1]), weight)
+    plain = turned[0] / damping, turned[1] / damping
     terms = _select(peeling[None], complex_product(plain, _one_minus_exp(slow)), plain)
-    pole = complex_reciprocal((saddle.crossing[None] + offset[0], offset[1]))
-    rate = jnp.where(rate < saddle.lowest, saddle.lowest, rate)[None]
-    nearness = 1 / _shifted(rate, x, saddle)
-    real, imaginary = complex_log1p(offset[0] * nearness, offset[1] * nearness)
-    further = complex_product((_log_ratio(rate, x, saddle) + real, imaginary), pole)
-    sensitivity = complex_product(_select(deferred[None], terms, plain), further)
-    wanted = rate < huge_rate(x.dtype)
-    return sum_rows(
-        [terms[1], jnp.where(wanted, sensitivity[1], 0), complex_product(terms, pole)[1]]
-    )
+    pole = complex_reciprocal((crossing[None] + offset[0], offset[1]))
+    parts = [terms[1], complex_product(terms, pole)[1]]
+    if further is None:
+        return [*sum_rows(parts), jnp.zeros_like(crossing)]
+    own = _select(deferred[None], terms, plain)
+    return sum_rows([*parts, complex_product(own, complex_product(further, pole))[1]])
 
 
 def _scaled(rates: Array, x: Array) -> Array:
@@ -263,27 +269,26 @@ def _shifted(rates: Array, x: Array, saddle: Saddle) -> Array:
 
 def _log_ratio(rates: Array, x: Array, saddle: Saddle) -> Array:
     """log(1 + s₀/bx), also where bx underflows."""
-    scaled, crossing = _scaled(rates, x), saddle.crossing[None]
-    near = jnp.abs(crossing) < 0.5 * scaled
+    scaled = _scaled(rates, x)
     vanishing = scaled < float(jnp.finfo(x.dtype).tiny) ** 0.25
     inverse = 1 / jnp.where(vanishing, 1, scaled)
-    near &= ~vanishing
+    shifted = _shifted(rates, x, saddle)
+    excess = jnp.where(vanishing, shifted - 1, saddle.crossing[None] * inverse)
     log_scaled = jnp.where(vanishing, log(rates) + log(x)[None], 0)
-    far = log(_shifted(rates, x, saddle) * inverse) - log_scaled
-    return jnp.where(near, log1p(jnp.where(near, crossing * inverse, 0)), far)
+    return log_near_one(shifted * inverse, excess) - log_scaled
 
 
 def _one_minus_exp(z: Pair) -> Pair:
     cos, sin = cos_and_sin(z[1] / 2)
-    growth = expm1(z[0])
-    return 2 * sin * sin * (growth + 1) - growth, -2 * sin * cos * (growth + 1)
+    shrinkage = jnp.exp(-z[0])
+    return (2 * sin * sin + expm1(-z[0])) / shrinkage, -2 * sin * cos / shrinkage
 
 
 def _logarithms(total: _Integrals, x: Array) -> Inverse:
     """The smaller tail from its own integral, and the other from it."""
     idle = total.log_scale == -np.inf
     log_scale = jnp.where(idle, 0, total.log_scale)
-    density, sensitivity, tail = (jnp.where(idle, 0, sum_) for sum_ in total[1:4])
+    density, tail, sensitivity = (jnp.where(idle, 0, sum_) for sum_ in total[1:4])
     plain = jnp.exp(jnp.minimum(log_scale, 30)) * tail
     use_left = plain + total.left < total.right - plain
     constant = jnp.where(use_left, total.left, total.right)

@@ -63,7 +63,7 @@ def find_saddle(atoms: Atoms, rate: Array, x: Array, peeled: Array, needed: Arra
     bracket. `rate` is that of one more atom, with no weight.
     """
     huge, eps = huge_rate(x.dtype), float(jnp.finfo(x.dtype).eps)
-    weight, lowest = _weight_and_lowest(atoms, rate, x, peeled, needed)
+    weight, lowest = _weight_and_lowest(atoms, rate, x, peeled)
     beyond = (lowest * x > huge**0.5) | (lowest >= huge)
     one = jnp.ones_like(x)
     start = Saddle(peeled, lowest, beyond, jnp.where(beyond, 1 / lowest, x), one, weight, one)
@@ -77,7 +77,7 @@ def find_saddle(atoms: Atoms, rate: Array, x: Array, peeled: Array, needed: Arra
             first, second = reduce_rows([weights * nearness, weights * nearness * nearness])
             return totals[0] + first, totals[1] + second
 
-        first, second = atoms.fold(add, (0 * one, 0 * one), needed)
+        first, second = atoms.fold(add, (jnp.zeros_like(x),) * 2)
         residual = first + 1 - gap
         searching &= jnp.abs(residual) > _WIDTHS_OFF * jnp.sqrt(second + 1) + 16 * eps * gap
         step = (first + 1) / (second + 1) * residual
@@ -90,7 +90,7 @@ def find_saddle(atoms: Atoms, rate: Array, x: Array, peeled: Array, needed: Arra
 
 
 def _weight_and_lowest(
-    atoms: Atoms, rate: Array, x: Array, peeled: Array, needed: Array
+    atoms: Atoms, rate: Array, x: Array, peeled: Array
 ) -> tuple[Array, Array]:
     huge, faint = huge_rate(x.dtype), float(jnp.finfo(x.dtype).tiny) ** 0.75
 
@@ -103,6 +103,6 @@ def _weight_and_lowest(
         return totals[0] + weight, jnp.minimum(totals[1], lowest), jnp.minimum(totals[2], weighty)
 
     zero = jnp.zeros_like(x)
-    weight, lowest, weighty = atoms.fold(add, (zero, rate, zero + huge), needed)
+    weight, lowest, weighty = atoms.fold(add, (zero, rate, zero + huge))
     floor = jnp.where(weighty < huge, weighty - _WEIGHTLESS_REACH / x, 0)
     return weight, jnp.maximum(lowest, floor)

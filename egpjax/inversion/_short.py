@@ -18,9 +18,10 @@ import numpy as np
 from jax import Array, lax
 
 from .._model import Model
-from .._numerics.blocks import map_blocks, when_any
+from .._numerics.blocks import any_in_batch, apart, map_blocks
 from .._numerics.checks import is_positive
 from .._numerics.elementary import HALF_LOG_TWO_PI, by_precision, log, log1pmx, stirling_error
+from .._numerics.loops import Mode, repeat, with_partials
 from .._numerics.panels import gauss_nodes
 from .._numerics.quadrature import gauss_legendre, tanh_sinh
 from .._numerics.stages import array_module, redo_where
@@ -60,7 +61,12 @@ def log_density(
 @jax.jit
 def _without_contour(model: Model, start: Array, stop: Array, x: Array) -> tuple[Array, Array]:
     points, block = jnp.atleast_2d(x), tuning().series_block
-    coarse, fine = (partial(_by_series, rule, model) for rule in (_coarse_rule, _fine_rule))
+    coarse = partial(_by_series, _coarse_rule, model, Mode.REVERSE)
+
+    def fine(*columns: Array) -> tuple[Array, Array]:
+        values, approximate = _by_fine_rule(model, columns)
+        return values, approximate > 0
+
     if isinstance(model.rate, Constant):
         result = _of_constant_rate(model, start, stop, points), jnp.zeros(start.shape, bool)
     elif len(start) <= _FEW:
@@ -70,6 +76,12 @@ def _without_contour(model: Model, start: Array, stop: Array, x: Array) -> tuple
         limits = {"least": _LEAST_REDONE, "most": block // 8}
         result = redo_where(result[1], jax.checkpoint(fine), result, start, stop, points, **limits)
     return result[0].reshape(x.shape), result[1]
+
+
+@with_partials
+def _by_fine_rule(model: Model, columns: Any, mode: Mode) -> tuple[Array, Array]:
+    values, approximate = _by_series(_fine_rule, model, mode, *columns)
+    return values, approximate.astype(values.dtype)
 
 
 def total_shape(model: Model, start: Array, stop: Array) -> Array:
@@ -109,7 +121,7 @@ def _by_contour(model: Model, start: Array, stop: Array, x: Array) -> tuple[Any,
 
 
 def _by_series(
-    make_rule: Callable[..., _Rule], model: Model, start: Array, stop: Array, x: Array
+    make_rule: Callable[..., _Rule], model: Model, mode: Mode, start: Array, stop: Array, x: Array
 ) -> tuple[Array, Array]:
     dtype = x.dtype
     ordinary = (stop > start) & (start >= 0) & (stop < np.inf) & jnp.all((x > 0) & (x < np.inf), 0)
@@ -118,9 +130,7 @@ def _by_series(
     last = jnp.where(last > 0, last, 1)
     start, stop = jnp.where(ordinary, start, last / 2), jnp.where(ordinary, stop, last)
     x = jnp.where(ordinary[None], x, 1)
-    rule = partial(make_rule, model, start, stop)
-    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(rule))
-    weights, rates, error = when_any(ordinary, lambda _: rule(), blank)
+    weights, rates, error = make_rule(model, start, stop)
     usable = jnp.all((weights >= 0) & (weights < np.inf) & (rates > 0) & (rates < np.inf), 0)
     usable &= _sum(weights) > 0
     weights, rates = (jnp.where(usable[None], array, 1) for array in (weights, rates))
@@ -135,7 +145,7 @@ def _by_series(
     mild &= _each(jnp.maximum, offsets) < 0.99
     offsets = jnp.where(mild[None], offsets, 0)
     rounds = 1 if make_rule is _coarse_rule else 8
-    series, size, tail = _series(weights, offsets, total, reach, x / farthest[None], rounds)
+    series, size, tail = _series(weights, offsets, total, reach, x / farthest[None], rounds, mode)
     least = series.min(0)
     converged = (
         mild & (tail < _tolerance(dtype) * least) & (size < by_precision(dtype, 30, 1e3) * least)
@@ -171,7 +181,7 @@ class _Sums(NamedTuple):
 
 
 def _series(
-    weights: Array, offsets: Array, total: Array, reach: Array, shares: Array, rounds: int
+    weights: Array, offsets: Array, total: Array, reach: Array, shares: Array, rounds: int, mode: Mode
 ) -> tuple[Array, Array, Array]:
     """The sum at cx = reach × shares, and at reach the size of all terms and of the last two."""
 
@@ -188,22 +198,17 @@ def _series(
             latest + before,
         ), None
 
-    def add_terms(sums: _Sums, orders: Array) -> _Sums:
+    def add_round(done: Any, sums: _Sums) -> _Sums:
+        orders = jnp.asarray(done * terms, total.dtype) + np.arange(1, terms + 1, dtype=total.dtype)
         return lax.scan(add_term, sums, orders, unroll=tuning().unrolled_terms)[0]
 
-    def add_round(sums: _Sums, orders: Array) -> tuple[_Sums, None]:
-        unfinished = sums.tail > _tolerance(total.dtype) * sums.series.min(0)
-        return when_any(unfinished, lambda sums: add_terms(sums, orders), sums), None
+    def unfinished(_: Array, sums: _Sums) -> Array:
+        return sums.tail > _tolerance(total.dtype) * sums.series.min(0)
 
+    terms = by_precision(total.dtype, 6, 10)
     one, ones = jnp.ones_like(total), jnp.ones_like(shares)
     sums = _Sums(jnp.zeros_like(weights), one, ones, ones, one, one)
-    orders = jnp.arange(1, rounds * by_precision(total.dtype, 6, 10) + 1, dtype=total.dtype)
-    if rounds == 1:
-        sums = add_terms(sums, orders)
-    else:
-        sums, _ = lax.scan(
-            jax.checkpoint(add_round, prevent_cse=False), sums, orders.reshape(rounds, -1)
-        )
+    sums = add_round(0, sums) if rounds == 1 else repeat(unfinished, add_round, sums, rounds, mode)
     return sums.series, sums.size, sums.tail
 
 
@@ -235,7 +240,11 @@ def _coarse_rule(model: Model, start: Array, stop: Array) -> _Rule:
     """A few Gauss nodes, trusted if they predict the rate at the ends and the shape's growth."""
     count, eps = by_precision(start.dtype, 4, 6), float(jnp.finfo(start.dtype).eps)
     times, steps = gauss_nodes(start, stop, count)
-    weights, rates = steps * model.slope_at(times), model.rate_at(times)
+    weights, rates = apart(
+        any_in_batch(stop > start),
+        lambda: (steps * model.slope_at(times), model.rate_at(times)),
+        (times, times),
+    )
     fixed, lower, upper, total, inner = lax.stop_gradient(
         (model, start, stop, _sum(weights), rates)
     )

@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._model import Model
-from .._numerics.elementary import by_precision, log
+from .._numerics.elementary import Pair, by_precision, log
 from .._numerics.jacobi import jacobi_rules, legendre_rules
 from .._numerics.loops import Mode, repeat, tabulate
 from .._numerics.reductions import reduce_rows
@@ -86,23 +86,22 @@ def time_rule(
     start, stop, shortfall = intervals
     ordered = (start >= 0) & (stop >= start) & (stop < np.inf)
     intervals = Intervals(*(jnp.where(ordered, x, 0) for x in (start, stop, shortfall)))
-    exponent = model.origin_exponent(intervals.stop)
-    if exponent is not None:
-        exponent = jnp.where((exponent > 0) & (exponent < np.inf), exponent, 1)
+    origin = _origin_rule(model, intervals.stop)
     slots = spare + model.all_breaks().size + 1
     panels, count, resolved = _find_panels(
-        *lax.stop_gradient((model, intervals, exponent)), purpose, slots, mode
+        *lax.stop_gradient((model, intervals, origin)), purpose, slots, mode
     )
     valid = ordered & resolved
     count = jnp.where(valid, count, 0)
+    used = count.max()
 
     def atoms_of(slot: Array) -> tuple[Array, Array]:
         panel = jax.tree.map(lambda rows: lax.dynamic_index_in_dim(rows, slot, 0, False), panels)
-        return _panel_atoms(model, intervals, exponent, panel, slot < count)
+        return _panel_atoms(model, intervals, origin, panel, slot < count)
 
     nothing = jnp.zeros((_order(start.dtype), len(start)), start.dtype)
     blank = (nothing, nothing + huge_rate(start.dtype))
-    return Atoms(*tabulate(atoms_of, count, blank, slots, mode), count, valid, mode)
+    return Atoms(*tabulate(atoms_of, used, blank, slots, mode), used, valid, mode)
 
 
 def _order(dtype: np.dtype) -> int:
@@ -113,10 +112,22 @@ def _tolerance(dtype: np.dtype) -> float:
     return by_precision(dtype, 3e-6, 2e-12)
 
 
+def _origin_rule(model: Model, horizon: Array) -> Pair | None:
+    """The nodes and weights on (0, 1) for a panel at the origin, unless they are the usual ones."""
+    exponent, order = model.origin_exponent(horizon), _order(horizon.dtype)
+    if exponent is None:
+        return None
+    exponent = jnp.where((exponent > 0) & (exponent < np.inf), exponent, 1)
+    # Whole powers of t are left to the smooth factor, which makes a″ as easy as a′.
+    nodes, weights = jacobi_rules(order, exponent - (jnp.ceil(lax.stop_gradient(exponent)) - 1))
+    vanishes = (np.arange(len(nodes)) == order)[:, None] & (exponent > 1)[None]
+    return nodes, jnp.where(vanishes, 0, weights)
+
+
 def _find_panels(
     model: Model,
     intervals: Intervals,
-    exponent: Array | None,
+    origin: Pair | None,
     purpose: Purpose,
     slots: int,
     mode: Mode,
@@ -138,7 +149,7 @@ def _find_panels(
     def advance(trial: Array, march: _March) -> _March:
         lower = jnp.where(march.stepping, march.upper * jnp.exp(-march.step), 0)
         panel = _Panel(march.piece, lower, march.upper)
-        nodes = _nodes(model, intervals, exponent, panel, both=True)
+        nodes = _nodes(model, intervals, origin, panel, both=True)
         # Nearer to the origin than this, the curves would underflow.
         room = log(march.upper * jnp.minimum(stop, 1)) - _DEPTH * float(np.log(limits.tiny))
         final = ~march.stepping & (room < 0.1)
@@ -200,7 +211,7 @@ def _hides_logarithm(model: Model, intervals: Intervals, panel: _Panel, nodes: _
 
 
 def _nodes(
-    model: Model, intervals: Intervals, exponent: Array | None, panel: _Panel, both: bool
+    model: Model, intervals: Intervals, origin: Pair | None, panel: _Panel, both: bool
 ) -> _Nodes:
     """Gauss's nodes and, with `both`, Lobatto's after them."""
     dtype = panel.upper.dtype
@@ -212,13 +223,8 @@ def _nodes(
     spaced = jnp.exp((u - 1) * length)
     shares = jnp.where(opening[None], u, spaced)
     steps = weights * jnp.where(opening[None], 1, spaced * length)
-    if exponent is not None:
-        # Whole powers of t are left to the smooth factor, which makes a″ as easy as a′.
-        beta = exponent - (jnp.ceil(lax.stop_gradient(exponent)) - 1)
-        own_shares, own_steps = jacobi_rules(order, beta, both)
-        if both:
-            vanishes = (np.arange(len(u)) == order)[:, None] & (exponent > 1)[None]
-            own_steps = jnp.where(vanishes, 0, own_steps)
+    if origin is not None:
+        own_shares, own_steps = (x[: len(u)] for x in origin)
         at_origin = (opening & (base == 0))[None]
         shares = jnp.where(at_origin, own_shares, shares)
         steps = jnp.where(at_origin, own_steps, steps)
@@ -326,9 +332,9 @@ def _assess(
 
 
 def _panel_atoms(
-    model: Model, intervals: Intervals, exponent: Array | None, panel: _Panel, used: Array
+    model: Model, intervals: Intervals, origin: Pair | None, panel: _Panel, used: Array
 ) -> tuple[Array, Array]:
-    nodes = _nodes(model, intervals, exponent, panel, both=False)
+    nodes = _nodes(model, intervals, origin, panel, both=False)
     weights = nodes.weights
     if not isinstance(model.shape, _Formula):
         # The mass that the slopes miss is next to a point of infinite slope: the first node's.

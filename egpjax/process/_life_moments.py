@@ -94,8 +94,8 @@ def _horizon(outlook: Outlook, margin: Array) -> tuple[Array, Array]:
     log_weight = 2 * jnp.log(jnp.maximum(outlook.times / typical, 1))
     negligible = log_bound + log_weight < by_precision(margin.dtype, -18, -34)
     endless = outlook.converges(steps[0]) & (log_bound[-1] > math.log(jnp.finfo(margin.dtype).tiny))
-    horizon = jnp.where(negligible, outlook.times, np.inf).min()
-    return typical, jnp.where(endless, np.inf, jnp.where(horizon < np.inf, horizon, np.nan))
+    horizon = jnp.append(outlook.times, np.nan)[jnp.argmax(jnp.append(negligible, True))]
+    return typical, jnp.where(endless, np.inf, horizon)
 
 
 def _rule(edges: Array) -> tuple[Array, Array]:

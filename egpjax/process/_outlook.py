@@ -45,13 +45,13 @@ class Outlook(NamedTuple):
         rates = model.rate_at(jnp.stack([edges[1:], (edges[1:] + edges[:-1]) / 2, edges[:-1]]))
         # Rounding may put a rate at 0 next to the origin, so only what follows a good step counts.
         good = (rates[0] > 0) & jnp.isfinite(growth) & jnp.isfinite(model.slope_at(edges[1:]))
-        step = lax.iota(start.dtype, len(times))
-        (first,) = reduce_rows(minima=[jnp.where(good, step, np.inf)])
-        (known,) = reduce_rows(minima=[jnp.where(~good & (step > first), step, len(times))])
+        step = lax.iota(np.int32, len(times))
+        first = lax.argmax(jnp.append(good, True), 0, np.int32)
+        known = lax.argmax(jnp.append(~good & (step > first), True), 0, np.int32)
         usable = step < known
         growth = jnp.where(usable & good, jnp.maximum(growth, 0), 0)
         rates = jnp.where(usable & good, jnp.fmax(rates[0], jnp.fmax(rates[1], rates[2])), 1)
-        return cls(jnp.asarray(times), growth, rates, known.astype(np.int32))
+        return cls(jnp.asarray(times), growth, rates, known)
 
     def map(self, function: Callable[..., Any], *arguments: Array) -> Any:
         """`function(outlook, *arguments)` for each element of a batch, which is the first axes."""
@@ -73,16 +73,21 @@ class Outlook(NamedTuple):
     def converges(self, steps: Array) -> Array:
         """Whether a sum over the steps is still shrinking, as a power of t, where they end."""
         end = self.known - lax.iota(np.int32, len(steps)) - 1
-        last = jnp.where((end >= 0) & (end < _TREND_STEPS), steps, 0).sum()
-        before = jnp.where((end >= _TREND_STEPS) & (end < 2 * _TREND_STEPS), steps, 0).sum()
-        return jnp.isfinite(steps.sum()) & (last <= 0.95 * before)
+        last, before, total = reduce_rows(
+            [
+                jnp.where((end >= 0) & (end < _TREND_STEPS), steps, 0),
+                jnp.where((end >= _TREND_STEPS) & (end < 2 * _TREND_STEPS), steps, 0),
+                steps,
+            ]
+        )
+        return jnp.isfinite(total) & (last <= 0.95 * before)
 
     def settling_time(self, steps: Array) -> Array:
         """The time after which a sum over the steps gains nothing. It is infinite if the sum
         diverges, and NaN if it converges too slowly to follow."""
         rest = lax.cumsum(steps, reverse=True)
         tolerance = by_precision(steps.dtype, 1e-8, 1e-15) * jnp.minimum(rest[0], 1e3)
-        index = jnp.sum(rest > tolerance, dtype=np.int32)
+        index = lax.argmin(jnp.append(rest > tolerance, False), 0, np.int32)
         settled = index < self.known - _TREND_STEPS
         time = jnp.where(settled, self.times[jnp.minimum(index + 1, len(steps) - 1)], np.nan)
         return jnp.where(self.converges(steps), time, np.inf)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics.blocks import apart, flatten_batch, map_blocks
+from .._numerics.blocks import any_in_batch, apart, flatten_batch, map_blocks
 from .._numerics.tuning import tuning
 from ._stream import Stream, stream_for
 
@@ -75,7 +75,7 @@ def iterate(
 
     def crowded(carry: tuple[Array, Any, Array]) -> Array:
         index, _, active = carry
-        more = jnp.sum(active, dtype=np.int32) > few if few else any_lane(active)
+        more = jnp.sum(active, dtype=np.int32) > few if few else any_in_batch(active)
         return (index < max_steps) & more
 
     def together(carry: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
@@ -98,11 +98,6 @@ def iterate(
     return _finish_stragglers(
         unfinished, step, (stream, state, parameters), queue, index, max_steps
     )
-
-
-def any_lane(flags: Array) -> Array:
-    """`any` of a vector or a scalar, as one loop for XLA to compile where it would make three."""
-    return lax.argmax(jnp.pad(flags, (1, 0)), 0, np.int32) > 0 if flags.ndim else flags
 
 
 def _pack(flags: Array, group: int) -> Array:

@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array
 
 from .._model import Model
-from .._numerics.blocks import apart
+from .._numerics.blocks import any_in_batch, apart
 from .._numerics.elementary import log, log_of_positive
 from .._numerics.panels import Panels, subdivide
 from .._numerics.reductions import reduce_rows
 from .._numerics.trees import pytree
 from ..random._gamma import draw_gamma
-from ..random._loops import any_lane, iterate
+from ..random._loops import iterate
 from ..random._stream import Stream, to_exponential
 from ._cells import cut_at_breaks, interval_of, jump_cells, probe_count, search, sum_cells, survey
 from ._sampler import Sampler
@@ -155,7 +155,7 @@ def _draw_cell(model: Model, stream: Stream, cell: _Cell) -> Array:
 
     affordable = candidates <= _MAX_CANDIDATES / 2
     clock = apart(
-        any_lane(candidates > 0),
+        any_in_batch(candidates > 0),
         lambda: jnp.where(affordable, candidates, 0) - to_exponential(arrival.uniform(dtype)),
         jnp.zeros(stream.lane.shape, dtype),
     )
