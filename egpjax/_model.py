@@ -87,8 +87,8 @@ class Model:
             width > 0, width * jnp.sum(slopes * jnp.broadcast_to(weights, slopes.shape), -1), 0
         )
         rise, noise = self.rise(lower, upper, jnp.where(jnp.isfinite(estimate), estimate, 0))
-        # On a longer interval the rule may have the right value and yet the wrong derivative: t^p at
-        # p = 1. There the subtraction loses little.
+        # On a longer interval the rule may have the right value and yet the wrong derivative:
+        # t^p at p = 1. There the subtraction loses little.
         cancels = noise > by_precision(lower.dtype, 8, 128) * 4 * _NUDGE * _eps(lower) * estimate
         return jnp.where(cancels & (jnp.abs(rise - estimate) <= noise), estimate, rise)
 

@@ -298,7 +298,9 @@ class Step(_Piecewise):
         return self.knots[len(self.knots) + 1 - len(self.values) :]
 
     def _at(self, t: Array) -> Array:
-        return self._guarded(jnp.asarray(self.values)[count_below(self._changes(), t, inclusive=True)])
+        return self._guarded(
+            jnp.asarray(self.values)[count_below(self._changes(), t, inclusive=True)]
+        )
 
     def inverse(self, value: Array) -> Array:
         times = jnp.concatenate([jnp.zeros(1, value.dtype), self._changes()])

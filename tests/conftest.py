@@ -1,4 +1,5 @@
 import os
+from contextlib import contextmanager
 
 import jax
 import numpy as np
@@ -35,11 +36,28 @@ def dtype(request):
     jax.config.update("jax_enable_x64", True)
 
 
-@pytest.fixture(scope="module")
-def accelerator_tuning():
-    """As EGPJAX_TUNING=accelerator. What was traced under the other tuning must be forgotten."""
+@contextmanager
+def tuned_for(name):
+    """As EGPJAX_TUNING does. What was traced under the other tuning must be forgotten."""
+    if tuning.tuning() is tuning.TUNINGS[name]:
+        yield
+        return
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(tuning, "_requested", "accelerator")
+        patch.setattr(tuning, "_requested", name)
         jax.clear_caches()
         yield
     jax.clear_caches()
+
+
+@pytest.fixture(scope="module")
+def accelerator_tuning():
+    with tuned_for("accelerator"):
+        yield
+
+
+@pytest.fixture(
+    scope="module", params=["cpu", pytest.param("accelerator", marks=pytest.mark.extra)]
+)
+def each_tuning(request):
+    with tuned_for(request.param):
+        yield

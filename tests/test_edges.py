@@ -62,7 +62,7 @@ def test_the_main_job_on_simulated_readings(tmp_path, monkeypatch, capsys):
     ("name", "threshold", "preferred"),
     [("alloy_a.csv", "1.6", "extended"), ("gaas_laser.csv", "10", "standard")],
 )
-def test_the_main_job_gives_the_reference_fits(name, threshold, preferred, capsys):
+def test_the_main_job_gives_the_reference_fits(name, threshold, preferred, each_tuning, capsys):
     assert main([str(shared_data(name)), "--threshold", threshold, "--json"]) == 0
     found = json.loads(capsys.readouterr().out)
     (case,) = (case for case in reference("fits")["fits"] if case["file"] == name)

@@ -37,7 +37,7 @@ def map_blocks(
 
     The batch is the last axis, of the results too. Leaves that are scalars, or have length 1
     there, are shared by all blocks. With `recompute`, reverse mode does so instead of storing each
-    block. If the batch's `size` is given, `function` first gets the positions of the block's elements.
+    block. If the batch's `size` is given, `function` first gets the positions of its elements.
     """
     numbered, size = size is not None, batch_size(arguments) if size is None else size
     fewest = max(-(-size // block), 1)

@@ -44,7 +44,7 @@ def polynomial(x: Array, coefficients: Sequence[Any]) -> Array:
         square = x * x
         return polynomial(square, coefficients[::2]) + x * polynomial(square, coefficients[1::2])
     # These are a third of all that is traced, and lax takes a fraction of the time of jax.numpy.
-    *rest, total = np.asarray(coefficients, x.dtype)
+    *rest, total = (x.dtype.type(c) if isinstance(c, int | float) else c for c in coefficients)
     for coefficient in reversed(rest):
         total = lax.add(lax.mul(total, x), coefficient)
     return total
@@ -194,7 +194,11 @@ def stirling_error(x: Array) -> Array:
     shifted = jnp.where(large, x, x + n)
     inverse = 1 / shifted
     product = math.prod((small + k) * inverse for k in range(1, n))
-    recurrence = -(small + 0.5) * log(jnp.where(large, 1, small * inverse)) - log(jnp.where(large, 1, product)) - n
+    recurrence = (
+        -(small + 0.5) * log(jnp.where(large, 1, small * inverse))
+        - log(jnp.where(large, 1, product))
+        - n
+    )
     return stirling_series(inverse) + jnp.where(large, 0, recurrence)
 
 

@@ -132,7 +132,9 @@ class Law:
             shared = dict.fromkeys(own)
 
         def on_block(law: Any, columns: Any) -> Any:
-            fields = {name: column.T if column.ndim > 1 else column for name, column in columns[0].items()}
+            fields = {
+                name: column.T if column.ndim > 1 else column for name, column in columns[0].items()
+            }
             return function(dataclasses.replace(law, **fields) if fields else law, *columns[1])
 
         length, block = blocks or self._blocks(math.prod(shape))

@@ -118,7 +118,13 @@ def with_partials(function: Callable[[Any, Any, Mode], Any]) -> Callable[[Any, A
         return values, jax.tree.map(lambda leaf: _combine(leaf, rows), partials)
 
     evaluate.defjvp(differentiate, symbolic_zeros=True)
-    return lambda *inputs: function(*inputs, Mode.VALUE) if is_eager(inputs) else evaluate(*inputs)
+
+    def run(shared: Any, columns: Any) -> Any:
+        if is_eager(shared, columns):
+            return function(shared, columns, Mode.VALUE)
+        return evaluate(shared, columns)
+
+    return run
 
 
 def _along(function: Any, primals: Any, moves: dict[int, Array], mode: Mode) -> tuple[Any, Any]:
@@ -144,7 +150,7 @@ def _jacobian(
         for (i, shape), unit in zip(shapes.items(), units, strict=True)
     }
 
-    def along(direction: dict[int, Array]) -> tuple[Any, Any]:
+    def along(direction: dict[int, Any]) -> tuple[Any, Any]:
         moves = {i: jnp.broadcast_to(move, leaves[i].shape) for i, move in direction.items()}
         return _along(function, primals, moves, mode)
 

@@ -16,7 +16,11 @@ class _Kind(NamedTuple):
     reduce: Callable[[Array, int], Array]
 
 
-_KINDS = (_Kind(lax.add, 0, jnp.sum), _Kind(lax.min, np.inf, jnp.min), _Kind(lax.max, -np.inf, jnp.max))
+_KINDS = (
+    _Kind(lax.add, 0, jnp.sum),
+    _Kind(lax.min, np.inf, jnp.min),
+    _Kind(lax.max, -np.inf, jnp.max),
+)
 
 
 def reduce_rows(
@@ -24,8 +28,8 @@ def reduce_rows(
 ) -> list[Array]:
     """The sums, then the minima, then the maxima of some arrays over their first axis.
 
-    For a CPU, XLA compiles a loop for each reduction, and repeats in each the work that they have in
-    common. This is one loop there. It is not differentiable.
+    For a CPU, XLA compiles a loop for each reduction, and repeats in each the work that they have
+    in common. This is one loop there. It is not differentiable.
     """
     arrays = jnp.broadcast_arrays(*lax.stop_gradient([*sums, *minima, *maxima]))
     return _reduce(arrays, (len(sums), len(minima), len(maxima)))

@@ -74,7 +74,7 @@ def unflatten(tree: Any, shape: tuple[int, ...]) -> Any:
 
 
 def padded_length(size: int, least: int, most: int) -> int:
-    """The length of the blocks for an eager call: one of very few, so that it is compiled seldom."""
+    """The length of the blocks for an eager call: one of very few, so seldom compiled."""
     length = least
     while length * tuning().blocks_a_call < size:
         length *= _SIZE_RATIO

@@ -11,8 +11,8 @@ from jax.scipy.special import logsumexp
 
 from .._numerics.law import LogValues
 from .._numerics.stages import padded_length
-from .._numerics.tuning import tuning
 from .._numerics.trees import is_concrete, pytree
+from .._numerics.tuning import tuning
 from ..process import Lifetime
 from ..process._lifetime import life_values
 from ..process._outlook import Outlook
@@ -104,7 +104,9 @@ def _scatter_ratio(life: Lifetime, parts: Parts, rows: Rows | None) -> Array:
     order = parts.spread**-2
     if rows is not None:
         order += jnp.where(rows.increments.counted, Exposure.of(parts, rows).shape, 0).sum() / 2
-    return lax.stop_gradient(jnp.sqrt(life._outlook().map(shape_at_failure, life._margin()).max(initial=0) / order))
+    return lax.stop_gradient(
+        jnp.sqrt(life._outlook().map(shape_at_failure, life._margin()).max(initial=0) / order)
+    )
 
 
 @partial(jax.jit, static_argnames="count")

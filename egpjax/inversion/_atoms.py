@@ -18,9 +18,9 @@ from .._numerics.trees import pytree, static
 class Atoms:
     """Σ G(weight) / rate, for each law of a batch.
 
-    `weights` and `rates` have shape (groups, atoms in a group, laws). All the laws' atoms are in the
-    first `used` groups; spare places have no weight and a huge rate. `valid` is false for a bad law. `mode`
-    says how loops over the atoms will be differentiated.
+    `weights` and `rates` have shape (groups, atoms in a group, laws). All the laws' atoms are in
+    the first `used` groups; spare places have no weight and a huge rate. `valid` is false for a bad
+    law. `mode` says how loops over the atoms will be differentiated.
     """
 
     weights: Array
@@ -72,8 +72,8 @@ class Atoms:
     def fold(
         self, add: Callable[[Any, Array, Array], Any], total: Any, most: int = 0, needed: Any = True
     ) -> Any:
-        """`total = add(total, weights, rates)` for each group in use, or for at `most` so many atoms
-        at a time. Nothing is done unless it is `needed`."""
+        """`total = add(total, weights, rates)` for each group in use, or for at `most` so many
+        atoms at a time. Nothing is done unless it is `needed`."""
         groups, size, laws = self.weights.shape
         taken = max(n for n in range(1, min(size, most or size) + 1) if size % n == 0)
         parts = size // taken

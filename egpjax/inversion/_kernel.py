@@ -132,7 +132,9 @@ def _next_pass(atoms: Atoms, x: Array, progress: _Progress) -> _Progress:
     some = _along_contour(atoms, saddle, point, offset, slow, partly)
     exponents = whole, _select((slow == np.inf)[None], whole, some)
     further = None if rate is None else _further_exponent(saddle, point, offset, rate, atoms.mode)
-    sums = _integrate(saddle.crossing, (offset, weight), exponents, further, slow > 0, deferred)
+    density, tail, sensitivity = _integrate(
+        saddle.crossing, (offset, weight), exponents, further, slow > 0, deferred
+    )
     enclosed, left_out = hyperbola.pole_shares(saddle.crossing)
     share, residue = jnp.exp(log_share), jnp.where(slow > 0, -expm1(-minus_log_c), 1)
     # With every atom peeled off, what remains is a mass c at 0.
@@ -140,10 +142,11 @@ def _next_pass(atoms: Atoms, x: Array, progress: _Progress) -> _Progress:
     left, right = share * (residue * left_out + at_zero), share * residue * enclosed
     # So far out, the factor exp(−bx) is all of a logarithm that shows.
     far = jnp.where(saddle.lowest < huge, log_share - saddle.lowest * x, -np.inf)
+    one = jnp.ones_like(x)
     part = _select(
         saddle.beyond,
-        _Integrals(far, *np.array([1, -1, 1], x.dtype), share, 0 * share),
-        _Integrals(log_scale, *sums, left, right),
+        _Integrals(far, one, -one, one, share, 0 * share),
+        _Integrals(log_scale, density, tail, sensitivity, left, right),
     )
     following = _Progress(
         _add(total, part),
@@ -189,9 +192,7 @@ def _add(total: _Integrals, part: _Integrals) -> _Integrals:
     )
 
 
-def _at_saddle(
-    atoms: Atoms, saddle: Saddle, x: Array, reach: Array
-) -> list[Array]:
+def _at_saddle(atoms: Atoms, saddle: Saddle, x: Array, reach: Array) -> list[Array]:
     """−K(s₀) of all the atoms, and of those up to `reach`."""
 
     def add(totals: list[Array], weights: Array, rates: Array) -> list[Array]:
@@ -207,7 +208,7 @@ def _at_saddle(
 def _along_contour(
     atoms: Atoms, saddle: Saddle, x: Array, offset: Pair, limit: Array, needed: Array
 ) -> Pair:
-    """K(s₀) − K(s) at the nodes, for the atoms with rates up to `limit`. This is most of the work."""
+    """K(s₀) − K(s) at the nodes, for the atoms with rates up to `limit`: most of the work."""
 
     def add(along: Pair, weights: Array, rates: Array) -> Pair:
         weights, rates = saddle.remaining(weights, rates)
@@ -223,7 +224,7 @@ def _along_contour(
 def _further_exponent(saddle: Saddle, x: Array, offset: Pair, rate: Array, mode: Mode) -> Pair:
     """log(1 + s/b) at the nodes for the further atom, or 0 if it has been dealt with."""
     wanted = rate < huge_rate(x.dtype)
-    atom = Atoms(wanted.astype(x.dtype)[None, None], rate[None, None], np.int32(1), wanted, mode)
+    atom = Atoms(wanted.astype(x.dtype)[None, None], rate[None, None], jnp.int32(1), wanted, mode)
     saddle = saddle._replace(peeled=jnp.zeros_like(x))
     along = _along_contour(atom, saddle, x, offset, jnp.full_like(x, np.inf), any_in_batch(wanted))
     at_saddle = _log_ratio(saddle.remaining(atom.weights[0], atom.rates[0])[1], x, saddle)

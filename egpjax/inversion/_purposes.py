@@ -64,7 +64,9 @@ class Purpose(Protocol):
 
     def tests(self, memory: Any, survey: Survey, rates: Array) -> Tests: ...
 
-    def judge(self, memory: Any, survey: Survey, size: Array, share: Array, least: Array) -> Verdict:
+    def judge(
+        self, memory: Any, survey: Survey, size: Array, share: Array, least: Array
+    ) -> Verdict:
         """`share` is the integral of what is counted, and `least` a lower estimate of it."""
 
 

@@ -89,9 +89,7 @@ def find_saddle(atoms: Atoms, rate: Array, x: Array, peeled: Array, needed: Arra
     return start._replace(gap=jnp.where(failed, np.nan, gap), curvature=curvature)
 
 
-def _weight_and_lowest(
-    atoms: Atoms, rate: Array, x: Array, peeled: Array
-) -> tuple[Array, Array]:
+def _weight_and_lowest(atoms: Atoms, rate: Array, x: Array, peeled: Array) -> tuple[Array, Array]:
     huge, faint = huge_rate(x.dtype), float(jnp.finfo(x.dtype).tiny) ** 0.75
 
     def add(totals: tuple[Array, ...], weights: Array, rates: Array) -> tuple[Array, ...]:

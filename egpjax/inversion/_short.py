@@ -181,7 +181,13 @@ class _Sums(NamedTuple):
 
 
 def _series(
-    weights: Array, offsets: Array, total: Array, reach: Array, shares: Array, rounds: int, mode: Mode
+    weights: Array,
+    offsets: Array,
+    total: Array,
+    reach: Array,
+    shares: Array,
+    rounds: int,
+    mode: Mode,
 ) -> tuple[Array, Array, Array]:
     """The sum at cx = reach × shares, and at reach the size of all terms and of the last two."""
 

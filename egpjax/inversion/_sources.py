@@ -50,7 +50,8 @@ class Span:
         return self.joined((None, None, None)), columns
 
     def joined(self, columns: Any) -> "Span":
-        return Span(self.model, *columns, self.spare, self.with_jumps)
+        start, stop, shortfall = columns
+        return dataclasses.replace(self, start=start, stop=stop, shortfall=shortfall)
 
     def atoms_for_law(self, least: Array, greatest: Array, mode: Mode) -> Atoms:
         ends = lax.stop_gradient(self.model.shape_at(jnp.stack([self.start, self.stop])))

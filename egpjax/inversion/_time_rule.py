@@ -101,7 +101,8 @@ def time_rule(
 
     nothing = jnp.zeros((_order(start.dtype), len(start)), start.dtype)
     blank = (nothing, nothing + huge_rate(start.dtype))
-    return Atoms(*tabulate(atoms_of, used, blank, slots, mode), used, valid, mode)
+    weights, rates = tabulate(atoms_of, used, blank, slots, mode)
+    return Atoms(weights, rates, used, valid, mode)
 
 
 def _order(dtype: np.dtype) -> int:
@@ -249,7 +250,9 @@ def _piece(model: Model, intervals: Intervals, piece: Array) -> tuple[Array, Arr
     base, top, shortfall = intervals
     breaks = model.all_breaks()
     if breaks.size:
-        edges = jnp.concatenate([jnp.full(1, -1, base.dtype), breaks, jnp.full(1, np.inf, base.dtype)])
+        edges = jnp.concatenate(
+            [jnp.full(1, -1, base.dtype), breaks, jnp.full(1, np.inf, base.dtype)]
+        )
         before, after = (jnp.take(edges, piece + k, mode="clip") for k in (0, 1))
         shortfall = jnp.where(after < top, 0, shortfall)
         base, top = jnp.where(before > base, before, base), jnp.where(after < top, after, top)
@@ -258,7 +261,7 @@ def _piece(model: Model, intervals: Intervals, piece: Array) -> tuple[Array, Arr
 
 
 def _clip_value(t: Array, least: Array, greatest: Array) -> Array:
-    """Move t to the right side of a break, by a rounding or two, without changing its derivative."""
+    """Move t to the proper side of a break, by a rounding or two, and keep its derivative."""
     fixed = lax.stop_gradient(t)
     return lax.stop_gradient(jnp.clip(t, least, greatest)) + (t - fixed)
 
@@ -323,7 +326,9 @@ def _assess(
     error = jnp.maximum(error, jnp.where(nodes.blur < _FINEST, verdict.coarseness * allowed, 0))
     # Where floats end, the purpose may let a panel pass for its small weight alone.
     final |= jnp.maximum(mass, nodes.rise) < float(jnp.finfo(dtype).tiny) ** _DEPTH
-    error = jnp.where(final & purpose.is_bounded & (jnp.maximum(mass, nodes.rise) < _tolerance(dtype)), 0, error)
+    error = jnp.where(
+        final & purpose.is_bounded & (jnp.maximum(mass, nodes.rise) < _tolerance(dtype)), 0, error
+    )
     error = jnp.where(jnp.isfinite(size) & ~jnp.isnan(error), error, np.inf)
     falls = (least_weight < -16 * eps * most_weight) | (nodes.rise < -rounding)
     bad = falls | ~(least_rate >= 0) | jnp.isnan(mass + nodes.rise)
@@ -347,7 +352,9 @@ def _panel_atoms(
         is_first = (np.arange(len(weights)) == 0)[:, None]
         # A surplus that the first node does not have is taken from all.
         shared = (weights[0] + missed < 0) & (mass > 0)
-        shares = jnp.where(shared[None], weights / jnp.where(shared, mass, 1)[None], is_first.astype(mass.dtype))
+        shares = jnp.where(
+            shared[None], weights / jnp.where(shared, mass, 1)[None], is_first.astype(mass.dtype)
+        )
         weights = weights + shares * jnp.where(real, missed, unseen)[None]
     dropped = ~used[None] | (nodes.rates == 0)
     return (

@@ -126,7 +126,8 @@ def _areas(edges: Array, law: LogValues) -> _Areas:
         for seen in [jnp.abs(alive[outer] - alive[inner])]
     )
     noise = 16 * float(jnp.finfo(edges.dtype).eps) * areas[0]
-    return _Areas(*areas, jnp.maximum(jnp.abs(areas[0] - coarse) + unseen - noise, 0))
+    error = jnp.maximum(jnp.abs(areas[0] - coarse) + unseen - noise, 0)
+    return _Areas._make([*areas, error])
 
 
 def _excess(panels: Panels) -> Array:

@@ -117,4 +117,6 @@ def _span_and_last(limit: Limit) -> tuple[Span, Array]:
 @jax.jit
 def _unless_endless(last: Array, values: LogValues) -> LogValues:
     endless = (-np.inf, -np.inf, 0)
-    return LogValues(*(jnp.where(last < np.inf, *pair) for pair in zip(endless, values, strict=True)))
+    return LogValues(
+        *(jnp.where(last < np.inf, *pair) for pair in zip(endless, values, strict=True))
+    )

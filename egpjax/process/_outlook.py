@@ -46,8 +46,8 @@ class Outlook(NamedTuple):
         # Rounding may put a rate at 0 next to the origin, so only what follows a good step counts.
         good = (rates[0] > 0) & jnp.isfinite(growth) & jnp.isfinite(model.slope_at(edges[1:]))
         step = lax.iota(np.int32, len(times))
-        first = lax.argmax(jnp.append(good, True), 0, np.int32)
-        known = lax.argmax(jnp.append(~good & (step > first), True), 0, np.int32)
+        first_good = lax.argmax(jnp.append(good, True), 0, np.int32)
+        known = lax.argmax(jnp.append(~good & (step > first_good), True), 0, np.int32)
         usable = step < known
         growth = jnp.where(usable & good, jnp.maximum(growth, 0), 0)
         rates = jnp.where(usable & good, jnp.fmax(rates[0], jnp.fmax(rates[1], rates[2])), 1)
@@ -99,5 +99,5 @@ def survey(model: Model, start: Array) -> Outlook:
     model, start = lax.stop_gradient((model, start))
     outlook = partial(Outlook.of, model)
     for _ in start.shape:
-        outlook = jax.vmap(outlook)  # type: ignore[assignment]
+        outlook = jax.vmap(outlook)
     return outlook(start)

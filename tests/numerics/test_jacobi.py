@@ -1,0 +1,15 @@
+import jax.numpy as jnp
+import numpy as np
+
+from egpjax._numerics.jacobi import jacobi_rules
+from tests.support import by_dtype
+
+
+def test_both_rules_integrate_a_power_times_a_polynomial(dtype):
+    """∫ u^(β − 1 + k) du = 1/(β + k), up to the rules' degree."""
+    order, beta = by_dtype(dtype, 8, 12), np.array([0.003, 0.2, 0.5, 0.93, 1.0], dtype)
+    nodes, weights = (np.asarray(x, float) for x in jacobi_rules(order, jnp.asarray(beta)))
+    exponents = beta.astype(float) + np.arange(2 * order)[:, None]
+    terms = weights * nodes ** (exponents[:, None] - 1)
+    for rule in (terms[:, :order], terms[:, order:]):
+        np.testing.assert_allclose(rule.sum(1), 1 / exponents, by_dtype(dtype, 1e-5, 1e-12))

@@ -1,0 +1,98 @@
+"""The laws as an accelerator runs them: their serial steps, and the same answers as on a CPU."""
+
+import jax
+import numpy as np
+import pytest
+
+import egpjax as egp
+from egpjax.curves import Exponential, Power
+from tests import models
+from tests.serial_depth import measure
+from tests.support import KEY, assert_close, single_precision
+
+pytestmark = pytest.mark.usefixtures("accelerator_tuning")
+PROCESS = egp.ExtendedGammaProcess(Power(2.0, 1.0), Exponential(1.0, 0.5))
+
+
+def times(count):
+    return np.linspace(0, 3, count + 1, dtype=np.float32)[1:]
+
+
+def different_laws():
+    return lambda process, t: process.marginal(t).cdf(3.0), PROCESS, times(20_000)
+
+
+def reliability():
+    return lambda process, t: process.lifetime(3.0).sf(t), PROCESS, times(20_000)
+
+
+def one_law():
+    return lambda process, x: process.marginal(2.0).cdf(x), PROCESS, 4 * times(10**6)
+
+
+def life_quantiles():
+    shares = np.linspace(0.001, 0.9, 1000, dtype=np.float32)
+    return lambda process, q: process.lifetime(1.0).ppf(q), PROCESS, shares
+
+
+def gradient_of_densities():
+    stop = np.tile(times(100), 1000)
+    start = np.tile(np.append(np.float32(0), times(100)[:-1]), 1000)
+    x = np.random.default_rng(0).gamma(2 * (stop - start), np.exp(-stop / 2)).clip(1e-20)
+
+    def log_density(process, start, stop, x):
+        return process.increment(start, stop).logpdf(x).sum()
+
+    return jax.grad(log_density), PROCESS, start, stop, x.astype(np.float32)
+
+
+def gradient_of_paths():
+    def mean(process, key):
+        return process.sample(key, times(64), (1000,)).mean()
+
+    return jax.grad(mean), PROCESS, KEY
+
+
+def likelihood_with_noise():
+    generator = np.random.default_rng(0)
+    values = generator.gamma(0.6, 0.5, (1000, 10)).cumsum(1) + generator.normal(0, 0.1, (1000, 10))
+    readings = egp.Inspections(np.arange(1000).repeat(10), np.tile(times(10), 1000), values.ravel())
+    return lambda model: model.log_likelihood(readings), egp.DegradationModel(PROCESS, noise=0.1)
+
+
+# Steps must not be bought with work: the second bound is three times that of version 0.1.0.
+@pytest.mark.parametrize(
+    ("job", "steps", "operations"),
+    [
+        (different_laws, 200, 3 * 8.6e8),
+        (reliability, 300, 3 * 1.4e9),
+        (one_law, 300, 3 * 4.8e8),
+        (life_quantiles, 2000, 3 * 3.0e8),
+        (gradient_of_densities, 200, 3 * 3.3e8),
+        (gradient_of_paths, 1000, 3 * 4.5e9),
+        (likelihood_with_noise, 300, 3 * 1.5e9),
+    ],
+)
+def test_serial_steps(job, steps, operations):
+    with single_precision():
+        found = measure(*job())
+    assert found.steps <= steps
+    assert found.operations <= operations
+
+
+def test_the_reference_laws():
+    for case in models.of_powers(models.PROCESSES):
+        law = models.powers(**case).increment(case["start"], case["stop"])
+        for name in ("logpdf", "logcdf", "logsf"):
+            assert_close(getattr(law, name)(np.array(case["x"])), case[name], 1e-9)
+
+
+def test_hard_increments_among_many_are_redone():
+    """The series cannot take the long increments, nor the interpolant the points next to 0."""
+    shapes, rates = np.array([2.0, 2.0]), np.array([40.0, 1.0])
+    process = egp.ExtendedGammaProcess(2.0, egp.curves.Step([1.0], rates))
+    long = np.arange(3000) % 7 == 0
+    x = np.linspace(0.5, 3, 3000)
+    actual = jax.jit(lambda x: process.increment(np.where(long, 0, 1.5), 2.0).logpdf(x))(x)
+    expected = np.where(long, np.log(models.gamma_sum_by_series(shapes, rates, x, 400)[0]), -x)
+    assert_close(actual, expected, 1e-9)
