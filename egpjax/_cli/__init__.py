@@ -15,6 +15,7 @@ from pathlib import Path
 import jax
 import jax.experimental
 
+from .._numerics.compiling import quick_options
 from .._progress import missing_extra, status, status_hidden
 from ._analysis import analyse
 from ._arguments import parse
@@ -38,12 +39,8 @@ _FLAGS = {
 
 
 def quick_compilation_flags() -> str:
-    """XLA flags that halve the time to compile on a CPU, and slow large samplers about as much.
-
-    XLA aborts on a flag that it does not know, so there are none for versions not yet tried.
-    """
-    known = jax.__version_info__ < (0, 11)
-    return "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1" * known
+    """`quick_options` for all of a process. They slow large samplers by about half."""
+    return " ".join(f"--{name}={str(value).lower()}" for name, value in quick_options().items())
 
 
 def command() -> int:

@@ -1,50 +1,134 @@
-"""Keeping the command's compilations from one run to the next, in JAX's persistent cache."""
+"""Keeping the command's executables from one run to the next.
 
+JAX's own cache is looked up by the lowered program, so it cannot spare tracing and lowering, which
+take longer than all the rest of a second run. Here an entry is looked up by the function's name and
+the types of its arguments. That is sound because the command has no code but this package's, and
+the name of an entry also covers that code, the versions, the settings and the processor.
+"""
+
+import hashlib
+import io
 import os
-import re
+import pickle
+import platform
 import shutil
 import stat
 import sys
-import warnings
-from collections.abc import Iterator
+import tempfile
+import zlib
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import jax
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
+
+from .._numerics.compiling import supplied_by
+from .._numerics.tuning import tuning
 
 MAX_BYTES = 200_000_000
-# By default JAX keeps only slow compilations, but the many quick ones add up to seconds.
-_KEEP_ALL = {
-    "jax_persistent_cache_min_compile_time_secs": 0,
-    "jax_persistent_cache_min_entry_size_bytes": 0,
-}
-_FAILURE = re.compile(r"Error (reading|writing) persistent compilation cache entry for '(.*?)':")
+_SUFFIX = "-cache"
 
 
 @contextmanager
 def compilation_cache(wanted: bool) -> Iterator[None]:
-    """Only for a process of its own: JAX opens its cache once, so the settings stay changed."""
-    folder = None
-    if not wanted:
-        jax.config.update("jax_enable_compilation_cache", False)
-    elif jax.config.values["jax_enable_compilation_cache"]:
-        for name, value in _KEEP_ALL.items():
-            if name.upper() not in os.environ:
-                jax.config.update(name, value)
-        # A folder that the user chose may hold other programs' work, so it is not tended here.
-        if jax.config.values["jax_compilation_cache_dir"] is None and (folder := private_folder()):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            # JAX's own bound needs the filelock package, and `prune` does without.
-            jax.config.update("jax_compilation_cache_max_size", -1)
-            # XLA opens its GPU caches itself, out of reach of the recovery below.
-            jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
+    """JAX's settings must stay as they are on entry."""
+    # Whoever has given JAX a cache of its own has chosen where compilations go.
+    has_own = jax.config.values["jax_compilation_cache_dir"] is not None
+    if has_own or not wanted or (folder := private_folder()) is None:
+        yield
+        return
     try:
-        with _recovering(folder):
+        with supplied_by(_Executables(folder)):
             yield
     finally:
-        if folder:
-            prune(folder, MAX_BYTES)
+        prune(folder, MAX_BYTES)
+
+
+class _Executables:
+    """Those of this run, each loaded from the folder, or else compiled and saved there."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder, self._circumstances = folder, _circumstances()
+        self._loaded: dict[Any, jax.stages.Compiled] = {}
+
+    def __call__(
+        self, identity: Any, lower: Callable[[], jax.stages.Lowered]
+    ) -> jax.stages.Compiled:
+        if identity not in self._loaded:
+            entry = self._folder / (_digest((self._circumstances, identity)) + _SUFFIX)
+            self._loaded[identity] = _load(entry) or _compile_and_save(lower(), entry)
+        return self._loaded[identity]
+
+
+def _circumstances() -> str:
+    """All that decides an executable, apart from the call itself."""
+    package, device = Path(__file__).parents[1], jax.local_devices()[0]
+    return _digest(
+        [
+            [path.read_bytes() for path in sorted(package.rglob("*.py"))],
+            [version(name) for name in ("jax", "jaxlib", "numpy", "optax")],
+            [sys.version, device.client.platform_version, device.device_kind, _processor()],
+            [repr(sorted(jax.config.values.items())), os.environ.get("XLA_FLAGS"), tuning()],
+        ]
+    )
+
+
+def _processor() -> str:
+    """A home folder may be shared by machines that cannot run each other's code."""
+    with suppress(OSError), open("/proc/cpuinfo") as description:
+        for line in description:
+            if line.startswith(("flags", "Features")):
+                return line
+    return f"{platform.node()} {platform.machine()} {platform.processor()}"
+
+
+def _digest(value: Any) -> str:
+    """Unlike `repr`, a pickle leaves nothing out, and has a function's name for its address."""
+    pickler = pickle.Pickler(buffer := io.BytesIO())
+    # Otherwise the bytes would depend on which equal objects are also identical.
+    pickler.fast = True
+    pickler.dump(value)
+    return hashlib.sha256(buffer.getvalue()).hexdigest()
+
+
+def _load(entry: Path) -> jax.stages.Compiled | None:
+    """None if the entry is missing or damaged, which zlib's checksum shows before it is run."""
+    try:
+        name, *parts = pickle.loads(zlib.decompress(entry.read_bytes()))
+        if name != entry.name:
+            return None
+        executable = deserialize_and_load(*parts, execution_devices=jax.local_devices()[:1])  # type: ignore[misc]
+    except Exception:
+        return None
+    with suppress(OSError):
+        os.utime(entry)
+    return executable
+
+
+def _compile_and_save(lowered: jax.stages.Lowered, entry: Path) -> jax.stages.Compiled:
+    executable = lowered.compile()
+    # A call to a library such as LAPACK works only in a process that has lowered one.
+    if "custom_call" not in lowered.as_text():
+        # Whatever stops the saving costs only time.
+        with suppress(Exception):
+            _write(entry, zlib.compress(pickle.dumps((entry.name, *serialize(executable))), 1))
+    return executable
+
+
+def _write(entry: Path, content: bytes) -> None:
+    """All at once, since another command may be reading."""
+    handle, draft = tempfile.mkstemp(_SUFFIX, dir=entry.parent)
+    try:
+        with open(handle, "wb") as file:
+            file.write(content)
+        if entry.is_dir():
+            _remove(entry)
+        os.replace(draft, entry)
+    finally:
+        Path(draft).unlink(missing_ok=True)
 
 
 def private_folder() -> Path | None:
@@ -94,37 +178,13 @@ def _is_trusted(folder: os.stat_result, holds_entries: bool) -> bool:
     )
 
 
-@contextmanager
-def _recovering(folder: Path | None) -> Iterator[None]:
-    """Silence JAX's warnings about the cache, and delete from `folder` what it could not read.
-
-    JAX compiles afresh when an entry is unreadable, but never overwrites one. Its warning names the
-    function and not the file, so all of that function's entries go. An entry that another command
-    is still writing looks the same, and deleting it costs only a compilation.
-    """
-    show_other = warnings.showwarning
-
-    def show(message: Warning | str, *details: Any, **more: Any) -> None:
-        if not (failure := _FAILURE.match(str(message))):
-            show_other(message, *details, **more)
-        elif folder and failure[1] == "reading":
-            for entry in _entries(folder):
-                if entry.name.startswith(f"{failure[2]}-"):
-                    _remove(entry)
-
-    with warnings.catch_warnings():
-        warnings.filterwarnings("always", _FAILURE.pattern)
-        warnings.showwarning = show
-        yield
-
-
 def prune(folder: Path, max_bytes: int) -> None:
     """Delete the entries that were used longest ago, until the rest fit in `max_bytes`."""
     found = []
     for entry in _entries(folder):
         with suppress(OSError):  # Another command may be pruning too.
             about = entry.lstat()
-            found.append((max(about.st_atime, about.st_mtime), about.st_size, entry))
+            found.append((about.st_mtime, about.st_size, entry))
     total = 0
     for _, size, entry in sorted(found, reverse=True):
         total += size
@@ -134,7 +194,7 @@ def prune(folder: Path, max_bytes: int) -> None:
 
 def _entries(folder: Path) -> list[Path]:
     try:
-        return list(folder.glob("*-cache"))
+        return list(folder.glob(f"*{_SUFFIX}"))
     except OSError:
         return []
 

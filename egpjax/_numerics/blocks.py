@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .tuning import tuning
+
 
 def batch_size(tree: Any) -> int:
     """The length of the last axis of the leaves that have one."""
@@ -64,6 +66,8 @@ def map_blocks(
 
     firsts = np.arange(count, dtype=np.uint32) * np.uint32(length)
     rows = (firsts, {i: split(leaves[i]) for i in batched})
+    if count == 1:
+        return jax.tree.map(lambda x: x[..., :size], on_block(jax.tree.map(lambda x: x[0], rows)))
     return jax.tree.map(join, lax.map(jax.checkpoint(on_block) if recompute else on_block, rows))
 
 
@@ -94,6 +98,14 @@ def when_any(needed: Any, update: Callable[[Any], Any], state: Any) -> Any:
     Under `vmap` a plain `cond` would always run it; this one asks the whole batch.
     """
     return lax.cond(any_in_batch(jnp.asarray(needed)), update, lambda state: state, state)
+
+
+def stored(x: jax.Array) -> jax.Array:
+    """The same array, computed once. XLA repeats any chain of cheap operations in each loop that
+    uses it, which costs time to compile and to run, but it never repeats a division."""
+    if not tuning().stores_shared:
+        return x
+    return lax.div(x, lax.optimization_barrier(lax.full_like(x, 1)))
 
 
 def apart(always: jax.Array, compute: Callable[[], Any], otherwise: Any) -> Any:

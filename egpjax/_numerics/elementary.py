@@ -16,6 +16,8 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from .blocks import stored
+
 Number = TypeVar("Number", int, float)
 Pair = tuple[Array, Array]
 """The real and imaginary parts of a complex array. XLA does not vectorise complex arithmetic."""
@@ -228,7 +230,7 @@ def power(x: Array, p: Array) -> Array:
 
 def _power_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     x, p = primals
-    value = power(x, p)
+    value = stored(power(x, p))
     # An infinite slope at 0 is dropped: times a zero tangent it would spoil every other derivative.
     origin = x == 0
     safe, level = jnp.where(origin, 1, x), jnp.where(origin, 0, value)
@@ -261,7 +263,7 @@ def cos_and_sin(angle: Array) -> tuple[Array, Array]:
 
 @cos_and_sin.defjvp
 def _cos_and_sin_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pair, Pair]:
-    cos, sin = cos_and_sin(*primals)
+    cos, sin = map(stored, cos_and_sin(*primals))
     return (cos, sin), (-sin * tangents[0], cos * tangents[0])
 
 
@@ -292,9 +294,10 @@ def complex_log1p(real: Array, imaginary: Array) -> Pair:
 
 @complex_log1p.defjvp
 def _complex_log1p_jvp(primals: Pair, tangents: Pair) -> tuple[Pair, Pair]:
-    return complex_log1p(*primals), complex_product(
-        tangents, complex_reciprocal((1 + primals[0], primals[1]))
-    )
+    # A product with these would otherwise compute them again for each direction.
+    real, imaginary = map(stored, complex_log1p(*primals))
+    slope = complex_reciprocal((1 + primals[0], primals[1]))
+    return (real, imaginary), complex_product(tangents, slope)
 
 
 def complex_product(a: Pair, b: Pair) -> Pair:

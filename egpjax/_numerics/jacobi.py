@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import chebyshev
 
-from .elementary import by_precision, polynomial
+from .elementary import by_precision
 from .quadrature import gauss_legendre
 
 
@@ -21,11 +21,10 @@ def jacobi_rules(order: int, beta: Array) -> tuple[Array, Array]:
     The first `order` are Gauss's. Lobatto's order + 1 follow, from next to 0 up to 1.
     The two rules have the same degree and errors of opposite sign, so their difference bounds each.
     """
-    series, powers = (x[..., None].astype(beta.dtype) for x in _table(order, beta.dtype))
-    position, log_beta = (2 * beta - 1)[None], jnp.log(beta)[None]
-    log_nodes, log_weights = (
-        polynomial(position, list(series[:, kind])) + powers[kind] * log_beta for kind in (0, 1)
-    )
+    series, powers = (x.astype(beta.dtype) for x in _table(order, beta.dtype))
+    monomials = (2 * beta - 1)[None] ** np.arange(len(series), dtype=np.int32)[:, None]
+    smooth = jnp.tensordot(series, monomials, (0, 0), precision="highest")
+    log_nodes, log_weights = smooth + powers[..., None] * jnp.log(beta)[None, None]
     return jnp.exp(log_nodes), jnp.exp(log_weights + (1 - beta)[None] * log_nodes)
 
 

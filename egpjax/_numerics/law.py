@@ -14,7 +14,8 @@ from jax.typing import ArrayLike
 
 from .blocks import when_any
 from .checks import as_shape, has_nan, require_number, require_probability
-from .quantiles import quantile
+from .compiling import compiled, is_small
+from .quantiles import exponential, quantile
 from .stages import flatten, map_padded, padded_length, staged, unflatten
 from .trees import as_floats, is_concrete, is_eager
 
@@ -201,22 +202,22 @@ class Law:
         raise NotImplementedError
 
 
-@partial(jax.jit, static_argnames="name")
+@compiled("name")
 def _hook(law: Law, name: str) -> Array:
     return getattr(law, name)()
 
 
-@partial(jax.jit, static_argnames="sample_shape")
+@compiled("sample_shape")
 def _draw(key: Array, law: Law, sample_shape: tuple[int, ...]) -> Array:
     return law._sample(key, sample_shape)
 
 
-@jax.jit
+@compiled()
 def _evaluate(law: Law, x: Array) -> LogValues:
     return law._evaluator()(x)
 
 
-@jax.jit
+@compiled(quick=is_small)
 def _quantile_guess(law: Law, log_cdf: Array, log_sf: Array) -> Array:
     return law._quantile_guess(log_cdf, log_sf)
 
@@ -238,9 +239,6 @@ def _values(law: Law, x: Array, name: str | None, log: bool, to_infinity: bool) 
     return law._map(on_block, x)
 
 
-exponential = jax.jit(jnp.exp)
-
-
 def _last_if_asked(law: Law, x: Array) -> Array | None:
     if is_eager(law, x):
         return law._last()
@@ -250,14 +248,14 @@ def _last_if_asked(law: Law, x: Array) -> Array | None:
     return when_any(x == np.inf, lambda _: law._last(), jnp.full(layout.shape, np.inf, x.dtype))
 
 
-@jax.jit
+@compiled(quick=is_small)
 def _inside(x: Array, last: Array | None) -> Array:
     """The point in [0, ∞) at which to evaluate the law."""
     farthest = 0 if last is None else jnp.where(last == np.inf, 0, last)
     return jnp.where(x < 0, 0, jnp.where(x == np.inf, farthest, x))
 
 
-@jax.jit
+@compiled(quick=is_small)
 def _with_limits(x: Array, last: Array | None, inner: LogValues) -> LogValues:
     below, beyond = x < 0, x == np.inf
     certain = beyond if last is None else beyond & (last == np.inf)

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from .blocks import any_in_batch, when_any
+from .blocks import any_in_batch, stored, when_any
 from .trees import is_eager
 
 _MAX_DIRECTIONS = 16
@@ -114,8 +114,9 @@ def with_partials(function: Callable[[Any, Any, Mode], Any]) -> Callable[[Any, A
             return _jacobian(function, (shared, columns), shapes, inner)
 
         values, partials = with_partials(jacobian)(*primals)
-        rows = [move.reshape(math.prod(shapes[i]), -1) for i, move in moves.items() if move.size]
-        return values, jax.tree.map(lambda leaf: _combine(leaf, rows), partials)
+        common = [move.ravel() for i, move in moves.items() if i < shared_leaves]
+        own = [jnp.atleast_2d(move) for i, move in moves.items() if i >= shared_leaves]
+        return values, jax.tree.map(lambda leaf: _combine(leaf, common, own), partials)
 
     evaluate.defjvp(differentiate, symbolic_zeros=True)
 
@@ -155,14 +156,22 @@ def _jacobian(
         return _along(function, primals, moves, mode)
 
     values, partials = jax.vmap(along, out_axes=(None, 0))(basis)
-    # An element that is masked later must not spoil the gradient of a sum over the others.
-    return values, jax.tree.map(
-        lambda value, slopes: jnp.where(jnp.isfinite(value)[None], slopes, 0), values, partials
-    )
+
+    def masked(value: Array, slopes: Array) -> Array:
+        # An element that is masked later must not spoil the gradient of a sum over the others.
+        return stored(jnp.where(jnp.isfinite(value)[None], slopes, 0))
+
+    values = jax.tree.map(stored, values)
+    return values, jax.tree.map(masked, values, partials)
 
 
-def _combine(partials: Array, moves: list[Array]) -> Array:
-    """Σ partials[k] × the k-th row of the moves."""
-    size = partials.shape[-1]
-    rows = jnp.concatenate([jnp.broadcast_to(move, (len(move), size)) for move in moves])
-    return (partials * jnp.expand_dims(rows, tuple(range(1, partials.ndim - 1)))).sum(0)
+def _combine(partials: Array, common: list[Array], own: list[Array]) -> Array:
+    """Σ partials[k] × the k-th move: first those `common` to the batch, then the rows of `own`."""
+    first, terms = sum(move.size for move in common), []
+    if common:
+        moves = jnp.concatenate(common)
+        terms.append(jnp.tensordot(moves, partials[:first], 1, precision="highest"))
+    if own:
+        rows = jnp.expand_dims(jnp.concatenate(own), tuple(range(1, partials.ndim - 1)))
+        terms.append((partials[first:] * rows).sum(0))
+    return sum(terms[1:], terms[0])

@@ -5,14 +5,13 @@ power laws and scales from 1e-300 to 1e300 take few of them.
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .compiling import compiled, is_small
 from .elementary import log1p
 from .loops import Mode, repeat
 from .quadrature import gauss_legendre
@@ -81,7 +80,7 @@ def _rows(edges: Array, figures: Sequence[Array]) -> Array:
     return jnp.stack([edges[:-1], edges[1:], *(jnp.where(filled, x, 0) for x in figures)])
 
 
-@partial(jax.jit, static_argnums=(2, 3, 4))
+@compiled("figures", "rounds", "parts", quick=is_small)
 def _begin(edges: Array, known: Any, figures: int, rounds: int, parts: int) -> _Search:
     early, size = max(len(edges) - 1 - parts, 0), edges.shape[1]
     is_end = (np.arange(2 + figures) < 2)[:, None, None]
@@ -94,7 +93,7 @@ def _begin(edges: Array, known: Any, figures: int, rounds: int, parts: int) -> _
     return _Search(table, last, parent, jnp.zeros_like(edges[0]), jnp.ones(size, bool))
 
 
-@partial(jax.jit, static_argnums=(3, 4))
+@compiled("excess", "early", quick=is_small)
 def _advance(search: _Search, figures: Any, done: Array, excess: Any, early: int) -> _Search:
     limits, parts = jnp.finfo(search.edges.dtype), len(search.edges) - 1
     rows = _rows(search.edges, figures)

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .compiling import compiled, is_small
 from .roots import find_root, search_root
 from .trees import is_eager
 
@@ -19,7 +19,7 @@ def quantile(law: Any, q: Array, upper: bool) -> Array:
     guess, *bounds = _bracket(*law._search_start(*targets), targets[0])
 
     def with_slope(log_x: Array) -> tuple[Array, Array]:
-        return _residual(law._evaluate(_exp(log_x)), log_x, *targets)
+        return _residual(law._evaluate(exponential(log_x)), log_x, *targets)
 
     if is_eager(law, q):
         log_x = search_root(with_slope, guess, *bounds)
@@ -28,10 +28,12 @@ def quantile(law: Any, q: Array, upper: bool) -> Array:
     return _with_limits(law, q, side, log_x, *bounds)
 
 
-_exp = jax.jit(jnp.exp)
+@compiled(quick=is_small)
+def exponential(x: Array) -> Array:
+    return jnp.exp(x)
 
 
-@jax.jit
+@compiled(quick=is_small)
 def _targets(q: Array, upper: Array) -> tuple[Array, Array]:
     """The logarithms of the lower and the upper tail."""
     q = jnp.where((q > 0) & (q < 1), q, 0.5)
@@ -39,7 +41,7 @@ def _targets(q: Array, upper: Array) -> tuple[Array, Array]:
     return jnp.where(upper, other, given), jnp.where(upper, given, other)
 
 
-@jax.jit
+@compiled(quick=is_small)
 def _bracket(guess: Array, last: Array | None, like: Array) -> tuple[Array, Array, Array]:
     """Where the search for log x starts, and its bounds."""
     limits = jnp.finfo(like.dtype)
@@ -50,7 +52,7 @@ def _bracket(guess: Array, last: Array | None, like: Array) -> tuple[Array, Arra
     return jnp.clip(guess, lowest, highest), lowest, highest
 
 
-@jax.jit
+@compiled(quick=is_small)
 def _residual(values: Any, log_x: Array, log_cdf: Array, log_sf: Array) -> tuple[Array, Array]:
     """An increasing function of log x that vanishes at the quantile, and its slope."""
     left = log_cdf < log_sf
@@ -66,7 +68,7 @@ def _residual(values: Any, log_x: Array, log_cdf: Array, log_sf: Array) -> tuple
     return jnp.where(flat, level, value), jnp.where(flat, np.nan, slope)
 
 
-@jax.jit
+@compiled(quick=is_small)
 def _with_limits(
     law: Any, q: Array, upper: Array, log_x: Array, lowest: Array, highest: Array
 ) -> Array:

@@ -1,7 +1,6 @@
 """The root finder: Newton's method, kept inside a bracket that it finds as it goes."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from .compiling import compiled, is_small
 from .loops import repeat
 
 
@@ -70,19 +70,19 @@ def search_root(
     return _outcome(search)
 
 
-@jax.jit
-def _begin(guess: Array, *bounds: Any) -> _Search:
-    lower, upper = (jnp.broadcast_to(jnp.asarray(b, guess.dtype), guess.shape) for b in bounds)
+@compiled(quick=is_small)
+def _begin(guess: Array, lower: Any, upper: Any) -> _Search:
+    lower, upper = (jnp.full_like(guess, bound) for bound in (lower, upper))
     step, reach = jnp.full_like(guess, np.inf), jnp.full_like(guess, 2)
     return _Search(jnp.clip(guess, lower, upper), lower, upper, step, reach, ~jnp.isnan(guess))
 
 
-@jax.jit
+@compiled(quick=is_small)
 def _outcome(search: _Search) -> Array:
     return jnp.where(search.searching, np.nan, search.x)
 
 
-@partial(jax.jit, static_argnames="tolerance")
+@compiled("tolerance", quick=is_small)
 def _advance(search: _Search, line: tuple[Array, Array], tolerance: float) -> _Search:
     value, slope = line
     x = search.x

@@ -102,14 +102,14 @@ def map_padded(
         return function(shared, columns)
     module = array_module(columns)
 
-    def block_at(first: int, leaf: Any) -> Any:
-        own = leaf[..., first : first + length]
-        padding = module.repeat(own[..., -1:], length - own.shape[-1], axis=-1)
-        return module.concatenate([own, padding], axis=-1) if padding.size else own
+    def padded(leaf: Any) -> Any:
+        leaf = module.asarray(leaf)
+        return module.concatenate([leaf, module.repeat(leaf[..., -1:], -size % length, -1)], -1)
 
-    columns = jax.tree.map(module.asarray, columns)
+    leaves, structure = jax.tree.flatten(columns)
+    leaves = [padded(leaf) for leaf in leaves]
     results = [
-        function(shared, jax.tree.map(functools.partial(block_at, first), columns))
+        function(shared, structure.unflatten(leaf[..., first : first + length] for leaf in leaves))
         for first in range(0, size, length)
     ]
     module = array_module(results)

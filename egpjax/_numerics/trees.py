@@ -50,12 +50,14 @@ def is_concrete(*trees: Any) -> bool:
 def is_eager(*trees: Any) -> bool:
     """Whether a compiled function of these would give values at once, on a single device."""
     for leaf in jax.tree.leaves(trees):
+        if isinstance(leaf, np.ndarray):
+            continue
         if isinstance(leaf, jax.core.Tracer):
             return False
-        if isinstance(leaf, jax.Array) and len(leaf.sharding.device_set) > 1:
+        if isinstance(leaf, jax.Array) and leaf.sharding.num_devices > 1:
             return False
     # Inside jit, even an operation on a constant is traced.
-    return not isinstance(jax.lax.stop_gradient(np.float32(0)), jax.core.Tracer)
+    return not isinstance(jax.lax.stop_gradient_p.bind(0.0), jax.core.Tracer)
 
 
 def float_dtype(*trees: Any) -> np.dtype:

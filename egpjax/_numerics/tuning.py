@@ -34,6 +34,8 @@ class Tuning(NamedTuple):
     redo_rounds: int | None
     """The few elements that a cheap method failed on are redone in at most this many blocks, as
     far as memory allows. None leaves the blocks at their smallest."""
+    stores_shared: bool
+    """Whether a costly array that several loops use is stored, or computed again in each."""
 
     # The samplers and the noise filter.
     draw_block: int
@@ -51,7 +53,7 @@ class Tuning(NamedTuple):
 
 
 CPU = Tuning(
-    least_block=256,
+    least_block=32,
     blocks_a_call=64,
     contour_block=256,
     atoms_a_step=1,
@@ -60,6 +62,7 @@ CPU = Tuning(
     interpolated_block=2**17,
     lookup_block=2**13,
     redo_rounds=None,
+    stores_shared=True,
     # The samplers and the noise filter.
     draw_block=2**17,
     lanes_a_round=2**12,
@@ -77,6 +80,7 @@ ACCELERATOR = Tuning(
     interpolated_block=2**24,
     lookup_block=2**24,
     redo_rounds=8,
+    stores_shared=False,
     # The samplers and the noise filter.
     draw_block=2**22,
     lanes_a_round=2**20,

@@ -1,7 +1,6 @@
 """The one likelihood, into which covariates, differences between units and gauge errors compose."""
 
 import dataclasses
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +11,7 @@ from jax.scipy.special import logsumexp
 
 from .._model import Model
 from .._numerics.checks import is_positive
+from .._numerics.compiling import compiled
 from .._numerics.elementary import HALF_LOG_TWO_PI, expm1mx, log, stirling_error
 from .._numerics.roots import find_root
 from .._numerics.trees import pytree, static
@@ -150,7 +150,7 @@ class Exposure(NamedTuple):
         return cls(start, stop, 1 / wear, shape, parts.model.rate_at((start + stop) / 2) / wear)
 
 
-@partial(jax.jit, static_argnames="fall_back")
+@compiled("fall_back")
 def checked_log_likelihood(parts: Parts, rows: Rows, fall_back: bool) -> tuple[Array, Array]:
     """NaN if a traced option is not positive."""
     value, approximate = log_likelihood(parts, rows, fall_back)

@@ -1,7 +1,6 @@
 """The log-likelihood as a function of a point, and the geometry in which it is nearly round."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._numerics.compiling import compiled, is_small
 from .._numerics.elementary import by_precision
 from .._numerics.tuning import tuning
 from ._likelihood import Exposure, Rows, log_likelihood
@@ -140,12 +140,12 @@ def _value_and_gradient(values: Array, rows: Rows, layout: Layout, exact: bool) 
     return jax.value_and_grad(value, has_aux=True)(values)
 
 
-@partial(jax.jit, static_argnums=(3, 4))
+@compiled("layout", "exact")
 def _one(values: Array, rows: Rows, changes: None, layout: Layout, exact: bool) -> Any:
     return jax.tree.map(lambda x: x[None], _value_and_gradient(values[0], rows, layout, exact))
 
 
-@partial(jax.jit, static_argnums=(3, 4))
+@compiled("layout", "exact")
 def _many(values: Array, rows: Rows, changes: Array, layout: Layout, exact: bool) -> Any:
     def of_replicate(values: Array, change: Array) -> Any:
         return _value_and_gradient(values, rows.with_change(change), layout, exact)
@@ -156,7 +156,7 @@ def _many(values: Array, rows: Rows, changes: Array, layout: Layout, exact: bool
     return jax.lax.map(lambda row: of_replicate(*row), (values, changes), batch_size=together)
 
 
-@partial(jax.jit, static_argnums=3)
+@compiled("layout", quick=lambda values, directions, rows, layout: is_small(rows))
 def _sensitivity(values: Array, directions: Array, rows: Rows, layout: Layout) -> Any:
     def logs(values: Array) -> Array:
         exposure = Exposure.of(layout.build(values)._cast()[0], rows)

@@ -8,14 +8,11 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import optax
 
+from .._numerics.compiling import compiled, is_small
 from .._numerics.elementary import by_precision
 from ._objective import Geometry, Objective
 
-_LBFGS = optax.scale_by_lbfgs(memory_size=12, scale_init_precond=False)
-_start_memory = jax.jit(jax.vmap(_LBFGS.init))
-_next_direction = jax.jit(jax.vmap(_LBFGS.update))
 _MAX_TRIALS = 12
 _LONGEST_STEP = 1.5
 _UNBOUNDED = 40
@@ -38,6 +35,23 @@ class Optimum(NamedTuple):
     covariance: np.ndarray
     undetermined: np.ndarray
     problem: str
+
+
+def _lbfgs() -> Any:
+    # Only a fit needs optax, whose import takes as long as the rest of this package's.
+    import optax
+
+    return optax.scale_by_lbfgs(memory_size=12, scale_init_precond=False)
+
+
+@compiled(quick=is_small)
+def _start_memory(position: np.ndarray) -> Any:
+    return jax.vmap(_lbfgs().init)(position)
+
+
+@compiled(quick=is_small)
+def _next_direction(gradient: np.ndarray, memory: Any, position: np.ndarray) -> tuple[Any, Any]:
+    return jax.vmap(_lbfgs().update)(gradient, memory, position)
 
 
 def descend(

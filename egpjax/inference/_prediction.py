@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
+from .._numerics.compiling import compiled, is_small
 from .._numerics.law import LogValues
 from .._numerics.stages import padded_length
 from .._numerics.trees import is_concrete, pytree
@@ -61,13 +62,13 @@ class UnitLifetime(Lifetime):
         return self._margins(self._margin()).max(-1)
 
 
-@jax.jit
+@compiled(quick=is_small)
 def _components(life: UnitLifetime, t: Array) -> tuple[Array, Array, Array]:
     """The start, margin and time of each lifetime in the mixture, which is the last axis."""
     return life.start[..., None], life._margins(life._margin()), t[..., None]
 
 
-@jax.jit
+@compiled(quick=is_small)
 def _mix(values: LogValues, log_weights: Array) -> LogValues:
     log_weights = jnp.broadcast_to(log_weights, values.sf.shape)
     pdf, cdf, sf = (logsumexp(value + log_weights, axis=-1) for value in values)
@@ -94,7 +95,7 @@ def _scale_count(life: Lifetime, parts: Parts, rows: Rows | None) -> int:
     return next(count for count in _SCALE_COUNTS if not ratio * 16 > count)
 
 
-@jax.jit
+@compiled()
 def _scatter_ratio(life: Lifetime, parts: Parts, rows: Rows | None) -> Array:
     def shape_at_failure(outlook: Outlook, margin: Array) -> Array:
         means = outlook.growth / outlook.rates
@@ -109,7 +110,7 @@ def _scatter_ratio(life: Lifetime, parts: Parts, rows: Rows | None) -> Array:
     )
 
 
-@partial(jax.jit, static_argnames="count")
+@compiled("count", quick=is_small)
 def _prior(spread: Array, count: int) -> tuple[Array, Array, Array]:
     order = spread**-2
     log_scales, log_weights = (
@@ -118,7 +119,7 @@ def _prior(spread: Array, count: int) -> tuple[Array, Array, Array]:
     return jnp.exp(log_scales), jnp.zeros_like(log_scales), log_weights - logsumexp(log_weights)
 
 
-@partial(jax.jit, static_argnames="count")
+@compiled("count")
 def _posterior(parts: Parts, rows: Rows, count: int) -> tuple[Array, Array, Array]:
     exposure = Exposure.of(parts, rows)
     dtype = exposure.shape.dtype

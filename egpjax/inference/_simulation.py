@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from functools import partial
 from typing import Any
 
 import jax
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._numerics.compiling import compiled
 from ..curves import Constant
 from ..random._gamma import draw_gamma
 from ..random._stream import Stream
@@ -59,7 +59,7 @@ def simulate(
     return -values if inspections.decreasing else values, changes
 
 
-@partial(jax.jit, static_argnames="count")
+@compiled("count")
 def _simulate(
     parts: Parts,
     rows: Rows,

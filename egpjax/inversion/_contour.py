@@ -2,21 +2,22 @@
 
 import dataclasses
 import math
+from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._numerics.checks import require_size
+from .._numerics.compiling import compiled
 from .._numerics.law import LogValues
 from .._numerics.loops import Mode, with_partials
 from .._numerics.stages import flatten, padded_length, unflatten
 from .._numerics.trees import is_eager, pytree, static
 from .._numerics.tuning import tuning
 from ._atoms import huge_rate
-from ._interpolant import MANY, interpolant_length, interpolated
+from ._interpolant import MANY, NODES, interpolant_length, interpolated
 from ._kernel import Inverse, invert
 from ._sources import SPARE_PANELS, Source, Span, each_law, positive
 
@@ -77,7 +78,7 @@ def log_values(source: Source, x: Array) -> LogValues:
     """Staged. Many points of a single law come from an interpolant."""
     if math.prod(source.batch_shape) != 1 or x.size < MANY:
         return _at_each(source, x)
-    values = interpolated(_at_each, source, flatten(x, x.shape))
+    values = interpolated(partial(_at_each, least=NODES), source, flatten(x, x.shape))
     return unflatten(values, jnp.broadcast_shapes(source.batch_shape, x.shape))
 
 
@@ -86,15 +87,20 @@ def inverse(source: Source, x: Array, rate: Array) -> Inverse:
     return each_law(_invert_block, source, x, rate)
 
 
-def _at_each(source: Source, x: Array) -> LogValues:
+def _at_each(source: Source, x: Array, least: int = 0) -> LogValues:
     # Outside jit, an atom that adds nothing lets increments use the program that lifetimes do.
-    rate = [np.asarray(huge_rate(x.dtype), x.dtype)] if is_eager(source, x) else []
-    return LogValues(*each_law(_invert_block, source, x, *rate)[:3])
+    shares_program = isinstance(source, Span) and is_eager(source, x)
+    rate = [np.asarray(huge_rate(x.dtype), x.dtype)] if shares_program else []
+    return LogValues(*each_law(_invert_block, source, x, *rate, least=least)[:3])
 
 
-@jax.jit
-@with_partials
-def _invert_block(shared: Source, columns: Any, mode: Mode) -> Inverse:
+@compiled()
+def _invert_block(shared: Source, columns: Any) -> Inverse:
     """The one costly compilation, which increments and lifetimes share."""
+    return _invert_laws(shared, columns)
+
+
+@with_partials
+def _invert_laws(shared: Source, columns: Any, mode: Mode) -> Inverse:
     laws, (x, *rate) = shared.joined(columns[0]), columns[1]
     return invert(laws.atoms_for_law(positive(x), positive(x), mode), x, *rate)

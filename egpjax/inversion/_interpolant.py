@@ -10,14 +10,15 @@ import numpy as np
 from jax import Array, lax
 
 from .._numerics.blocks import map_blocks
+from .._numerics.compiling import compiled, is_small
 from .._numerics.elementary import by_precision, log, log1p
 from .._numerics.law import LogValues
 from .._numerics.quadrature import chebyshev, chebyshev_sum
 from .._numerics.stages import flatten, map_padded, redo_where
 from .._numerics.tuning import tuning
 
-_NODES = 256
-MANY = 6 * _NODES
+NODES = 256
+MANY = 6 * NODES
 """From this many points on, the series saves more than it costs."""
 
 
@@ -44,7 +45,7 @@ def interpolated(evaluate: Callable[[Any, Array], LogValues], law: Any, x: Array
         pieces, nodes = _lay_out(x)
         values, failed = _look_up(pieces, at(law, nodes), x)
         most = tuning().contour_block
-        return redo_where(failed, partial(at, law), values, x, least=_NODES, most=most)
+        return redo_where(failed, partial(at, law), values, x, least=NODES, most=most)
 
     length, block = interpolant_length(len(x)), tuning().interpolated_block
     return map_padded(on_block, law, x, length=length, block=block)
@@ -58,10 +59,10 @@ def _is_regular(x: Array) -> Array:
     return (x > float(jnp.finfo(x.dtype).tiny) ** 0.5) & (x < np.inf)
 
 
-@jax.jit
+@compiled(quick=is_small)
 def _lay_out(x: Array) -> tuple[_Pieces, Array]:
     x, order = lax.stop_gradient(x), _order(x.dtype)
-    count = (1 if len(x) < 2**14 else 2 if len(x) <= 2**17 else 8) * _NODES // order
+    count = (1 if len(x) < 2**14 else 2 if len(x) <= 2**17 else 8) * NODES // order
     high = jnp.where(_is_regular(x), x, 0).max()
     high = jnp.where(high > 0, high, 1)
     low = jnp.where(_is_regular(x), x, high).min()
@@ -73,7 +74,7 @@ def _lay_out(x: Array) -> tuple[_Pieces, Array]:
     return _Pieces(edges, width), nodes.reshape(-1)
 
 
-@jax.jit
+@compiled()
 def _look_up(pieces: _Pieces, at_nodes: LogValues, x: Array) -> tuple[LogValues, Array]:
     """The values, and which of them cannot be trusted. The series are of the log-density and of
     the log-odds, from which both tails follow."""

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -56,6 +57,7 @@ class Saddle(NamedTuple):
         return jnp.minimum((rates - self.lowest[None]) * self.point[None], limit)
 
 
+@jax.jit
 def find_saddle(atoms: Atoms, rate: Array, x: Array, peeled: Array, needed: Array) -> Saddle:
     """Solve S = Σ w/(b + s) + 1/(min b + s) = 1. The last term keeps clear of the branch point.
 

@@ -20,6 +20,7 @@ from jax import Array, lax
 from .._model import Model
 from .._numerics.blocks import any_in_batch, apart, map_blocks
 from .._numerics.checks import is_positive
+from .._numerics.compiling import compiled
 from .._numerics.elementary import HALF_LOG_TWO_PI, by_precision, log, log1pmx, stirling_error
 from .._numerics.loops import Mode, repeat, with_partials
 from .._numerics.panels import gauss_nodes
@@ -58,7 +59,7 @@ def log_density(
     return redo_where(result[1], partial(_by_contour, model), result, start, stop, x, **limits)
 
 
-@jax.jit
+@compiled()
 def _without_contour(model: Model, start: Array, stop: Array, x: Array) -> tuple[Array, Array]:
     points, block = jnp.atleast_2d(x), tuning().series_block
     coarse = partial(_by_series, _coarse_rule, model, Mode.REVERSE)

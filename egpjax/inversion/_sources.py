@@ -111,14 +111,19 @@ Source = Span | Terms
 
 
 def each_law(
-    function: Callable[[Any, Any], Any], source: Source, *arguments: Any, block: int | None = None
+    function: Callable[[Any, Any], Any],
+    source: Source,
+    *arguments: Any,
+    least: int = 0,
+    block: int | None = None,
 ) -> Any:
     """`function(shared, (columns, arguments))` on flat blocks of the broadcast batch, where
-    `shared.joined(columns)` is the source. Outside `jit` the blocks have one of a few lengths."""
+    `shared.joined(columns)` is the source. Outside `jit` the blocks have one of a few lengths,
+    from `least` on."""
     shape = jnp.broadcast_shapes(source.batch_shape, *(x.shape for x in arguments))
     shared, columns = source.split(shape)
     block = block or tuning().contour_block
-    length = padded_length(math.prod(shape), tuning().least_block, block)
+    length = padded_length(math.prod(shape), max(least, tuning().least_block), block)
     values = map_padded(
         function,
         shared,

@@ -19,6 +19,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._model import Model
+from .._numerics.blocks import stored
 from .._numerics.elementary import Pair, by_precision, log
 from .._numerics.jacobi import jacobi_rules, legendre_rules
 from .._numerics.loops import Mode, repeat, tabulate
@@ -237,8 +238,8 @@ def _nodes(
         times, ends = (_clip_value(t, least, greatest) for t in (times, ends))
     low, high = model.shape_at(ends)
     return _Nodes(
-        extent[None] * steps * model.slope_at(times),
-        model.rate_at(times),
+        stored(extent[None] * steps * model.slope_at(times)),
+        stored(model.rate_at(times)),
         high - low,
         jnp.maximum(jnp.abs(low), jnp.abs(high)),
         float(jnp.finfo(dtype).eps) * ends[1] / (width * (panel.upper - panel.lower)),

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from .._model import Model
 from .._numerics.checks import require, require_nonnegative, require_number, require_positive
 from .._numerics.elementary import by_precision, log
-from .._numerics.law import exponential
+from .._numerics.quantiles import exponential
 from .._numerics.stages import staged
 from .._numerics.trees import is_concrete, pytree
 from ..inversion._discretized import DiscretizedRate, cdf_bounds, cdf_bounds_of_width

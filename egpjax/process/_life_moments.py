@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._numerics.compiling import compiled, is_small
 from .._numerics.elementary import by_precision
 from .._numerics.law import LogValues
 from .._numerics.loops import Mode, with_partials
@@ -65,7 +66,7 @@ def _integrate(shared: Any, columns: dict[str, Array], mode: Mode) -> tuple[Arra
     return _moments(table, left, horizon)
 
 
-@jax.jit
+@compiled(quick=lambda life, outlook: life.start.size == 1)
 def _first_panels(life: Any, outlook: Outlook) -> tuple[Array, Array]:
     """Their edges, and the horizon, which is 0 if the life is and infinite if it may be."""
     margin = life._widest_margin()
@@ -106,12 +107,12 @@ def _rule(edges: Array) -> tuple[Array, Array]:
     return jnp.concatenate([times, ends]), jnp.concatenate([weights, 0 * ends])
 
 
-@jax.jit
+@compiled(quick=is_small)
 def _times(edges: Array) -> Array:
     return _rule(edges)[0]
 
 
-@jax.jit
+@compiled(quick=is_small)
 def _areas(edges: Array, law: LogValues) -> _Areas:
     times, weights = _rule(edges)
     is_fine = (np.arange(_NODES) < _ORDER)[:, None, None]
@@ -138,7 +139,7 @@ def _excess(panels: Panels) -> Array:
     return jnp.where(areas.error == 0, 0, areas.error / allowed)
 
 
-@jax.jit
+@compiled(quick=is_small)
 def _moments(table: Array, excess: Array, horizon: Array) -> tuple[Array, Array]:
     """The variance is 2 ∫ |t − mean| × the smaller tail, so a narrow law loses no digits."""
     panels = Panels.of(table)

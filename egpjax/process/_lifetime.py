@@ -2,7 +2,6 @@
 
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -10,6 +9,7 @@ from jax.typing import ArrayLike
 
 from .._model import Model
 from .._numerics.checks import require, require_nonnegative, require_number
+from .._numerics.compiling import compiled, is_small
 from .._numerics.elementary import log
 from .._numerics.law import Law, LogValues, quantiles
 from .._numerics.stages import staged
@@ -108,12 +108,12 @@ class Lifetime(Law):
         return quantiles(self, uniforms, upper=True)
 
 
-@jax.jit
+@compiled(quick=is_small)
 def _margin(life: Lifetime) -> Array:
     return life._margin()
 
 
-@jax.jit
+@compiled(quick=lambda outlook, margin: outlook.known.size == margin.size == 1)
 def _landmarks(outlook: Outlook, margin: Array) -> tuple[Array, Array]:
     """The logarithm of a typical life, and the time after which no unit fails."""
 
@@ -130,12 +130,12 @@ def _hazards(life: Lifetime, t: Array) -> Array:
     return life._map(lambda life, t: _hazard(t, life._evaluate(_within_life(t))), t)
 
 
-@jax.jit
+@compiled(quick=is_small)
 def _within_life(t: Array) -> Array:
     return jnp.where((t < 0) | (t == np.inf), 0, t)
 
 
-@jax.jit
+@compiled(quick=is_small)
 def _hazard(t: Array, values: LogValues) -> Array:
     idle = (values.pdf == -np.inf) | ((t < 0) | (t == np.inf)) & ~jnp.isnan(values.pdf)
     return jnp.where(idle, 0, jnp.exp(jnp.where(idle, 0, values.pdf - values.sf)))
@@ -148,7 +148,7 @@ def life_values(model: Model, start: Array, margin: Array, t: Array) -> LogValue
     return _as_life(inverse(Span(model, start, stop, shortfall), point, rate), margin, slope)
 
 
-@jax.jit
+@compiled(quick=is_small)
 def _increment_until(model: Model, start: Array, margin: Array, t: Array) -> tuple[Array, ...]:
     """The end of the increment and what rounding took from it, the point at which to invert its
     law, and the rate and the shape's slope just before that end."""
@@ -164,7 +164,7 @@ def _increment_until(model: Model, start: Array, margin: Array, t: Array) -> tup
     return stop, shortfall, point, usable_rates(model.rate_at(now)), model.slope_at(now)
 
 
-@jax.jit
+@compiled(quick=is_small)
 def _as_life(increment: Inverse, margin: Array, slope: Array) -> LogValues:
     failed, flat = margin == 0, slope <= 0
     pdf = increment.sensitivity + log(jnp.where(flat, 1, slope))

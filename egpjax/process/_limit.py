@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._numerics.compiling import compiled, is_small
 from .._numerics.law import LogValues
 from .._numerics.trees import as_floats, pytree
 from ..inversion._contour import log_values
@@ -102,19 +103,19 @@ class Limit(GammaSumLaw):
         return jnp.where(stop == np.inf, np.inf, draws)
 
 
-@jax.jit
+@compiled(quick=is_small)
 def _is_finite(limit: Limit) -> Array:
     return limit._settling_time() != np.inf
 
 
-@jax.jit
+@compiled()
 def _span_and_last(limit: Limit) -> tuple[Span, Array]:
     """The increment that has the limit's law, and `_last`, which is finite if the limit is not."""
     stop = limit._settling_time()
     return limit._until(stop), jnp.where(stop == np.inf, 1, np.inf).astype(stop.dtype)
 
 
-@jax.jit
+@compiled(quick=is_small)
 def _unless_endless(last: Array, values: LogValues) -> LogValues:
     endless = (-np.inf, -np.inf, 0)
     return LogValues(

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._model import Model
+from .._numerics.compiling import compiled
 from .._numerics.elementary import by_precision, log1p
 from .._numerics.reductions import reduce_rows
 from ..inversion._atoms import huge_rate
@@ -93,7 +94,7 @@ class Outlook(NamedTuple):
         return jnp.where(self.converges(steps), time, np.inf)
 
 
-@jax.jit
+@compiled(quick=lambda model, start: start.size == 1)
 def survey(model: Model, start: Array) -> Outlook:
     """An outlook from each of the times `start`. It is not differentiated."""
     model, start = lax.stop_gradient((model, start))

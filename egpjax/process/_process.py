@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from .._model import Model
 from .._numerics.checks import are_valid_times, as_shape, has_nan, require_size, require_times
+from .._numerics.compiling import compiled
 from .._numerics.trees import as_floats, float_dtype, is_concrete, pytree, static
 from ..curves import Constant, Linear
 from ..random._no_gradient import refuse_gradient
@@ -26,6 +27,7 @@ from ._likelihood import Readings, log_likelihood
 from ._limit import Limit
 
 _EXACT = Exact()
+_FEW_DRAWS = 1024
 _MAX_LISTED_JUMPS = 2**28
 
 
@@ -199,7 +201,14 @@ def _from_origin(times: Any) -> Any:
     return numpy.concatenate([numpy.zeros(1, times.dtype), numpy.ravel(numpy.asarray(times))])
 
 
-@partial(jax.jit, static_argnames=("shape", "paths"))
+def _are_few_draws(
+    method: Sampler, model: Model, key: Array, edges: Array, shape: tuple[int, ...], paths: int
+) -> bool:
+    """The other methods can take long over each draw."""
+    return isinstance(method, Exact) and math.prod(shape) <= _FEW_DRAWS
+
+
+@compiled("shape", "paths", quick=_are_few_draws)
 def _paths(
     method: Sampler, model: Model, key: Array, edges: Array, shape: tuple[int, ...], paths: int
 ) -> Array:
