@@ -15,6 +15,7 @@ import json
 import os
 import pkgutil
 import runpy
+import sys
 from contextlib import redirect_stdout, suppress
 from pathlib import Path
 from unittest import mock
@@ -145,6 +146,8 @@ def _parameters(text):
 
 
 def _command(*arguments):
+    # runpy warns if the module has been imported, as it is to collect the docstrings.
+    sys.modules.pop("egpjax.__main__", None)
     with (
         mock.patch("sys.argv", ["egpjax", *arguments]),
         mock.patch.dict(os.environ),

@@ -13,6 +13,7 @@ import pytest
 import egpjax as egp
 from egpjax import _cli
 from egpjax._cli import _cache
+from egpjax._numerics.quantiles import exponential
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX permissions")
 
@@ -21,14 +22,19 @@ SCRIPT = """
 import json, sys, warnings
 import jax, numpy as np
 from egpjax import _cli
+from egpjax._numerics.compiling import compiled
+
+traced = []
+
+@compiled("power")
+def total(x, power):
+    traced.append(x.shape)
+    return {body}
 
 def job(options):
-    events = []
-    jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
     {before}
-    square = jax.jit(lambda x: x @ x)
-    values = [float(square(np.arange(float(n)))) for n in (2, 3, 4)]
-    print(json.dumps([values, events.count("/jax/compilation_cache/cache_hits")]))
+    values = [float(total(np.arange(float(n)), p)) for n, p in ((3, 1), (3, 2), (4, 2), (3, 1))]
+    print(json.dumps([values, 3 - len(traced)]))
 
 _cli._run = job
 sys.exit(_cli.command())
@@ -45,9 +51,9 @@ def folder(tmp_path, monkeypatch):
     return tmp_path.resolve() / "cache" / "egpjax"
 
 
-def start(*flags, before=""):
+def start(*flags, before="", body="(x**power).sum()"):
     return subprocess.Popen(
-        [sys.executable, "-c", SCRIPT.format(before=before), *flags],
+        [sys.executable, "-c", SCRIPT.format(before=before, body=body), *flags],
         cwd=Path(egp.__file__).parents[1],
         # The flags that the command chooses, and not those of this suite.
         env={name: value for name, value in os.environ.items() if name != "XLA_FLAGS"},
@@ -58,11 +64,11 @@ def start(*flags, before=""):
 
 
 def hits(process, notes=""):
-    """How many of the three compilations were loaded, in a run that must be right and quiet."""
+    """How many of the three programs were not even traced. The run must be right and quiet."""
     output, errors = process.communicate()
     assert (process.returncode, errors) == (0, notes)
     values, count = json.loads(output)
-    assert values == [1, 5, 14]
+    assert values == [3, 5, 14, 3]
     return count
 
 
@@ -70,15 +76,36 @@ def test_two_commands_at_once_fill_a_private_cache_for_the_next(folder):
     for process in [start(), start()]:
         hits(process)
     assert stat.S_IMODE(folder.stat().st_mode) == 0o700
-    # One may have deleted entries on finding one half written, but it then kept its own.
-    assert hits(start()) > 0
+    assert hits(start()) == 3
+
+
+def test_other_settings_do_not_share_entries(monkeypatch):
+    assert hits(start()) == 0
+    monkeypatch.setenv("EGPJAX_TUNING", "accelerator")
+    assert hits(start()) == 0
+
+
+def test_a_change_to_the_package_renames_all_entries(tmp_path, monkeypatch):
+    source = tmp_path / "egpjax" / "curves.py"
+    source.parent.mkdir()
+    monkeypatch.setattr(_cache, "__file__", str(source.parent / "_cli" / "_cache.py"))
+    names = []
+    for text in ("a = 1", "a = 2", "a = 1"):
+        source.write_text(text)
+        names.append(_cache._circumstances())
+    assert names[0] == names[2] != names[1]
+
+
+def test_a_program_that_calls_lapack_is_not_kept(folder):
+    assert hits(start(body="jax.numpy.linalg.eigvalsh(jax.numpy.diag(x**power)).sum()")) == 0
+    assert list(folder.iterdir()) == []
 
 
 def test_damaged_entries_are_replaced(folder):
     assert hits(start()) == 0
-    truncated, garbage, misplaced = folder.iterdir()
-    truncated.write_bytes(truncated.read_bytes()[:100])
-    garbage.write_bytes(b"not an executable")
+    truncated, swapped, misplaced = folder.iterdir()
+    swapped.write_bytes(truncated.read_bytes())
+    truncated.write_bytes(truncated.read_bytes()[:-10])
     misplaced.unlink()
     misplaced.mkdir()
     assert hits(start()) == 0
@@ -89,7 +116,7 @@ def test_a_cache_that_cannot_be_written_is_quiet_and_other_warnings_are_not(fold
     # A limit on the size of files stands for a full disk, and unlike a mode it binds root too.
     full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (64, 64))"
     assert hits(start(before=f"{full}; warnings.warn('Odd.')"), "egpjax: note: Odd.\n") == 0
-    assert [entry.stat().st_size for entry in folder.iterdir()] == [64] * 3
+    assert list(folder.iterdir()) == []
 
 
 def test_a_file_in_place_of_the_folder_is_left_alone(folder):
@@ -99,12 +126,10 @@ def test_a_file_in_place_of_the_folder_is_left_alone(folder):
     assert folder.read_text() == "mine"
 
 
-def test_the_users_own_folder_is_used_and_no_cache_turns_off_both(folder, tmp_path, monkeypatch):
+def test_nothing_is_kept_with_the_flag_or_beside_a_cache_of_jax(folder, tmp_path, monkeypatch):
     assert hits(start("--no-cache")) == 0
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "own"))
-    assert hits(start(before="_cli._cache.MAX_BYTES = 0")) == 0
-    assert len(list((tmp_path / "own").glob("*-cache"))) == 3
-    assert hits(start("--no-cache")) == 0
+    assert hits(start()) == 0
     assert not folder.parent.exists()
 
 
@@ -114,10 +139,10 @@ def test_a_run_ends_by_pruning(folder):
 
 
 def test_pruning_keeps_what_was_used_last(tmp_path):
-    times = {"read-cache": (40, 10), "old-cache": (20, 20), "new-cache": (30, 30), "other": (0, 0)}
-    for name, (read, written) in times.items():
+    times = {"newest-cache": 40, "old-cache": 20, "new-cache": 30, "other": 0}
+    for name, used in times.items():
         (tmp_path / name).write_bytes(bytes(100))
-        os.utime(tmp_path / name, (read, written))
+        os.utime(tmp_path / name, (used, used))
     _cache.prune(tmp_path, 250)
     assert {path.name for path in tmp_path.iterdir()} == set(times) - {"old-cache"}
 
@@ -168,8 +193,21 @@ def test_each_system_has_its_usual_place(platform, place, tmp_path, monkeypatch)
     assert found == tmp_path / place
 
 
+@pytest.mark.extra
+def test_a_second_analysis_traces_nothing_and_gives_the_same_report(folder):
+    def run():
+        environment = os.environ | {"JAX_LOG_COMPILES": "1"}
+        command = [sys.executable, "-m", "egpjax", "--history", "3"]
+        return subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+
+    first, second = run(), run()
+    assert second.stdout == first.stdout and "paths agree" in first.stdout
+    for name in ("_one", "_invert_block", "_simulate"):
+        assert f"jit({name})" in first.stderr and f"jit({name})" not in second.stderr
+
+
 def test_main_leaves_the_settings_and_the_cache_alone(tmp_path, monkeypatch):
-    monkeypatch.setattr(_cli, "_run", lambda options: jax.jit(lambda x: x + 1)(1.0))
+    monkeypatch.setattr(_cli, "_run", lambda options: exponential(1.0))
     before = dict(jax.config.values)
     assert _cli.main([]) == _cli.main(["--no-cache"]) == 0
     assert jax.config.values == before

@@ -94,7 +94,10 @@ def with_partials(function: Callable[[Any, Any, Mode], Any]) -> Callable[[Any, A
 
     @jax.custom_jvp
     def evaluate(shared: Any, columns: Any) -> Any:
-        return function(shared, columns, Mode.VALUE)
+        # JAX traces a derivative under an explicit, if empty, mesh. Under the same one, the value
+        # shares with it the traces of the jitted functions inside.
+        with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+            return function(shared, columns, Mode.VALUE)
 
     def differentiate(primals: Any, tangents: Any) -> tuple[Any, Any]:
         given = jax.tree.leaves(tangents, lambda node: isinstance(node, SymbolicZero))

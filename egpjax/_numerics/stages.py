@@ -109,7 +109,9 @@ def map_padded(
     leaves, structure = jax.tree.flatten(columns)
     leaves = [padded(leaf) for leaf in leaves]
     results = [
-        function(shared, structure.unflatten(leaf[..., first : first + length] for leaf in leaves))
+        function(
+            shared, jax.tree.unflatten(structure, [x[..., first : first + length] for x in leaves])
+        )
         for first in range(0, size, length)
     ]
     module = array_module(results)

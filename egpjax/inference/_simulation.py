@@ -59,7 +59,12 @@ def simulate(
     return -values if inspections.decreasing else values, changes
 
 
-@compiled("count")
+def _are_few(parts: Parts, rows: Rows, *arguments: Any) -> bool:
+    """Up to the size for plots, which are seldom made twice."""
+    return len(rows.free) * arguments[-1] <= GRID_POINTS * PATHS
+
+
+@compiled("count", quick=_are_few)
 def _simulate(
     parts: Parts,
     rows: Rows,

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from .._numerics.elementary import by_precision, log1p, log_of_positive
+from .._numerics.trees import pytree, static
 from ._atoms import huge_rate
 
 _JENSEN_MARGIN = 0.7
@@ -70,10 +71,11 @@ class Purpose(Protocol):
         """`share` is the integral of what is counted, and `least` a lower estimate of it."""
 
 
-class ForIntegrals(NamedTuple):
+@pytree
+class ForIntegrals:
     """Integrals of some functions of the rate. The memory is their size so far."""
 
-    integrands: Callable[[Array], list[Array]]
+    integrands: Callable[[Array], list[Array]] = static()
 
     @property
     def is_bounded(self) -> bool:

@@ -18,13 +18,14 @@ import numpy as np
 from jax import Array, lax
 
 from .._model import Model
-from .._numerics.blocks import any_in_batch, apart, map_blocks
+from .._numerics.blocks import any_in_batch, apart, map_blocks, stored
 from .._numerics.checks import is_positive
 from .._numerics.compiling import compiled
 from .._numerics.elementary import HALF_LOG_TWO_PI, by_precision, log, log1pmx, stirling_error
 from .._numerics.loops import Mode, repeat, with_partials
 from .._numerics.panels import gauss_nodes
 from .._numerics.quadrature import gauss_legendre, tanh_sinh
+from .._numerics.reductions import reduce_rows, sum_rows
 from .._numerics.stages import array_module, redo_where
 from .._numerics.tuning import tuning
 from ..curves import Constant, _Formula
@@ -34,6 +35,8 @@ from ._sources import Span
 _FEW = 2048
 """Up to this many increments, the cheaper rule would not repay its compilation."""
 _LEAST_REDONE = 256
+_FEW_ROWS = 12
+"""XLA vectorises up to this many operations in a row, but not a reduction so short."""
 
 
 class _Rule(NamedTuple):
@@ -132,34 +135,31 @@ def _by_series(
     start, stop = jnp.where(ordinary, start, last / 2), jnp.where(ordinary, stop, last)
     x = jnp.where(ordinary[None], x, 1)
     weights, rates, error = make_rule(model, start, stop)
-    usable = jnp.all((weights >= 0) & (weights < np.inf) & (rates > 0) & (rates < np.inf), 0)
-    usable &= _sum(weights) > 0
+    lightest, slowest, heaviest, fastest = _extremes(weights, rates)
+    usable = (lightest >= 0) & is_positive(heaviest) & (slowest > 0) & (fastest < np.inf)
     weights, rates = (jnp.where(usable[None], array, 1) for array in (weights, rates))
-    total = _sum(weights)
-    centre = _sum(weights * rates) / total
-    offsets = (centre[None] - rates) / centre[None]
-    farthest = lax.stop_gradient(x.max(0))
+    total, moment, mean = _sums(weights, weights * rates, weights / rates)
+    centre, farthest = moment / total, lax.stop_gradient(x.max(0))
     reach = centre * farthest
     # Beyond these limits the terms grow for too long, or without bound.
-    mild = usable & (_each(jnp.maximum, jnp.abs(offsets)) * reach < total + 20)
-    mild &= _sum(weights * offsets * offsets) * reach * reach < 20 * (total + 1) ** 2
-    mild &= _each(jnp.maximum, offsets) < 0.99
-    offsets = jnp.where(mild[None], offsets, 0)
-    rounds = 1 if make_rule is _coarse_rule else 8
-    series, size, tail = _series(weights, offsets, total, reach, x / farthest[None], rounds, mode)
+    mild = usable & (jnp.maximum(centre - slowest, fastest - centre) * farthest < total + 20)
+    mild &= slowest > 0.01 * centre
+    offsets = jnp.where(mild[None], (centre[None] - rates) / centre[None], 0)
+    (log_factor,) = _sums(weights * log1pmx(-offsets))
+    mild &= -log_factor * reach * reach < 10 * (total + 1) ** 2
+    rounds, reached = 1 if make_rule is _coarse_rule else 8, jnp.where(mild, reach, 0)
+    series, size, tail = _series(weights, offsets, total, reached, x / farthest[None], rounds, mode)
     least = series.min(0)
     converged = (
         mild & (tail < _tolerance(dtype) * least) & (size < by_precision(dtype, 30, 1e3) * least)
     )
-    correction = _sum(weights * log1pmx(-offsets))[None] + log(
-        jnp.where(converged[None], series, 1)
-    )
+    correction = log_factor[None] + log(jnp.where(converged[None], series, 1))
     sensitivity = jnp.abs(reach - total) + jnp.sqrt(total) + 1
     exact = ordinary & converged & (error * sensitivity < by_precision(dtype, 1e-4, 2e-10))
     if model.all_breaks().size:
         breaks = model.all_breaks()
         exact &= jnp.searchsorted(breaks, start) == jnp.searchsorted(breaks, stop, side="right")
-    rate = jnp.where(converged, centre, total / _sum(weights / rates))
+    rate = jnp.where(converged, centre, total / mean)
     values = log_gamma_density(total[None], rate[None], x) + jnp.where(
         converged[None], correction, 0
     )
@@ -219,16 +219,21 @@ def _series(
     return sums.series, sums.size, sums.tail
 
 
-def _each(combine: Callable[[Array, Array], Array], rows: Array) -> Array:
-    """Over the first axis. XLA vectorises a few operations in a row, but not a short reduction."""
-    if len(rows) <= 12:
-        return reduce(combine, rows)
-    return rows.sum(0) if combine is jnp.add else rows.max(0)
+def _extremes(*arrays: Array) -> list[Array]:
+    """The minima and then the maxima, over the first axis."""
+    if len(arrays[0]) > _FEW_ROWS:
+        return reduce_rows(minima=arrays, maxima=arrays)
+    fixed = lax.stop_gradient(arrays)
+    return [reduce(combine, rows) for combine in (jnp.minimum, jnp.maximum) for rows in fixed]
+
+
+def _sums(*arrays: Array) -> list[Array]:
+    return sum_rows(list(arrays)) if len(arrays[0]) > _FEW_ROWS else [*map(_sum, arrays)]
 
 
 @jax.custom_jvp
 def _sum(rows: Array) -> Array:
-    return _each(jnp.add, rows)
+    return rows.sum(0) if len(rows) > _FEW_ROWS else reduce(jnp.add, rows)
 
 
 # In reverse mode the slices would become padding, which stops the loops from being vectorised.
@@ -273,16 +278,16 @@ def _fine_rule(model: Model, start: Array, stop: Array) -> _Rule:
     width = (stop - start)[None]
     times = start[None] + width * nodes[:, None]
     slopes, rates = width * steps[:, None] * model.slope_at(times), model.rate_at(times)
-    rise, noise = model.rise(start, stop, slopes.sum(0))
-    missed = rise - slopes.sum(0)
-    # What lies before the first node of an interval from the origin is lumped into that node.
-    first = jnp.maximum(slopes[0] + jnp.where(start == 0, missed, 0), 0)
-    weights = jnp.concatenate([first[None], slopes[1:]])
-    fixed, lower, early, missed, slopes, levels = lax.stop_gradient(
-        (model, start, times[1], missed, slopes, rates / rates[:1] - 1)
-    )
-    allowed = noise + jnp.where(lower == 0, fixed.shape_at(early) - fixed.shape_at(lower), 0)
+    # Every other node makes a rule of its own, so alternating signs give the difference.
     signs = np.where(np.arange(count) % 2, 1, -1).astype(start.dtype)[:, None]
-    moments = sum(jnp.abs((signs * slopes * levels**n).sum(0)) for n in (1, 2))
-    error = (moments + jnp.maximum(jnp.abs(missed) - allowed, 0)) / slopes.sum(0)
-    return _Rule(weights, rates, jnp.maximum(error - 4 * eps, 0))
+    levels = lax.stop_gradient(rates / rates[:1] - 1)
+    mass, *differences = sum_rows([slopes, *(signs * slopes * levels**n for n in (1, 2))])
+    rise, noise = model.rise(start, stop, mass)
+    missed = rise - mass
+    # What lies before the first node of an interval from the origin is lumped into that node.
+    lumped = (np.arange(count) == 0)[:, None] & (start == 0)[None]
+    weights = jnp.where(lumped, jnp.maximum(slopes + missed[None], 0), slopes)
+    before, early = model.shape_at(jnp.stack([start, times[1]]))
+    allowed = noise + jnp.where(start == 0, early - before, 0)
+    error = (sum(map(jnp.abs, differences)) + jnp.maximum(jnp.abs(missed) - allowed, 0)) / mass
+    return _Rule(stored(weights), rates, lax.stop_gradient(jnp.maximum(error - 4 * eps, 0)))

@@ -90,7 +90,7 @@ def time_rule(
     origin = _origin_rule(model, intervals.stop)
     slots = spare + model.all_breaks().size + 1
     panels, count, resolved = _find_panels(
-        *lax.stop_gradient((model, intervals, origin)), purpose, slots, mode
+        *lax.stop_gradient((model, intervals, origin)), purpose, mode is not Mode.VALUE, slots
     )
     valid = ordered & resolved
     count = jnp.where(valid, count, 0)
@@ -126,15 +126,17 @@ def _origin_rule(model: Model, horizon: Array) -> Pair | None:
     return nodes, jnp.where(vanishes, 0, weights)
 
 
+@partial(jax.jit, static_argnames="slots")
 def _find_panels(
     model: Model,
     intervals: Intervals,
     origin: Pair | None,
     purpose: Purpose,
+    differentiated: Array,
     slots: int,
-    mode: Mode,
 ) -> tuple[_Panel, Array, Array]:
-    """The panels, their number, and whether they cover the interval."""
+    """The panels, their number, and whether they cover the interval. With `differentiated` as data,
+    the value and its derivative share one trace."""
     start, stop, shortfall = intervals
     dtype, breaks = start.dtype, model.all_breaks()
     order, limits = _order(dtype), jnp.finfo(dtype)
@@ -156,8 +158,8 @@ def _find_panels(
         room = log(march.upper * jnp.minimum(stop, 1)) - _DEPTH * float(np.log(limits.tiny))
         final = ~march.stepping & (room < 0.1)
         excess, verdict = _assess(model, nodes, purpose, march.memory, final)
-        if mode is not Mode.VALUE:
-            excess = jnp.maximum(excess, _hides_logarithm(model, intervals, panel, nodes))
+        hidden = _hides_logarithm(model, intervals, panel, nodes)
+        excess = jnp.where(differentiated, jnp.maximum(excess, hidden), excess)
         active = pending(trial, march)
         accepted = active & (excess <= 1)
         completes = accepted & ~march.stepping

@@ -11,5 +11,8 @@ def test_both_rules_integrate_a_power_times_a_polynomial(dtype):
     nodes, weights = (np.asarray(x, float) for x in jacobi_rules(order, jnp.asarray(beta)))
     exponents = beta.astype(float) + np.arange(2 * order)[:, None]
     terms = weights * nodes ** (exponents[:, None] - 1)
-    for rule in (terms[:, :order], terms[:, order:]):
-        np.testing.assert_allclose(rule.sum(1), 1 / exponents, by_dtype(dtype, 1e-5, 1e-12))
+    tolerance = by_dtype(dtype, 1e-5, 1e-12)
+    np.testing.assert_allclose(terms[:, :order].sum(1), 1 / exponents, tolerance)
+    # Lobatto's first node stands for 0, where only the constant counts.
+    terms[1:, order] = 0
+    np.testing.assert_allclose(terms[:, order:].sum(1), 1 / exponents, tolerance)
