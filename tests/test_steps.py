@@ -96,3 +96,10 @@ def test_hard_increments_among_many_are_redone():
     actual = jax.jit(lambda x: process.increment(np.where(long, 0, 1.5), 2.0).logpdf(x))(x)
     expected = np.where(long, np.log(models.gamma_sum_by_series(shapes, rates, x, 400)[0]), -x)
     assert_close(actual, expected, 1e-9)
+
+
+def test_panels_lengthen_once_they_are_past_the_slow_end():
+    """Far in the tail, this rate needs short panels at t and long ones towards the origin."""
+    process = egp.ExtendedGammaProcess(Power(27e3, 0.55), Power(6200.0, -1.85))
+    with single_precision():
+        assert measure(lambda process: process.marginal(0.2).logsf(1.0), process).steps <= 200

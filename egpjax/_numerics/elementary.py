@@ -236,7 +236,8 @@ def _power_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
     safe, level = jnp.where(origin, 1, x), jnp.where(origin, 0, value)
     terms = []
     if not isinstance(tangents[0], SymbolicZero):
-        terms.append(jnp.where(origin & (p == 1), 1, p * level / safe) * tangents[0])
+        # Near 0 the slope may overflow, while the relative change of x is 0 or modest.
+        terms.append(jnp.where(origin & (p == 1), 1, p * level) * (tangents[0] / safe))
     if not isinstance(tangents[1], SymbolicZero):
         terms.append(level * log(safe) * tangents[1])
     return value, sum(terms[1:], terms[0]) if terms else jnp.zeros_like(value)

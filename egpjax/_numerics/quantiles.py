@@ -63,9 +63,12 @@ def _residual(values: Any, log_x: Array, log_cdf: Array, log_sf: Array) -> tuple
     tail = jnp.where(flat, -1, tail)
     value = jnp.where(left, tail - log_cdf, jnp.log(tail / log_sf))
     slope = jnp.exp(values.pdf + log_x - tail) / jnp.where(left, 1, -tail)
+    # Far in a tail, rounding swamps that difference of logarithms. A slope that is much too steep
+    # would give a step short enough to pass for convergence.
+    blurred = jnp.abs(tail) * float(jnp.finfo(tail.dtype).eps) > 0.1
     # A constant function would give the implicit derivative a zero denominator.
     level = lax.stop_gradient(side) + (log_x - lax.stop_gradient(log_x))
-    return jnp.where(flat, level, value), jnp.where(flat, np.nan, slope)
+    return jnp.where(flat, level, value), jnp.where(flat | blurred, np.nan, slope)
 
 
 @compiled(quick=is_small)

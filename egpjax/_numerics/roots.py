@@ -96,8 +96,8 @@ def _advance(search: _Search, line: tuple[Array, Array], tolerance: float) -> _S
     allowed = jnp.where(bracketed, jnp.maximum(0.75 * search.last_step, limit), search.reach)
     # Far from 0 a short stride would be lost in rounding, and pass for convergence.
     stride = jnp.maximum(search.reach, 16 * float(jnp.finfo(x.dtype).eps) * jnp.abs(x))
-    outward = jnp.clip(x - jnp.sign(value) * stride, (x + lower) / 2, (x + upper) / 2)
-    fallback = jnp.where(bracketed, (lower + upper) / 2, outward)
+    # Bounds may be very far off, so bisection too starts with short strides.
+    fallback = jnp.clip(x - jnp.sign(value) * stride, (x + lower) / 2, (x + upper) / 2)
     trusted = usable & (jnp.abs(newton) <= allowed)
     moved = jnp.where(value == 0, x, jnp.where(trusted, x + newton, fallback))
     moved = jnp.where(jnp.isnan(value), np.nan, moved)

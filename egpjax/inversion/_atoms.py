@@ -109,4 +109,6 @@ def huge_rate(dtype: np.dtype) -> float:
 
 
 def usable_rates(rates: Array) -> Array:
-    return jnp.clip(rates, float(jnp.finfo(rates.dtype).tiny), huge_rate(rates.dtype))
+    # Unlike `clip`, this drops an infinite derivative along with the value.
+    tiny, huge = float(jnp.finfo(rates.dtype).tiny), huge_rate(rates.dtype)
+    return jnp.where(rates < tiny, tiny, jnp.where(rates > huge, huge, rates))

@@ -38,7 +38,8 @@ from .._numerics.tuning import tuning
 from ._atoms import Atoms, huge_rate
 from ._saddle import Saddle, find_saddle
 
-_MAX_PASSES = 40
+_MAX_PASSES = (64, 256)
+"""In each precision. A pass gains about four e-folds, so these span the range of floats."""
 _PEEL_WIDTH = 4.0
 """Atoms within this many gaps of the lowest rate are slow."""
 _LIGHT, _LIGHT_SHARE = 0.25, 0.03
@@ -93,7 +94,7 @@ def invert(atoms: Atoms, x: Array, rate: Array | None = None) -> Inverse:
         lambda _, progress: progress.pending,
         lambda _, progress: _next_pass(atoms, point, progress),
         _Progress(nothing, moving, zero, rate, zero, valid),
-        _MAX_PASSES,
+        by_precision(x.dtype, *_MAX_PASSES),
         atoms.mode,
     )
     values = _logarithms(end.total, point)

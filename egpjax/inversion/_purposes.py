@@ -152,8 +152,9 @@ class ForLaw(NamedTuple):
         level = log_of_positive(jnp.clip(distance / middle, 1 / huge, huge))
         pole = relevance / (level * level + (np.pi / 2) ** 2)
         counted = relevance * jnp.exp(jnp.minimum(survey.lowest[None] - rates, 0) / gap[None])
-        blur = 8 * eps * (relevance + pole * rates / distance)
-        return Tests([2 * pole, pole * level, log1p(ratio)], relevance, counted, blur)
+        blur = 4 * eps * relevance * (1 + rates / distance)
+        values = [2 * pole, pole * level, relevance * level, log1p(ratio)]
+        return Tests(values, relevance, counted, blur)
 
     def judge(
         self, memory: _LawMemory, survey: Survey, size: Array, share: Array, least: Array

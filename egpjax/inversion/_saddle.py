@@ -48,7 +48,9 @@ class Saddle(NamedTuple):
 
     def remaining(self, weights: Array, rates: Array) -> Pair:
         kept = rates > self.peeled[None]
-        rates = jnp.where(rates < self.lowest[None], self.lowest[None], rates)
+        # Only a weightless atom can be slower. It is moved if it would come near the contour.
+        slowest = (self.lowest - (self.gap - self.width) / self.point)[None]
+        rates = jnp.where(rates < slowest, slowest, rates)
         return jnp.where(kept, weights, 0), jnp.where(kept, rates, huge_rate(rates.dtype))
 
     def distance(self, rates: Array) -> Array:

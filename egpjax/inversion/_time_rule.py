@@ -111,7 +111,7 @@ def _order(dtype: np.dtype) -> int:
 
 
 def _tolerance(dtype: np.dtype) -> float:
-    return by_precision(dtype, 3e-6, 2e-12)
+    return by_precision(dtype, 1e-6, 2e-12)
 
 
 def _origin_rule(model: Model, horizon: Array) -> Pair | None:
@@ -321,12 +321,13 @@ def _assess(
     error = sum(map(jnp.abs, errors)) + missed * spread + jnp.maximum(hidden, 0) * largest
     if isinstance(model.shape, _Formula):
         error += missed * largest
-    error = jnp.maximum(error - noise - 2 * nodes.blur * mass * spread, 0) + vanished
+    error = jnp.maximum(error - noise - nodes.blur * mass * spread / 2, 0) + vanished
     # Either rule alone may overestimate a share that it does not resolve.
     verdict = purpose.judge(memory, survey, size, share, jnp.minimum(share, other_share))
     allowed = _tolerance(dtype) * (size + verdict.floor)
     allowed = jnp.maximum(allowed, float(jnp.finfo(dtype).tiny))
-    error = jnp.maximum(error, jnp.where(nodes.blur < _FINEST, verdict.coarseness * allowed, 0))
+    too_long = (verdict.coarseness > 1) & (nodes.blur < _FINEST)
+    error = jnp.maximum(error, jnp.where(too_long, verdict.coarseness * allowed, 0))
     # Where floats end, the purpose may let a panel pass for its small weight alone.
     final |= jnp.maximum(mass, nodes.rise) < float(jnp.finfo(dtype).tiny) ** _DEPTH
     error = jnp.where(
@@ -343,24 +344,35 @@ def _panel_atoms(
     model: Model, intervals: Intervals, origin: Pair | None, panel: _Panel, used: Array
 ) -> tuple[Array, Array]:
     nodes = _nodes(model, intervals, origin, panel, both=False)
-    weights = nodes.weights
-    if not isinstance(model.shape, _Formula):
-        # The mass that the slopes miss is next to a point of infinite slope: the first node's.
-        mass = weights.sum(0)
-        missed = nodes.rise - mass
-        real = ~(jnp.abs(missed) <= _rounding_of_rise(nodes, mass))
-        # At the origin it can vanish while its derivative does not: t^p at p = 1.
-        at_origin = (intervals.start == 0) & (panel.lower == 0)
-        unseen = jnp.where(at_origin, missed - lax.stop_gradient(missed), 0)
-        is_first = (np.arange(len(weights)) == 0)[:, None]
-        # A surplus that the first node does not have is taken from all.
-        shared = (weights[0] + missed < 0) & (mass > 0)
-        shares = jnp.where(
-            shared[None], weights / jnp.where(shared, mass, 1)[None], is_first.astype(mass.dtype)
-        )
-        weights = weights + shares * jnp.where(real, missed, unseen)[None]
+    if isinstance(model.shape, _Formula):
+        weights = _rescaled(nodes)
+    else:
+        weights = _with_missed_mass(nodes, (intervals.start == 0) & (panel.lower == 0))
     dropped = ~used[None] | (nodes.rates == 0)
     return (
         jnp.where(dropped | (weights < 0), 0, weights),
         jnp.where(dropped, huge_rate(weights.dtype), usable_rates(nodes.rates)),
     )
+
+
+def _rescaled(nodes: _Nodes) -> Array:
+    """Weights that add up to the rise, where that is the more accurate. A large shape magnifies
+    an error in the total by its square root."""
+    fixed = lax.stop_gradient(nodes)
+    mass = fixed.weights.sum(0)
+    cancels = (fixed.level >= 2 * mass) | (fixed.blur > 4 * float(jnp.finfo(mass.dtype).eps))
+    return nodes.weights * jnp.where(cancels | (mass == 0), 1, fixed.rise / mass)[None]
+
+
+def _with_missed_mass(nodes: _Nodes, at_origin: Array) -> Array:
+    """The mass that the slopes miss is next to a point of infinite slope: the first node's."""
+    weights, mass = nodes.weights, nodes.weights.sum(0)
+    missed = nodes.rise - mass
+    real = ~(jnp.abs(missed) <= _rounding_of_rise(nodes, mass))
+    # At the origin it can vanish while its derivative does not: t^p at p = 1.
+    unseen = jnp.where(at_origin, missed - lax.stop_gradient(missed), 0)
+    is_first = (np.arange(len(weights)) == 0)[:, None].astype(mass.dtype)
+    # A surplus that the first node does not have is taken from all.
+    shared = (weights[0] + missed < 0) & (mass > 0)
+    shares = jnp.where(shared[None], weights / jnp.where(shared, mass, 1)[None], is_first)
+    return weights + shares * jnp.where(real, missed, unseen)[None]

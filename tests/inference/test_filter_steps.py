@@ -11,6 +11,7 @@ from egpjax.inference._likelihood import checked_log_likelihood
 from tests.inference import lattice
 from tests.inference.readings import inspections, ragged, stationary
 from tests.serial_depth import measure
+from tests.support import single_precision
 
 pytestmark = pytest.mark.usefixtures("accelerator_tuning")
 LENGTHS = [1, 16, 2, 1, 1, 5, 16, 3, 9, 1, 2, 15, 1]
@@ -22,7 +23,7 @@ def noisy(noise=0.2):
 
 def depth(readings):
     """The readings are traced, so nothing but their structure can decide the loops."""
-    with jax.enable_x64(False):
+    with single_precision():
         return measure(lambda model, readings: model.log_likelihood(readings), noisy(), readings)
 
 

@@ -10,7 +10,7 @@ from scipy import special
 import egpjax as egp
 from egpjax.curves import Power
 from tests import models
-from tests.support import assert_close, by_dtype
+from tests.support import assert_close, by_dtype, single_precision
 
 X = np.array([0.05, 0.5, 2.0, 6.0, 20.0])
 
@@ -60,3 +60,54 @@ def test_a_rate_that_vanishes_at_the_origin_gives_a_power_law_tail(total, p, q, 
     expected = np.transpose([by_talbot(total, q / p, point) for point in x])
     process = egp.ExtendedGammaProcess(Power(total, p), Power(1.0, q))
     assert_close(log_values(process, 1.0, x.astype(dtype)), expected, by_dtype(dtype, 1e-4, 1e-9))
+
+
+def test_a_light_slow_start_of_a_steep_rate(dtype):
+    nodes, weights = special.roots_legendre(200)
+    t = 0.03 + 0.97 * (nodes + 1) / 2
+    shapes, x = 0.485 * weights * 52 * 2.3 * t**1.3, np.array([90.0, 130.0, 170.0, 220.0])
+    expected = models.gamma_sum_by_series(shapes, (t + 0.13) ** 1.9, x, 2000)
+    law = egp.ExtendedGammaProcess(Power(52.0, 2.3), Power(1.0, 1.9, 0.13)).increment(0.03, 1.0)
+    assert_close(law._log_values(x.astype(dtype)), np.log(expected), by_dtype(dtype, 5e-5, 1e-9))
+
+
+def test_the_slow_end_of_a_large_shape_in_a_lifetime():
+    """The density is owed to the rate at t, which is below that at any node of the rule."""
+    life = egp.ExtendedGammaProcess(Power(3000.0, 2.8), Power(1950.0, -1.5)).lifetime(1.0)
+    t = np.array([0.985, 1.0, 1.015])
+    expected = np.log((life.cdf(t + 1e-7) - life.cdf(t - 1e-7)) / 2e-7)
+    assert_close(life.logpdf(t), expected, 1e-7)
+    with single_precision():
+        assert_close(life.logpdf(t), expected, 1e-4)
+
+
+def test_life_quantiles_where_the_tails_are_steep(dtype):
+    def reliability(t):
+        """For a = 100 t² and b = 1/t, the exponent is ∫ 200 u log(1 + su) du."""
+
+        def transform(s):
+            exponent = (t * t - s**-2) * mpmath.log(1 + s * t) - t * t / 2 + t / s
+            return mpmath.exp(-100 * exponent) / s
+
+        with mpmath.workdps(80):
+            return float(mpmath.invertlaplace(transform, 100))
+
+    life = egp.ExtendedGammaProcess(Power(100.0, 2.0), Power(1.0, -1.0)).lifetime(100.0)
+    times = life.ppf(np.array([0.01, 0.5, 0.99], dtype))
+    actual = [reliability(mpmath.mpf(float(t))) for t in times]
+    assert_close(actual, [0.99, 0.5, 0.01], by_dtype(dtype, 1e-5, 1e-10))
+    steeper = egp.ExtendedGammaProcess(Power(27e3, 0.55), Power(6200.0, -1.85)).lifetime(1.0)
+    q = np.array([0.001, 0.1, 0.9], dtype)
+    assert_close(steeper.logcdf(steeper.ppf(q)), np.log(q), by_dtype(dtype, 1e-3, 1e-9))
+
+
+def test_the_derivative_in_a_shape_of_zero_beside_a_large_one():
+    def log_pdf(shape):
+        return egp.GammaSum(jnp.stack([shape, 400.0]), np.array([0.7, 1.0])).logpdf(400.0)
+
+    def by_series(shape):
+        pdf = models.gamma_sum_by_series(np.array([shape, 400.0]), np.array([0.7, 1.0]), 400.0, 300)
+        return np.log(pdf[0][0])
+
+    expected = (4 * by_series(1e-3) - by_series(2e-3) - 3 * by_series(0.0)) / 2e-3
+    np.testing.assert_allclose(jax.grad(log_pdf)(0.0), expected, 1e-5)

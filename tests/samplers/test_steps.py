@@ -7,14 +7,14 @@ import egpjax as egp
 from egpjax._numerics import tuning
 from egpjax.curves import Exponential, Power
 from tests.serial_depth import measure
-from tests.support import KEY
+from tests.support import KEY, single_precision
 
 PROCESS = egp.ExtendedGammaProcess(Power(2.0, 1.0), Exponential(1.0, 0.5))
 TIMES = np.linspace(0, 3, 65)[1:]
 
 
 def test_paths_take_few_steps(accelerator_tuning):
-    with jax.enable_x64(False):
+    with single_precision():
         found = measure(lambda process, key: process.sample(key, TIMES, (1000,)), PROCESS, KEY)
     assert found.steps < 250
 
