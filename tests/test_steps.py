@@ -80,6 +80,7 @@ def test_serial_steps(job, steps, operations):
     assert found.operations <= operations
 
 
+@pytest.mark.extra
 def test_the_reference_laws():
     for case in models.of_powers(models.PROCESSES):
         law = models.powers(**case).increment(case["start"], case["stop"])

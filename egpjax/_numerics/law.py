@@ -16,7 +16,7 @@ from .blocks import when_any
 from .checks import as_shape, has_nan, require_number, require_probability
 from .compiling import compiled, is_small
 from .quantiles import exponential, quantile
-from .stages import flatten, map_padded, padded_length, staged, unflatten
+from .stages import array_module, flatten, map_padded, padded_length, staged, unflatten
 from .trees import as_floats, is_concrete, is_eager
 
 _LEAST_BLOCK, _LONGEST_BLOCK = 16, 2**16
@@ -248,11 +248,12 @@ def _last_if_asked(law: Law, x: Array) -> Array | None:
     return when_any(x == np.inf, lambda _: law._last(), jnp.full(layout.shape, np.inf, x.dtype))
 
 
-@compiled(quick=is_small)
 def _inside(x: Array, last: Array | None) -> Array:
     """The point in [0, ∞) at which to evaluate the law."""
-    farthest = 0 if last is None else jnp.where(last == np.inf, 0, last)
-    return jnp.where(x < 0, 0, jnp.where(x == np.inf, farthest, x))
+    module = array_module(x, last)
+    x, last = module.asarray(x), module.asarray(np.inf if last is None else last, x.dtype)
+    farthest = module.where(last == np.inf, 0, last)
+    return module.where(x < 0, 0, module.where(x == np.inf, farthest, x))
 
 
 @compiled(quick=is_small)

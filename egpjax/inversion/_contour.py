@@ -44,8 +44,8 @@ class Contour(Method):
     It is accurate to working precision, relatively so in both tails, and is the default.
 
     Args:
-        panels: how many times the interval may be split to follow the rate. A rate that
-            oscillates about five times or more within one increment needs more than the default.
+        panels: the room for following the rate, in pairs of quadrature panels. A rate that
+            oscillates over fifteen times within one increment needs more than the default.
 
     >>> law = egp.GammaSum([1.0, 1.0], [1.0, 2.0])
     >>> round(float(law.cdf(1.0, method=egp.inversion.Contour())), 4)

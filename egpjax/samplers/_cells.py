@@ -11,13 +11,12 @@ from jax import Array, lax
 from .._model import Model
 from .._numerics.blocks import when_any
 from .._numerics.reductions import reduce_rows
+from .._numerics.tables import count_below
 from .._numerics.tuning import tuning
 from ..inversion._atoms import huge_rate
 from ..random._stream import Stream
 from ._sampler import in_blocks
 
-_MOST_PAIRS = 2**15
-"""Up to this many comparisons are quicker to compile, and no slower to run, than a bisection."""
 _FEW_ROUNDS = 128
 """Up to this many rounds, stragglers waste far less time than a loop for them takes to compile."""
 
@@ -73,15 +72,6 @@ def survey(model: Model, lower: Array, upper: Array, probes: int) -> Survey:
     return Survey(growth, *(jnp.where(singular, np.nan, bound) for bound in (least, greatest)))
 
 
-def search(table: Array, values: Array, side: str = "left") -> Array:
-    """`searchsorted` for a vector of values, by comparing all pairs if there are few."""
-    if table.size * values.size > _MOST_PAIRS:
-        return jnp.searchsorted(table, values, side).astype(np.int32)
-    passed = (jnp.less if side == "left" else jnp.less_equal)(table[None], values[:, None])
-    # This is one loop for XLA, where a count would be three.
-    return lax.argmin(jnp.pad(passed, ((0, 0), (0, 1))), 1, np.int32)
-
-
 def cut_at_breaks(model: Model, edges: Array) -> Array:
     breaks = jnp.clip(model.all_breaks(), edges[0], edges[-1])
     return jnp.sort(jnp.concatenate([edges, breaks])) if breaks.size else edges
@@ -89,7 +79,7 @@ def cut_at_breaks(model: Model, edges: Array) -> Array:
 
 def interval_of(edges: Array, upper: Array) -> Array:
     """Which interval between `edges` holds the cell that ends at `upper`."""
-    return search(edges[1:], upper)
+    return count_below(edges[1:], upper)
 
 
 def faults(model: Model, edges: Array) -> Array:
@@ -107,7 +97,7 @@ def faults(model: Model, edges: Array) -> Array:
 def jump_cells(model: Model, edges: Array) -> tuple[Array, Array, Array]:
     """The mass, rate and interval of each jump of the shape. A mass of 0 stands for none."""
     times, on, after = model.jumps()
-    owners = jnp.concatenate([search(edges, times, side) for side in ("left", "right")]) - 1
+    owners = jnp.concatenate([count_below(edges, times, on) for on in (False, True)]) - 1
     masses = jnp.where((owners >= 0) & (owners < len(edges) - 1), jnp.concatenate([on, after]), 0)
     rates = jnp.where(masses == 0, 1, jnp.tile(model.rate_at(times), 2))
     return masses, rates, jnp.maximum(owners, 0).astype(np.int32)

@@ -12,11 +12,12 @@ from .._numerics.blocks import any_in_batch, apart
 from .._numerics.elementary import log, log_of_positive
 from .._numerics.panels import Panels, subdivide
 from .._numerics.reductions import reduce_rows
+from .._numerics.tables import count_below
 from .._numerics.trees import pytree
 from ..random._gamma import draw_gamma
 from ..random._loops import iterate
 from ..random._stream import Stream, to_exponential
-from ._cells import cut_at_breaks, interval_of, jump_cells, probe_count, search, sum_cells, survey
+from ._cells import cut_at_breaks, interval_of, jump_cells, probe_count, sum_cells, survey
 from ._sampler import Sampler
 
 _SPARE_CELLS = 96
@@ -59,7 +60,7 @@ class Exact(Sampler):
         jumps = jump_cells(model, edges) if model.may_jump() else None
 
         def describe(index: Array) -> tuple[_Cell, Array]:
-            slot = search(ends, index, "right")
+            slot = count_below(ends, index, inclusive=True)
             (lower, upper, pieces), (end, own) = (jnp.take(t, slot, 1, mode="clip") for t in tables)
             after, width = (end - 1 - index).astype(edges.dtype), (upper - lower) / pieces
             start = jnp.where(after + 1 < pieces, upper - (after + 1) * width, lower)
