@@ -197,7 +197,7 @@ def test_each_system_has_its_usual_place(platform, place, tmp_path, monkeypatch)
 def test_a_second_analysis_traces_nothing_and_gives_the_same_report(folder):
     def run():
         environment = os.environ | {"JAX_LOG_COMPILES": "1"}
-        command = [sys.executable, "-m", "egpjax", "--history", "3"]
+        command = [sys.executable, "-m", "egpjax", "--history", "3", "--threshold", "45"]
         return subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
 
     first, second = run(), run()

@@ -35,6 +35,7 @@ def test_new_values_new_lengths_and_sibling_methods_compile_nothing():
     with compilations() as first:
         law, life = process(2.0).marginal(2.0), process(2.0).lifetime(5.0)
         law.cdf(np.linspace(1, 5, 50)), law.ppf(0.3), life.sf(np.linspace(1, 5, 50)), life.ppf(0.3)
+        law.mean()
     assert first
     with compilations() as later:
         law, life = process(3.0).marginal(1.5), process(3.0).lifetime(7.0)
@@ -42,6 +43,7 @@ def test_new_values_new_lengths_and_sibling_methods_compile_nothing():
             for method in (own.pdf, own.logcdf, own.sf, own.logsf, own.ppf, own.isf):
                 for size in (3, 60, 700):
                     method(np.linspace(0.1, 0.9, size))
+        law.var(), process(3.0).marginal(np.linspace(1, 2, 50)).mean()
     assert not later
 
 

@@ -25,6 +25,7 @@ from typing import Any
 import jax
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
+from .. import __version__
 from .._numerics.compiling import supplied_by
 from .._numerics.tuning import tuning
 
@@ -70,7 +71,13 @@ def _circumstances() -> str:
         [
             [path.read_bytes() for path in sorted(package.rglob("*.py"))],
             [version(name) for name in ("jax", "jaxlib", "numpy", "optax")],
-            [sys.version, device.client.platform_version, device.device_kind, _processor()],
+            [
+                __version__,
+                sys.version,
+                device.client.platform_version,
+                device.device_kind,
+                _processor(),
+            ],
             [repr(sorted(jax.config.values.items())), os.environ.get("XLA_FLAGS"), tuning()],
         ]
     )

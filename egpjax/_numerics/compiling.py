@@ -1,6 +1,6 @@
 """`jax.jit` for the functions that an eager call enters, with two ways to a sooner first answer.
 
-Small work is compiled without the optimiser, which would take longer than the work ever does. And a
+Small work is compiled in haste, since optimising it would take longer than it ever runs. And a
 program such as the command may supply executables that it has kept from an earlier run.
 """
 
@@ -42,18 +42,19 @@ def is_small(*arguments: Any, **_: Any) -> bool:
 
 
 def compiled(
-    *static: str, quick: Callable[..., bool] | None = None
+    *static: str, quick: Callable[..., bool] | None = None, level: int = 0
 ) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """As `jax.jit` with these static arguments, for a function at the top of a module.
 
-    An eager call on a CPU is left unoptimised if `quick` holds for its arguments. That compiles in
-    under half the time, and runs about five times slower.
+    If `quick` holds for the arguments of an eager call on a CPU, it gets only this `level` of
+    optimisation. Level 0 compiles four times sooner and runs three to five times slower; at level 1
+    both factors are about two.
     """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         optimised = jax.jit(function, static_argnames=static)
-        options = quick_options() | {"xla_backend_optimization_level": 0}
-        unoptimised = jax.jit(function, static_argnames=static, compiler_options=options)
+        options = quick_options() | {"xla_backend_optimization_level": level}
+        hasty = jax.jit(function, static_argnames=static, compiler_options=options)
 
         @functools.wraps(function)
         def run(*arguments: Any, **keywords: Any) -> Any:
@@ -61,8 +62,10 @@ def compiled(
             if not (quick or supplier) or not is_eager(arguments, keywords):
                 return optimised(*arguments, **keywords)
             hurry = quick and jax.default_backend() == "cpu" and quick(*arguments, **keywords)
-            jitted = unoptimised if hurry else optimised
-            if supplier is None or jax.config.values["jax_disable_jit"]:
+            if level and jax.config.values.get("jax_disable_most_optimizations"):
+                hurry = False  # The level would override the user's lower one.
+            jitted = hasty if hurry else optimised
+            if supplier is None:
                 return jitted(*arguments, **keywords)
             named = inspect.signature(function).bind(*arguments, **keywords).arguments
             settings = {name: named.pop(name) for name in static}

@@ -59,12 +59,13 @@ def simulate(
     return -values if inspections.decreasing else values, changes
 
 
-def _are_few(parts: Parts, rows: Rows, *arguments: Any) -> bool:
-    """Up to the size for plots, which are seldom made twice."""
-    return len(rows.free) * arguments[-1] <= GRID_POINTS * PATHS
+def _is_for_a_plot(*arguments: Any) -> bool:
+    """Such paths are seldom drawn twice, and take less time to draw than to compile."""
+    rows, count = arguments[1], arguments[-1]
+    return count == PATHS and len(rows.free) <= GRID_POINTS
 
 
-@compiled("count", quick=_are_few)
+@compiled("count", quick=_is_for_a_plot)
 def _simulate(
     parts: Parts,
     rows: Rows,

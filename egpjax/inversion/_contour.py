@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._numerics.blocks import batch_size
 from .._numerics.checks import require_size
 from .._numerics.compiling import compiled
 from .._numerics.law import LogValues
@@ -94,7 +95,7 @@ def _at_each(source: Source, x: Array, least: int = 0) -> LogValues:
     return LogValues(*each_law(_invert_block, source, x, *rate, least=least)[:3])
 
 
-@compiled()
+@compiled(quick=lambda _, columns: batch_size(columns) <= tuning().least_block, level=1)
 def _invert_block(shared: Source, columns: Any) -> Inverse:
     """The one costly compilation, which increments and lifetimes share."""
     return _invert_laws(shared, columns)

@@ -137,7 +137,9 @@ class ForLaw(NamedTuple):
         lowest = jnp.minimum(memory.lowest, survey.lowest)
         # By Jensen's inequality, Σ w/(b + s₀) ≤ x puts s₀ beyond mass/x − (the mean of b).
         bound = _JENSEN_MARGIN * survey.mass / self.greatest - survey.moment / survey.mass + lowest
-        gap = jnp.maximum(_greater(memory.gap, bound), 1 / self.greatest)
+        # A lower rate moves the branch point towards the saddle point.
+        earlier = memory.gap - (memory.lowest - lowest)
+        gap = jnp.maximum(_greater(earlier, bound), 1 / self.greatest)
         return _LawMemory(lowest, gap, memory.weight * jnp.exp((lowest - memory.lowest) / gap))
 
     def tests(self, memory: _LawMemory, survey: Survey, rates: Array) -> Tests:

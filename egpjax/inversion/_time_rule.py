@@ -34,6 +34,8 @@ _FIRST_STEP = 2.0
 """In the logarithm of time."""
 _DEPTH = 0.8
 """Panels reach down to the smallest float to this power."""
+_FINAL_SLACK = 8
+"""The one panel that cannot be made shorter may have the error of this many."""
 _FINEST = 0.01
 """A panel is as short as is useful when the rounding of a time is this share of it."""
 
@@ -305,7 +307,8 @@ def _assess(
     tests, sizes, counted, blur = purpose.tests(memory, survey, rates)
     # Measured from the first node, where a missed mass is put, a constant has no error.
     changes = [test - test[:1] for test in tests]
-    *errors, size, share, other_share, noise, vanished, spread, largest = reduce_rows(
+    variation = sum(map(jnp.abs, changes), jnp.zeros_like(rates))
+    *errors, size, share, other_share, noise, vanished, spread, inner_spread, largest = reduce_rows(
         sums=[
             *(difference * change for change in changes),
             gauss * sizes,
@@ -314,25 +317,28 @@ def _assess(
             gauss * blur,
             jnp.where(raw == 0, gauss * sizes, 0),
         ],
-        maxima=[sum(map(jnp.abs, changes), jnp.zeros_like(rates)), sizes],
+        # Next to a singular origin a test may be huge, which must not excuse any error.
+        maxima=[variation, jnp.where(row == order, 0, variation), sizes],
     )
     # Where the shape's own rounding hides a missed mass, the second rule shows it.
     hidden = jnp.minimum(jnp.abs(mass_difference), rounding) - 8 * (eps + nodes.blur) * mass
     error = sum(map(jnp.abs, errors)) + missed * spread + jnp.maximum(hidden, 0) * largest
     if isinstance(model.shape, _Formula):
         error += missed * largest
-    error = jnp.maximum(error - noise - nodes.blur * mass * spread / 2, 0) + vanished
+    error = jnp.maximum(error - noise - nodes.blur * mass * inner_spread / 2, 0) + vanished
     # Either rule alone may overestimate a share that it does not resolve.
     verdict = purpose.judge(memory, survey, size, share, jnp.minimum(share, other_share))
-    allowed = _tolerance(dtype) * (size + verdict.floor)
+    allowed = _tolerance(dtype) * jnp.where(final, _FINAL_SLACK, 1) * (size + verdict.floor)
     allowed = jnp.maximum(allowed, float(jnp.finfo(dtype).tiny))
     too_long = (verdict.coarseness > 1) & (nodes.blur < _FINEST)
     error = jnp.maximum(error, jnp.where(too_long, verdict.coarseness * allowed, 0))
+    # The node next to a singular origin overstates the error, which is about the panel's own size.
+    error = jnp.where(final & (vanished == 0), jnp.minimum(error, size + missed * largest), error)
     # Where floats end, the purpose may let a panel pass for its small weight alone.
-    final |= jnp.maximum(mass, nodes.rise) < float(jnp.finfo(dtype).tiny) ** _DEPTH
-    error = jnp.where(
-        final & purpose.is_bounded & (jnp.maximum(mass, nodes.rise) < _tolerance(dtype)), 0, error
-    )
+    weight = jnp.maximum(mass, nodes.rise)
+    final |= weight < float(jnp.finfo(dtype).tiny) ** _DEPTH
+    slight = weight < _FINAL_SLACK * _tolerance(dtype)
+    error = jnp.where(final & slight & purpose.is_bounded, 0, error)
     error = jnp.where(jnp.isfinite(size) & ~jnp.isnan(error), error, np.inf)
     falls = (least_weight < -16 * eps * most_weight) | (nodes.rise < -rounding)
     bad = falls | ~(least_rate >= 0) | jnp.isnan(mass + nodes.rise)

@@ -11,13 +11,14 @@ from jax.typing import ArrayLike
 
 from .._model import Model
 from .._numerics.checks import require, require_nonnegative, require_number, require_positive
+from .._numerics.compiling import compiled
 from .._numerics.elementary import by_precision, log
 from .._numerics.quantiles import exponential
-from .._numerics.stages import staged
+from .._numerics.stages import flatten, staged
 from .._numerics.trees import is_concrete, pytree
 from ..inversion._discretized import DiscretizedRate, cdf_bounds, cdf_bounds_of_width
 from ..inversion._short import log_density
-from ..inversion._sources import Span
+from ..inversion._sources import Span, integrate
 from ..random._stream import Stream
 from ..samplers import Exact
 from ._gamma_sum import GammaSumLaw
@@ -90,6 +91,14 @@ class Increment(GammaSumLaw):
 
         return self._call(run, x, eps, 1 if cutoff is None else cutoff, width)
 
+    def mean(self) -> Array:
+        """The expectation, ∫ da / b."""
+        return self._call(_mean_or_variance, 1)
+
+    def var(self) -> Array:
+        """The variance, ∫ da / b²."""
+        return self._call(_mean_or_variance, 2)
+
     def _values(self, x: ArrayLike, name: str | None, log: bool) -> Any:
         """The densities of many increments, as in a likelihood, have a cheaper method."""
         if name != "pdf" or np.size(self.start) == np.size(self.stop) == 1:
@@ -120,18 +129,18 @@ class Increment(GammaSumLaw):
         return self.process.shape_at(self.stop) == self.process.shape_at(self.start)
 
     def _moment(self, n: int) -> Array:
-        moment = super()._moment(n)
-        return jnp.where(jnp.isnan(moment) & self._diverges_at_origin(n), np.inf, moment)
+        return self._unless_divergent(super()._moment(n), n)
 
-    def _diverges_at_origin(self, n: int) -> Array:
-        """Whether da / bⁿ, per unit of log t, fails to shrink towards t = 0."""
+    def _unless_divergent(self, moment: Array, n: Any) -> Array:
+        """Infinite if it failed because da / bⁿ, per unit of log t, does not shrink towards 0."""
         model: Model = lax.stop_gradient(self.process)
         depth = by_precision(self.stop.dtype, 1e-6, 1e-20)
         times = jnp.tensordot(
             np.array([depth**2, depth], self.stop.dtype), lax.stop_gradient(self.stop), 0
         )
-        size = log(times * model.slope_at(times)) - n * log(model.rate_at(times))
-        return (self.start == 0) & (size[0] >= size[1] - 1e-4) & (size[1] > -np.inf)
+        near, far = (log(t * model.slope_at(t)) - n * log(model.rate_at(t)) for t in times)
+        diverges = (self.start == 0) & (near >= far - 1e-4) & (far > -np.inf)
+        return jnp.where(jnp.isnan(moment) & diverges, np.inf, moment)
 
     def _quantile_guess(self, log_cdf: Array, log_sf: Array) -> Array:
         """The mean by the midpoint rule, which is cheap to compile and finite even if it is not."""
@@ -161,6 +170,25 @@ class Increment(GammaSumLaw):
             jnp.arange(len(flat)), flat
         )
         return draws.reshape(shape)
+
+
+@staged()
+def _mean_or_variance(law: Increment, n: Array) -> Array:
+    def on_block(law: Increment, n: Array) -> Array:
+        ends = (flatten(t, n.shape) for t in (law.start, law.stop))
+        return _first_or_second_moment(Increment(law.process, *ends), n)
+
+    return law._map(on_block, n)
+
+
+@compiled()
+def _first_or_second_moment(law: Increment, n: Array) -> Array:
+    """With the order as data, both share one compilation."""
+
+    def integrands(rates: Array, n: Array) -> list[Array]:
+        return [1 / rates / jnp.where(n == 2, rates, 1)]
+
+    return law._unless_divergent(integrate(integrands, law._source(), n)[0], n)
 
 
 @staged("log")

@@ -71,6 +71,19 @@ def test_a_light_slow_start_of_a_steep_rate(dtype):
     assert_close(law._log_values(x.astype(dtype)), np.log(expected), by_dtype(dtype, 5e-5, 1e-9))
 
 
+def test_a_tail_owed_to_a_dip_of_the_rate_before_a_heavy_piece(dtype):
+    knots, rates = np.array([1.0, 1.05, 2.0]), np.array([1.0, 10.0, 10.0])
+    rate = egp.curves.Interpolated(np.append(0, knots), np.append(3.0, rates))
+    shape = egp.curves.Interpolated(np.array([0, 1.05, 2.0]), np.array([0, 1.6, 20.0]))
+    nodes, weights = special.roots_legendre(100)
+    shares, masses = (nodes + 1) / 2, weights / 2 * 1.6 / 1.05
+    terms = np.r_[masses, 0.05 * masses, 18.4], np.r_[3 - 2 * shares, 1 + 9 * shares, 10]
+    x = np.array([3.0, 15.0, 38.0])
+    actual = egp.ExtendedGammaProcess(shape, rate).marginal(2.0)._log_values(x.astype(dtype))
+    expected = np.log(models.gamma_sum_by_series(*terms, x, 1500))
+    assert_close(actual, expected, by_dtype(dtype, 2e-5, 1e-10))
+
+
 def test_the_slow_end_of_a_large_shape_in_a_lifetime():
     """The density is owed to the rate at t, which is below that at any node of the rule."""
     life = egp.ExtendedGammaProcess(Power(3000.0, 2.8), Power(1950.0, -1.5)).lifetime(1.0)
@@ -111,3 +124,12 @@ def test_the_derivative_in_a_shape_of_zero_beside_a_large_one():
 
     expected = (4 * by_series(1e-3) - by_series(2e-3) - 3 * by_series(0.0)) / 2e-3
     np.testing.assert_allclose(jax.grad(log_pdf)(0.0), expected, 1e-5)
+
+
+@pytest.mark.parametrize("p", [1.0, 2.0, 3.0])
+def test_moments_of_a_rate_that_vanishes_at_the_origin(p, dtype):
+    """For a = t^p and b = t^(rp), ∫ da / bⁿ up to 1 is 1/(1 − nr), or diverges."""
+    for r in (-1.0, 0.2, 0.3, 0.5, 0.6, 1.0, 2.0):
+        law = egp.ExtendedGammaProcess(Power(1.0, p), Power(1.0, r * p)).marginal(1.0)
+        expected = [1 / (1 - n * r) if n * r < 1 else np.inf for n in (1, 2)]
+        np.testing.assert_allclose([law.mean(), law.var()], expected, by_dtype(dtype, 2e-5, 1e-10))
