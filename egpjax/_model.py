@@ -1,7 +1,9 @@
 """A shape, a rate and their breaks, in the form that samplers and inversion methods work on."""
 
+import dataclasses
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,15 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._numerics.checks import require
-from ._numerics.elementary import by_precision
+from ._numerics.checks import require, require_size
+from ._numerics.elementary import by_precision, log
 from ._numerics.functions import Traced, apply_scalar, as_traced
+from ._numerics.log_form import log_magnitude
 from ._numerics.quadrature import gauss_legendre
 from ._numerics.roots import find_root
 from ._numerics.tables import count_below
-from ._numerics.trees import as_floats, is_concrete, pytree
+from ._numerics.trees import as_floats, is_concrete, pytree, static
 from .curves import Curve, Power, Step, _Formula
 
+PANELS = 48
+"""The default room for following the curves over one interval, in pairs of panels."""
 _NUDGE = 4
 """A break is taken to be known to this many roundings."""
 
@@ -29,19 +34,33 @@ class Model:
     shape: Any
     rate: Any
     breaks: Array
+    panels: int = static(default=PANELS)
 
     @classmethod
-    def build(cls, shape: Any, rate: Any, breaks: Any, dtype: np.dtype) -> "Model":
+    def build(cls, shape: Any, rate: Any, breaks: Any, panels: int, dtype: np.dtype) -> "Model":
         """Cast and check the curves, and trace whatever else is callable."""
         (breaks,) = as_floats(breaks, dtype=dtype)
         require("breaks", breaks, np.isfinite, "finite")
-        return cls(_prepare("shape", shape, dtype), _prepare("rate", rate, dtype), breaks)
+        curves = _prepare("shape", shape, dtype), _prepare("rate", rate, dtype)
+        return cls(*curves, breaks, require_size("panels", panels))
+
+    def with_panels(self, panels: int) -> "Model":
+        return dataclasses.replace(self, panels=panels)
 
     def shape_at(self, t: Array) -> Array:
         return _elementwise(self.shape, t)
 
     def rate_at(self, t: Array) -> Array:
         return _elementwise(self.rate, t)
+
+    def log_rate_at(self, t: Array) -> Array:
+        """Also where the rate leaves the range of floats, if its formula shows by how much."""
+        if isinstance(self.rate, _Formula):
+            return self.rate._log_at(t)
+        rate = self.rate_at(t)
+        lost = (rate == 0) | (rate == np.inf)
+        from_formula = apply_scalar(partial(log_magnitude, self.rate), t, t.dtype)
+        return jnp.where(lost, from_formula, log(jnp.where(lost, 1, rate)))
 
     def slope_at(self, t: Array) -> Array:
         if isinstance(self.shape, _Formula):

@@ -5,6 +5,7 @@ A curve is a callable pytree: its fields are parameters that can be differentiat
 """
 
 import dataclasses
+from functools import partial
 from typing import Any, ClassVar, Literal, Self, dataclass_transform
 
 import jax
@@ -99,6 +100,10 @@ class _Formula(Curve):
     def _at(self, t: Array) -> Array:
         raise NotImplementedError
 
+    def _log_at(self, t: Array) -> Array:
+        """The logarithm, also where the value leaves the range of floats."""
+        return _log_or_limit(self._at(t))
+
     def _slope(self, t: Array) -> Array:
         return jax.jvp(self._at, (t,), (jnp.ones_like(t),))[1]
 
@@ -113,9 +118,15 @@ class _Formula(Curve):
             require(label, value, np.isfinite, "finite")
 
 
-@jax.jit
+@partial(jax.jit, inline=True)
 def _evaluate(curve: _Formula, t: Array) -> Array:
+    """Inlined, so that the logarithm of a curve that is built on this one can be read off."""
     return curve._at(t)
+
+
+def _log_or_limit(x: ArrayLike) -> Array:
+    """With a zero derivative at 0."""
+    return jnp.where(x == 0, -np.inf, elementary.log(jnp.where(x == 0, 1, x)))
 
 
 class Constant(_Formula):
@@ -176,6 +187,13 @@ class Power(_Formula):
     def _at(self, t: Array) -> Array:
         return self.coefficient * elementary.power(t + self.shift, jnp.asarray(self.exponent))
 
+    def _log_at(self, t: Array) -> Array:
+        base = t + self.shift
+        log_base = elementary.log(jnp.where(base == 0, 1, base))
+        limit = jnp.where(self.exponent == 0, 0, jnp.where(self.exponent > 0, -np.inf, np.inf))
+        log_power = jnp.where(base == 0, limit.astype(t.dtype), self.exponent * log_base)
+        return _log_or_limit(self.coefficient) + log_power
+
     def _slope(self, t: Array) -> Array:
         # An infinite slope at 0 is dropped, as it is in the derivative of `power`.
         base = t + self.shift
@@ -206,6 +224,9 @@ class Exponential(_Formula):
 
     def _at(self, t: Array) -> Array:
         return self.coefficient * jnp.exp(self.growth * t)
+
+    def _log_at(self, t: Array) -> Array:
+        return _log_or_limit(self.coefficient) + self.growth * t
 
     def inverse(self, value: Array) -> Array:
         return elementary.log(value / self.coefficient) / self.growth

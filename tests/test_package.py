@@ -14,6 +14,7 @@ LAYERS = [
     {"random"},
     {"curves"},
     {"_model"},
+    {"_origin"},
     {"inversion"},
     {"samplers"},
     {"process"},

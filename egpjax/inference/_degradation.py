@@ -84,6 +84,7 @@ class DegradationModel:
             Rescaled(self.process.shape, speed, 1.0),
             Rescaled(self.process.rate, speed, 1 / wear),
             parts.model.breaks / speed,
+            self.process.panels,
         )
 
     def lifetime(

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._model import PANELS
 from .._numerics.checks import require_positive, require_size
 from .._numerics.trees import float_dtype, is_concrete
 from .._progress import progress_bar
@@ -38,6 +39,7 @@ def fit(
     resolution: float | None = None,
     fixed: Collection[str] | Mapping[str, float] = (),
     free: Collection[str] = (),
+    panels: int = PANELS,
     max_steps: int = 400,
     progress: bool | None = None,
 ) -> Fit:
@@ -55,6 +57,7 @@ def fit(
         fixed: names to keep at their starting values, or a mapping from names to values, such as
             `{"shape.exponent": 1}` or `{"noise": 0.01}`.
         free: names to estimate that are fixed by default, such as "rate.intercept".
+        panels: as for `ExtendedGammaProcess`. The fitted process keeps it.
         max_steps: the most steps of L-BFGS.
         progress: whether to show a progress bar; by default on a terminal, if the fit is slow.
 
@@ -84,6 +87,7 @@ def fit(
         ExtendedGammaProcess(
             _starting_curve(shape, "shape", horizon, total, free),
             _starting_curve(rate, "rate", horizon, level, free),
+            panels=panels,
         ),
         effects,
         _option("spread", spread, 0.3),

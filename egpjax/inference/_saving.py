@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from .. import curves as built_in
+from .._model import PANELS
 from .._numerics.trees import is_concrete
 from ..curves import Curve
 from ..process import ExtendedGammaProcess
@@ -22,7 +23,8 @@ from ._inspections import Inspections
 from ._parameters import Parameters
 from ._result import Fit
 
-VERSION = 1
+VERSION = 2
+"""Version 2 adds a process's `panels`. A file that does not need it is written as version 1."""
 _CURVES = [getattr(built_in, name) for name in built_in.__all__ if name != "Curve"]
 _CLASSES = {
     c.__name__: c for c in (*_CURVES, Rescaled, Effect, ExtendedGammaProcess, DegradationModel, Fit)
@@ -40,8 +42,10 @@ def save(model: Savable, path: str | os.PathLike[str]) -> None:
         raise ValueError(
             f"Only a fit, a model or a process can be saved, got {type(model).__name__}."
         )
+    process = model if isinstance(model, ExtendedGammaProcess) else model.process
+    version = 1 if process.panels == PANELS else VERSION
     text = json.dumps(
-        {"format": "egpjax", "version": VERSION, "content": _encode(model)}, allow_nan=False
+        {"format": "egpjax", "version": version, "content": _encode(model)}, allow_nan=False
     )
     target = Path(path).resolve()
     draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
@@ -71,7 +75,7 @@ def load(path: str | os.PathLike[str], curves: Sequence[type[Curve]] = ()) -> An
         raise ValueError(f"{path} is not a saved egpjax model: it is not JSON ({error}).") from None
     if not isinstance(document, dict) or document.get("format") != "egpjax":
         raise ValueError(f"{path} is not a saved egpjax model.")
-    if document.get("version") != VERSION:
+    if document.get("version") not in range(1, VERSION + 1):
         raise ValueError(
             f"{path} has format version {document.get('version')}, and this egpjax reads up to "
             f"{VERSION}. Upgrade egpjax."
@@ -121,6 +125,8 @@ def _encode(node: Any) -> Any:
     own = _CLASSES.get(type(node).__name__) is type(node)
     if own or isinstance(node, Curve):
         fields = {f.name: _encode(getattr(node, f.name)) for f in dataclasses.fields(node)}
+        if isinstance(node, ExtendedGammaProcess) and fields.pop("panels") != PANELS:
+            fields["panels"] = int(node.panels)
         kind = (
             {"type": type(node).__name__} if own else {"type": "own", "name": type(node).__name__}
         )

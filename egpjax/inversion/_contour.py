@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._model import PANELS
 from .._numerics.blocks import batch_size
 from .._numerics.checks import require_size
 from .._numerics.compiling import compiled
@@ -20,7 +21,7 @@ from .._numerics.tuning import tuning
 from ._atoms import huge_rate
 from ._interpolant import MANY, NODES, interpolant_length, interpolated
 from ._kernel import Inverse, invert
-from ._sources import SPARE_PANELS, Source, Span, each_law, positive
+from ._sources import Source, Span, each_law, positive
 
 _LONGEST_STAGE = 2**16
 """The cheap stages around the kernel take longer blocks than it does, to spare Python's time."""
@@ -45,15 +46,14 @@ class Contour(Method):
     It is accurate to working precision, relatively so in both tails, and is the default.
 
     Args:
-        panels: the room for following the rate, in pairs of quadrature panels. A rate that
-            oscillates over fifteen times within one increment needs more than the default.
+        panels: as for `ExtendedGammaProcess`, in place of the process's own for this call.
 
     >>> law = egp.GammaSum([1.0, 1.0], [1.0, 2.0])
     >>> round(float(law.cdf(1.0, method=egp.inversion.Contour())), 4)
     0.3996
     """
 
-    panels: int = static(default=SPARE_PANELS)
+    panels: int = static(default=PANELS)
 
     def _ready(self, source: Source) -> "Contour":
         require_size("panels", self.panels)
@@ -61,7 +61,7 @@ class Contour(Method):
 
     def _pdf_and_cdf(self, source: Source, x: Array) -> tuple[Array, Array]:
         if isinstance(source, Span):
-            source = dataclasses.replace(source, spare=self.panels)
+            source = dataclasses.replace(source, model=source.model.with_panels(self.panels))
         values = log_values(source, x)
         return jnp.exp(values.pdf), jnp.exp(values.cdf)
 

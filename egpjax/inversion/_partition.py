@@ -99,7 +99,9 @@ def partition(
     measure = (
         model
         if average == "shape"
-        else Model(Linear(*jnp.array([1, 0], start.dtype)), model.rate, model.all_breaks())
+        else Model(
+            Linear(*jnp.array([1, 0], start.dtype)), model.rate, model.all_breaks(), model.panels
+        )
     )
     span = Span(measure, edges[:-1], edges[1:], with_jumps=False)
     (mass,), (moment,) = (

@@ -21,7 +21,6 @@ from ._atoms import Atoms
 from ._purposes import ForIntegrals, ForLaw, Purpose
 from ._time_rule import Intervals, time_rule
 
-SPARE_PANELS = 48
 _TERMS_A_GROUP = 64
 
 
@@ -36,7 +35,6 @@ class Span:
     start: Array
     stop: Array
     shortfall: Array | None = None
-    spare: int = static(default=SPARE_PANELS)
     with_jumps: bool = static(default=True)
 
     @property
@@ -64,8 +62,7 @@ class Span:
         model, intervals = self.model, Intervals(self.start, self.stop, self.shortfall)  # type: ignore[arg-type]
         if isinstance(model.rate, Constant) and model.is_analytic():
             return _one_atom(model, intervals, mode)
-        # A step of the rule is about half as long as the panels that it may be split into.
-        atoms = time_rule(model, intervals, purpose, 2 * self.spare, mode)
+        atoms = time_rule(model, intervals, purpose, mode)
         if self.with_jumps and model.may_jump():
             return atoms.prepend(*model.jumps_within(self.start, self.stop))
         return atoms

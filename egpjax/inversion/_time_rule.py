@@ -81,16 +81,14 @@ class _March(NamedTuple):
     memory: Any
 
 
-def time_rule(
-    model: Model, intervals: Intervals, purpose: Purpose, spare: int, mode: Mode
-) -> Atoms:
+def time_rule(model: Model, intervals: Intervals, purpose: Purpose, mode: Mode) -> Atoms:
     """Atoms for the continuous part of each increment. They are invalid if the model is, or if
-    `spare` more panels than pieces are too few."""
+    its room for panels is too small."""
     start, stop, shortfall = intervals
     ordered = (start >= 0) & (stop >= start) & (stop < np.inf)
     intervals = Intervals(*(jnp.where(ordered, x, 0) for x in (start, stop, shortfall)))
     origin = _origin_rule(model, intervals.stop)
-    slots = spare + model.all_breaks().size + 1
+    slots = 2 * model.panels + model.all_breaks().size + 1
     panels, count, resolved = _find_panels(
         *lax.stop_gradient((model, intervals, origin)), purpose, mode is not Mode.VALUE, slots
     )

@@ -16,7 +16,7 @@ from ._gamma_sum import GammaSumLaw
 from ._increment import UNRESOLVED, Increment
 from ._outlook import Outlook
 
-_SPARE = 128
+_MORE_PANELS = 80
 """The rate may span a hundred decades before the law settles."""
 
 
@@ -76,10 +76,14 @@ class Limit(GammaSumLaw):
         return outlook.settling_time(outlook.exponent_steps(s))
 
     def _until(self, stop: Array) -> Span:
-        return Span(self.process, self._zero(), jnp.where(stop == np.inf, 0, stop), spare=_SPARE)
+        return self._span(jnp.where(stop == np.inf, 0, stop))
+
+    def _span(self, stop: Array) -> Span:
+        model = self.process.with_panels(self.process.panels + _MORE_PANELS)
+        return Span(model, self._zero(), stop)
 
     def _source(self) -> Span:
-        return Span(self.process, self._zero(), self._settling_time(), spare=_SPARE)
+        return self._span(self._settling_time())
 
     def _evaluate(self, x: Array) -> LogValues:
         span, last = _span_and_last(self)
@@ -99,7 +103,7 @@ class Limit(GammaSumLaw):
     def _sample(self, key: Array, sample_shape: tuple[int, ...]) -> Array:
         stop = self._settling_time()
         span = self._until(stop)
-        draws = Increment(self.process, span.start, span.stop)._sample(key, sample_shape)
+        draws = Increment(span.model, span.start, span.stop)._sample(key, sample_shape)
         return jnp.where(stop == np.inf, np.inf, draws)
 
 

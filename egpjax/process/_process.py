@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._model import Model
+from .._model import PANELS, Model
 from .._numerics.checks import are_valid_times, as_shape, has_nan, require_size, require_times
 from .._numerics.compiling import compiled
 from .._numerics.trees import as_floats, float_dtype, is_concrete, pytree, static
@@ -53,6 +53,9 @@ class ExtendedGammaProcess:
         rate: b(t), positive for t > 0, in the same three forms. The papers call it the scale
             function, but a larger b means less wear.
         breaks: the times at which a plain function jumps or kinks. Curves know their own.
+        panels: the room for following the curves over one interval, in pairs of quadrature panels.
+            The default is enough for about fifteen oscillations of the rate. More room costs
+            memory, but little time unless it is used.
 
     >>> process = egp.ExtendedGammaProcess(egp.curves.Power(2.0, 1.0), lambda t: (t + 1) ** -2)
     >>> process.sample(jax.random.key(0), jnp.linspace(0, 2, 11), (100,)).shape
@@ -64,6 +67,7 @@ class ExtendedGammaProcess:
     shape: Any
     rate: Any
     breaks: Any = ()
+    panels: int = static(default=PANELS)
 
     def __post_init__(self) -> None:
         # Rebuilding the pytree passes subtrees here, and those are left as they are.
@@ -193,7 +197,8 @@ class ExtendedGammaProcess:
             curve.function if isinstance(curve, _PlainFunction) else curve
             for curve in (self.shape, self.rate)
         )
-        return Model.build(shape, rate, self.breaks, dtype), *as_floats(*arguments, dtype=dtype)
+        model = Model.build(shape, rate, self.breaks, self.panels, dtype)
+        return model, *as_floats(*arguments, dtype=dtype)
 
 
 def _from_origin(times: Any) -> Any:
