@@ -191,8 +191,9 @@ class Model:
         base, top = self.shape_at(lower), self.shape_at(upper)
         guess = lower + (upper - lower) * jnp.nan_to_num((value - base) / (top - base))
         tiny = float(jnp.finfo(value.dtype).tiny)
+        size = lax.stop_gradient(jnp.abs(value) + jnp.abs(base)) + tiny
         depth = find_root(
-            lambda y: self.shape_at(upper * jnp.exp(y)) - value,
+            lambda y: (self.shape_at(upper * jnp.exp(y)) - value) / size,
             jnp.log(jnp.clip(guess / upper, tiny, 1)),
             jnp.log(jnp.maximum(lower / upper, tiny)),
             0,
@@ -220,11 +221,27 @@ class Model:
                 f"shape must not be decreasing, got {peak[bad[0]]:.6g} and then "
                 f"{shape[bad[0]]:.6g} at t = {times[bad[0]]:.6g}. It is the accumulated a(t)."
             )
-        if (bad := np.flatnonzero(~(rate > 0) & (times > 0))).size:
+        underflows = (rate == 0) & np.isfinite(self.log_rate_at(jnp.asarray(times)))
+        if (bad := np.flatnonzero(~(rate > 0) & ~underflows & (times > 0))).size:
             raise ValueError(
                 f"rate must be positive, got {rate[bad[0]]:.6g} at t = {times[bad[0]]:.6g}. "
                 "Change the rate, or stop before that time."
             )
+
+    def unresolved(self) -> str:
+        """The message for a model that has no visible fault, and yet gave NaN."""
+        room = f"give the process more room, with panels={4 * self.panels}"
+        wider = "float64" if self.breaks.dtype == np.float32 else "values that are less extreme"
+        if isinstance(self.shape, _Formula) and isinstance(self.rate, _Formula):
+            return (
+                f"The answer depends on times, shapes or rates beyond the range or the precision of "
+                f"{self.breaks.dtype}. Use {wider}. If the rate spans very many decades, {room}."
+            )
+        return (
+            "The shape and rate could not be integrated to working precision over this interval. "
+            f"If they oscillate, {room}. If they jump or kink, list those times in `breaks`. If "
+            f"they come near the limits of {self.breaks.dtype}, use {wider}."
+        )
 
 
 def _prepare(name: str, curve: Any, dtype: np.dtype) -> Any:

@@ -17,7 +17,6 @@ from ._progress import progress_bar
 from .inference import DegradationModel, Inspections
 from .inference._likelihood import Parts, Rows, checked_log_likelihood
 from .process import ExtendedGammaProcess
-from .process._increment import UNRESOLVED
 from .random._stream import ShardKey
 
 __all__ = ["Summary", "log_likelihood", "sample", "summarize"]
@@ -191,7 +190,7 @@ def log_likelihood(
             lambda x: jax.make_array_from_callback(x.shape, sharding, x.__getitem__), shares
         )
     value = _log_likelihood(parts, shares, mesh)
-    refuse_nan(value, UNRESOLVED)
+    refuse_nan(value, parts.model.unresolved())
     return value
 
 

@@ -246,6 +246,12 @@ def _power_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
 power.defjvp(_power_jvp, symbolic_zeros=True)
 
 
+def power_of_two_near(x: Array) -> Array:
+    """For a positive x: a factor by which scaling is exact. Its inverse is a normal float too."""
+    most = -jnp.finfo(x.dtype).minexp - 1
+    return _two_to_the(jnp.clip(_split_exponent(x)[0], -most, most))
+
+
 def _two_to_the(whole: Array) -> Array:
     limits = jnp.finfo(whole.dtype)
     integer = np.dtype(f"int{limits.bits}")

@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from .blocks import when_any
 from .checks import as_shape, has_nan, require_number, require_probability
 from .compiling import compiled, is_small
+from .error_estimate import ErrorEstimate, estimate_errors, nudge
 from .quantiles import exponential, quantile
 from .stages import array_module, flatten, map_padded, padded_length, staged, unflatten
 from .trees import as_floats, is_concrete, is_eager
@@ -78,6 +79,16 @@ class Law:
         require_probability("q", q)
         return self._call(quantiles, q, upper=True)
 
+    def error_estimate(self, x: ArrayLike) -> ErrorEstimate:
+        """The estimated absolute errors of `logpdf`, `logcdf` and `logsf` at x, by those names.
+
+        An error of a logarithm is a relative error of the density or the probability. The estimate
+        is the method's tolerance, magnified by how sensitive the value is to the scale of the law.
+        It is seldom exceeded, but it is no bound, and it takes the inputs to be exact.
+        """
+        require_number("x", x)
+        return self._call(_errors, x, to_infinity=may_be_infinite(x))
+
     def mean(self) -> Array:
         """The expectation."""
         return self._call(_hook, name="_mean")
@@ -100,9 +111,7 @@ class Law:
     def _values(self, x: ArrayLike, name: str | None, log: bool) -> Any:
         """One of the `LogValues` or its exponential, or with no name all three."""
         require_number("x", x)
-        # Looking for mass at infinity is slow to compile, so it waits until it is asked for.
-        to_infinity = not is_concrete(x) or bool(np.any(np.asarray(x) == np.inf))
-        return self._call(_values, x, name=name, log=log, to_infinity=to_infinity)
+        return self._call(_values, x, name=name, log=log, to_infinity=may_be_infinite(x))
 
     def _call(self, compiled: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
         """Cast, check what is concrete, run, and explain a NaN in a concrete result."""
@@ -184,6 +193,10 @@ class Law:
         """`_quantile_guess` and `_last`, staged."""
         return _quantile_guess(self, log_cdf, log_sf), self._last()
 
+    def _nudged(self, factor: float) -> list["Law"]:
+        """Staged. The law with each other scale that its values are sensitive to times `factor`."""
+        return []
+
     def _is_zero(self) -> Array | bool:
         """Whether the law is a point mass at 0."""
         return False
@@ -200,6 +213,11 @@ class Law:
 
     def _sample(self, key: Array, sample_shape: tuple[int, ...]) -> Array:
         raise NotImplementedError
+
+
+def may_be_infinite(x: ArrayLike) -> bool:
+    """What happens at infinity is slow to compile, so it waits until it is asked for."""
+    return not is_concrete(x) or bool(np.any(np.asarray(x) == np.inf))
 
 
 @compiled("name")
@@ -237,6 +255,16 @@ def _values(law: Law, x: Array, name: str | None, log: bool, to_infinity: bool) 
         return getattr(values, name) if log else exponential(getattr(values, name))
 
     return law._map(on_block, x)
+
+
+@staged("to_infinity")
+def _errors(law: Law, x: Array, to_infinity: bool) -> ErrorEstimate:
+    def at(law: Law, x: Array) -> LogValues:
+        return _values(law, x, name=None, log=True, to_infinity=to_infinity)
+
+    factor = 1 - nudge(x.dtype)
+    others = [at(law, x * factor), *(at(other, x) for other in law._nudged(factor))]
+    return estimate_errors(at(law, x), others)
 
 
 def _last_if_asked(law: Law, x: Array) -> Array | None:

@@ -16,16 +16,24 @@ def quantile(law: Any, q: Array, upper: bool) -> Array:
     # Passed as data, the side costs no second compilation.
     side = np.asarray(upper)
     targets = _targets(q, side)
-    guess, *bounds = _bracket(*law._search_start(*targets), targets[0])
+    origin, zero, *bounds = _bracket(*law._search_start(*targets), targets[0])
 
-    def with_slope(log_x: Array) -> tuple[Array, Array]:
-        return _residual(law._evaluate(exponential(log_x)), log_x, *targets)
+    def with_slope(offset: Array) -> tuple[Array, Array]:
+        x = _point(origin, offset)
+        return _residual(law._evaluate(x), x, offset, *targets)
 
     if is_eager(law, q):
-        log_x = search_root(with_slope, guess, *bounds)
+        offset = search_root(with_slope, zero, *bounds)
     else:
-        log_x = find_root(lambda y: with_slope(y)[0], guess, *bounds, with_slope=with_slope)
-    return _with_limits(law, q, side, log_x, *bounds)
+        offset = find_root(lambda y: with_slope(y)[0], zero, *bounds, with_slope=with_slope)
+    return _with_limits(law, q, side, origin, offset, *bounds)
+
+
+@compiled(quick=is_small)
+def _point(origin: Array, offset: Array) -> Array:
+    """x, from log(x / origin). Measured from a guess, the logarithm keeps more of its digits."""
+    half = jnp.exp(offset / 2)
+    return origin * half * half
 
 
 @compiled(quick=is_small)
@@ -42,18 +50,21 @@ def _targets(q: Array, upper: Array) -> tuple[Array, Array]:
 
 
 @compiled(quick=is_small)
-def _bracket(guess: Array, last: Array | None, like: Array) -> tuple[Array, Array, Array]:
-    """Where the search for log x starts, and its bounds."""
+def _bracket(guess: Array, last: Array | None, like: Array) -> tuple[Array, ...]:
+    """The x from which the search starts, and its start and bounds in log(x / that)."""
     limits = jnp.finfo(like.dtype)
-    lowest = jnp.asarray(np.log(limits.tiny).item() + 1, like.dtype)
-    highest = jnp.asarray(np.log(limits.max).item() - 1, like.dtype)
+    lowest = jnp.asarray(np.log(limits.tiny).item() + 0.01, like.dtype)
+    highest = jnp.asarray(np.log(limits.max).item() - 0.01, like.dtype)
     highest = highest if last is None else jnp.fmin(jnp.log(last), highest)
     guess, highest, _ = jnp.broadcast_arrays(lax.stop_gradient(guess), highest, like)
-    return jnp.clip(guess, lowest, highest), lowest, highest
+    guess = jnp.clip(jnp.where(jnp.isnan(guess), 0, guess), lowest + 1, highest)
+    return jnp.exp(guess), jnp.zeros_like(guess), lowest - guess, highest - guess
 
 
 @compiled(quick=is_small)
-def _residual(values: Any, log_x: Array, log_cdf: Array, log_sf: Array) -> tuple[Array, Array]:
+def _residual(
+    values: Any, x: Array, offset: Array, log_cdf: Array, log_sf: Array
+) -> tuple[Array, Array]:
     """An increasing function of log x that vanishes at the quantile, and its slope."""
     left = log_cdf < log_sf
     # Both tails are nearly straight in log x: the left as it is, the right after another log.
@@ -62,22 +73,21 @@ def _residual(values: Any, log_x: Array, log_cdf: Array, log_sf: Array) -> tuple
     side = jnp.sign(jnp.where(left, tail - log_cdf, log_sf - tail))
     tail = jnp.where(flat, -1, tail)
     value = jnp.where(left, tail - log_cdf, jnp.log(tail / log_sf))
-    slope = jnp.exp(values.pdf + log_x - tail) / jnp.where(left, 1, -tail)
-    # Far in a tail, rounding swamps that difference of logarithms. A slope that is much too steep
-    # would give a step short enough to pass for convergence.
+    slope = jnp.exp(values.pdf + jnp.log(x) - tail) / jnp.where(left, 1, -tail)
+    # Far in a tail, rounding swamps that difference of logarithms.
     blurred = jnp.abs(tail) * float(jnp.finfo(tail.dtype).eps) > 0.1
     # A constant function would give the implicit derivative a zero denominator.
-    level = lax.stop_gradient(side) + (log_x - lax.stop_gradient(log_x))
+    level = lax.stop_gradient(side) + (offset - lax.stop_gradient(offset))
     return jnp.where(flat, level, value), jnp.where(flat | blurred, np.nan, slope)
 
 
 @compiled(quick=is_small)
 def _with_limits(
-    law: Any, q: Array, upper: Array, log_x: Array, lowest: Array, highest: Array
+    law: Any, q: Array, upper: Array, origin: Array, offset: Array, lowest: Array, highest: Array
 ) -> Array:
     # Below the smallest float the answer is 0; that includes every quantile of an atom at 0.
-    x = jnp.where(log_x >= highest - 1e-3, np.inf, jnp.exp(log_x))
-    x = jnp.where(log_x <= lowest + 1, 0, x)
+    x = jnp.where(offset >= highest - 1e-3, np.inf, _point(origin, offset))
+    x = jnp.where(offset <= lowest + 1e-3, 0, x)
     edge = jnp.where(jnp.where(upper, q == 0, q == 1) & ~jnp.asarray(law._is_zero()), np.inf, 0)
     inside = (q > 0) & (q < 1)
     return jnp.where((q >= 0) & (q <= 1) & ~jnp.isnan(x), jnp.where(inside, x, edge), np.nan)

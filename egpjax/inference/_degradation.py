@@ -13,7 +13,6 @@ from .._numerics.checks import as_shape, has_nan, require_positive
 from .._numerics.law import Law
 from .._numerics.trees import as_floats, is_concrete, pytree
 from ..process import ExtendedGammaProcess
-from ..process._increment import UNRESOLVED
 from ._covariates import Effect, Rescaled
 from ._filter import Gauge
 from ._inspections import Inspections
@@ -62,7 +61,7 @@ class DegradationModel:
             value, _ = checked_log_likelihood(parts, rows, fall_back=True)
         if has_nan(value):
             parts.model.explain(0, inspections.time)
-            raise ValueError(UNRESOLVED)
+            raise ValueError(parts.model.unresolved())
         return value
 
     def at(self, covariates: Mapping[str, ArrayLike] | None = None) -> ExtendedGammaProcess:
@@ -134,7 +133,7 @@ class DegradationModel:
         )
         if has_nan(values):
             parts.model.explain(0, inspections.time)
-            raise ValueError(UNRESOLVED)
+            raise ValueError(parts.model.unresolved())
         return values
 
     def _require_possible(self, inspections: Inspections) -> None:

@@ -47,8 +47,8 @@ class UnitLifetime(Lifetime):
         scales, errors = (jnp.broadcast_to(x, shape) for x in (self.scales, self.errors))
         return scales * jnp.maximum(margin[..., None] - errors, 0)
 
-    def _evaluate(self, t: Array) -> LogValues:
-        return _mix(life_values(self.process, *_components(self, t)), self.log_weights)
+    def _with_hazard(self, t: Array) -> tuple[LogValues, Array]:
+        return _mix(*life_values(self.process, *_components(self, t)), self.log_weights)
 
     def _blocks(self, size: int) -> tuple[int, int]:
         least, most = tuning().least_block, tuning().contour_block
@@ -69,10 +69,14 @@ def _components(life: UnitLifetime, t: Array) -> tuple[Array, Array, Array]:
 
 
 @compiled(quick=is_small)
-def _mix(values: LogValues, log_weights: Array) -> LogValues:
+def _mix(values: LogValues, log_hazards: Array, log_weights: Array) -> tuple[LogValues, Array]:
+    """The hazard is the mean over the survivors."""
     log_weights = jnp.broadcast_to(log_weights, values.sf.shape)
     pdf, cdf, sf = (logsumexp(value + log_weights, axis=-1) for value in values)
-    return LogValues(pdf, jnp.minimum(cdf, 0), jnp.minimum(sf, 0))
+    alive = jnp.maximum(values.sf, jnp.finfo(sf.dtype).min)
+    survivors = jax.nn.log_softmax(alive - alive.max(-1, keepdims=True) + log_weights)
+    hazard = logsumexp(jnp.where(survivors > -np.inf, survivors + log_hazards, -np.inf), axis=-1)
+    return LogValues(pdf, jnp.minimum(cdf, 0), jnp.minimum(sf, 0)), hazard
 
 
 def unit_lifetime(life: Lifetime, parts: Parts, rows: Rows | None) -> UnitLifetime:
@@ -98,7 +102,7 @@ def _scale_count(life: Lifetime, parts: Parts, rows: Rows | None) -> int:
 @compiled()
 def _scatter_ratio(life: Lifetime, parts: Parts, rows: Rows | None) -> Array:
     def shape_at_failure(outlook: Outlook, margin: Array) -> Array:
-        means = outlook.growth / outlook.rates
+        means = outlook.moment_steps(1)
         share = (margin - (jnp.cumsum(means) - means)) / jnp.where(means > 0, means, 1)
         return jnp.sum(outlook.growth * jnp.clip(share, 0, 1))
 

@@ -1,8 +1,9 @@
 """The terms of a gamma sum, laid out for loops that stop where the terms do."""
 
 import dataclasses
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._numerics.checks import is_nonnegative, is_positive
+from .._numerics.elementary import log, power_of_two_near
 from .._numerics.loops import Mode, repeat
 from .._numerics.trees import pytree, static
 
@@ -21,6 +23,10 @@ class Atoms:
     `weights` and `rates` have shape (groups, atoms in a group, laws). All the laws' atoms are in
     the first `used` groups; spare places have no weight and a huge rate. `valid` is false for a bad
     law. `mode` says how loops over the atoms will be differentiated.
+
+    The rates have been multiplied by `unit`, so the sum is X / unit. Rates that were still too low
+    have been raised, which changes the law only by a factor: P(G/b ≤ x) is proportional to b^w
+    while bx is tiny. So X / unit is the sum with probability exp(−`escape`), and else infinite.
     """
 
     weights: Array
@@ -28,6 +34,8 @@ class Atoms:
     used: Array
     valid: Array
     mode: Mode = static()
+    escape: Array | None = None
+    unit: Array | None = None
 
     @classmethod
     def of(
@@ -50,13 +58,18 @@ class Atoms:
     def prepend(self, weights: Array, rates: Array) -> "Atoms":
         """With more atoms, from arrays of shape (atoms, laws)."""
         more = Atoms.of(weights, rates, self.mode, self.weights.shape[1])
-        return Atoms(
-            jnp.concatenate([more.weights, self.weights]),
-            jnp.concatenate([more.rates, self.rates]),
-            more.used + self.used,
-            more.valid & self.valid,
-            self.mode,
+        return dataclasses.replace(
+            self,
+            weights=jnp.concatenate([more.weights, self.weights]),
+            rates=jnp.concatenate([more.rates, self.rates]),
+            used=more.used + self.used,
+            valid=more.valid & self.valid,
         )
+
+    def escaping(self, escape: Array) -> "Atoms":
+        """With this much more `escape`."""
+        total = escape if self.escape is None else self.escape + escape
+        return dataclasses.replace(self, escape=total)
 
     def fixed(self) -> "Atoms":
         """The same atoms, for work that is not differentiated."""
@@ -101,6 +114,35 @@ class Atoms:
             return jnp.minimum(least, rates.min(0))
 
         return self.fold(lower, jnp.full_like(self.rates[0, 0], np.inf))
+
+
+class Units(NamedTuple):
+    """Rates are multiplied by `factor`, for each law, and then raised to at least `least`."""
+
+    factor: Array
+    least: Array
+
+    @classmethod
+    def near(cls, size: Array) -> "Units":
+        """For work on values of about this size, to which a far lower rate is as good as 0."""
+        least = np.sqrt(jnp.finfo(size.dtype).tiny)
+        usable = (size > 0) & (size < np.inf)
+        return cls(power_of_two_near(jnp.where(usable, lax.stop_gradient(size), 1)), least)
+
+
+def in_units(rates: Array, log_rates: Array, units: Units) -> tuple[Array, Array, Array]:
+    """For arrays of shape (atoms, laws): the rates in these units, the logarithm of the factor by
+    which each was raised, and about how many roundings it is off.
+
+    A rate that left the range of floats comes from its logarithm. One that is truly 0 stays so.
+    """
+    scaled, log_scaled = rates * units.factor[None], log_rates + log(units.factor)[None]
+    lost = ((scaled < units.least) | (rates == np.inf)) & jnp.isfinite(log_rates)
+    log_scaled, log_least = jnp.where(lost, log_scaled, 0), jnp.log(units.least)
+    deficits = jnp.where(lost & (log_scaled < log_least), log_least - log_scaled, 0)
+    recovered = jnp.exp(jnp.clip(log_scaled, log_least, math.log(huge_rate(rates.dtype))))
+    roundings = 1 + jnp.where(lost, jnp.abs(lax.stop_gradient(log_rates)) / 2, 0)
+    return jnp.where(lost, recovered, scaled), deficits, roundings
 
 
 def huge_rate(dtype: np.dtype) -> float:

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._model import PANELS
 from .._numerics.blocks import batch_size
@@ -18,10 +18,10 @@ from .._numerics.loops import Mode, with_partials
 from .._numerics.stages import flatten, padded_length, unflatten
 from .._numerics.trees import is_eager, pytree, static
 from .._numerics.tuning import tuning
-from ._atoms import huge_rate
+from ._atoms import Units, huge_rate, usable_rates
 from ._interpolant import MANY, NODES, interpolant_length, interpolated
 from ._kernel import Inverse, invert
-from ._sources import Source, Span, each_law, positive
+from ._sources import Source, Span, each_law
 
 _LONGEST_STAGE = 2**16
 """The cheap stages around the kernel take longer blocks than it does, to spare Python's time."""
@@ -83,16 +83,16 @@ def log_values(source: Source, x: Array) -> LogValues:
     return unflatten(values, jnp.broadcast_shapes(source.batch_shape, x.shape))
 
 
-def inverse(source: Source, x: Array, rate: Array) -> Inverse:
-    """Staged. With the sensitivity to an atom of this `rate`."""
-    return each_law(_invert_block, source, x, rate)
+def inverse(span: Span, x: Array, time: Array) -> Inverse:
+    """Staged. With the sensitivity to an atom that has the rate at this `time`."""
+    return each_law(_invert_block, span, x, time)
 
 
 def _at_each(source: Source, x: Array, least: int = 0) -> LogValues:
-    # Outside jit, an atom that adds nothing lets increments use the program that lifetimes do.
+    # Outside jit, a time that stands for no atom lets increments use the program that lifetimes do.
     shares_program = isinstance(source, Span) and is_eager(source, x)
-    rate = [np.asarray(huge_rate(x.dtype), x.dtype)] if shares_program else []
-    return LogValues(*each_law(_invert_block, source, x, *rate, least=least)[:3])
+    time = [np.asarray(-1, x.dtype)] if shares_program else []
+    return LogValues(*each_law(_invert_block, source, x, *time, least=least)[:3])
 
 
 @compiled(quick=lambda _, columns: batch_size(columns) <= tuning().least_block, level=1)
@@ -103,5 +103,12 @@ def _invert_block(shared: Source, columns: Any) -> Inverse:
 
 @with_partials
 def _invert_laws(shared: Source, columns: Any, mode: Mode) -> Inverse:
-    laws, (x, *rate) = shared.joined(columns[0]), columns[1]
-    return invert(laws.atoms_for_law(positive(x), positive(x), mode), x, *rate)
+    laws, (x, *time) = shared.joined(columns[0]), columns[1]
+    point = lax.stop_gradient(x)
+    atoms = laws.atoms_for_law(point, point, mode)
+    if not time:
+        return invert(atoms, x)
+    wanted = time[0] >= 0
+    further = laws.rates_at(jnp.where(wanted, time[0], 1)[None], Units.near(point))
+    rate = jnp.where(wanted, usable_rates(further[0][0]), huge_rate(x.dtype))
+    return invert(atoms, x, rate, jnp.where(wanted, further[1][0], 0))

@@ -11,6 +11,7 @@ exp(K) = (exp(K) − c exp(K_fast)) + c exp(K_fast), where the first part is as 
 and the second is a gamma sum again, which the next pass gives a contour of its own.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -30,6 +31,7 @@ from .._numerics.elementary import (
     expm1,
     log,
     log1mexp,
+    log1p,
     log_near_one,
 )
 from .._numerics.loops import Mode, repeat
@@ -46,17 +48,21 @@ _LIGHT, _LIGHT_SHARE = 0.25, 0.03
 """Below this total weight, if this share of it is near the saddle, all atoms count as slow."""
 _NEGLIGIBLE = 40
 """A node whose term is this many e-folds down is not followed further."""
+_FAR_WIDTHS = (300.0, 1e5)
+"""In each precision: the inverse square root of the saddle-point approximation's error."""
 _HARMLESS = 30
 """A pass whose terms are less than this many times the answer so far may cancel."""
 
 
 class Inverse(NamedTuple):
-    """The logarithms of the density, of both tails, and of −∂F/∂w for the further atom."""
+    """The logarithms of the density, of both tails, and of −∂F/∂w for the further atom. `relative`
+    is that of −∂ log F/∂w, which keeps its digits where the others are huge."""
 
     pdf: Array
     cdf: Array
     sf: Array
     sensitivity: Array
+    relative: Array
 
 
 class _Integrals(NamedTuple):
@@ -83,21 +89,29 @@ class _Progress(NamedTuple):
     pending: Array
 
 
-def invert(atoms: Atoms, x: Array, rate: Array | None = None) -> Inverse:
-    """For a vector x ≥ 0, and one law or as many as there are x. `rate` is the further atom's."""
+def invert(
+    atoms: Atoms, x: Array, rate: Array | None = None, deficit: Array | None = None
+) -> Inverse:
+    """For a vector x ≥ 0, and one law or as many as there are x. `rate` and `deficit` are the
+    further atom's, as `in_units` gives them."""
     limits = jnp.finfo(x.dtype)
+    unit = jnp.ones_like(x) if atoms.unit is None else atoms.unit
+    x = x / unit
     point = jnp.where(x > 0, x, float(limits.tiny) ** 0.8)
     valid = atoms.valid & ~jnp.isnan(x)
     zero, moving = jnp.zeros_like(x), atoms.with_tangent(jnp.zeros_like(x))
-    nothing = _Integrals(moving - np.inf, *[moving] * 5)
+    escape = moving if atoms.escape is None else jnp.where(valid, atoms.escape, 0) + moving
+    nothing = _Integrals(moving - np.inf, *[moving] * 4, -expm1(-escape))
     end = repeat(
         lambda _, progress: progress.pending,
         lambda _, progress: _next_pass(atoms, point, progress),
-        _Progress(nothing, moving, zero, rate, zero, valid),
+        _Progress(nothing, -escape, zero, rate, zero, valid),
         by_precision(x.dtype, *_MAX_PASSES),
         atoms.mode,
     )
-    values = _logarithms(end.total, point)
+    values = _logarithms(end.total, log(point) + log(unit))
+    if deficit is not None:
+        values = _with_deficit(values, deficit)
     exponential = jnp.abs(end.weight - 1) < 32 * limits.eps
     pdf_at_zero = jnp.where(exponential, values.pdf, jnp.where(end.weight < 1, np.inf, -np.inf))
     at_zero = (x == 0) & (end.weight > 0)
@@ -106,6 +120,7 @@ def invert(atoms: Atoms, x: Array, rate: Array | None = None) -> Inverse:
         jnp.where(at_zero, -np.inf, values.cdf),
         jnp.where(at_zero, 0, values.sf),
         values.sensitivity,
+        values.relative,
     )
     valid &= ~end.pending
     return Inverse(*(jnp.where(valid, value, np.nan) for value in values))
@@ -119,7 +134,7 @@ def _next_pass(atoms: Atoms, x: Array, progress: _Progress) -> _Progress:
     saddle = find_saddle(atoms.fixed(), *lax.stop_gradient((own_rate, x)), peeled, pending)
     point = jnp.where(saddle.beyond, saddle.point, x)
     reach = saddle.lowest + _PEEL_WIDTH * saddle.gap / saddle.point
-    at_saddle, within_reach = _at_saddle(atoms, saddle, point, reach)
+    at_saddle, within_reach, tilted_mean = _at_saddle(atoms, saddle, point, reach)
     log_scale = log_share + saddle.crossing - at_saddle
     slow = _slow_limit(saddle, reach, lax.stop_gradient(log_scale), total, own_rate < huge)
     minus_log_c = jnp.where(slow == np.inf, at_saddle, jnp.where(slow > 0, within_reach, 0))
@@ -133,9 +148,8 @@ def _next_pass(atoms: Atoms, x: Array, progress: _Progress) -> _Progress:
     some = _along_contour(atoms, saddle, point, offset, slow, partly)
     exponents = whole, _select((slow == np.inf)[None], whole, some)
     further = None if rate is None else _further_exponent(saddle, point, offset, rate, atoms.mode)
-    density, tail, sensitivity = _integrate(
-        saddle.crossing, (offset, weight), exponents, further, slow > 0, deferred
-    )
+    sums = _integrate(saddle.crossing, (offset, weight), exponents, further, slow > 0, deferred)
+    density, tail, sensitivity = _select(*_by_saddle_point(saddle, tilted_mean, point, rate), sums)
     enclosed, left_out = hyperbola.pole_shares(saddle.crossing)
     share, residue = jnp.exp(log_share), jnp.where(slow > 0, -expm1(-minus_log_c), 1)
     # With every atom peeled off, what remains is a mass c at 0.
@@ -158,6 +172,28 @@ def _next_pass(atoms: Atoms, x: Array, progress: _Progress) -> _Progress:
         more & ~saddle.beyond,
     )
     return _select(pending, following, progress)
+
+
+def _by_saddle_point(
+    saddle: Saddle, tilted_mean: Array, x: Array, rate: Array | None
+) -> tuple[Array, list[Array]]:
+    """Whether the saddle-point approximation (Daniels 1954) is exact to rounding, and its sums.
+
+    That is so at a huge shape and very many deviations from the mean, where the terms along the
+    contour lose their digits. The crossing then moves with the parameters, by one Newton step.
+    """
+    widths = by_precision(x.dtype, *_FAR_WIDTHS)
+    far = (saddle.curvature > widths**2) & (jnp.abs(saddle.crossing) > widths * saddle.width)
+    # The pole at 0 moves the saddle point of the tail's integrand.
+    pole = 1 / jnp.where(far, saddle.crossing, 1)
+    step = jnp.where(far, (tilted_mean + pole - 1) * saddle.width * saddle.width, 0)
+    density = saddle.width / math.sqrt(2 * math.pi)
+    tail = density * pole
+    if rate is None:
+        return far, [density, tail, jnp.zeros_like(x)]
+    own = saddle._replace(peeled=jnp.zeros_like(x)).remaining(x[None], rate[None])[1]
+    exponent = _log_ratio(own, x, saddle)[0] + log1p(step / _shifted(own, x, saddle)[0])
+    return far, [density, tail, jnp.where(rate < huge_rate(x.dtype), tail * exponent, 0)]
 
 
 def _select(condition: Array, chosen: Any, other: Any) -> Any:
@@ -194,15 +230,16 @@ def _add(total: _Integrals, part: _Integrals) -> _Integrals:
 
 
 def _at_saddle(atoms: Atoms, saddle: Saddle, x: Array, reach: Array) -> list[Array]:
-    """−K(s₀) of all the atoms, and of those up to `reach`."""
+    """−K(s₀) of all the atoms and of those up to `reach`, and −K′(s₀)."""
 
     def add(totals: list[Array], weights: Array, rates: Array) -> list[Array]:
         weights, rates = saddle.remaining(weights, rates)
         terms = weights * _log_ratio(rates, x, saddle)
-        sums = sum_rows([terms, jnp.where(rates <= reach[None], terms, 0)])
+        means = weights / _shifted(rates, x, saddle)
+        sums = sum_rows([terms, jnp.where(rates <= reach[None], terms, 0), means])
         return [total + more for total, more in zip(totals, sums, strict=True)]
 
-    return atoms.fold(add, [jnp.zeros_like(x)] * 2)
+    return atoms.fold(add, [jnp.zeros_like(x)] * 3)
 
 
 @jax.jit
@@ -286,7 +323,7 @@ def _one_minus_exp(z: Pair) -> Pair:
     return (2 * sin * sin + expm1(-z[0])) / shrinkage, -2 * sin * cos / shrinkage
 
 
-def _logarithms(total: _Integrals, x: Array) -> Inverse:
+def _logarithms(total: _Integrals, log_x: Array) -> Inverse:
     """The smaller tail from its own integral, and the other from it."""
     idle = total.log_scale == -np.inf
     log_scale = jnp.where(idle, 0, total.log_scale)
@@ -295,15 +332,28 @@ def _logarithms(total: _Integrals, x: Array) -> Inverse:
     use_left = plain + total.left < total.right - plain
     constant = jnp.where(use_left, total.left, total.right)
     alone = constant == 0
-    size = jnp.where(use_left, 1, -1).astype(x.dtype) * jnp.where(alone, tail, plain) + constant
-    smaller = jnp.where(alone, log_scale, 0) + _log_or_limit(size)
+    size = jnp.where(use_left, 1, -1).astype(tail.dtype) * jnp.where(alone, tail, plain) + constant
+    log_size = _log_or_limit(size)
+    smaller = jnp.where(alone, log_scale, 0) + log_size
     larger = log1mexp(smaller)
+    cdf, log_sensitivity = jnp.where(use_left, smaller, larger), _log_or_limit(sensitivity)
+    relative = log_sensitivity + jnp.where(use_left & alone, -log_size, log_scale - cdf)
     return Inverse(
-        log_scale + _log_or_limit(density) - log(x),
-        jnp.where(use_left, smaller, larger),
+        log_scale + _log_or_limit(density) - log_x,
+        cdf,
         jnp.where(use_left, larger, smaller),
-        log_scale + _log_or_limit(sensitivity),
+        log_scale + log_sensitivity,
+        relative,
     )
+
+
+def _with_deficit(values: Inverse, deficit: Array) -> Inverse:
+    """A further atom whose rate was raised also adds to the escape, so F falls that much faster."""
+    raised = deficit > 0
+    own = jnp.exp(jnp.where(raised, values.relative, 0))
+    relative = jnp.where(raised, log(own + deficit), values.relative)
+    sensitivity = jnp.where(raised, values.cdf + relative, values.sensitivity)
+    return values._replace(sensitivity=sensitivity, relative=relative)
 
 
 def _log_or_limit(value: Array) -> Array:

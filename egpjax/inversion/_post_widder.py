@@ -52,9 +52,11 @@ class PostWidder(Method):
         shares = [math.prod(h / (h - other) for other in orders if other != h) for h in orders]
 
         def evaluate(atoms: Atoms, x: Array) -> tuple[Array, Array]:
-            parts = [s * _approximate(atoms, x, h) for s, h in zip(shares, orders, strict=True)]
-            pdf, cdf = jnp.where(atoms.valid[None], sum(parts), np.nan)
-            return jnp.maximum(pdf, 0), jnp.where(x == 0, 0 * cdf, jnp.clip(cdf, 0, 1))
+            unit = 1 if atoms.unit is None else atoms.unit
+            parts = (_approximate(atoms, x / unit, order) for order in orders)
+            total = sum(share * part for share, part in zip(shares, parts, strict=True))
+            pdf, cdf = jnp.where(atoms.valid[None], total, np.nan)
+            return jnp.maximum(pdf, 0) / unit, jnp.where(x == 0, 0 * cdf, jnp.clip(cdf, 0, 1))
 
         def prepare(laws: Source, least: Array, greatest: Array) -> Atoms:
             return laws.atoms_for_law(least / self.order, greatest, Mode.REVERSE)
@@ -73,6 +75,7 @@ def _approximate(atoms: Atoms, x: Array, order: int) -> Array:
         return weights * log1p(jnp.minimum(intensity[None] / rates, huge_rate(x.dtype))), moments
 
     exponent, moments = atoms.sum(terms)
+    exponent += 0 if atoms.escape is None else atoms.escape
 
     def advance(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
         history, total = carry

@@ -63,7 +63,8 @@ class Purpose(Protocol):
     def update(self, memory: Any, survey: Survey) -> Any:
         """With what a panel shows even if it is not accurate."""
 
-    def tests(self, memory: Any, survey: Survey, rates: Array) -> Tests: ...
+    def tests(self, memory: Any, survey: Survey, rates: Array, deficits: Array) -> Tests:
+        """`deficits` are the logarithms of the factors by which rates were raised."""
 
     def judge(
         self, memory: Any, survey: Survey, size: Array, share: Array, least: Array
@@ -73,9 +74,13 @@ class Purpose(Protocol):
 
 @pytree
 class ForIntegrals:
-    """Integrals of some functions of the rate. The memory is their size so far."""
+    """Integrals of some functions of the rate. The memory is their size so far.
+
+    If they are `logarithmic`, the first grows as −log b at low rates, and the others level off.
+    """
 
     integrands: Callable[[Array], list[Array]] = static()
+    logarithmic: bool = static()
 
     @property
     def is_bounded(self) -> bool:
@@ -87,12 +92,14 @@ class ForIntegrals:
     def update(self, memory: Array, survey: Survey) -> Array:
         return memory
 
-    def tests(self, memory: Array, survey: Survey, rates: Array) -> Tests:
+    def tests(self, memory: Array, survey: Survey, rates: Array, deficits: Array) -> Tests:
         values = self.integrands(rates)
         shifted = self.integrands(rates * (1 + 4 * float(jnp.finfo(rates.dtype).eps)))
         zero = jnp.zeros_like(rates)
-        size = sum(map(jnp.abs, values), zero)
         blur = sum((jnp.abs(a - b) for a, b in zip(values, shifted, strict=True)), zero)
+        if self.logarithmic:
+            values[0] += deficits
+        size = sum(map(jnp.abs, values), zero)
         return Tests(values, size, size, blur)
 
     def judge(
@@ -142,7 +149,7 @@ class ForLaw(NamedTuple):
         gap = jnp.maximum(_greater(earlier, bound), 1 / self.greatest)
         return _LawMemory(lowest, gap, memory.weight * jnp.exp((lowest - memory.lowest) / gap))
 
-    def tests(self, memory: _LawMemory, survey: Survey, rates: Array) -> Tests:
+    def tests(self, memory: _LawMemory, survey: Survey, rates: Array, deficits: Array) -> Tests:
         huge, eps = huge_rate(rates.dtype), float(jnp.finfo(rates.dtype).eps)
         # An atom that is faster than any point of the contour counts only by its mean.
         fastest = jnp.minimum(8 * (self.total_shape + 4) / self.least, huge**0.9)[None]
@@ -155,7 +162,7 @@ class ForLaw(NamedTuple):
         pole = relevance / (level * level + (np.pi / 2) ** 2)
         counted = relevance * jnp.exp(jnp.minimum(survey.lowest[None] - rates, 0) / gap[None])
         blur = 4 * eps * relevance * (1 + rates / distance)
-        values = [2 * pole, pole * level, relevance * level, log1p(ratio)]
+        values = [2 * pole, pole * level, relevance * level, log1p(ratio) + deficits]
         return Tests(values, relevance, counted, blur)
 
     def judge(

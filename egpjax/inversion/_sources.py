@@ -12,14 +12,16 @@ from jax import Array, lax
 
 from .._model import Model
 from .._numerics.blocks import map_blocks
+from .._numerics.elementary import log
 from .._numerics.loops import Mode, with_partials
 from .._numerics.stages import flatten, map_padded, padded_length, unflatten
 from .._numerics.trees import pytree, static
 from .._numerics.tuning import tuning
 from ..curves import Constant
-from ._atoms import Atoms
+from ._atoms import Atoms, Units, huge_rate, in_units
+from ._panel import Intervals
 from ._purposes import ForIntegrals, ForLaw, Purpose
-from ._time_rule import Intervals, time_rule
+from ._time_rule import time_rule
 
 _TERMS_A_GROUP = 64
 
@@ -53,29 +55,44 @@ class Span:
 
     def atoms_for_law(self, least: Array, greatest: Array, mode: Mode) -> Atoms:
         ends = lax.stop_gradient(self.model.shape_at(jnp.stack([self.start, self.stop])))
-        return self._atoms(ForLaw(least, greatest, jnp.abs(ends[1] - ends[0])), mode)
+        units = Units.near(greatest)
+        points = (positive(x / units.factor) for x in (least, greatest))
+        return self._atoms(ForLaw(*points, jnp.abs(ends[1] - ends[0])), units, mode)
 
-    def atoms_for_integral(self, integrands: Callable[[Array], list[Array]], mode: Mode) -> Atoms:
-        return self._atoms(ForIntegrals(integrands), mode)
+    def atoms_for_integral(self, purpose: ForIntegrals, units: Units, mode: Mode) -> Atoms:
+        return self._atoms(purpose, units, mode)
 
-    def _atoms(self, purpose: Purpose, mode: Mode) -> Atoms:
+    def rates_at(self, times: Array, units: Units) -> tuple[Array, Array]:
+        """At times of shape (atoms, laws): the rates in these units, and their deficits."""
+        return in_units(self.model.rate_at(times), self.model.log_rate_at(times), units)[:2]
+
+    def _atoms(self, purpose: Purpose, units: Units, mode: Mode) -> Atoms:
         model, intervals = self.model, Intervals(self.start, self.stop, self.shortfall)  # type: ignore[arg-type]
         if isinstance(model.rate, Constant) and model.is_analytic():
-            return _one_atom(model, intervals, mode)
-        atoms = time_rule(model, intervals, purpose, mode)
-        if self.with_jumps and model.may_jump():
-            return atoms.prepend(*model.jumps_within(self.start, self.stop))
-        return atoms
+            weights = _whole_growth(model, intervals)[None]
+            rates, deficits = self.rates_at(jnp.ones_like(weights), units)
+            atoms = Atoms.of(weights, jnp.minimum(rates, huge_rate(rates.dtype)), mode)
+            return dataclasses.replace(atoms, escape=(weights * deficits)[0], unit=units.factor)
+        atoms = time_rule(model, intervals, units, purpose, mode)
+        if not (self.with_jumps and model.may_jump()):
+            return atoms
+        masses = model.jumps_within(self.start, self.stop)[0]
+        rates, deficits = self.rates_at(
+            jnp.broadcast_to(model.jumps()[0][:, None], masses.shape), units
+        )
+        huge = huge_rate(rates.dtype)
+        rates = jnp.where((masses == 0) | (rates > huge), huge, rates)
+        return atoms.prepend(masses, rates).escaping((masses * deficits).sum(0))
 
 
-def _one_atom(model: Model, intervals: Intervals, mode: Mode) -> Atoms:
-    """A constant rate needs no rule in time."""
+def _whole_growth(model: Model, intervals: Intervals) -> Array:
+    """The weight of the one atom that a constant rate needs."""
     start, stop, shortfall = intervals
     ordered = (start >= 0) & (stop >= start) & (stop < np.inf)
     start, stop = jnp.where(ordered, start, 0), jnp.where(ordered, stop, 0)
     slope = model.slope_at(jnp.where(shortfall == 0, 1, stop))
     weight = model.growth(start, stop) + jnp.where(shortfall == 0, 0, shortfall * slope)
-    return Atoms.of(jnp.where(ordered, weight, np.nan)[None], model.rate_at(stop)[None], mode)
+    return jnp.where(ordered, weight, np.nan)
 
 
 @pytree
@@ -100,8 +117,11 @@ class Terms:
         size = min(self.weights.shape[-1], _TERMS_A_GROUP)
         return Atoms.of(self.weights.T, self.rates.T, mode, size)
 
-    def atoms_for_integral(self, integrands: Callable[[Array], list[Array]], mode: Mode) -> Atoms:
-        return Atoms.of(self.weights.T, self.rates.T, mode)
+    def atoms_for_integral(self, purpose: ForIntegrals, units: Units, mode: Mode) -> Atoms:
+        weights, rates = self.weights.T, self.rates.T
+        scaled, deficits, _ = in_units(rates, log(rates), units)
+        scaled = jnp.where(rates < np.inf, jnp.minimum(scaled, huge_rate(rates.dtype)), np.nan)
+        return Atoms.of(weights, scaled, mode).escaping((weights * deficits).sum(0))
 
 
 Source = Span | Terms
@@ -160,13 +180,22 @@ def positive(x: Array) -> Array:
 
 
 def integrate(
-    integrands: Callable[..., list[Array]], source: Source, *arguments: Array
+    integrands: Callable[..., list[Array]],
+    source: Source,
+    *arguments: Array,
+    unit: Array | None = None,
+    logarithmic: bool = False,
 ) -> list[Array]:
-    """∫ g(b) da for each g in `integrands(b, *arguments)`, in compiled code. NaN for a bad or
-    unresolved law."""
+    """∫ g(unit × b) da for each g in `integrands(unit × b, *arguments)`, in compiled code. NaN for
+    a bad or unresolved law.
+
+    With a `unit` near 1/b, rates can be beyond the range of floats. If the integrands are
+    `logarithmic`, as for `ForIntegrals`, so can their products with it: what the first integral
+    then lacks is one more result.
+    """
 
     def on_block(shared: Source, columns: Any, mode: Mode) -> list[Array]:
-        laws, flat = shared.joined(columns[0]), columns[1]
+        laws, (factor, *flat) = shared.joined(columns[0]), columns[1]
 
         def at(rates: Array, flat: Any) -> list[Array]:
             return integrands(rates, *(jnp.broadcast_to(x, rates.shape) for x in flat))
@@ -174,7 +203,14 @@ def integrate(
         def terms(weights: Array, rates: Array) -> list[Array]:
             return [weights * value for value in at(rates, flat)]
 
-        atoms = laws.atoms_for_integral(lambda rates: at(rates, lax.stop_gradient(flat)), mode)
-        return [jnp.where(atoms.valid, total, np.nan) for total in atoms.sum(terms)]
+        tiny = jnp.finfo(factor.dtype).tiny
+        units = Units(lax.stop_gradient(factor), np.sqrt(tiny) if logarithmic else 4 * tiny)
+        purpose = ForIntegrals(lambda rates: at(rates, lax.stop_gradient(flat)), logarithmic)
+        atoms = laws.atoms_for_integral(purpose, units, mode)
+        totals = [*atoms.sum(terms), *[atoms.escape] * logarithmic]
+        valid = atoms.valid if logarithmic else atoms.valid & (atoms.escape == 0)
+        return [jnp.where(valid, total, np.nan) for total in totals]
 
-    return each_law(with_partials(on_block), source, *arguments)
+    dtype = jax.tree.leaves(source)[-1].dtype
+    unit = np.ones((), dtype) if unit is None else unit
+    return each_law(with_partials(on_block), source, unit, *arguments)

@@ -1,7 +1,6 @@
 """Sums of independent gamma variables, and what every law that is such a sum can do."""
 
 import math
-from functools import partial
 from typing import Any, ClassVar
 
 import jax
@@ -10,11 +9,20 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._numerics.checks import require_nonnegative, require_number, require_positive, require_size
-from .._numerics.elementary import log1p
+from .._numerics.checks import (
+    is_nonnegative,
+    is_positive,
+    require_nonnegative,
+    require_number,
+    require_positive,
+    require_size,
+)
+from .._numerics.compiling import compiled
+from .._numerics.elementary import log1p, power
 from .._numerics.law import Law, LogValues
-from .._numerics.stages import array_module
+from .._numerics.stages import array_module, staged
 from .._numerics.trees import as_floats, pytree
+from ..inversion._atoms import Units
 from ..inversion._contour import Contour, Method, block_lengths, log_values
 from ..inversion._sources import Source, Terms, integrate
 from ..random._gamma import draw_gamma
@@ -39,11 +47,21 @@ class GammaSumLaw(Law):
 
     def cumulant(self, n: int) -> Array:
         """The n-th cumulant, (n − 1)! ∫ da / bⁿ: the mean for n = 1, the variance for n = 2."""
-        return self._call(_cumulant, n=require_size("n", n))
+        factor = math.factorial(require_size("n", n) - 1)
+        moment = self._call(_moments, n)
+        return moment if factor == 1 else moment * float(factor)
+
+    def mean(self) -> Array:
+        """The expectation, ∫ da / b."""
+        return self.cumulant(1)
+
+    def var(self) -> Array:
+        """The variance, ∫ da / b²."""
+        return self.cumulant(2)
 
     def total_shape(self) -> Array:
         """∫ da: the sum of the shapes, or the growth of the shape function."""
-        return self._call(_cumulant, n=0)
+        return self._call(_total_shape)
 
     def _source(self) -> Source:
         raise NotImplementedError
@@ -65,15 +83,12 @@ class GammaSumLaw(Law):
     def _blocks(self, size: int) -> tuple[int, int]:
         return block_lengths(size, shared=math.prod(self._batch_shape() or ()) == 1)
 
-    def _moment(self, n: int) -> Array:
-        """∫ da / bⁿ."""
-        return integrate(lambda rates: [(1 / rates) ** n], self._source())[0]
+    def _moment(self, n: Array) -> Array:
+        """∫ da / bⁿ. With the order as data, all share one compilation."""
+        raise NotImplementedError
 
-    def _mean(self) -> Array:
-        return self._moment(1)
-
-    def _var(self) -> Array:
-        return self._moment(2)
+    def _total_shape(self) -> Array:
+        return integrate(lambda rates: [jnp.ones_like(rates)], self._source(), logarithmic=True)[0]
 
 
 def _is_default(method: Method | None) -> bool:
@@ -89,27 +104,41 @@ def _by_method(source: Source, x: Array, method: Method) -> tuple[Array, Array]:
     )
 
 
-@partial(jax.jit, static_argnames="n")
-def _cumulant(law: GammaSumLaw, n: int) -> Array:
-    return law._moment(n) * float(math.factorial(max(n - 1, 0)))
+@staged()
+def _moments(law: GammaSumLaw, n: Array) -> Array:
+    return law._map(_moment, n)
+
+
+@compiled()
+def _moment(law: GammaSumLaw, n: Array) -> Array:
+    return law._moment(n)
+
+
+@jax.jit
+def _total_shape(law: GammaSumLaw) -> Array:
+    return law._total_shape()
 
 
 @jax.jit
 def _laplace_transform(law: GammaSumLaw, real: Array, imaginary: Array | None = None) -> Array:
     endless = real == np.inf
+    parts = [jnp.where(endless, 1, real)] + ([] if imaginary is None else [imaginary])
+    size = lax.stop_gradient(sum(map(jnp.abs, parts)))
+    unit = 1 / Units.near(size).factor
 
     def integrands(rates: Array, real: Array, *imaginary: Array) -> list[Array]:
         beyond = real <= -rates
-        ratio = jnp.where(beyond, 0, real / rates)
-        parts = [log1p(ratio)]
+        decay, phase = log1p(jnp.where(beyond, 0, real / rates)), []
         if imaginary:
             slope = jnp.where(beyond, 0, imaginary[0] / jnp.where(beyond, 1, rates + real))
-            parts = [parts[0] + 0.5 * log1p(slope * slope), jnp.arctan(slope)]
+            decay, phase = decay + 0.5 * log1p(slope * slope), [jnp.arctan(slope)]
         # Any weight beyond the branch point settles the answer, so it must not be refined away.
-        return [jnp.where(beyond, 1e30, 0).astype(rates.dtype), *parts]
+        return [decay, jnp.where(beyond, 1e30, 0).astype(rates.dtype), *phase]
 
-    arguments = [jnp.where(endless, 1, real)] + ([] if imaginary is None else [imaginary])
-    beyond, decay, *phase = integrate(integrands, law._source(), *arguments)
+    decay, beyond, *phase, escape = integrate(
+        integrands, law._source(), *(s * unit for s in parts), unit=unit, logarithmic=True
+    )
+    decay += jnp.where(size > 0, escape, 0)
     size = jnp.where(beyond > 0, np.inf, jnp.where(endless & (decay > 0), 0, jnp.exp(-decay)))
     return (
         size
@@ -157,6 +186,16 @@ class GammaSum(GammaSumLaw):
 
     def _source(self) -> Terms:
         return Terms(self.shapes, self.rates)  # type: ignore[arg-type]
+
+    def _moment(self, n: Array) -> Array:
+        shapes, rates, n = jnp.broadcast_arrays(self.shapes, self.rates, n[..., None])
+        valid = is_nonnegative(shapes) & is_positive(rates)
+        # In two halves, neither factor overflows unless the product does.
+        half = jnp.minimum(power(rates, -n / 2), jnp.finfo(rates.dtype).max)
+        return jnp.where(valid, shapes * half * half, np.nan).sum(-1)
+
+    def _mean(self) -> Array:
+        return self._moment(jnp.ones((), jnp.result_type(self.rates)))
 
     def _is_zero(self) -> Array:
         return jnp.all(self._source().weights == 0, axis=-1)

@@ -9,25 +9,18 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._model import Model
 from .._numerics.checks import require, require_nonnegative, require_number, require_positive
-from .._numerics.compiling import compiled
-from .._numerics.elementary import by_precision, log
+from .._numerics.elementary import log
 from .._numerics.quantiles import exponential
-from .._numerics.stages import flatten, staged
+from .._numerics.stages import staged
 from .._numerics.trees import is_concrete, pytree
 from ..inversion._discretized import DiscretizedRate, cdf_bounds, cdf_bounds_of_width
 from ..inversion._short import log_density
-from ..inversion._sources import Span, integrate
+from ..inversion._sources import Span
 from ..random._stream import Stream
 from ..samplers import Exact
 from ._gamma_sum import GammaSumLaw
-
-UNRESOLVED = (
-    "The shape and rate could not be integrated to working precision over this interval. List "
-    "their jumps and kinks in `breaks`; if the rate oscillates, list its turning points too. A "
-    "method's own limit on work may also have been reached: see its documentation."
-)
+from ._moments import rate_moment
 
 
 @pytree
@@ -91,14 +84,6 @@ class Increment(GammaSumLaw):
 
         return self._call(run, x, eps, 1 if cutoff is None else cutoff, width)
 
-    def mean(self) -> Array:
-        """The expectation, ∫ da / b."""
-        return self._call(_mean_or_variance, 1)
-
-    def var(self) -> Array:
-        """The variance, ∫ da / b²."""
-        return self._call(_mean_or_variance, 2)
-
     def _values(self, x: ArrayLike, name: str | None, log: bool) -> Any:
         """The densities of many increments, as in a likelihood, have a cheaper method."""
         if name != "pdf" or np.size(self.start) == np.size(self.stop) == 1:
@@ -120,7 +105,7 @@ class Increment(GammaSumLaw):
 
     def _explain_nan(self) -> None:
         self.process.explain(self.start, self.stop)
-        raise ValueError(UNRESOLVED)
+        raise ValueError(self.process.unresolved())
 
     def _source(self) -> Span:
         return Span(self.process, self.start, self.stop)
@@ -128,19 +113,8 @@ class Increment(GammaSumLaw):
     def _is_zero(self) -> Array:
         return self.process.shape_at(self.stop) == self.process.shape_at(self.start)
 
-    def _moment(self, n: int) -> Array:
-        return self._unless_divergent(super()._moment(n), n)
-
-    def _unless_divergent(self, moment: Array, n: Any) -> Array:
-        """Infinite if it failed because da / bⁿ, per unit of log t, does not shrink towards 0."""
-        model: Model = lax.stop_gradient(self.process)
-        depth = by_precision(self.stop.dtype, 1e-6, 1e-20)
-        times = jnp.tensordot(
-            np.array([depth**2, depth], self.stop.dtype), lax.stop_gradient(self.stop), 0
-        )
-        near, far = (log(t * model.slope_at(t)) - n * log(model.rate_at(t)) for t in times)
-        diverges = (self.start == 0) & (near >= far - 1e-4) & (far > -np.inf)
-        return jnp.where(jnp.isnan(moment) & diverges, np.inf, moment)
+    def _moment(self, n: Array) -> Array:
+        return rate_moment(self._source(), n)
 
     def _quantile_guess(self, log_cdf: Array, log_sf: Array) -> Array:
         """The mean by the midpoint rule, which is cheap to compile and finite even if it is not."""
@@ -172,25 +146,6 @@ class Increment(GammaSumLaw):
         return draws.reshape(shape)
 
 
-@staged()
-def _mean_or_variance(law: Increment, n: Array) -> Array:
-    def on_block(law: Increment, n: Array) -> Array:
-        ends = (flatten(t, n.shape) for t in (law.start, law.stop))
-        return _first_or_second_moment(Increment(law.process, *ends), n)
-
-    return law._map(on_block, n)
-
-
-@compiled()
-def _first_or_second_moment(law: Increment, n: Array) -> Array:
-    """With the order as data, both share one compilation."""
-
-    def integrands(rates: Array, n: Array) -> list[Array]:
-        return [1 / rates / jnp.where(n == 2, rates, 1)]
-
-    return law._unless_divergent(integrate(integrands, law._source(), n)[0], n)
-
-
 @staged("log")
 def _densities(law: Increment, x: Array, log: bool) -> Array:
     def on_block(law: Increment, x: Array) -> Array:
@@ -204,7 +159,7 @@ def _densities(law: Increment, x: Array, log: bool) -> Array:
 @jax.jit
 def _first_eps(law: Increment) -> Array:
     """A twentieth of the mean of 1/b: few cells, yet fine enough to predict the width from."""
-    ratio = law._mean() / law._moment(0)
+    ratio = law._moment(jnp.ones((), law.stop.dtype)) / law._total_shape()
     return lax.stop_gradient(
         jnp.nan_to_num(jnp.nanmax(ratio, initial=0) / 20, posinf=1) + jnp.finfo(ratio.dtype).tiny
     )

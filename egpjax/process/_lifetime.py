@@ -1,25 +1,28 @@
 """The time until a path first passes a threshold: P(τ > t) is the increment's cdf there."""
 
+import dataclasses
+import math
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._model import Model
+from .._numerics.blocks import when_any
 from .._numerics.checks import require, require_nonnegative, require_number
 from .._numerics.compiling import compiled, is_small
 from .._numerics.elementary import log
-from .._numerics.law import Law, LogValues, quantiles
+from .._numerics.law import Law, LogValues, may_be_infinite, quantiles
 from .._numerics.stages import staged
-from .._numerics.trees import is_concrete, pytree
-from ..inversion._atoms import usable_rates
+from .._numerics.trees import is_concrete, is_eager, pytree
+from ..inversion._atoms import huge_rate
 from ..inversion._contour import block_lengths, inverse
 from ..inversion._kernel import Inverse
 from ..inversion._sources import Span
 from ..random._stream import stream_for
-from ._increment import UNRESOLVED
 from ._life_moments import life_moments
 from ._outlook import Outlook, survey
 
@@ -45,9 +48,10 @@ class Lifetime(Law):
     _batched: ClassVar = {"threshold": 0, "start": 0, "level": 0}
 
     def hazard(self, t: ArrayLike) -> Array:
-        """The failure rate pdf / sf. It is accurate even where both underflow."""
+        """The failure rate pdf / sf. It is accurate even where both underflow, and at infinity
+        it is the limit."""
         require_number("x", t)
-        return self._call(_hazards, t)
+        return self._call(_hazards, t, to_infinity=may_be_infinite(t))
 
     def mean(self) -> Array:
         """The mean life."""
@@ -73,7 +77,7 @@ class Lifetime(Law):
         typical = np.exp(self._search_start(self.start, self.start)[0])
         for reach in (1, 4, 64):
             self.process.explain(self.start, self.start + reach * typical)
-        raise ValueError(UNRESOLVED)
+        raise ValueError(self.process.unresolved())
 
     def _margin(self) -> Array:
         margin = self.threshold - self.level
@@ -84,6 +88,10 @@ class Lifetime(Law):
         return self._margin()
 
     def _evaluate(self, t: Array) -> LogValues:
+        return self._with_hazard(t)[0]
+
+    def _with_hazard(self, t: Array) -> tuple[LogValues, Array]:
+        """Staged. With the logarithm of the hazard."""
         return life_values(self.process, self.start, _margin(self), t)
 
     def _blocks(self, size: int) -> tuple[int, int]:
@@ -91,6 +99,10 @@ class Lifetime(Law):
 
     def _is_zero(self) -> Array:
         return self._margin() == 0
+
+    def _nudged(self, factor: float) -> list[Law]:
+        margin = _margin(self)
+        return [dataclasses.replace(self, threshold=margin * factor, level=0 * self.level)]
 
     def _outlook(self) -> Outlook:
         """Staged."""
@@ -125,9 +137,24 @@ def _landmarks(outlook: Outlook, margin: Array) -> tuple[Array, Array]:
     return outlook.map(of_one, margin)
 
 
-@staged()
-def _hazards(life: Lifetime, t: Array) -> Array:
-    return life._map(lambda life, t: _hazard(t, life._evaluate(_within_life(t))), t)
+@staged("to_infinity")
+def _hazards(life: Lifetime, t: Array, to_infinity: bool) -> Array:
+    def on_block(life: Lifetime, t: Array) -> Array:
+        final = None
+        if to_infinity and is_eager(life, t):
+            final = _final_hazard(life)
+        elif to_infinity:
+            nothing = jnp.zeros(jax.eval_shape(_final_hazard, life).shape, t.dtype)
+            final = when_any(t == np.inf, lambda _: _final_hazard(life), nothing)
+        return _hazard(t, final, *life._with_hazard(_within_life(t)))
+
+    return life._map(on_block, t)
+
+
+@compiled()
+def _final_hazard(life: Lifetime) -> Array:
+    margin = life._widest_margin()
+    return jnp.where(margin == 0, 0, life._outlook().map(Outlook.final_hazard, margin))
 
 
 @compiled(quick=is_small)
@@ -136,41 +163,59 @@ def _within_life(t: Array) -> Array:
 
 
 @compiled(quick=is_small)
-def _hazard(t: Array, values: LogValues) -> Array:
-    idle = (values.pdf == -np.inf) | ((t < 0) | (t == np.inf)) & ~jnp.isnan(values.pdf)
-    return jnp.where(idle, 0, jnp.exp(jnp.where(idle, 0, values.pdf - values.sf)))
+def _hazard(t: Array, final: Array | None, values: LogValues, log_hazard: Array) -> Array:
+    idle = (log_hazard == -np.inf) | (t < 0) | (t == np.inf)
+    hazard = jnp.where(idle, 0, jnp.exp(jnp.where(idle, 0, log_hazard)))
+    hazard = hazard if final is None else jnp.where(t == np.inf, final, hazard)
+    return jnp.where(jnp.isnan(values.sf), np.nan, hazard)
 
 
-def life_values(model: Model, start: Array, margin: Array, t: Array) -> LogValues:
-    """Staged. The reliability is the increment's cdf F at the margin, and the density is a′(t)
-    times −∂F/∂w for an atom of rate b(t)."""
-    stop, shortfall, point, rate, slope = _increment_until(model, start, margin, t)
-    return _as_life(inverse(Span(model, start, stop, shortfall), point, rate), margin, slope)
+def life_values(model: Model, start: Array, margin: Array, t: Array) -> tuple[LogValues, Array]:
+    """Staged, with the logarithm of the hazard. The reliability is the increment's cdf F at the
+    margin, and the density is a′(t) times −∂F/∂w for an atom of rate b(t)."""
+    stop, shortfall, point, now, slope, overflows = _increment_until(model, start, margin, t)
+    increment = inverse(Span(model, start, stop, shortfall), point, now)
+    return _as_life(increment, margin, slope, overflows)
 
 
 @compiled(quick=is_small)
 def _increment_until(model: Model, start: Array, margin: Array, t: Array) -> tuple[Array, ...]:
     """The end of the increment and what rounding took from it, the point at which to invert its
-    law, and the rate and the shape's slope just before that end."""
+    law, a time just before that end and the shape's slope then, and whether the shape is so large
+    that not even the logarithm of the reliability has room."""
     limits = jnp.finfo(t.dtype)
+    overflows = _overflows(*lax.stop_gradient((model, start + t, margin)))
+    t = jnp.where(overflows, 0, t)
     stop = start + t
     if model.may_jump():
         # However short it is, an interval holds a jump that comes just after its start.
         least = jnp.where(t > 0, start * (1 + 2 * float(limits.eps)), 0)
         stop = stop + lax.stop_gradient(jnp.maximum(least - stop, 0))
     shortfall = lax.stop_gradient(t - (stop - start))
-    now = jnp.maximum(model.interior(start, stop)[1], float(limits.tiny) ** 0.75)
+    now = model.interior(start, stop)[1]
+    now = jnp.where(now > 0, now, float(limits.tiny) ** 0.75)
     point = jnp.where(margin == 0, 1, margin)
-    return stop, shortfall, point, usable_rates(model.rate_at(now)), model.slope_at(now)
+    return stop, shortfall, point, now, model.slope_at(now), overflows
+
+
+def _overflows(model: Model, stop: Array, margin: Array) -> Array:
+    huge = huge_rate(stop.dtype)
+    needed = model.log_rate_at(stop) + log(margin)
+    return (model.shape_at(stop) > huge) & (needed < math.log(huge) - 10) & (stop < np.inf)
 
 
 @compiled(quick=is_small)
-def _as_life(increment: Inverse, margin: Array, slope: Array) -> LogValues:
-    failed, flat = margin == 0, slope <= 0
-    pdf = increment.sensitivity + log(jnp.where(flat, 1, slope))
-    values = LogValues(
-        jnp.where(failed | flat, -np.inf, pdf),
+def _as_life(
+    increment: Inverse, margin: Array, slope: Array, overflows: Array
+) -> tuple[LogValues, Array]:
+    failed, flat = (margin == 0) | overflows, slope <= 0
+    log_slope = log(jnp.where(flat, 1, slope))
+    hazard = jnp.where(failed | flat, -np.inf, increment.relative + log_slope)
+    values = (
+        jnp.where(failed | flat, -np.inf, increment.sensitivity + log_slope),
         jnp.where(failed, 0, increment.sf),
         jnp.where(failed, -np.inf, increment.cdf),
+        jnp.where(overflows & (margin > 0), np.inf, hazard),
     )
-    return LogValues(*(jnp.where(jnp.isnan(increment.cdf), np.nan, value) for value in values))
+    *law, hazard = (jnp.where(jnp.isnan(increment.cdf), np.nan, value) for value in values)
+    return LogValues(*law), hazard

@@ -11,9 +11,10 @@ from .._numerics.compiling import compiled, is_small
 from .._numerics.law import LogValues
 from .._numerics.trees import as_floats, pytree
 from ..inversion._contour import log_values
-from ..inversion._sources import Span, integrate
+from ..inversion._sources import Span
 from ._gamma_sum import GammaSumLaw
-from ._increment import UNRESOLVED, Increment
+from ._increment import Increment
+from ._moments import rate_moment
 from ._outlook import Outlook
 
 _MORE_PANELS = 80
@@ -54,21 +55,19 @@ class Limit(GammaSumLaw):
         )
         if np.isnan(stop):
             raise ValueError(
-                "The limit is finite, but it is approached so slowly that the time or the rate "
+                "The limit is finite, but it is approached so slowly that the time or a curve "
                 "leaves the range of floats first. Use marginal(t) at a large t."
             )
-        raise ValueError(UNRESOLVED)
+        raise ValueError(self.process.unresolved())
 
     def _zero(self) -> Array:
         return jnp.zeros((), self.process.breaks.dtype)
 
-    def _settling_time(self, n: int | None = None) -> Array:
+    def _settling_time(self, n: Array | None = None) -> Array:
         """When the law, or ∫ da / bⁿ, stops changing."""
         outlook = Outlook.of(lax.stop_gradient(self.process), self._zero())
         if n is not None:
-            return outlook.settling_time(
-                outlook.growth * jnp.where(outlook.growth > 0, 1 / outlook.rates, 0) ** n
-            )
+            return outlook.settling_time(outlook.moment_steps(n))
         # The typical size of the limit is about where Λ(1/size) = 1.
         sizes = np.exp2(np.arange(-100, 101, 4)).astype(outlook.times.dtype)
         exponents = jax.vmap(lambda s: outlook.exponent_steps(s).sum())(sizes)
@@ -92,10 +91,15 @@ class Limit(GammaSumLaw):
     def _last(self) -> Array:
         return _span_and_last(self)[1]
 
-    def _moment(self, n: int) -> Array:
-        stop = self._settling_time(n)
-        (moment,) = integrate(lambda rates: [(1 / rates) ** n], self._until(stop))
-        return jnp.where(stop == np.inf, np.inf, moment)
+    def _moment(self, n: Array) -> Array:
+        stop = jax.vmap(self._settling_time)(n.ravel()).reshape(n.shape)
+        return jnp.where(stop == np.inf, np.inf, rate_moment(self._until(stop), n))
+
+    def _total_shape(self) -> Array:
+        stop = self._settling_time(self._zero())
+        span = self._until(stop)
+        total = Increment(span.model, span.start, span.stop)._total_shape()
+        return jnp.where(stop == np.inf, np.inf, total)
 
     def _quantile_guess(self, log_cdf: Array, log_sf: Array) -> Array:
         return jnp.zeros_like(log_cdf)

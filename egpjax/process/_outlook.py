@@ -12,11 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.special import logsumexp
 
 from .._model import Model
 from .._numerics.compiling import compiled
-from .._numerics.elementary import by_precision, log1p
+from .._numerics.elementary import by_precision
 from .._numerics.reductions import reduce_rows
+from .._numerics.roots import find_root
 from ..inversion._atoms import huge_rate
 
 _STEPS_A_DOUBLING = 2
@@ -24,14 +26,14 @@ _TREND_STEPS = 6
 
 
 class Outlook(NamedTuple):
-    """Each step of time, and on it the shape's growth and the rate's greatest probed value.
+    """Each step of time, and on it the shape's growth and the greatest probed log b.
 
     The curves can be evaluated on the first `known` steps only; later ones have no growth.
     """
 
     times: Array
     growth: Array
-    rates: Array
+    log_rates: Array
     known: Array
 
     @classmethod
@@ -43,15 +45,15 @@ class Outlook(NamedTuple):
         times = np.exp2(powers).astype(start.dtype)
         edges = start + np.concatenate([np.zeros(1, start.dtype), times])
         growth = jnp.diff(model.shape_at(edges))
-        rates = model.rate_at(jnp.stack([edges[1:], (edges[1:] + edges[:-1]) / 2, edges[:-1]]))
+        rates = model.log_rate_at(jnp.stack([edges[1:], (edges[1:] + edges[:-1]) / 2, edges[:-1]]))
         # Rounding may put a rate at 0 next to the origin, so only what follows a good step counts.
-        good = (rates[0] > 0) & jnp.isfinite(growth) & jnp.isfinite(model.slope_at(edges[1:]))
+        good = (rates[0] > -np.inf) & jnp.isfinite(growth) & jnp.isfinite(model.slope_at(edges[1:]))
         step = lax.iota(np.int32, len(times))
         first_good = lax.argmax(jnp.append(good, True), 0, np.int32)
         known = lax.argmax(jnp.append(~good & (step > first_good), True), 0, np.int32)
         usable = step < known
         growth = jnp.where(usable & good, jnp.maximum(growth, 0), 0)
-        rates = jnp.where(usable & good, jnp.fmax(rates[0], jnp.fmax(rates[1], rates[2])), 1)
+        rates = jnp.where(usable & good, jnp.fmax(rates[0], jnp.fmax(rates[1], rates[2])), 0)
         return cls(jnp.asarray(times), growth, rates, known)
 
     def map(self, function: Callable[..., Any], *arguments: Array) -> Any:
@@ -69,7 +71,35 @@ class Outlook(NamedTuple):
 
     def exponent_steps(self, s: Array) -> Array:
         """Each step's share of Λ, a little too small."""
-        return self.growth * log1p(jnp.minimum(s / self.rates, huge_rate(self.rates.dtype)))
+        return self.growth * jax.nn.softplus(jnp.log(s) - self.log_rates)
+
+    def moment_steps(self, n: Array | int) -> Array:
+        """Each step's share of ∫ da / bⁿ."""
+        return jnp.where(self.growth > 0, jnp.exp(jnp.log(self.growth) - n * self.log_rates), 0)
+
+    def final_hazard(self, margin: Array) -> Array:
+        """The limit of the hazard, from its trend where the steps end.
+
+        By then it is a′ log(1 + s/b), for the saddle point s at which ∫ da / (b + s) = margin.
+        """
+        steps = lax.iota(np.int32, len(self.times))
+        # Steps with a huge shape leave no room for the sum.
+        usable = (steps < self.known) & (jnp.cumsum(self.growth) < huge_rate(margin.dtype))
+        ends = jnp.maximum(usable.sum() - 1 - np.array([2 * _TREND_STEPS, 0], np.int32), 1)
+        growth = jnp.where(steps[None] <= ends[:, None], self.growth[None], 0)
+
+        def shortfall(log_s: Array) -> Array:
+            terms = -jnp.logaddexp(self.log_rates[None], log_s[:, None])
+            return jnp.log(margin) - logsumexp(terms, axis=1, b=growth)
+
+        bound = -2 * float(np.log(jnp.finfo(margin.dtype).tiny))
+        log_s = find_root(shortfall, jnp.zeros(2, margin.dtype), -bound, bound)
+        slopes = self.growth[ends] / (self.times[ends] - self.times[ends - 1])
+        earlier, later = slopes * jax.nn.softplus(log_s - self.log_rates[ends])
+        trend = jnp.where(
+            later > 1.001 * earlier, np.inf, jnp.where(later < earlier / 1.001, 0, later)
+        )
+        return jnp.where(self.converges(self.exponent_steps(1 / margin)), 0, trend)
 
     def converges(self, steps: Array) -> Array:
         """Whether a sum over the steps is still shrinking, as a power of t, where they end."""

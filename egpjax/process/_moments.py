@@ -1,0 +1,89 @@
+"""The integrals ∫ da / bⁿ that give an increment's cumulants, also where they nearly diverge."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._model import Model
+from .._numerics.elementary import by_precision, log, power, power_of_two_near
+from .._origin import PowerLaws, first_piece, may_be_singular, power_laws
+from ..inversion._sources import Span, integrate
+
+
+def rate_moment(span: Span, n: Array) -> Array:
+    """For n ≥ 1, in compiled code: infinite if it diverges or overflows, and NaN if unresolved.
+
+    Next to a singular origin, where b = B u^r in the share u of a mass A, it is A / (Bⁿ (1 − nr)).
+    """
+    model, shape = span.model, jnp.broadcast_shapes(span.batch_shape, n.shape)
+    start, stop, n = (jnp.broadcast_to(x, shape).ravel() for x in (span.start, span.stop, n))
+    near_origin = jnp.zeros_like(n)
+    if may_be_singular(model):
+        horizon = first_piece(model, stop)
+        laws = power_laws(model, start, horizon)
+        near_origin, error = _near_origin(laws, n)
+        start = jnp.where(laws.share > 0, laws.share * horizon, start)
+    log_rate, overflows = _typical_rate(*lax.stop_gradient((model, start, stop, n)))
+    unit = power_of_two_near(jnp.exp(jnp.clip(-log_rate, *_log_range(n.dtype))))
+    (scaled,) = integrate(
+        lambda rates, n: [power(1 / rates, n)],
+        dataclasses.replace(span, start=start, stop=stop, shortfall=None),
+        n,
+        unit=unit,
+    )
+    # In two halves, neither factor overflows unless the product does.
+    half = power(unit, lax.stop_gradient(n) / 2)
+    moment = jnp.where(scaled == 0, 0, scaled * half * half) + near_origin
+    if may_be_singular(model):
+        moment = jnp.where(error > by_precision(n.dtype, 1e-3, 1e-9) * moment, np.nan, moment)
+    # An infinite answer may be too hard for the quadrature, but a bad model must still show.
+    endless = (overflows | (near_origin == np.inf)) & _looks_valid(model, start, stop)
+    reaches_zero = (
+        (model.log_rate_at(stop) == -np.inf) & (stop > start) & (model.slope_at(stop) > 0)
+    )
+    return jnp.where(reaches_zero, np.nan, jnp.where(endless, np.inf, moment)).reshape(shape)
+
+
+def _log_range(dtype: np.dtype) -> tuple[float, float]:
+    limit = -float(np.log(jnp.finfo(dtype).tiny)) - 1
+    return -limit, limit
+
+
+def _near_origin(laws: PowerLaws, n: Array) -> tuple[Array, Array]:
+    """The closed form, and its error. An exponent within its own error of diverging does so."""
+    eps = float(jnp.finfo(n.dtype).eps)
+    margin, doubt = 1 - n * laws.ratio, 3 * n * laws.drift
+    finite = margin > doubt + 32 * eps
+    margin, empty = jnp.where(finite, margin, 1), laws.mass == 0
+    size = jnp.exp(log(jnp.where(empty, 1, laws.mass)) - n * laws.log_rate)
+    # The logarithms lose digits, so they serve only where the plain product leaves the floats.
+    half = power(laws.rate, -n / 2)
+    plain = (half > 0) & (half < np.inf)
+    half = jnp.where(plain, half, 1)
+    value = jnp.where(empty, 0, jnp.where(plain, laws.mass * half * half, size) / margin)
+    diverges = ~finite & (laws.share > 0) & ~(empty & (laws.ratio * n < 1))
+    return jnp.where(diverges, np.inf, value), lax.stop_gradient(value * doubt / margin)
+
+
+def _typical_rate(model: Model, start: Array, stop: Array, n: Array) -> tuple[Array, Array]:
+    """log b at the end where da / bⁿ is greater, and whether that alone shows an overflow."""
+    ends = jnp.stack([start, stop])
+    log_rates = model.log_rate_at(ends)
+    sizes = log(ends * model.slope_at(ends)) - n[None] * log_rates
+    sizes = jnp.where(jnp.isfinite(sizes), sizes, -np.inf)
+    # At the origin nothing has accrued yet, but a regular rate there may be the lowest by far.
+    early = jnp.where(start == 0, log_rates[0] < log_rates[1], sizes[0] > sizes[1])
+    log_rate = jnp.where(early & jnp.isfinite(log_rates[0]), log_rates[0], log_rates[1])
+    limits = jnp.finfo(n.dtype)
+    overflows = sizes.max(0) + float(np.log(limits.eps)) > float(np.log(limits.max))
+    return jnp.where(jnp.isfinite(log_rate), log_rate, 0), overflows & (stop > start)
+
+
+def _looks_valid(model: Model, start: Array, stop: Array) -> Array:
+    """Whether a few probes find the shape rising and the rate positive."""
+    shares = np.linspace(0, 1, 33, dtype=start.dtype)[1:, None]
+    times = start[None] + shares * (stop - start)[None]
+    good = (model.slope_at(times) >= 0) & (model.log_rate_at(times) > -np.inf)
+    return good.all(0) & (start >= 0) & (stop < np.inf)
