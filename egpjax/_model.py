@@ -57,10 +57,13 @@ class Model:
         """Also where the rate leaves the range of floats, if its formula shows by how much."""
         if isinstance(self.rate, _Formula):
             return self.rate._log_at(t)
-        rate = self.rate_at(t)
-        lost = (rate == 0) | (rate == np.inf)
-        from_formula = apply_scalar(partial(log_magnitude, self.rate), t, t.dtype)
-        return jnp.where(lost, from_formula, log(jnp.where(lost, 1, rate)))
+        return _log_of(self.rate_at, t)
+
+    def log_slope_at(self, t: Array) -> Array:
+        """log a′, in the same way."""
+        if isinstance(self.shape, _Formula):
+            return self.shape._log_slope(t)
+        return _log_of(self.slope_at, t)
 
     def slope_at(self, t: Array) -> Array:
         if isinstance(self.shape, _Formula):
@@ -262,7 +265,16 @@ def _prepare(name: str, curve: Any, dtype: np.dtype) -> Any:
 def _elementwise(curve: Callable[[Array], Array] | Traced, t: Array) -> Array:
     if isinstance(curve, _Formula):
         return curve._at(t)
+    if not t.ndim:
+        return jnp.asarray(curve(t)).astype(t.dtype).reshape(())
     return apply_scalar(curve, t, t.dtype)
+
+
+def _log_of(function: Callable[[Array], Array], t: Array) -> Array:
+    value = function(t)
+    lost = (value == 0) | (value == np.inf)
+    from_formula = apply_scalar(partial(log_magnitude, function), t, t.dtype)
+    return jnp.where(lost, from_formula, log(jnp.where(lost, 1, value)))
 
 
 def _eps(t: Array) -> float:

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from ._model import Model
 from ._numerics.blocks import when_any
-from ._numerics.elementary import by_precision, log
+from ._numerics.elementary import by_precision, log, power
 from .curves import Constant, Exponential, Power, Step
 
 _PROBES = 16
@@ -31,14 +31,16 @@ class PowerLaws(NamedTuple):
         share: t₀ over the interval's length. It is 0 where there is no continuation, and the other
             fields are then harmless stand-ins.
         mass: A.
+        log_mass: log A, which is finite even if A underflows.
         rate: B.
-        log_rate: log B, which is finite even if B underflows.
+        log_rate: log B, likewise.
         ratio: q / p.
         drift: how much the exponents still change near t₀, over p: about the error of `ratio`.
     """
 
     share: Array
     mass: Array
+    log_mass: Array
     rate: Array
     log_rate: Array
     ratio: Array
@@ -53,7 +55,7 @@ class PowerLaws(NamedTuple):
         return self.mass * self.drift <= by_precision(self.mass.dtype, 1e-4, 1e-11)
 
 
-_NONE = PowerLaws(0, 0, 1, 0, 0, 0)  # type: ignore[arg-type]
+_NONE = PowerLaws(0, 0, 0, 1, 0, 0, 0)  # type: ignore[arg-type]
 
 
 def may_be_singular(model: Model) -> bool:
@@ -80,8 +82,11 @@ def power_laws(model: Model, start: Array, horizon: Array) -> PowerLaws:
     horizon = jnp.where(wanted, horizon, 1)
 
     def measure(none: PowerLaws) -> PowerLaws:
-        depths, drift = _choose_depth(fixed, lax.stop_gradient(horizon))
-        laws = _through(model, horizon, depths, drift)
+        # An interval that ends before t₀ is all continuation.
+        least = float(jnp.finfo(horizon.dtype).tiny) ** (1 / 3)
+        reach = jnp.where(horizon > least, horizon, least)
+        depths, drift = _choose_depth(fixed, lax.stop_gradient(reach))
+        laws = _through(model, horizon, reach, depths, drift)
         return laws.where(wanted & jnp.isfinite(laws.log_rate + laws.ratio) & (laws.mass >= 0))
 
     return when_any(wanted, measure, PowerLaws(*(zero + value for value in _NONE)))
@@ -124,10 +129,10 @@ def _choose_depth(model: Model, horizon: Array) -> tuple[Array, Array]:
     return jnp.asarray(depths[:, 0])[pair], jnp.where(rows == chosen[None], drifts, 0).sum(0)
 
 
-def _through(model: Model, horizon: Array, depths: Array, drift: Array) -> PowerLaws:
+def _through(model: Model, horizon: Array, reach: Array, depths: Array, drift: Array) -> PowerLaws:
     """The power laws through the curves' values at two times."""
     shares = jnp.exp(-depths)
-    times, span = horizon[None] * shares, log(shares[1] / shares[0])
+    times, span = reach[None] * shares, log(shares[1] / shares[0])
     slopes, rates = model.slope_at(times), model.rate_at(times)
     exponents = []
     for curve, values, offset in ((model.shape, slopes, 1), (model.rate, rates, 0)):
@@ -139,5 +144,16 @@ def _through(model: Model, horizon: Array, depths: Array, drift: Array) -> Power
         exponents.append(exponent)
     p, q = exponents
     p = jnp.where(p > 0, p, np.nan)
-    mass, log_rate = times[0] * slopes[0] / p, model.log_rate_at(times[0])
-    return PowerLaws(shares[0], mass, rates[0], log_rate, q / p, lax.stop_gradient(drift / p))
+    share = lax.stop_gradient(jnp.where(horizon == reach, shares[0], times[0] / horizon))
+    share = jnp.minimum(share, 1)
+    back = jnp.where(horizon == reach, 1, share * horizon / times[0])
+    log_mass = log(times[0] / p) + model.log_slope_at(times[0]) + p * log(back)
+    return PowerLaws(
+        share,
+        times[0] * slopes[0] / p * power(back, p),
+        log_mass,
+        rates[0] * power(back, q),
+        model.log_rate_at(times[0]) + q * log(back),
+        q / p,
+        lax.stop_gradient(drift / p),
+    )

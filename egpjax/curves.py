@@ -107,6 +107,9 @@ class _Formula(Curve):
     def _slope(self, t: Array) -> Array:
         return jax.jvp(self._at, (t,), (jnp.ones_like(t),))[1]
 
+    def _log_slope(self, t: Array) -> Array:
+        return _log_or_limit(self._slope(t))
+
     def _check(self, name: str) -> None:
         for field in dataclasses.fields(self):
             label, value = f"{name}.{field.name}", getattr(self, field.name)
@@ -201,6 +204,10 @@ class Power(_Formula):
         growth = elementary.power(jnp.where(steep, 1, base), jnp.asarray(self.exponent - 1))
         return jnp.where(steep, 0, self.coefficient * self.exponent * growth)
 
+    def _log_slope(self, t: Array) -> Array:
+        slope = Power(self.coefficient * self.exponent, self.exponent - 1, self.shift)
+        return slope._log_at(t)
+
     def inverse(self, value: Array) -> Array:
         return (
             elementary.power(value / self.coefficient, 1 / jnp.asarray(self.exponent)) - self.shift
@@ -228,6 +235,9 @@ class Exponential(_Formula):
     def _log_at(self, t: Array) -> Array:
         return _log_or_limit(self.coefficient) + self.growth * t
 
+    def _log_slope(self, t: Array) -> Array:
+        return _log_or_limit(self.coefficient * self.growth) + self.growth * t
+
     def inverse(self, value: Array) -> Array:
         return elementary.log(value / self.coefficient) / self.growth
 
@@ -251,6 +261,9 @@ class Saturating(_Formula):
         # Each form where it, and its derivative, keep their digits.
         exponent = -(self.speed * t)
         return self.limit * jnp.where(exponent < -1, 1 - jnp.exp(exponent), -jnp.expm1(exponent))
+
+    def _log_slope(self, t: Array) -> Array:
+        return _log_or_limit(self.limit * self.speed) - self.speed * t
 
     def inverse(self, value: Array) -> Array:
         return -elementary.log1p(-jnp.minimum(value / self.limit, 1)) / self.speed

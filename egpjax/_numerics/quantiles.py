@@ -55,7 +55,8 @@ def _bracket(guess: Array, last: Array | None, like: Array) -> tuple[Array, ...]
     limits = jnp.finfo(like.dtype)
     lowest = jnp.asarray(np.log(limits.tiny).item() + 0.01, like.dtype)
     highest = jnp.asarray(np.log(limits.max).item() - 0.01, like.dtype)
-    highest = highest if last is None else jnp.fmin(jnp.log(last), highest)
+    # A little beyond the last, so that rounding cannot keep the search from reaching it.
+    highest = highest if last is None else jnp.fmin(jnp.log(last) + 0.01, highest)
     guess, highest, _ = jnp.broadcast_arrays(lax.stop_gradient(guess), highest, like)
     guess = jnp.clip(jnp.where(jnp.isnan(guess), 0, guess), lowest + 1, highest)
     return jnp.exp(guess), jnp.zeros_like(guess), lowest - guess, highest - guess

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .blocks import batch_size, map_blocks, when_any
+from .blocks import any_in_batch, batch_size, map_blocks, when_any
 from .trees import is_eager
 from .tuning import tuning
 
@@ -116,6 +116,16 @@ def map_padded(
     ]
     module = array_module(results)
     return jax.tree.map(lambda *blocks: module.concatenate(blocks, -1)[..., :size], *results)
+
+
+def if_any(
+    needed: Any, compute: Callable[[], Any], otherwise: Callable[[], Any], *inputs: Any
+) -> Any:
+    """A staged `compute()` if any element is `needed`. An eager call with these `inputs` does not
+    compile it until then."""
+    if is_eager(needed, inputs):
+        return compute() if np.any(needed) else otherwise()
+    return lax.cond(any_in_batch(jnp.asarray(needed)), compute, otherwise)
 
 
 def redo_where(

@@ -14,6 +14,7 @@ from .._numerics.checks import is_nonnegative, is_positive
 from .._numerics.elementary import log, power_of_two_near
 from .._numerics.loops import Mode, repeat
 from .._numerics.trees import pytree, static
+from .._origin import PowerLaws
 
 
 @pytree
@@ -27,6 +28,7 @@ class Atoms:
     The rates have been multiplied by `unit`, so the sum is X / unit. Rates that were still too low
     have been raised, which changes the law only by a factor: P(G/b ≤ x) is proportional to b^w
     while bx is tiny. So X / unit is the sum with probability exp(−`escape`), and else infinite.
+    `origin` describes the atoms next to a singular origin, even those too light for a float.
     """
 
     weights: Array
@@ -36,6 +38,7 @@ class Atoms:
     mode: Mode = static()
     escape: Array | None = None
     unit: Array | None = None
+    origin: PowerLaws | None = None
 
     @classmethod
     def of(

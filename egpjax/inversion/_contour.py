@@ -13,6 +13,7 @@ from .._model import PANELS
 from .._numerics.blocks import batch_size
 from .._numerics.checks import require_size
 from .._numerics.compiling import compiled
+from .._numerics.elementary import log
 from .._numerics.law import LogValues
 from .._numerics.loops import Mode, with_partials
 from .._numerics.stages import flatten, padded_length, unflatten
@@ -108,7 +109,20 @@ def _invert_laws(shared: Source, columns: Any, mode: Mode) -> Inverse:
     atoms = laws.atoms_for_law(point, point, mode)
     if not time:
         return invert(atoms, x)
-    wanted = time[0] >= 0
-    further = laws.rates_at(jnp.where(wanted, time[0], 1)[None], Units.near(point))
-    rate = jnp.where(wanted, usable_rates(further[0][0]), huge_rate(x.dtype))
-    return invert(atoms, x, rate, jnp.where(wanted, further[1][0], 0))
+    return invert(atoms, x, *_further_atom(laws, time[0], Units.near(point)))
+
+
+def _further_atom(span: Span, time: Array, units: Units) -> tuple[Array, Array]:
+    """Its rate, within the range in which the kernel can follow it, and the logarithm of that over
+    its true rate."""
+    wanted, fastest = time >= 0, huge_rate(time.dtype) ** 0.7
+    time = jnp.where(wanted, time, 1)
+    rate, deficit = (row[0] for row in span.rates_at(time[None], units))
+    excess = math.log(fastest) - span.model.log_rate_at(time) - log(units.factor)
+    rate, deficit = (
+        jnp.where(rate > fastest, fastest, rate),
+        jnp.where(rate > fastest, excess, deficit),
+    )
+    return jnp.where(wanted, usable_rates(rate), huge_rate(time.dtype)), jnp.where(
+        wanted, deficit, 0
+    )

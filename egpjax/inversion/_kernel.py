@@ -12,6 +12,7 @@ and the second is a gamma sum again, which the next pass gives a contour of its 
 """
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics.blocks import any_in_batch
+from .._numerics.blocks import any_in_batch, when_any
 from .._numerics.contours import Hyperbola
 from .._numerics.elementary import (
     Pair,
@@ -38,6 +39,7 @@ from .._numerics.loops import Mode, repeat
 from .._numerics.reductions import sum_rows
 from .._numerics.tuning import tuning
 from ._atoms import Atoms, huge_rate
+from ._deep_tail import deep_tail
 from ._saddle import Saddle, find_saddle
 
 _MAX_PASSES = (64, 256)
@@ -50,6 +52,7 @@ _NEGLIGIBLE = 40
 """A node whose term is this many e-folds down is not followed further."""
 _FAR_WIDTHS = (300.0, 1e5)
 """In each precision: the inverse square root of the saddle-point approximation's error."""
+_DEEP_ERROR = 0.01
 _HARMLESS = 30
 """A pass whose terms are less than this many times the answer so far may cancel."""
 
@@ -110,6 +113,9 @@ def invert(
         atoms.mode,
     )
     values = _logarithms(end.total, log(point) + log(unit))
+    if atoms.origin is not None:
+        light = valid & (values.sf < float(np.log(limits.tiny)) / 3) & (atoms.origin.ratio > 0)
+        values = when_any(light, partial(_with_deep_tail, atoms, light, point, rate), values)
     if deficit is not None:
         values = _with_deficit(values, deficit)
     exponential = jnp.abs(end.weight - 1) < 32 * limits.eps
@@ -347,12 +353,38 @@ def _logarithms(total: _Integrals, log_x: Array) -> Inverse:
     )
 
 
+def _with_deep_tail(
+    atoms: Atoms, wanted: Array, x: Array, rate: Array | None, values: Inverse
+) -> Inverse:
+    """Each value that lacks the atoms too light for a float is replaced by what they give."""
+    sf, peak = deep_tail(atoms, x)
+    sf = jnp.where(wanted, sf, -np.inf)
+
+    def greater(known: Array, factor: Array) -> Array:
+        # Where the contour has most of the answer, it is the more accurate.
+        deep = jnp.where(sf > -np.inf, sf + factor, -np.inf)
+        return jnp.where(deep > known + _DEEP_ERROR, deep, known)
+
+    values = values._replace(
+        pdf=greater(values.pdf, log(peak / atoms.unit)), sf=greater(values.sf, 0)
+    )
+    if rate is None:
+        return values
+    share = jnp.where(peak < rate, peak / rate, 0.5)
+    sensitivity = greater(values.sensitivity, jnp.where(peak < rate, log(-log1p(-share)), -np.inf))
+    relative = jnp.where(sensitivity > values.sensitivity, sensitivity, values.relative)
+    return values._replace(sensitivity=sensitivity, relative=relative)
+
+
 def _with_deficit(values: Inverse, deficit: Array) -> Inverse:
-    """A further atom whose rate was raised also adds to the escape, so F falls that much faster."""
-    raised = deficit > 0
+    """A further atom whose rate was raised also adds to the escape, so F falls that much faster.
+    One whose rate was lowered, with a negative deficit, acts by its mean alone."""
+    raised, lowered = deficit > 0, jnp.where(deficit < 0, deficit, 0)
     own = jnp.exp(jnp.where(raised, values.relative, 0))
-    relative = jnp.where(raised, log(own + deficit), values.relative)
-    sensitivity = jnp.where(raised, values.cdf + relative, values.sensitivity)
+    relative = jnp.where(
+        raised, log(own + jnp.where(raised, deficit, 0)), values.relative + lowered
+    )
+    sensitivity = jnp.where(raised, values.cdf + relative, values.sensitivity + lowered)
     return values._replace(sensitivity=sensitivity, relative=relative)
 
 

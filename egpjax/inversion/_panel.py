@@ -43,9 +43,7 @@ class Origin(NamedTuple):
     @classmethod
     def of(cls, model: Model, intervals: Intervals) -> "Origin":
         laws = None
-        # An analytic shape has no weight at times that floats cannot hold.
-        analytic = isinstance(model.shape, _Formula) and not isinstance(model.shape, Power)
-        if may_be_singular(model) and not analytic:
+        if may_be_singular(model):
             laws = power_laws(model, intervals.start, first_piece(model, intervals.stop))
             laws = laws.where(lax.stop_gradient(laws).are_accurate())
         return cls(_origin_rule(model, intervals.stop), laws)
@@ -64,7 +62,8 @@ class _Curves(NamedTuple):
 class Nodes(NamedTuple):
     """Quadrature weights for da, and the rate as `in_units` gives it, at a panel's nodes. `rise` is
     the exact growth of the shape over the panel, and `level` the size of the two numbers whose
-    difference that is. `blur` is the rounding error of a time, as a share of the panel's width."""
+    difference that is. `blur` is the rounding error of a time, as a share of the panel's width.
+    `vanishes` says whether the panel starts at an origin where the rate tends to 0."""
 
     weights: Array
     rates: Array
@@ -73,6 +72,7 @@ class Nodes(NamedTuple):
     rise: Array
     level: Array
     blur: Array
+    vanishes: Array
 
 
 def rule_order(dtype: np.dtype) -> int:
@@ -110,6 +110,7 @@ def panel_nodes(
         steps = jnp.where(at_origin, own_steps, steps)
     extent = width * panel.upper
     times = base[None] + extent[None] * shares
+    times = jnp.where(times > 0, times, float(jnp.finfo(dtype).tiny))
     ends = jnp.stack([base + width * panel.lower, base + extent])
     if model.all_breaks().size:
         least, greatest = (end[None] for end in model.interior(base, top))
@@ -118,7 +119,7 @@ def panel_nodes(
         # Stand-ins keep overflow out of the derivatives.
         times, ends = (jnp.where(panel.continued[None], width[None], t) for t in (times, ends))
     curves = _Curves(
-        extent[None] * steps * model.slope_at(times),
+        steps * _slope_times(model, times, extent[None]),
         model.rate_at(times),
         model.log_rate_at(times),
         *model.shape_at(ends),
@@ -138,7 +139,18 @@ def panel_nodes(
         curves.high - curves.low,
         jnp.maximum(jnp.abs(curves.low), jnp.abs(curves.high)),
         float(jnp.finfo(dtype).eps) * end / (width * (panel.upper - panel.lower)),
+        opening & (base == 0) & (origin.laws is not None and origin.laws.ratio > 0),
     )
+
+
+def _slope_times(model: Model, times: Array, extent: Array) -> Array:
+    """extent × a′. Next to the origin the slope alone may overflow."""
+    slopes = model.slope_at(times)
+    if isinstance(model.shape, _Formula) and not isinstance(model.shape, Power):
+        return extent * slopes
+    lost = (slopes == np.inf) & (extent < 1)
+    from_logs = jnp.exp(jnp.where(lost, log(extent) + model.log_slope_at(times), 0))
+    return jnp.where(lost, from_logs, extent * slopes)
 
 
 def _continuation(laws: PowerLaws, panel: Panel, shares: Array, steps: Array) -> _Curves:
@@ -204,7 +216,9 @@ def _rescaled(nodes: Nodes) -> Array:
     an error in the total by its square root."""
     fixed = lax.stop_gradient(nodes)
     mass = fixed.weights.sum(0)
-    cancels = (fixed.level >= 2 * mass) | (fixed.blur > 4 * float(jnp.finfo(mass.dtype).eps))
+    cancels = (fixed.level >= 2 * jnp.maximum(mass, fixed.rise)) | (
+        fixed.blur > 4 * float(jnp.finfo(mass.dtype).eps)
+    )
     return nodes.weights * jnp.where(cancels | (mass == 0), 1, fixed.rise / mass)[None]
 
 

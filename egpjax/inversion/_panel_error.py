@@ -53,7 +53,7 @@ def assess(
     missed = jnp.maximum(jnp.abs(nodes.rise - mass) - rounding, 0)
     lowest = usable_rates(lowest)
     slowest = jnp.where(missed > 0, jnp.minimum(lowest, rates[0]), lowest)
-    survey = Survey(mass, moment, lowest, slowest, rates[order // 2])
+    survey = Survey(mass, moment, lowest, slowest, rates[order // 2], nodes.vanishes)
     memory = purpose.update(memory, survey)
     tests, sizes, counted, blur = purpose.tests(memory, survey, rates, deficits)
     # Measured from the first node, where a missed mass is put, a constant has no error.
@@ -75,7 +75,7 @@ def assess(
     hidden = jnp.minimum(jnp.abs(mass_difference), rounding) - 8 * (eps + nodes.blur) * mass
     error = sum(map(jnp.abs, errors)) + missed * spread + jnp.maximum(hidden, 0) * largest
     if isinstance(model.shape, _Formula):
-        error += missed * largest
+        error += jnp.where(final, 0, missed * largest)
     error = jnp.maximum(error - noise - nodes.blur * mass * inner_spread / 2, 0) + vanished
     # Either rule alone may overestimate a share that it does not resolve.
     verdict = purpose.judge(memory, survey, size, share, jnp.minimum(share, other_share))

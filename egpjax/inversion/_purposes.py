@@ -21,13 +21,15 @@ _JENSEN_MARGIN = 0.7
 
 class Survey(NamedTuple):
     """Of one panel: ∫ da, ∫ b da, the least rate at a node with weight, the same if a missed
-    mass is given to the first node, and the rate in the middle."""
+    mass is given to the first node, the rate in the middle, and whether the rate `vanishes` at
+    the panel's start."""
 
     mass: Array
     moment: Array
     lowest: Array
     slowest: Array
     middle: Array
+    vanishes: Array
 
 
 class Tests(NamedTuple):
@@ -175,6 +177,10 @@ class ForLaw(NamedTuple):
         floor = jnp.minimum(floor, 1)
         # An error that is small beside the whole panel may still swamp its slow end.
         coarseness = by_precision(size.dtype, 0.02, 0.003) * jnp.minimum(size, 1) / (share + floor)
+        # Lower rates than its nodes show have been seen, and this panel holds some of them.
+        hides = survey.vanishes & (survey.lowest > memory.lowest + gap)
+        hides &= survey.mass > float(jnp.finfo(size.dtype).eps) * memory.weight + tiny
+        coarseness = jnp.where(hides, jnp.maximum(coarseness, 2), coarseness)
         return Verdict(
             floor,
             coarseness,

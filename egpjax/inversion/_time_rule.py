@@ -76,7 +76,7 @@ def time_rule(
     nothing = jnp.zeros((rule_order(start.dtype), len(start)), start.dtype)
     blank = (nothing, nothing + huge_rate(start.dtype), nothing[0])
     weights, rates, escapes = tabulate(atoms_of, used, blank, slots, mode)
-    return Atoms(weights, rates, used, valid, mode, escapes.sum(0), units.factor)
+    return Atoms(weights, rates, used, valid, mode, escapes.sum(0), units.factor, origin.laws)
 
 
 @partial(jax.jit, static_argnames="slots")
@@ -106,6 +106,9 @@ def _find_panels(
         return (march.piece >= first) & (march.count < slots) & can_step
 
     def advance(trial: Array, march: _March) -> _March:
+        march = march._replace(
+            continued=march.continued | (march.piece == first) & (last_share == 1)
+        )
         # Steps stop at the share where the continuation takes over.
         handover = jnp.where((march.piece == first) & ~march.continued, last_share, 0)
         lower = jnp.maximum(march.upper * jnp.exp(-march.step), handover)

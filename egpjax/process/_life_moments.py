@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._numerics.compiling import compiled, is_small
 from .._numerics.elementary import by_precision
@@ -25,11 +25,13 @@ _ORDER = 20
 _NODES = _ORDER + _ORDER // 2 + 2
 """Of a panel: a Gauss rule, one of half the order to check it, and both ends."""
 _ROUNDS = 40
+_LOG_IMPOSSIBLE = -708.0
+"""A chance of never failing that float64 cannot hold counts as 0, in both precisions."""
 
 
 class _Areas(NamedTuple):
-    """Over each panel: ∫ R, ∫ (t − lower) R, the same for 1 − R, which keeps its own digits, and
-    the error of the first."""
+    """Over each panel: ∫ R, ∫ R (t − lower) / width, the same for 1 − R, which keeps its own
+    digits, and the error of the first."""
 
     alive: Array
     alive_moment: Array
@@ -94,7 +96,7 @@ def _horizon(outlook: Outlook, margin: Array) -> tuple[Array, Array]:
     typical = outlook.typical_time(exponents[0])
     log_weight = 2 * jnp.log(jnp.maximum(outlook.times / typical, 1))
     negligible = log_bound + log_weight < by_precision(margin.dtype, -18, -34)
-    endless = outlook.converges(steps[0]) & (log_bound[-1] > math.log(jnp.finfo(margin.dtype).tiny))
+    endless = outlook.converges(steps[0]) & (log_bound[-1] > _LOG_IMPOSSIBLE)
     horizon = jnp.append(outlook.times, np.nan)[jnp.argmax(jnp.append(negligible, True))]
     return typical, jnp.where(endless, np.inf, horizon)
 
@@ -116,7 +118,8 @@ def _times(edges: Array) -> Array:
 def _areas(edges: Array, law: LogValues) -> _Areas:
     times, weights = _rule(edges)
     is_fine = (np.arange(_NODES) < _ORDER)[:, None, None]
-    fine, since = jnp.where(is_fine, weights, 0), times - edges[None, :-1]
+    fine, widths = jnp.where(is_fine, weights, 0), jnp.diff(edges, axis=0)
+    since = (times - edges[None, :-1]) / jnp.where(widths > 0, widths, 1)[None]
     alive, failed = jnp.exp(law.sf), jnp.exp(law.cdf)
     terms = [fine * tail * factor for tail in (alive, failed) for factor in (1, since)]
     *areas, coarse = sum_rows([*terms, (weights - fine) * alive])
@@ -145,12 +148,18 @@ def _moments(table: Array, excess: Array, horizon: Array) -> tuple[Array, Array]
     panels = Panels.of(table)
     areas = _Areas(*panels.figures)
     mean = areas.alive.sum(0)
-    gap = mean[None] - panels.lower
-    before = gap * areas.failed - areas.failed_moment
-    after = areas.alive_moment - gap * areas.alive + jnp.where(gap > 0, gap * gap / 2, 0)
+    # In units of the mean, nothing overflows before the variance does.
+    unit = lax.stop_gradient(jnp.where(mean > 0, mean, 1))
+    gap, width = (
+        (mean[None] - panels.lower) / unit[None],
+        (panels.upper - panels.lower) / unit[None],
+    )
+    areas = _Areas(*(area / unit[None] for area in areas))
+    before = gap * areas.failed - width * areas.failed_moment
+    after = width * areas.alive_moment - gap * areas.alive + jnp.where(gap > 0, gap * gap / 2, 0)
     halves = jnp.where(panels.filled(), jnp.where(panels.upper <= mean[None], before, after), 0)
     mean, var = (
         jnp.where(horizon < np.inf, jnp.where(excess <= 1, moment, np.nan), horizon)
-        for moment in (mean, 2 * halves.sum(0))
+        for moment in (mean, 2 * halves.sum(0) * unit * unit)
     )
     return mean, var

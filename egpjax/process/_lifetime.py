@@ -1,7 +1,6 @@
 """The time until a path first passes a threshold: P(τ > t) is the increment's cdf there."""
 
 import dataclasses
-import math
 from typing import Any, ClassVar
 
 import jax
@@ -11,18 +10,17 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._model import Model
-from .._numerics.blocks import when_any
 from .._numerics.checks import require, require_nonnegative, require_number
 from .._numerics.compiling import compiled, is_small
 from .._numerics.elementary import log
 from .._numerics.law import Law, LogValues, may_be_infinite, quantiles
-from .._numerics.stages import staged
-from .._numerics.trees import is_concrete, is_eager, pytree
-from ..inversion._atoms import huge_rate
+from .._numerics.stages import if_any, staged
+from .._numerics.trees import is_concrete, pytree
 from ..inversion._contour import block_lengths, inverse
 from ..inversion._kernel import Inverse
 from ..inversion._sources import Span
 from ..random._stream import stream_for
+from ._late import Handover, forever, hand_over, without_handover
 from ._life_moments import life_moments
 from ._outlook import Outlook, survey
 
@@ -131,7 +129,8 @@ def _landmarks(outlook: Outlook, margin: Array) -> tuple[Array, Array]:
 
     def of_one(outlook: Outlook, margin: Array) -> tuple[Array, Array]:
         steps = outlook.exponent_steps(1 / margin)
-        last = jnp.where(margin == 0, np.inf, outlook.settling_time(steps))
+        last = outlook.settling_time(steps)
+        last = jnp.where(margin == 0, np.inf, jnp.where(jnp.isnan(last), forever(last.dtype), last))
         return log(outlook.typical_time(jnp.cumsum(steps))), last
 
     return outlook.map(of_one, margin)
@@ -140,12 +139,12 @@ def _landmarks(outlook: Outlook, margin: Array) -> tuple[Array, Array]:
 @staged("to_infinity")
 def _hazards(life: Lifetime, t: Array, to_infinity: bool) -> Array:
     def on_block(life: Lifetime, t: Array) -> Array:
-        final = None
-        if to_infinity and is_eager(life, t):
-            final = _final_hazard(life)
-        elif to_infinity:
-            nothing = jnp.zeros(jax.eval_shape(_final_hazard, life).shape, t.dtype)
-            final = when_any(t == np.inf, lambda _: _final_hazard(life), nothing)
+        def nothing() -> Array:
+            return jnp.zeros(jax.eval_shape(_final_hazard, life).shape, t.dtype)
+
+        final = (
+            if_any(t == np.inf, lambda: _final_hazard(life), nothing, life) if to_infinity else None
+        )
         return _hazard(t, final, *life._with_hazard(_within_life(t)))
 
     return life._map(on_block, t)
@@ -173,19 +172,18 @@ def _hazard(t: Array, final: Array | None, values: LogValues, log_hazard: Array)
 def life_values(model: Model, start: Array, margin: Array, t: Array) -> tuple[LogValues, Array]:
     """Staged, with the logarithm of the hazard. The reliability is the increment's cdf F at the
     margin, and the density is a′(t) times −∂F/∂w for an atom of rate b(t)."""
-    stop, shortfall, point, now, slope, overflows = _increment_until(model, start, margin, t)
-    increment = inverse(Span(model, start, stop, shortfall), point, now)
-    return _as_life(increment, margin, slope, overflows)
+    plain, late = without_handover(model, start, margin, t)
+    handover = if_any(late, lambda: hand_over(model, start, plain, late), lambda: plain, model)
+    stop, shortfall, point, now, log_slope = _increment_until(model, start, handover)
+    return _as_life(inverse(Span(model, start, stop, shortfall), point, now), handover, log_slope)
 
 
 @compiled(quick=is_small)
-def _increment_until(model: Model, start: Array, margin: Array, t: Array) -> tuple[Array, ...]:
+def _increment_until(model: Model, start: Array, handover: Handover) -> tuple[Array, ...]:
     """The end of the increment and what rounding took from it, the point at which to invert its
-    law, a time just before that end and the shape's slope then, and whether the shape is so large
-    that not even the logarithm of the reliability has room."""
+    law, a time just before that end, and the logarithm of the shape's slope then."""
+    t, margin = handover.time, handover.margin
     limits = jnp.finfo(t.dtype)
-    overflows = _overflows(*lax.stop_gradient((model, start + t, margin)))
-    t = jnp.where(overflows, 0, t)
     stop = start + t
     if model.may_jump():
         # However short it is, an interval holds a jump that comes just after its start.
@@ -195,27 +193,28 @@ def _increment_until(model: Model, start: Array, margin: Array, t: Array) -> tup
     now = model.interior(start, stop)[1]
     now = jnp.where(now > 0, now, float(limits.tiny) ** 0.75)
     point = jnp.where(margin == 0, 1, margin)
-    return stop, shortfall, point, now, model.slope_at(now), overflows
-
-
-def _overflows(model: Model, stop: Array, margin: Array) -> Array:
-    huge = huge_rate(stop.dtype)
-    needed = model.log_rate_at(stop) + log(margin)
-    return (model.shape_at(stop) > huge) & (needed < math.log(huge) - 10) & (stop < np.inf)
+    return stop, shortfall, point, now, model.log_slope_at(now)
 
 
 @compiled(quick=is_small)
-def _as_life(
-    increment: Inverse, margin: Array, slope: Array, overflows: Array
-) -> tuple[LogValues, Array]:
-    failed, flat = (margin == 0) | overflows, slope <= 0
-    log_slope = log(jnp.where(flat, 1, slope))
-    hazard = jnp.where(failed | flat, -np.inf, increment.relative + log_slope)
+def _as_life(increment: Inverse, handover: Handover, log_slope: Array) -> tuple[LogValues, Array]:
+    failed = (handover.margin == 0) | handover.failed
+    # Rounding may make the slope of a flat shape negative.
+    flat = ~(log_slope > -np.inf)
+    log_slope = jnp.where(flat, 0, log_slope)
+    by_drift = increment.pdf + handover.log_speed
+    pdf, hazard = (
+        jnp.where(handover.drifts, drifting, jnp.where(failed | flat, -np.inf, jumping + log_slope))
+        for drifting, jumping in (
+            (by_drift, increment.sensitivity),
+            (by_drift - increment.cdf, increment.relative),
+        )
+    )
     values = (
-        jnp.where(failed | flat, -np.inf, increment.sensitivity + log_slope),
+        pdf,
         jnp.where(failed, 0, increment.sf),
         jnp.where(failed, -np.inf, increment.cdf),
-        jnp.where(overflows & (margin > 0), np.inf, hazard),
+        jnp.where(handover.failed, np.inf, hazard),
     )
     *law, hazard = (jnp.where(jnp.isnan(increment.cdf), np.nan, value) for value in values)
     return LogValues(*law), hazard

@@ -56,14 +56,14 @@ def _near_origin(laws: PowerLaws, n: Array) -> tuple[Array, Array]:
     eps = float(jnp.finfo(n.dtype).eps)
     margin, doubt = 1 - n * laws.ratio, 3 * n * laws.drift
     finite = margin > doubt + 32 * eps
-    margin, empty = jnp.where(finite, margin, 1), laws.mass == 0
-    size = jnp.exp(log(jnp.where(empty, 1, laws.mass)) - n * laws.log_rate)
+    margin, empty = jnp.where(finite, margin, 1), (laws.share == 0) | (laws.log_mass == -np.inf)
+    size = jnp.exp(jnp.where(empty, 0, laws.log_mass) - n * laws.log_rate)
     # The logarithms lose digits, so they serve only where the plain product leaves the floats.
     half = power(laws.rate, -n / 2)
-    plain = (half > 0) & (half < np.inf)
+    plain = (half > 0) & (half < np.inf) & (laws.mass > 0)
     half = jnp.where(plain, half, 1)
     value = jnp.where(empty, 0, jnp.where(plain, laws.mass * half * half, size) / margin)
-    diverges = ~finite & (laws.share > 0) & ~(empty & (laws.ratio * n < 1))
+    diverges = ~finite & ~empty
     return jnp.where(diverges, np.inf, value), lax.stop_gradient(value * doubt / margin)
 
 

@@ -104,14 +104,13 @@ class Outlook(NamedTuple):
     def converges(self, steps: Array) -> Array:
         """Whether a sum over the steps is still shrinking, as a power of t, where they end."""
         end = self.known - lax.iota(np.int32, len(steps)) - 1
-        last, before, total = reduce_rows(
-            [
-                jnp.where((end >= 0) & (end < _TREND_STEPS), steps, 0),
-                jnp.where((end >= _TREND_STEPS) & (end < 2 * _TREND_STEPS), steps, 0),
-                steps,
-            ]
-        )
-        return jnp.isfinite(total) & (last <= 0.95 * before)
+        windows = [jnp.where(end // _TREND_STEPS == k, steps, 0) for k in range(3)]
+        last, before, earlier, total = reduce_rows([*windows, steps])
+        # A slow decay must be a true power law: 1 / (t log t) slows down, and diverges.
+        decay, earlier_decay = 1 - last / before, 1 - before / earlier
+        noise = by_precision(steps.dtype, 5e-5, 1e-11)
+        steady = (decay > 20 * noise) & (jnp.abs(decay - earlier_decay) < 0.002 * decay + noise)
+        return jnp.isfinite(total) & ((last <= 0.95 * before) | steady)
 
     def settling_time(self, steps: Array) -> Array:
         """The time after which a sum over the steps gains nothing. It is infinite if the sum

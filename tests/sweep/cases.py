@@ -101,7 +101,9 @@ def draw_case(seed, kinds=None):
     drawn = KINDS[rng.choice(len(KINDS), p=SHARES)]
     kinds = kinds or drawn
     total, stop, wear = 10 ** rng.uniform([-2, -3, -3], [5, 6, 6])
-    start = stop * rng.choice([0, rng.uniform(0, 0.9), 10 ** rng.uniform(-6, -1)], p=[0.6, 0.3, 0.1])
+    start = stop * rng.choice(
+        [0, rng.uniform(0, 0.9), 10 ** rng.uniform(-6, -1)], p=[0.6, 0.3, 0.1]
+    )
     start, stop = single([start, stop])
     names = [kind.removeprefix("plain ") for kind in kinds]
     shape, rate = _shape(rng, names[0], start, stop), _rate(rng, names[1], stop)

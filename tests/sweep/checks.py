@@ -81,7 +81,10 @@ def check_case(case, report):
 def check_moments(case, report):
     (mean, mean_margin), (var, var_margin) = (oracles.moment(case, n) for n in (1, 2))
     weights, rates = oracles.atoms(case)
-    s = single(np.array([0.01, 1, 30]) / float(np.sum(weights / np.maximum(rates, case.rate_at(case.stop)))))
+    s = single(
+        np.array([0.01, 1, 30])
+        / float(np.sum(weights / np.maximum(rates, case.rate_at(case.stop))))
+    )
     exponent = oracles.laplace_exponent(case, s)
     for dtype in PRECISIONS:
         tolerance = by_dtype(dtype, 3e-5, 1e-10)
@@ -175,7 +178,7 @@ def check_scaling(case, x, report):
     x, factor = x[(x > 1e-37) & (x < 1e37)], 3.7e3
     with report.running("scaling", np.float64):
         law = case.process(float).increment(case.start, case.stop)
-        expected, estimate = logs_at(law, x), np.array(law.error_estimate(x))
+        expected = logs_at(law, x)
         other = replace(case, rate=scaled(case.kinds[1], case.rate, factor)).process(float)
         actual = logs_at(other.increment(case.start, case.stop), x / factor)
         actual[0] -= np.log(factor)
@@ -209,7 +212,9 @@ def check_hazard(life, t, report):
         law, step = life(np.float64), 1e-6
         hazard, values = np.asarray(law.hazard(t)), logs_at(law, t)
         left = values[1] < values[2]
-        tails = [np.where(left, v[1], -v[2]) for v in (logs_at(law, t * (1 + k * step)) for k in (-1, 1))]
+        tails = [
+            np.where(left, v[1], -v[2]) for v in (logs_at(law, t * (1 + k * step)) for k in (-1, 1))
+        ]
         slope = hazard * t * np.where(left, np.exp(values[2] - values[1]), 1)
         difference = (tails[1] - tails[0]) / (2 * step)
         usable = np.isfinite(difference) & np.isfinite(slope)

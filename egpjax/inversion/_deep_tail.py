@@ -1,0 +1,81 @@
+"""The right tail where it is owed to one jump, from a time whose weight is too small for a float.
+
+If b = B u^r near the origin, in the share u of a mass A, and α = 1/r, those atoms give
+
+    P(X > x) = A Γ(α + 1) / α × (Bx)^(−α) × E (1 − Y/x)^(−α),
+
+where Y is the sum of the others. The expectation is (x^α / Γ(α)) ∫ s^(α − 1) exp(K(−s) − sx) ds,
+which Laplace's method gives relative to its value for Y = 0. The peak s is the rate of the atom
+that makes the jump. The error of the logarithm is of order 1/α where Y matters at all.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._numerics.elementary import HALF_LOG_TWO_PI, log, log1p, stirling_error
+from .._numerics.loops import repeat
+from .._numerics.reductions import sum_rows
+from ._atoms import Atoms
+
+_STEPS = 12
+
+
+class DeepTail(NamedTuple):
+    """log P(X > x), which is −inf where other atoms matter, and the rate s in the atoms' units."""
+
+    sf: Array
+    rate: Array
+
+
+def deep_tail(atoms: Atoms, x: Array) -> DeepTail:
+    """For atoms with an `origin`, and x > 0 in their units."""
+    laws, unit = atoms.origin, atoms.unit
+    assert laws is not None and unit is not None
+    log_tiny = float(np.log(jnp.finfo(x.dtype).tiny))
+    vanishes = (laws.share > 0) & (laws.ratio > 0) & (laws.log_mass > -np.inf)
+    order = 1 / jnp.where(vanishes, laws.ratio, 1)
+
+    def newton(atoms: Atoms, order: Array, x: Array, s: Array) -> tuple[Array, Array, Array]:
+        """s (x − K′) − α is concave, so from 0 the steps rise to its least root."""
+        exponent, mean, variance = _tilted(atoms, s)
+        slope = x - mean - s * variance
+        moved = s + (order - s * (x - mean)) / jnp.where(slope > 0, slope, np.nan)
+        return moved, exponent, variance
+
+    def advance(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        moved = newton(atoms.fixed(), *lax.stop_gradient((order, x)), state[0])[0]
+        return moved, vanishes & (moved - state[0] > 1e-4 * moved)
+
+    s, moving = repeat(lambda _, state: state[1], advance, (jnp.zeros_like(x), vanishes), _STEPS)
+    found = vanishes & ~moving & (s > 0)
+    s = jnp.where(found, s, float(jnp.finfo(x.dtype).eps))
+    rate, exponent, variance = newton(atoms, order, x, s)
+    flatness = s * s * variance / order
+    found &= (flatness < 0.9) & (rate > 0)
+    # The weight of the atoms that are slower than s.
+    log_weight = laws.log_mass + order * (log(s) - laws.log_rate - log(unit))
+    log_gamma = HALF_LOG_TWO_PI - 0.5 * log(order) + stirling_error(order)
+    sf = log_weight + log_gamma + exponent - s * x - 0.5 * log1p(-jnp.where(found, flatness, 0))
+    # Until the light side of the peak underflows, the contour has all the atoms that it needs.
+    found &= (log_weight - 5 * jnp.sqrt(order) - 8 < log_tiny) & (log_weight < log_tiny / 3)
+    return DeepTail(jnp.where(found, sf, -np.inf), jnp.where(found, rate, 1))
+
+
+def _tilted(atoms: Atoms, s: Array) -> list[Array]:
+    """K(−s), and the mean and the variance under that tilt, of the atoms that are not light. They
+    are NaN if one of those is slower than s."""
+    light = float(jnp.finfo(s.dtype).eps) ** 1.5
+
+    def add(totals: list[Array], weights: Array, rates: Array) -> list[Array]:
+        # Light atoms next to s would add only poles, with no weight to speak of.
+        counted = (weights > light) | (rates > 2 * s[None])
+        rates = jnp.where(counted, rates, 2 * s[None] + 1)
+        weights, gaps = jnp.where(counted, weights, 0), rates - s[None]
+        means = weights / jnp.where(gaps > 0, gaps, np.nan)
+        sums = sum_rows([-weights * log1p(-s[None] / rates), means, means / gaps])
+        return [total + more for total, more in zip(totals, sums, strict=True)]
+
+    return atoms.fold(add, [jnp.zeros_like(s)] * 3)

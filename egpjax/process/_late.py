@@ -1,0 +1,117 @@
+"""A lifetime at times so late that the shape leaves the range of floats, or at infinity.
+
+If the rate has kept up with the shape, the jumps are by then so small that wear is a steady drift.
+From a handover time T on, the path gains D = ∫ da / b, so the reliability at t is the cdf of the
+wear up to T at the margin less D. If the rate has not kept up, every unit has failed.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._model import Model
+from .._numerics.compiling import compiled, is_small
+from .._numerics.elementary import by_precision
+from .._numerics.quadrature import tanh_sinh
+from .._numerics.roots import search_root
+from ..inversion._atoms import huge_rate
+
+_STEADY_SHAPE = (1e16, 1e36)
+"""In each precision: a shape whose scatter is far below rounding."""
+_TREND = 8.0
+"""The stretch of log t from which the drift is extrapolated to infinity."""
+
+
+class Handover(NamedTuple):
+    """The `time` after the start, and the `margin`, at which to take the increment's cdf.
+    Where the wear `drifts`, it does so at the speed exp(`log_speed`)."""
+
+    time: Array
+    margin: Array
+    drifts: Array
+    log_speed: Array
+    failed: Array
+
+
+def forever(dtype: np.dtype) -> float:
+    """The time that stands for infinity."""
+    return float(jnp.finfo(dtype).max) / 2
+
+
+def _latest(dtype: np.dtype) -> float:
+    """Up to this time, a rule in time reaches back to all ordinary scales."""
+    return float(jnp.finfo(dtype).max) ** 0.6
+
+
+@compiled(quick=is_small)
+def without_handover(model: Model, start: Array, margin: Array, t: Array) -> tuple[Handover, Array]:
+    """What holds at ordinary times, and which times are late."""
+    start, margin, t = jnp.broadcast_arrays(start, margin, t)
+    no = jnp.zeros(t.shape, bool)
+    growth = model.shape_at(start + t) - model.shape_at(start)
+    late = (growth > by_precision(t.dtype, *_STEADY_SHAPE)) | (t > _latest(t.dtype))
+    return Handover(t, margin, no, jnp.zeros_like(t), no), late & (margin > 0)
+
+
+@compiled()
+def hand_over(model: Model, start: Array, plain: Handover, late: Array) -> Handover:
+    """`plain`, with the handover for the `late` times."""
+    dtype = plain.time.dtype
+    start, endless = jnp.broadcast_to(start, late.shape), plain.time >= forever(dtype)
+    stop = jnp.where(late, jnp.minimum(start + plain.time, forever(dtype)), start + 1)
+    time = _handover_time(*lax.stop_gradient((model, start, stop)))
+    drift, log_speed = _drift(model, time, stop, late & endless)
+    margin = jnp.where(late, plain.margin, 1)
+    # The scatter of what the drift stands for is at most about √(D / b).
+    log_variance = jnp.log(jnp.minimum(drift, margin)) - model.log_rate_at(time)
+    steady = log_variance - 2 * jnp.log(margin) < math.log(by_precision(dtype, 1e-5, 1e-13))
+    drifts = late & steady & (drift < margin)
+    out_of_range = endless | (model.shape_at(stop) > huge_rate(dtype))
+    failed = late & ~drifts & (steady | out_of_range) & (drift >= margin)
+    unknown = late & endless & ~drifts & ~failed
+    return Handover(
+        jnp.where(
+            drifts, time - start, jnp.where(failed, 0, jnp.where(unknown, np.nan, plain.time))
+        ),
+        plain.margin - jnp.where(drifts, drift, 0),
+        drifts,
+        jnp.where(drifts, log_speed, 0),
+        failed,
+    )
+
+
+def _handover_time(model: Model, start: Array, stop: Array) -> Array:
+    """When the shape has grown enough to be steady, but well before the end of the floats."""
+    limits, base = jnp.finfo(stop.dtype), model.shape_at(start)
+    level = by_precision(stop.dtype, *_STEADY_SHAPE)
+
+    def side(log_time: Array) -> tuple[Array, Array]:
+        growth = model.shape_at(jnp.exp(log_time)) - base
+        return jnp.log(jnp.maximum(growth / level, limits.tiny)), jnp.full_like(growth, np.nan)
+
+    lower = jnp.log(jnp.maximum(start, limits.tiny))
+    upper = jnp.maximum(jnp.log(jnp.minimum(stop, _latest(stop.dtype))), lower)
+    return jnp.clip(jnp.exp(search_root(side, upper, lower, upper)), start, stop)
+
+
+def _drift(model: Model, time: Array, stop: Array, endless: Array) -> tuple[Array, Array]:
+    """∫ da / b from `time` to `stop`, or on to infinity as a power law, and log(a′ / b) at `stop`."""
+    nodes, _, weights = tanh_sinh(by_precision(time.dtype, 65, 257), time.dtype, 3.2)
+    first, last = jnp.log(time)[..., None], jnp.log(stop)[..., None]
+    log_times = jnp.concatenate(
+        [first + jnp.tensordot((last - first)[..., 0], nodes, 0), last - _TREND, last], -1
+    )
+    log_slopes, log_rates = (f(jnp.exp(log_times)) for f in (model.log_slope_at, model.log_rate_at))
+    # Where both overflow even as logarithms, earlier times have shown which of them wins.
+    log_speeds = jnp.where(log_rates == np.inf, -np.inf, log_slopes - log_rates)
+    densities = log_speeds + log_times
+    terms = jnp.exp(densities[..., :-2]) * jnp.broadcast_to(weights, densities[..., :-2].shape)
+    drift = (last - first)[..., 0] * terms.sum(-1)
+    earlier, final = densities[..., -2], densities[..., -1]
+    fades = endless & (final > -np.inf) & (final < earlier)
+    rest = jnp.exp(final) * _TREND / jnp.where(fades, earlier - final, 1)
+    rest = jnp.where(fades, rest, jnp.where(endless & (final > -np.inf), np.inf, 0))
+    return drift + rest, log_speeds[..., -1]
