@@ -61,7 +61,8 @@ def logs_at(law, x):
     return np.array(law._log_values(x), float)
 
 
-def check_case(case, report):
+def check_case(case, report, derivatives=()):
+    """`derivatives` are the checks of that module to run too. They take long to compile."""
     report.case = case
     check_moments(case, report)
 
@@ -73,9 +74,16 @@ def check_case(case, report):
         return
     check_scaling(case, x, report)
     usable = x[(x > 1e-30) & (x < 1e30)]
-    if len(usable):
-        threshold = single(np.random.default_rng(case.seed).choice(usable))
-        check_lifetime(case, threshold, report)
+    if not len(usable):
+        return
+    threshold = single(np.random.default_rng(case.seed).choice(usable))
+    times = check_lifetime(case, threshold, report)
+    for check in derivatives:
+        check(case, three_of(usable), threshold, three_of(times), report)
+
+
+def three_of(points):
+    return points[[0, len(points) // 2, -1]]
 
 
 def check_moments(case, report):
@@ -191,18 +199,22 @@ def check_scaling(case, x, report):
 
 
 def check_lifetime(case, threshold, report):
+    """Returns some times, from across the law of the life."""
+
     def life(dtype, nudge=1.0):
         return case.process(dtype).lifetime(dtype(threshold * nudge), dtype(case.start))
 
     t = check_law("life", life, report, LIFE_DRAWS)
+    span = single([case.stop - case.start])
     if t is None:
-        return
+        return span
     check_life_moments(life, t, report)
-    t = t[(t > 1e-30) & (t < 1e30)]
-    if len(t) and case.kinds[0] != "step":
-        check_hazard(life, single(np.r_[t, 30 * t.max()]), report)
-    if len(t):
-        check_paths(case, threshold, life, t[len(t) // 2], report)
+    t = t[(t > 1e-20) & (t < 1e20)]
+    if case.kinds[0] == "step" or not len(t):
+        t = span
+    check_hazard(life, single(np.r_[t, 30 * t.max()]), report)
+    check_paths(case, threshold, life, t[len(t) // 2], report)
+    return t
 
 
 def check_hazard(life, t, report):
