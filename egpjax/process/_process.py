@@ -109,7 +109,7 @@ class ExtendedGammaProcess:
         )
         if has_nan(paths):
             model.explain(0, times)
-            raise ValueError(method._failure())
+            raise ValueError(method._failure(model, jnp.asarray(edges)))
         return paths
 
     def sample_jumps(

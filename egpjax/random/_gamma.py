@@ -66,6 +66,12 @@ def draw_log_gamma(stream: Stream, a: Array) -> Array:
     return _draw(True, stream, a)
 
 
+def draw_scaled_gamma(stream: Stream, a: Array, log_scale: Array) -> Array:
+    """`draw_gamma` × exp(log_scale), also where a factor is beyond the floats. No derivative."""
+    valid = is_nonnegative(a) & (log_scale < jnp.inf)
+    return rejection(lambda s, p: _propose(False, s, *p), stream, (a, log_scale), valid=valid)
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _draw(in_logs: bool, stream: Stream, a: Array) -> Array:
     return rejection(partial(_propose, in_logs), stream, a, valid=is_nonnegative(a))
@@ -81,7 +87,9 @@ def _draw_jvp(in_logs: bool, primals: Any, tangents: Any) -> tuple[Array, Array]
     return value, jnp.where(vanished, 0, slope if in_logs else slope * safe) * tangents[1]
 
 
-def _propose(in_logs: bool, stream: Stream, a: Array) -> tuple[Array, Array]:
+def _propose(
+    in_logs: bool, stream: Stream, a: Array, log_scale: ArrayLike = 0
+) -> tuple[Array, Array]:
     radial, angular, level = stream.uniforms(3, a.dtype)
     boosted = a < 1
     centre = jnp.where(boosted, a + 2 / 3, a - 1 / 3)
@@ -91,6 +99,6 @@ def _propose(in_logs: bool, stream: Stream, a: Array) -> tuple[Array, Array]:
     surplus = to_exponential(level) + log_ratio
     value = centre * (1 + w) ** 3
     # G(a) = G(a + 1) exp(−E/a), and an accepted surplus is a fresh exponential E.
-    log_boost = jnp.where(boosted, -surplus / jnp.abs(a), 0)
+    log_boost = jnp.where(boosted, -surplus / jnp.abs(a), 0) + log_scale
     draw = log_of_positive(value) + log_boost if in_logs else value * jnp.exp(log_boost)
     return draw, surplus > 0

@@ -1,5 +1,6 @@
 """Cells of time: what the curves do on each, and the loop that adds their draws to intervals."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,12 +10,11 @@ import numpy as np
 from jax import Array, lax
 
 from .._model import Model
-from .._numerics.blocks import when_any
 from .._numerics.reductions import reduce_rows
 from .._numerics.tables import count_below
 from .._numerics.tuning import tuning
-from ..inversion._atoms import huge_rate
 from ..random._stream import Stream
+from ._continuation import is_singular
 from ._sampler import in_blocks
 
 _FEW_ROUNDS = 128
@@ -22,12 +22,18 @@ _FEW_ROUNDS = 128
 
 
 class Survey(NamedTuple):
-    """The shape's continuous growth over each cell, NaN for a bad model, and bounds on the rate.
+    """The shape's continuous growth over each cell, NaN for a bad model, and bounds on log b.
     The bounds are NaN on a cell at the origin if the rate tends to 0 or infinity there."""
 
     growth: Array
     least: Array
     greatest: Array
+
+
+def log_huge_rate(dtype: np.dtype) -> float:
+    """At any greater rate, all the wear that can be drawn underflows. Bounds stop here."""
+    limits = jnp.finfo(dtype)
+    return -math.log(limits.tiny) - 2 * math.log(limits.eps)
 
 
 def probe_count(cells: int) -> int:
@@ -54,19 +60,18 @@ def survey(model: Model, lower: Array, upper: Array, probes: int) -> Survey:
         noise = 64 * float(jnp.finfo(lower.dtype).eps) * size
         # Hidden cancellation, as in 1 − exp(−t), is noise on the scale of the whole rise.
         growth = jnp.where(fall > noise + 1e-3 * growth / probes, np.nan, growth)
-    huge = huge_rate(lower.dtype)
-    earlier, later = neighbours(model.rate_at, 2 if model.rate_is_monotone() else probes)
-    singular = (lower == 0) & ~((earlier[0] > 0) & (earlier[0] < np.inf)) & ~(earlier[0] < 0)
+    huge = log_huge_rate(lower.dtype)
+    earlier, later = neighbours(model.log_rate_at, 2 if model.rate_is_monotone() else probes)
+    singular = (lower == 0) & is_singular(model, first, earlier[0])
     earlier, later = jnp.minimum(earlier, huge), jnp.minimum(later, huge)
     if model.rate_is_monotone():
-        low, high, margin = later[0], later[0], jnp.ones_like(lower)
+        low, high, margin = later[0], later[0], jnp.zeros_like(lower)
     else:
-        ratios = jnp.maximum(earlier, later) / jnp.minimum(earlier, later)
-        low, high, ratio = reduce_rows(minima=[later], maxima=[later, ratios])
-        margin = jnp.sqrt(ratio)
+        low, high, step = reduce_rows(minima=[later], maxima=[later, jnp.abs(later - earlier)])
+        margin = step / 2
     least, greatest = jnp.minimum(earlier[0], low), jnp.maximum(earlier[0], high)
-    positive = jnp.where(singular, (low >= 0) & (later[-1] > 0), least > 0)
-    least, greatest = least / margin, jnp.minimum(greatest * margin, huge)
+    positive = jnp.where(singular, ~jnp.isnan(low) & (later[-1] > -np.inf), least > -np.inf)
+    least, greatest = least - margin, jnp.minimum(greatest + margin, huge)
     valid = positive & (growth >= 0) & (growth < np.inf)
     growth = jnp.where(upper == lower, 0, jnp.where(valid, growth, np.nan))
     return Survey(growth, *(jnp.where(singular, np.nan, bound) for bound in (least, greatest)))
@@ -89,18 +94,20 @@ def faults(model: Model, edges: Array) -> Array:
     growth = survey(model, cuts[:-1], cuts[1:], probe_count(len(cuts))).growth
     flags = jnp.zeros(len(edges) - 1, edges.dtype).at[interval_of(edges, cuts[1:])].add(0 * growth)
     if model.may_jump():
-        masses, rates, owners = jump_cells(model, edges)
-        flags = flags.at[owners].add(jnp.where((masses >= 0) & (rates > 0), 0, np.nan), mode="drop")
+        masses, _, owners = jump_cells(model, edges)
+        flags = flags.at[owners].add(0 * masses, mode="drop")
     return flags
 
 
 def jump_cells(model: Model, edges: Array) -> tuple[Array, Array, Array]:
-    """The mass, rate and interval of each jump of the shape. A mass of 0 stands for none."""
+    """The mass, log b and interval of each jump of the shape. A mass of 0 stands for none, and NaN
+    for a bad model."""
     times, on, after = model.jumps()
     owners = jnp.concatenate([count_below(edges, times, on) for on in (False, True)]) - 1
     masses = jnp.where((owners >= 0) & (owners < len(edges) - 1), jnp.concatenate([on, after]), 0)
-    rates = jnp.where(masses == 0, 1, jnp.tile(model.rate_at(times), 2))
-    return masses, rates, jnp.maximum(owners, 0).astype(np.int32)
+    log_rates = jnp.where(masses == 0, 0, jnp.tile(model.log_rate_at(times), 2))
+    masses = jnp.where((masses >= 0) & (log_rates > -np.inf), masses, np.nan)
+    return masses, log_rates, jnp.maximum(owners, 0).astype(np.int32)
 
 
 def sum_cells(
@@ -109,12 +116,12 @@ def sum_cells(
     count: Array | int,
     stream: Stream,
     edges: Array,
-    most: int | None = None,
+    most: int = 0,
 ) -> Array:
     """Add `draw(stream, cell)` of each of `count` cells to its interval, for every lane.
 
-    `describe(indices)` gives those cells' parameters and their intervals. With a static bound
-    `most` on the count, the sum can be differentiated in reverse mode.
+    `describe(indices)` gives those cells' parameters and their intervals. A static bound
+    `most` on the count lets more cells share a round.
     """
     intervals = len(edges) - 1
 
@@ -122,7 +129,7 @@ def sum_cells(
         paths = stream.lane.size
         # Few paths take several cells a round, to fill the vector units. Many take one, as scalars.
         room = tuning().lanes_a_round
-        width = int(np.clip(room // paths, 1, max(intervals, most or 0, 4)))
+        width = int(np.clip(room // paths, 1, max(intervals, most, 4)))
         brief = paths <= room and intervals <= _FEW_ROUNDS * width
 
         def spread(leaf: Array) -> Array:
@@ -137,15 +144,6 @@ def sum_cells(
             return totals.at[owners].add(draws.reshape(width, paths), mode="drop")
 
         totals = jnp.zeros((intervals, paths), edges.dtype)
-        if most is None:
-            return lax.fori_loop(jnp.int32(0), jnp.int32((count + width - 1) // width), add, totals)
-
-        def step(totals: Array, round_index: Array) -> tuple[Array, None]:
-            return when_any(
-                round_index * width < count, lambda t: add(round_index, t), totals
-            ), None
-
-        rounds = lax.iota(np.int32, -(-most // width))
-        return lax.scan(jax.checkpoint(step, prevent_cse=False), totals, rounds)[0]
+        return lax.fori_loop(jnp.int32(0), jnp.int32((count + width - 1) // width), add, totals)
 
     return in_blocks(on_block, stream)

@@ -11,9 +11,10 @@ from jax.typing import ArrayLike
 
 from .._model import Model
 from .._numerics.checks import require_nonnegative, require_positive
+from .._numerics.elementary import log
 from .._numerics.trees import as_floats, is_concrete, pytree, static
 from ..inversion._partition import Partition, cells_to_allow, partition
-from ..random._gamma import draw_gamma
+from ..random._gamma import draw_scaled_gamma
 from ..random._stream import Stream
 from ._cells import faults, interval_of, jump_cells, sum_cells
 from ._sampler import Sampler
@@ -33,7 +34,8 @@ class DiscretizedRate(Sampler):
     """The DRF method of Al Masry, Mercier and Verdier (2017): one gamma draw a cell, on cells in
     which 1/b changes by at most `eps`.
 
-    Derivatives are pathwise, with the cells held fixed.
+    A draw is differentiated through its quantile under the exact law, so its derivative errs as
+    much as it does. That of a cell's own gamma draw would come from rare paths if the cell is short.
 
     Args:
         eps: the largest change of 1/b within a cell.
@@ -64,7 +66,7 @@ class DiscretizedRate(Sampler):
         count = int(cells.count)
         if np.isnan(cells.rate[:count]).any():
             model.explain(*edges)
-            raise ValueError(self._failure())
+            raise ValueError(self._failure(model, edges))
         rate, lower, upper = (x[:count] for x in cells[1:4])
         return Partition(cells.edges[: count + 1], rate, lower, upper, cells.count)
 
@@ -87,35 +89,35 @@ class DiscretizedRate(Sampler):
             self, max_cells=cells_to_allow(model, edges[0], edges[-1], *settings)
         )
 
-    def _failure(self) -> str:
+    def _failure(self, model: Model, edges: Array) -> str:
+        kinks = "" if model.is_analytic() else " If the rate jumps, list those times in `breaks`."
         return (
-            "The mean of 1/rate over a cell is infinite or cannot be resolved. List the rate's "
-            'jumps in `breaks`, or use average="shape" or samplers.Exact().'
+            f"The mean of 1/rate against {'da' if self.average == 'shape' else 'dt'} over a cell "
+            f"is infinite or cannot be resolved. Use samplers.Exact(), which needs no mean.{kinks}"
         )
 
-    def _increments(self, model: Model, stream: Stream, edges: Array) -> Array:
+    def _draw(self, model: Model, stream: Stream, edges: Array) -> Array:
         cells = _partition(self, model, edges)
         cuts = jnp.sort(jnp.concatenate([edges, cells.edges[1:-1]]))
         lower, upper = cuts[:-1], cuts[1:]
         rates = getattr(cells, _SIDES[self.side])[interval_of(cells.edges, upper)]
-        columns = [model.growth(lower, upper), rates, interval_of(edges, upper)]
+        columns = [model.growth(lower, upper), log(rates), interval_of(edges, upper)]
         count = len(edges) - 2 + cells.count
         if model.may_jump():
             jumps = jump_cells(model, edges)
             columns = [jnp.concatenate(pair) for pair in zip(jumps, columns, strict=True)]
             count += len(jumps[0])
-        masses, rates, owners = columns
-        scales = 1 / jnp.where(masses == 0, 1, rates)
+        masses, log_rates, owners = columns
+        log_scales = jnp.where(masses == 0, 0, -log_rates)
 
         def draw(stream: Stream, cell: tuple[Array, Array]) -> Array:
-            gamma = draw_gamma(stream, cell[0])
-            return jnp.where(cell[1] == np.inf, np.inf, gamma * cell[1])
+            return jnp.where(cell[1] == np.inf, np.inf, draw_scaled_gamma(stream, *cell))
 
         def describe(index: Array) -> tuple[Any, Array]:
-            return (masses[index], scales[index]), owners[index]
+            return (masses[index], log_scales[index]), owners[index]
 
         totals = sum_cells(draw, describe, count, stream, edges, most=len(masses))
-        return totals + (faults(model, edges) + 0 * jax.lax.stop_gradient(cells.edges[0]))[:, None]
+        return totals + (faults(model, edges) + 0 * cells.edges[0])[:, None]
 
 
 @jax.jit

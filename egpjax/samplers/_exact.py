@@ -3,32 +3,47 @@
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._model import Model
 from .._numerics.blocks import any_in_batch, apart
-from .._numerics.elementary import log, log_of_positive
+from .._numerics.elementary import log_of_positive
 from .._numerics.panels import Panels, subdivide
 from .._numerics.reductions import reduce_rows
 from .._numerics.tables import count_below
 from .._numerics.trees import pytree
-from ..random._gamma import draw_gamma
+from ..random._gamma import draw_scaled_gamma
 from ..random._loops import iterate
 from ..random._stream import Stream, to_exponential
-from ._cells import cut_at_breaks, interval_of, jump_cells, probe_count, sum_cells, survey
+from ._cells import (
+    Survey,
+    cut_at_breaks,
+    interval_of,
+    jump_cells,
+    log_huge_rate,
+    probe_count,
+    sum_cells,
+    survey,
+)
+from ._continuation import Continuation, continuation, origin_failure
 from ._sampler import Sampler
 
-_SPARE_CELLS = 96
 _SPLIT_ABOVE = 16
 _CELL_COST = 1.4
 """What one more cell costs, in candidate jumps."""
 _MAX_PIECES = 2**20
 _MAX_CANDIDATES = 2**14
+_NEVER = 50
+"""An event of probability exp(−this) is finer than any uniform."""
 
 
 class _Cell(NamedTuple):
+    """`least` and `greatest` bound log b, and `spread` is the candidates for each unit of growth.
+    A cell of the continuation has `upper` = 0, and its `base` is counted from the origin."""
+
     lower: Array
     upper: Array
     base: Array
@@ -36,7 +51,14 @@ class _Cell(NamedTuple):
     least: Array
     greatest: Array
     spread: Array
-    """log(greatest / least)"""
+
+
+class _Plan(NamedTuple):
+    """Panels of time, and the number of cells to draw each in: NaN if it cannot be drawn."""
+
+    lower: Array
+    upper: Array
+    pieces: Array
 
 
 @pytree
@@ -47,16 +69,20 @@ class Exact(Sampler):
     many jumps: of Poisson(A log(hi/lo)) candidates, each with a time s distributed as da and a
     log-uniform rate R in [lo, hi], those with R > b(s) add an exponential of rate R.
 
+    Where b tends to 0 or infinity at the origin, the first cells are cut in the shape instead of
+    in time, with the curves continued as power laws. A draw beyond the floats is inf or 0.
+
     >>> process = egp.ExtendedGammaProcess(2.0, egp.curves.Exponential(1.0, 0.5))
     >>> process.sample(jax.random.key(0), [1.0, 2.0], (3,), method=egp.samplers.Exact()).shape
     (3, 2)
     """
 
     def _draw(self, model: Model, stream: Stream, edges: Array) -> Array:
-        probes = probe_count(len(edges) + model.all_breaks().size)
-        lower, upper, pieces = _plan(model, edges, probes)
-        ends = jnp.cumsum(jnp.where(jnp.isnan(pieces), 1, pieces).astype(np.int32), dtype=np.int32)
-        tables = jnp.stack([lower, upper, pieces]), jnp.stack([ends, interval_of(edges, upper)])
+        probes, origin = _probes(model, edges), continuation(model, edges)
+        plan = _plan(model, origin, edges)
+        counts = jnp.where(jnp.isnan(plan.pieces), 1, plan.pieces).astype(np.int32)
+        ends = jnp.cumsum(counts, dtype=np.int32)
+        tables = jnp.stack(plan), jnp.stack([ends, interval_of(edges, plan.upper)])
         jumps = jump_cells(model, edges) if model.may_jump() else None
 
         def describe(index: Array) -> tuple[_Cell, Array]:
@@ -65,18 +91,15 @@ class Exact(Sampler):
             after, width = (end - 1 - index).astype(edges.dtype), (upper - lower) / pieces
             start = jnp.where(after + 1 < pieces, upper - (after + 1) * width, lower)
             cell = _describe(model, start, upper - after * width, probes)
+            if origin is not None:
+                cell = _choose(slot == len(ends) - 1, _continued(origin, after, pieces), cell)
             cell = cell._replace(growth=jnp.where(jnp.isnan(pieces), np.nan, cell.growth))
             if jumps is None:
                 return cell, own
-            is_jump = index >= ends[-1]
-            mass, rate, owner = (x[jnp.maximum(index - ends[-1], 0)] for x in jumps)
-            rate = jnp.where(rate > 0, rate, np.nan)
-            return cell._replace(
-                growth=jnp.where(is_jump, mass, cell.growth),
-                least=jnp.where(is_jump, rate, cell.least),
-                greatest=jnp.where(is_jump, rate, cell.greatest),
-                spread=jnp.where(is_jump, 0 * rate, cell.spread),
-            ), jnp.where(is_jump, owner, own)
+            is_jump, zero = index >= ends[-1], jnp.zeros_like(lower)
+            mass, log_rate, owner = (x[jnp.maximum(index - ends[-1], 0)] for x in jumps)
+            jump = _Cell(zero, zero, zero, mass, log_rate, log_rate, zero)
+            return _choose(is_jump, (jump, owner), (cell, own))
 
         def describe_once(index: Array) -> tuple[_Cell, Array]:
             # Without the boundary, XLA would repeat the survey's arithmetic for every path.
@@ -84,57 +107,126 @@ class Exact(Sampler):
             return apart(index[0] >= 0, lambda: describe(index), (blank, index))
 
         count = ends[-1] + (0 if jumps is None else len(jumps[0]))
-        return sum_cells(partial(_draw_cell, model), describe_once, count, stream, edges)
+        return sum_cells(partial(_draw_cell, model, origin), describe_once, count, stream, edges)
 
-    def _failure(self) -> str:
+    def _failure(self, model: Model, edges: Array) -> str:
+        lower, upper, pieces = jax.jit(_plan)(model, continuation(model, edges), edges)
+        faulty = np.flatnonzero(np.isnan(pieces))
+        if not faulty.size:
+            more_room = f"Pass more `panels` than {model.panels} to ExtendedGammaProcess."
+            if model.rate_is_monotone():
+                return f"The rate changes too much within one of the sampler's cells. {more_room}"
+            return (
+                "The rate has a feature too narrow for the sampler's probes. List its times in "
+                f"`breaks`. If the rate is smooth, the cells are too few. {more_room}"
+            )
+        first = faulty[np.argmin(lower[faulty])]
+        if lower[first] == 0 and (message := origin_failure(model, edges)):
+            return message
+        where = f"between t = {lower[first]:.6g} and {upper[first]:.6g}"
+        if np.isnan(survey(model, lower, upper, _probes(model, edges)).growth[first]):
+            return f"The shape falls, or the rate is not positive, {where}. Change that curve."
         return (
-            "The rate could not be bounded on this interval: it has a narrow feature, reaches 0 or "
-            "infinity, or the shape is too large to follow it. List the times of such features in "
-            "`breaks`, sample on finer times, or use float64."
+            f"The shape is too large {where}: an exact path would take over {_MAX_PIECES} cells. "
+            "The cost of samplers.DiscretizedRate does not grow with the shape."
         )
 
 
-def _plan(model: Model, edges: Array, probes: int) -> tuple[Array, Array, Array]:
-    """Cells, and the number of equal pieces to draw each in: NaN if it cannot be drawn."""
+def _probes(model: Model, edges: Array) -> int:
+    return probe_count(len(edges) + model.all_breaks().size)
+
+
+def _choose(condition: Array, chosen: Any, other: Any) -> Any:
+    return jax.tree.map(partial(jnp.where, condition), chosen, other)
+
+
+def _negligible(dtype: np.dtype) -> float:
+    """So little shape that the chance of a jump in it is below rounding."""
+    return float(jnp.finfo(dtype).eps) / 4
+
+
+def _plan(model: Model, origin: Continuation | None, edges: Array) -> _Plan:
+    """The continuation, if there may be one, is the last panel."""
     cuts = cut_at_breaks(model, edges)[:, None]
+    cuts = cuts if origin is None else jnp.maximum(cuts, origin.time)
     eps = float(jnp.finfo(edges.dtype).eps)
 
     def assess(cuts: Array) -> tuple[Array, Array, Array]:
         lower, upper = cuts[:-1], cuts[1:]
-        growth, least, greatest = survey(model, lower, upper, probes)
-        # Next to a singular origin, cells shrink until a jump in what is left is below rounding.
-        singular = jnp.where(growth > eps / 4, np.inf, 0 * growth)
-        candidates = jnp.where(jnp.isnan(least), singular, growth * (log(greatest) - log(least)))
+        found = survey(model, lower, upper, _probes(model, edges))
+        growth = found.growth
+        # At a singular origin that is no power law, cells shrink until nothing is left.
+        singular = jnp.where(growth > _negligible(edges.dtype), np.inf, 0 * growth)
+        candidates = jnp.where(jnp.isnan(found.least), singular, growth * _spread(found))
         return jnp.where(growth == 0, 0, candidates), growth, growth / model.rate_at(upper)
 
-    table, _ = subdivide(assess, _crowding, cuts, figures=3, rounds=_SPARE_CELLS)
+    table, _ = subdivide(assess, _crowding, cuts, figures=3, rounds=2 * model.panels)
     lower, upper, candidates, growth, mean = table[:, :, 0]
     # If the rate tends to infinity, what is left may also be too small to show in the first value.
     in_first = upper <= jnp.where(edges > 0, edges, np.inf).min()
-    # Cutting a cell in m pieces divides its candidates by m.
-    pieces = jnp.maximum(jnp.round(jnp.sqrt(candidates * (1 / _CELL_COST))), 1)
+    pieces = _pieces(candidates)
     first, total = reduce_rows(
         [jnp.where(in_first, mean, 0), jnp.where(pieces <= _MAX_PIECES, pieces, 1)]
     )
-    unseen = (lower == 0) & (model.rate_at(lower) == np.inf) & (mean <= eps * first)
-    pieces = jnp.where(unseen, 1, pieces)
-    faulty = ~(pieces <= _MAX_PIECES) | (total > 2.0**30)
-    return lower, upper, jnp.where(faulty, np.nan, jnp.where(growth == 0, 0, pieces))
+    unseen = (candidates == np.inf) & (model.rate_at(lower) == np.inf) & (mean <= eps * first)
+    plan = _Plan(lower, upper, jnp.where(growth == 0, 0, jnp.where(unseen, 1, pieces)))
+    if origin is not None:
+        pieces = jnp.where(origin.mass > 0, _pieces(4 * origin.mass * jnp.abs(origin.ratio)), 0)
+        plan = _Plan(*map(jnp.append, plan, (0 * origin.time, origin.time, pieces)))
+    feasible = (plan.pieces <= _MAX_PIECES) & (total <= 2.0**30)
+    return plan._replace(pieces=jnp.where(feasible, plan.pieces, np.nan))
+
+
+def _pieces(candidates: Array) -> Array:
+    """Cutting a cell in m pieces divides its candidates by m."""
+    return jnp.maximum(jnp.round(jnp.sqrt(candidates * (1 / _CELL_COST))), 1)
 
 
 def _crowding(cells: Panels) -> Array:
     return jnp.nan_to_num(cells.figures[0] / _SPLIT_ABOVE)
 
 
+def _spread(found: Survey) -> Array:
+    """0 where the gamma draw is sure to overflow, as P(G(A) < x) is at most about x^A."""
+    growth, least, greatest = found
+    overflows = growth * (-greatest - log_huge_rate(growth.dtype)) > _NEVER
+    return jnp.where(overflows, 0, greatest - least)
+
+
 def _describe(model: Model, lower: Array, upper: Array, probes: int) -> _Cell:
     growth, *bounds = survey(model, lower, upper, probes)
-    least, greatest = (jnp.where(jnp.isnan(b), model.rate_at(upper), b) for b in bounds)
+    at_end = jnp.minimum(model.log_rate_at(upper), log_huge_rate(upper.dtype))
+    found = Survey(growth, *(jnp.where(jnp.isnan(bound), at_end, bound) for bound in bounds))
     lower, upper = model.interior(lower, upper)
-    spread = log(greatest) - log(least)
-    return _Cell(lower, upper, model.shape_at(lower), growth, least, greatest, spread)
+    return _Cell(lower, upper, model.shape_at(lower), *found, _spread(found))
 
 
-def _draw_cell(model: Model, stream: Stream, cell: _Cell) -> Array:
+def _continued(origin: Continuation, index: Array, pieces: Array) -> _Cell:
+    """Equal steps in √u give each cell as many candidates, 4 A |ratio| / pieces².
+
+    If b falls to 0 in the first cell, the Lévy density that G(A)/hi lacks is exactly that of
+    Poisson(A ratio) jumps E/b(s), with s distributed as da.
+    """
+    unit = origin.mass / pieces**2
+    base, growth = unit * index**2, unit * (2 * index + 1)
+    inner = jnp.where(index == 0, jnp.minimum(_negligible(unit.dtype), growth), base)
+    ends = [
+        jnp.minimum(origin.log_rate_after(x), log_huge_rate(unit.dtype))
+        for x in (inner, base + growth)
+    ]
+    found = Survey(growth, jnp.minimum(*ends), jnp.maximum(*ends))
+    spread = jnp.where((index == 0) & (origin.ratio > 0), origin.ratio, _spread(found))
+    return _Cell(jnp.zeros_like(base), jnp.zeros_like(base), base, *found, spread)
+
+
+def _is_outside(log_rate: Array, cell: _Cell) -> Array:
+    """Whether the probes missed something, by more than rounding."""
+    slack = float(jnp.finfo(log_rate.dtype).eps) * (64 + 4 * jnp.abs(cell.greatest))
+    log_rate = jnp.minimum(log_rate, log_huge_rate(log_rate.dtype))
+    return ~((log_rate >= cell.least - slack) & (log_rate <= cell.greatest + slack))
+
+
+def _draw_cell(model: Model, origin: Continuation | None, stream: Stream, cell: _Cell) -> Array:
     """Candidates are the arrivals of a unit Poisson process, whose clock also gives their times."""
     dtype = cell.growth.dtype
     candidates = cell.growth * cell.spread
@@ -143,16 +235,19 @@ def _draw_cell(model: Model, stream: Stream, cell: _Cell) -> Array:
     def add_candidate(stream: Stream, state: Any, cell: _Cell) -> tuple[Array, Array]:
         clock, total = state
         level, size, wait = stream.uniforms(3, dtype)
-        time = model.time_of(cell.base + clock / cell.spread, cell.lower, cell.upper)
-        rate, scale = model.rate_at(time), jnp.exp(-level * cell.spread) / cell.least
-        jump = jnp.where(rate * scale < 1, -log_of_positive(size) * scale, 0)
-        if not model.rate_is_monotone():
-            slack = 64 * float(jnp.finfo(dtype).eps)
-            outside = ~(rate >= cell.least * (1 - slack)) | (rate > cell.greatest * (1 + slack)) & (
-                cell.greatest < 1e30
+        value = cell.base + clock / cell.spread
+        log_rate = model.log_rate_at(model.time_of(value, cell.lower, cell.upper))
+        proposed = cell.least + level * cell.spread
+        outside = False if model.rate_is_monotone() else _is_outside(log_rate, cell)
+        if origin is not None:
+            continued = cell.upper == 0
+            log_rate = jnp.where(continued, origin.log_rate_after(value), log_rate)
+            proposed = jnp.where(
+                continued & (cell.base == 0) & (origin.ratio > 0), log_rate, proposed
             )
-            jump = jnp.where(outside, np.nan, jump)
-        return clock + log_of_positive(wait), total + jump
+            outside = outside & ~continued
+        jump = jnp.where(proposed >= log_rate, -log_of_positive(size) * jnp.exp(-proposed), 0)
+        return clock + log_of_positive(wait), total + jnp.where(outside, np.nan, jump)
 
     affordable = candidates <= _MAX_CANDIDATES / 2
     clock = apart(
@@ -160,7 +255,7 @@ def _draw_cell(model: Model, stream: Stream, cell: _Cell) -> Array:
         lambda: jnp.where(affordable, candidates, 0) - to_exponential(arrival.uniform(dtype)),
         jnp.zeros(stream.lane.shape, dtype),
     )
-    gamma = draw_gamma(body, jnp.where(affordable, cell.growth, np.nan)) / cell.greatest
+    gamma = draw_scaled_gamma(body, jnp.where(affordable, cell.growth, np.nan), -cell.greatest)
     return iterate(
         lambda _, state, __: state[0] > 0,
         add_candidate,

@@ -10,10 +10,11 @@ from jax.typing import ArrayLike
 from .._model import Model
 from .._numerics.checks import require_size
 from .._numerics.trees import pytree, static
-from ..random._gamma import draw_gamma
+from ..random._gamma import draw_scaled_gamma
 from ..random._stream import Stream
 from ._cells import faults
-from ._sampler import Sampler, in_blocks
+from ._continuation import continuation, log_rate_of_jump, origin_failure
+from ._sampler import NOT_POSITIVE, Sampler, in_blocks
 
 
 @pytree
@@ -42,13 +43,11 @@ class IshwaranJames(Sampler):
         require_size("terms", self.terms)
         return self
 
-    def _failure(self) -> str:
-        return (
-            "The rate is not positive at a time that was drawn. Check it over the whole interval."
-        )
+    def _failure(self, model: Model, edges: Array) -> str:
+        return origin_failure(model, edges) or NOT_POSITIVE
 
     def _draw(self, model: Model, stream: Stream, edges: Array) -> Array:
-        values = model.shape_at(edges)
+        values, origin = model.shape_at(edges), continuation(model, edges)
         fault = faults(model, edges).sum()
         total = jnp.maximum(values[-1] - values[0], 0) + fault
 
@@ -57,9 +56,11 @@ class IshwaranJames(Sampler):
 
             def add(index: Array, totals: Array) -> Array:
                 when, size = stream.fork(index).split(2)
-                value = values[0] + total * when.uniform(edges.dtype)
-                rate = model.rate_at(model.event_time(value, edges[0], edges[-1]))
-                jump = draw_gamma(size, total / self.terms) / jnp.where(rate > 0, rate, np.nan)
+                growth = total * when.uniform(edges.dtype)
+                value = values[0] + growth
+                time = model.event_time(value, edges[0], edges[-1])
+                log_rate = log_rate_of_jump(model, origin, time, growth)
+                jump = draw_scaled_gamma(size, total / self.terms, -log_rate)
                 if len(edges) == 2:
                     return totals + jnp.where(total == 0, 0, jump)[None]
                 owners = jnp.searchsorted(values[1:-1], value)

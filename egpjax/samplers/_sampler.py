@@ -14,6 +14,10 @@ from ..inversion._sources import Span
 from ..random._loops import map_lanes
 from ..random._stream import Stream
 
+NOT_POSITIVE = (
+    "The shape falls, or the rate is not positive, at a time that was drawn. Change that curve."
+)
+
 
 class Moments(NamedTuple):
     """A mean and a variance."""
@@ -36,8 +40,8 @@ class Sampler:
     def _increments(self, model: Model, stream: Stream, edges: Array) -> Array:
         return _with_implicit_derivative(self, model, stream, edges)
 
-    def _failure(self) -> str:
-        """Why a model with no visible fault can give NaN."""
+    def _failure(self, model: Model, edges: Array) -> str:
+        """Why this concrete model, which has no visible fault, gave NaN, and what would help."""
         raise NotImplementedError
 
 

@@ -20,7 +20,8 @@ from ..random._poisson import draw_poisson
 from ..random._stream import Stream
 from ..special import exp1_inverse
 from ._cells import faults, sum_cells
-from ._sampler import Moments, Sampler
+from ._continuation import Continuation, continuation, log_rate_of_jump, origin_failure
+from ._sampler import NOT_POSITIVE, Moments, Sampler
 
 
 class SeriesJumps(NamedTuple):
@@ -79,10 +80,13 @@ class Series(Sampler):
         require_positive("cutoff", self.cutoff)
         return self
 
-    def _failure(self) -> str:
+    def _failure(self, model: Model, edges: Array) -> str:
+        terms = float(jnp.diff(model.shape_at(edges)).max() * self.cutoff)
+        if not terms + 8 * math.sqrt(abs(terms)) > MAX_TERMS:
+            return origin_failure(model, edges) or NOT_POSITIVE
         return (
-            f"cutoff × the growth of the shape must stay below {MAX_TERMS} terms an interval. "
-            "Lower the cutoff, sample on finer times, or use samplers.Exact()."
+            f"cutoff × the growth of the shape must stay below {MAX_TERMS} terms an interval, got "
+            f"{terms:.3g}. Lower the cutoff, sample on finer times, or use samplers.Exact()."
         )
 
     def _intervals(self, model: Model, edges: Array) -> tuple[Array, Array, Array, Array]:
@@ -97,20 +101,27 @@ class Series(Sampler):
             jnp.where(is_positive(self.cutoff), growth, np.nan),
         )
 
-    def _term(self, model: Model, stream: Stream, interval: Any) -> tuple[Array, Array]:
+    def _term(
+        self, model: Model, origin: Continuation | None, stream: Stream, interval: Any
+    ) -> tuple[Array, Array]:
         lower, upper, base, growth = interval
         position, level, uniform = stream.uniforms(3, growth.dtype)
         time = model.event_time(base + growth * position, lower, upper)
-        size, rate = self._size(level * self.cutoff, uniform), model.rate_at(time)
-        return time, jnp.where(rate > 0, size / rate, np.nan)
+        size = self._size(level * self.cutoff, uniform)
+        log_rate = log_rate_of_jump(
+            model, origin, time, jnp.where(lower == 0, growth * position, np.inf)
+        )
+        # In halves, so that a small jump at a rate below the floats stays finite.
+        root = jnp.exp(-log_rate / 2)
+        return time, jnp.where((size == 0) & (root == np.inf), 0, size * root * root)
 
     def _draw(self, model: Model, stream: Stream, edges: Array) -> Array:
-        intervals = self._intervals(model, edges)
+        intervals, origin = self._intervals(model, edges), continuation(model, edges)
 
         def draw(stream: Stream, interval: Any) -> Array:
             counts = draw_poisson(stream.fork(0), interval[3] * self.cutoff)
             return compound_sum(
-                lambda *a: self._term(model, *a)[1], stream.fork(1), counts, interval
+                lambda *a: self._term(model, origin, *a)[1], stream.fork(1), counts, interval
             )
 
         def describe(index: Array) -> tuple[Any, Array]:
@@ -121,11 +132,11 @@ class Series(Sampler):
     def _jumps(self, model: Model, stream: Stream, edges: Array, room: int) -> SeriesJumps:
         """The terms that `_draw` sums over one interval, with the lanes first."""
         interval = tuple(x[0] for x in self._intervals(model, edges))
-        stream = stream.fork(0)
+        origin, stream = continuation(model, edges), stream.fork(0)
         counts = draw_poisson(stream.fork(0), interval[3] * self.cutoff)[:, None]
         index = lax.iota(np.int32, room)
         times, sizes = jax.vmap(
-            lambda k: self._term(model, stream.fork(1).fork(k), interval), out_axes=1
+            lambda k: self._term(model, origin, stream.fork(1).fork(k), interval), out_axes=1
         )(index)
         kept = (index[None].astype(counts.dtype) < counts) & (sizes != 0)
         times, sizes = lax.sort((jnp.where(kept, times, np.inf), jnp.where(kept, sizes, 0)))
