@@ -19,6 +19,7 @@ from ._numerics.quadrature import gauss_legendre
 from ._numerics.roots import find_root
 from ._numerics.tables import count_below
 from ._numerics.trees import as_floats, is_concrete, pytree, static
+from ._user_curve import UserCurve
 from .curves import Curve, Power, Step, _Formula
 
 PANELS = 48
@@ -256,7 +257,7 @@ def _prepare(name: str, curve: Any, dtype: np.dtype) -> Any:
     results = traced.program.jaxpr.outvars
     if len(results) != 1 or getattr(results[0].aval, "size", None) != 1:
         raise ValueError(f"{name} must return one number for one time, got {curve!r}.")
-    return curve if isinstance(curve, Curve) else traced
+    return UserCurve.of(name, curve, dtype) if isinstance(curve, Curve) else traced
 
 
 def _elementwise(curve: Callable[[Array], Array] | Traced, t: Array) -> Array:

@@ -15,6 +15,8 @@ from .log_mean import safe_log
 from .roots import find_root
 
 LogFunction = Callable[[Array], Array]
+_SPACING = 0.125
+"""The step in t at which a function is checked, the same at every scale."""
 
 
 def log_largest(dtype: np.dtype) -> float:
@@ -29,11 +31,16 @@ def probes(dtype: np.dtype) -> np.ndarray:
 
 
 def is_decreasing(log_function: LogFunction, dtype: np.dtype) -> Array:
-    """Whether it starts positive and finite, and never rises beyond rounding between the probes."""
-    values = jnp.exp(lax.stop_gradient(log_function(jnp.asarray(probes(dtype)))))
-    slack = 256 * float(jnp.finfo(dtype).eps) * jnp.maximum(values[:-1], jnp.minimum(values[0], 1))
-    falls = jnp.all(values[1:] <= values[:-1] + slack) & (values[-1] < values[0])
-    return falls & (values[0] < np.inf)
+    """Whether it falls somewhere in the range of floats, and never rises beyond rounding."""
+    t = np.arange(-log_largest(dtype), log_largest(dtype), _SPACING, dtype)
+    values = jnp.exp(lax.stop_gradient(log_function(jnp.asarray(t))))
+    # Beyond the probes, parts of a formula may leave the floats. Such values show nothing.
+    lost = ~(values < np.inf) | (values == 0) & (t < 0)
+    seen = (np.abs(t) <= probes(dtype)[-1]) | ~lost
+    top, bottom = jnp.where(seen, values, 0).max(), jnp.where(seen, values, np.inf).min()
+    slack = 256 * float(jnp.finfo(dtype).eps) * jnp.maximum(values[:-1], jnp.minimum(top, 1))
+    falls = (values[1:] <= values[:-1] + slack) | ~(seen[1:] & seen[:-1])
+    return jnp.all(falls) & (bottom < top) & (top < np.inf)
 
 
 def log_inverse(log_function: LogFunction, log_level: Array) -> Array:

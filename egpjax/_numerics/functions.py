@@ -1,32 +1,57 @@
 """A user's plain function as a pytree, so that what it closes over is passed, not baked in."""
 
-from collections.abc import Callable
+import hashlib
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend import core
 
-from .trees import pytree, static
+from .trees import is_concrete, pytree, static
 
 
 class _Program:
-    """A traced function. Its text is part of its identity, so a changed global is noticed."""
+    """A traced function. Its text and the values built into it are part of its identity, so a
+    changed global is noticed."""
 
     def __init__(self, function: Callable[..., Any], jaxpr: core.Jaxpr, layout: Any) -> None:
         self.jaxpr, self.layout = jaxpr, layout
         self._function = function
-        self._text = str(jaxpr)
+        self.fingerprint = str(jaxpr).encode() + digest(_built_in(jaxpr))
 
     def __hash__(self) -> int:
-        return hash(self._text)
+        return hash(self.fingerprint)
 
     def __eq__(self, other: object) -> bool:
         return (
             isinstance(other, _Program)
             and self._function is other._function
-            and self._text == other._text
+            and self.fingerprint == other.fingerprint
         )
+
+
+def _built_in(jaxpr: core.Jaxpr) -> Iterator[Any]:
+    """Literals, and the constants of inner programs. The text leaves out those that are arrays."""
+    operands = [*jaxpr.outvars, *(var for step in jaxpr.eqns for var in step.invars)]
+    yield from (var.val for var in operands if isinstance(var, core.Literal))
+    for setting in jax.tree.leaves([step.params for step in jaxpr.eqns]):
+        if isinstance(setting, core.ClosedJaxpr):
+            yield from setting.consts
+            yield from _built_in(setting.jaxpr)
+        elif isinstance(setting, core.Jaxpr):
+            yield from _built_in(setting)
+
+
+def digest(values: Iterable[Any]) -> bytes:
+    """A hash of the contents of those arrays that are concrete."""
+    state = hashlib.sha256()
+    for value in filter(is_concrete, values):
+        is_key = isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+        with jax.ensure_compile_time_eval():
+            state.update(np.asarray(jax.random.key_data(value) if is_key else value).tobytes())
+    return state.digest()
 
 
 @pytree

@@ -6,6 +6,7 @@ tail of τ is E/Y for a rate Y with an explicit law. Then τ is E/Y with that la
 """
 
 import math
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, ClassVar
 
@@ -20,9 +21,9 @@ from .._numerics.elementary import expm1mx, log1mexp, power
 from .._numerics.law import Evaluator, LogValues
 from .._numerics.log_mean import log_mean, safe_log
 from .._numerics.trees import pytree
-from ..random._heavy_tailed import draw_log_linnik
+from ..random._heavy_tailed import draw_linnik
 from ..random._loops import draw_array
-from ..random._no_gradient import refuse_gradient
+from ..random._no_gradient import refuse_gradient, refuse_gradient_at
 from ._counts import INDEX
 from ._jump_sampler import draw_jump
 from ._stable_mass import log_shares, log_sin_pi
@@ -41,6 +42,13 @@ class _GammaMixture(CheckedLaw):
         require_nonnegative("s", s)
         return self._run(_laplace_transform, s)
 
+    def sample(self, key: Array, sample_shape: Sequence[int] = ()) -> Array:
+        """Exact draws, of shape `sample_shape`."""
+        # Here alpha may still be concrete, so that the refusal can be an error.
+        (law,) = self._cast()
+        law = law._with({"alpha": refuse_gradient_at("alpha", 1, law.alpha)})
+        return CheckedLaw.sample(law, key, sample_shape)
+
     def _transform(self, s: Array) -> Array:
         return jnp.exp(-self._linnik_shape() * jnp.log1p(power(s, self.alpha)))
 
@@ -48,9 +56,7 @@ class _GammaMixture(CheckedLaw):
         return 1 / self.alpha + (self._shape - 1)
 
     def _sample(self, key: Array, sample_shape: tuple[int, ...]) -> Array:
-        return jnp.exp(
-            draw_array(draw_log_linnik, key, sample_shape, self.alpha, self._linnik_shape())
-        )
+        return draw_array(draw_linnik, key, sample_shape, self.alpha, self._linnik_shape())
 
     def _mean(self) -> Array:
         return self._var()

@@ -57,7 +57,8 @@ def _polya(key: Array, phi: Traced, one: Array, shape: tuple[int, ...]) -> Array
 
     def survival(t: Array) -> Array:
         value, change = jax.jvp(phi, (t,), (t,))
-        return value - change
+        # Where a part of the formula underflows or overflows, it is flat, and its slope inf × 0.
+        return value - jnp.where(jnp.isfinite(change), change, 0)
 
     log_survival = partial(log_of_function, survival)
     # The survival function falls exactly where phi is convex.

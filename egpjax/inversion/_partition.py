@@ -87,13 +87,17 @@ def _most_cells(model: Model, start: Array, stop: Array, eps: Array) -> Array:
 def partition(
     model: Model, start: Array, stop: Array, eps: Array, average: str, cells: int
 ) -> Partition:
-    """Derivatives hold the inner edges fixed."""
+    """Derivatives hold the inner edges fixed, except for those at breaks."""
     fixed = lax.stop_gradient(model)
     walk = _walk(fixed, *lax.stop_gradient((start, stop, eps)))
     count = walk.ends.sum() + 1
     valid = (count <= cells) & is_positive(eps) & (start >= 0) & (stop >= start)
     inner = _inner_edges(fixed, walk, lax.stop_gradient(eps), cells - 1)
-    inner = jnp.where(lax.iota(start.dtype, cells - 1) < count - 1, inner, stop)
+    # An edge within rounding of the end would leave the end's derivative to a cell with no shape.
+    last = stop * (1 - 4 * float(jnp.finfo(stop.dtype).eps))
+    used = (lax.iota(start.dtype, cells - 1) < count - 1) & ~(inner >= last)
+    count = used.sum(dtype=np.int32) + 1
+    inner = jnp.where(used, jnp.where(inner <= start, start, _on_breaks(model, inner)), stop)
     edges = jnp.concatenate([start[None], inner, stop[None]])
     least, greatest = _extremes(model, walk.times, edges)
     measure = (
@@ -113,6 +117,15 @@ def partition(
         jnp.where(valid, x, np.nan) for x in (edges, mean, greatest, least)
     )
     return Partition(edges, mean, greatest, least, jnp.where(valid, count, 1).astype(np.int32))
+
+
+def _on_breaks(model: Model, times: Array) -> Array:
+    """The same times, of which those that are breaks move with them."""
+    breaks = model.all_breaks()
+    if not breaks.size:
+        return times
+    nearest = breaks[jnp.minimum(jnp.searchsorted(breaks, times), breaks.size - 1)]
+    return jnp.where(nearest == times, nearest, times)
 
 
 def _monotone_grid(model: Model, start: Array, stop: Array) -> Array:
@@ -216,5 +229,9 @@ def _extremes(model: Model, times: Array, edges: Array) -> tuple[Array, Array]:
     ends = model.rate_at(jnp.stack(model.interior(edges[:-1], edges[1:])))
     cell = jnp.clip(jnp.searchsorted(edges, times) - 1, 0, len(edges) - 2)
     rates = model.rate_at(times)
-    least = jnp.fmin(*ends).at[cell].min(jnp.where(jnp.isnan(rates), np.inf, rates))
-    return least, jnp.fmax(*ends).at[cell].max(jnp.where(jnp.isnan(rates), 0, rates))
+    # The grid does not move with the ends, so it must not win a tie with one.
+    inside = (times > edges[cell]) & (times < edges[cell + 1]) & ~jnp.isnan(rates)
+    low = jnp.full_like(edges[1:], np.inf).at[cell].min(jnp.where(inside, rates, np.inf))
+    high = jnp.zeros_like(edges[1:]).at[cell].max(jnp.where(inside, rates, 0))
+    least, greatest = jnp.fmin(*ends), jnp.fmax(*ends)
+    return jnp.where(low < least, low, least), jnp.where(high > greatest, high, greatest)

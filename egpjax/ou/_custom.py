@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from .._numerics.checked import POSITIVE
 from .._numerics.decreasing import (
-    is_decreasing,
+    log_largest,
     log_of_function,
     probes,
     trace_scalar,
@@ -22,7 +22,7 @@ from .._numerics.log_mean import safe_log
 from .._numerics.trees import pytree, static
 from ..random._stream import Stream, threefry
 from ._base import Innovation, SelfDecomposable, as_step, require_law
-from ._scales import integral_over_scales
+from ._scales import integral_over_scales, is_resolved
 from ._shot_noise import ShotNoise
 
 Function = Callable[[Array], Array]
@@ -69,10 +69,11 @@ class _TracedFinite(ShotNoise):
 
     def _valid(self) -> Array:
         dtype = self._dtype()
-        start = log_of_function(self.sf, jnp.asarray(probes(dtype)[0]))
-        # Some of V may lie below the smallest probe, so sf need not be quite 1 there.
-        proper = (start < 1e-5) & (start > -0.5)
-        return super()._valid() & proper & is_decreasing(self._log_sf, dtype)
+        t = np.array([-log_largest(dtype), probes(dtype)[0]], dtype)
+        first, start = log_of_function(self.sf, jnp.asarray(t))
+        # Some of V may lie below the smallest float, so sf need not be quite 1 there.
+        proper = (start < 1e-5) & (jnp.fmax(first, start) > -0.5)
+        return super()._valid() & proper & is_resolved(self._log_sf, dtype)
 
     def _activity(self) -> Array:
         return self.tau
@@ -138,7 +139,7 @@ class _TracedInfinite(SelfDecomposable):
         return self.dtype
 
     def _valid(self) -> Array:
-        return is_decreasing(self._log_g, self.dtype)
+        return is_resolved(self._log_g, self.dtype)
 
     def _log_g(self, t: Array) -> Array:
         return log_of_function(self.g, t)

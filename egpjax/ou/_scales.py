@@ -7,13 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics.decreasing import LogFunction, probes
+from .._numerics.decreasing import LogFunction, is_decreasing, probes
 from .._numerics.elementary import by_precision
 from .._numerics.log_mean import log_mean
 
 _STRIDE = 3.0
 _FLAT = 1e-4
 """An integrand that decays more slowly than y to this power is taken to diverge."""
+
+
+def is_resolved(log_g: LogFunction, dtype: np.dtype) -> Array:
+    """Whether G is decreasing, and falls within the range that the integrals cover."""
+    first, last = lax.stop_gradient(log_g(jnp.asarray(probes(dtype)[[0, -1]])))
+    return is_decreasing(log_g, dtype) & (last < first)
 
 
 def integral_over_scales(

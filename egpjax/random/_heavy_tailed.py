@@ -13,9 +13,10 @@ from jax.typing import ArrayLike, DTypeLike
 from .._numerics.checks import draw_shape, is_nonnegative, require_nonnegative
 from .._numerics.elementary import log, log1p
 from .._numerics.trees import as_floats
+from ._from_log import from_log
 from ._gamma import draw_log_gamma
 from ._loops import draw_array, rejection
-from ._no_gradient import refuse_gradient
+from ._no_gradient import refuse_gradient, refuse_gradient_at
 from ._poisson import draw_poisson
 from ._stable import draw_log_stable, is_index, require_index
 from ._stream import Stream
@@ -79,9 +80,10 @@ def linnik(
     shape: Sequence[int] | None = None,
     dtype: DTypeLike | None = None,
 ) -> Array:
-    """Positive draws with Laplace transform (1 + s^alpha)^(−beta), differentiable in both.
+    """Positive draws with Laplace transform (1 + s^alpha)^(−beta).
 
-    A draw is G(beta)^(1/alpha) times a positive stable variate (Devroye 1990).
+    A draw is G(beta)^(1/alpha) times a positive stable variate (Devroye 1990). It is differentiable
+    in `alpha` below 1, and in `beta` above 0.
 
     Args:
         key: a PRNG key.
@@ -96,7 +98,8 @@ def linnik(
     alpha, beta = as_floats(alpha, beta, dtype=dtype)
     require_index("alpha", alpha)
     require_nonnegative("beta", beta)
-    return _compiled(_draw_linnik, key, draw_shape(shape, alpha, beta), alpha, beta)
+    alpha, beta = refuse_gradient_at("alpha", 1, alpha), refuse_gradient_at("beta", 0, beta)
+    return _compiled(draw_linnik, key, draw_shape(shape, alpha, beta), alpha, beta)
 
 
 def fejer_de_la_vallee_poussin(
@@ -150,11 +153,16 @@ def draw_discrete_stable(stream: Stream, alpha: Array, lam: Array) -> Array:
 
 def draw_log_linnik(stream: Stream, alpha: Array, beta: Array) -> Array:
     """The logarithm of one Linnik draw a lane. A beta of 0 gives −inf."""
-    return draw_log_gamma(stream.fork(0), beta) / alpha + draw_log_stable(stream.fork(1), alpha)
+    log_gamma = draw_log_gamma(stream.fork(0), beta)
+    # Dividing −inf by alpha would give it a NaN derivative.
+    vanished = log_gamma == -np.inf
+    logs = jnp.where(vanished, 0, log_gamma) / alpha + draw_log_stable(stream.fork(1), alpha)
+    return jnp.where(vanished & is_index(alpha), -np.inf, logs)
 
 
-def _draw_linnik(stream: Stream, alpha: Array, beta: Array) -> Array:
-    return jnp.exp(draw_log_linnik(stream, alpha, beta))
+def draw_linnik(stream: Stream, alpha: Array, beta: Array) -> Array:
+    """One Linnik draw a lane."""
+    return from_log(draw_log_linnik(stream, alpha, beta))
 
 
 def draw_fejer(stream: Stream, like: Array) -> Array:

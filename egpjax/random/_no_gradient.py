@@ -1,9 +1,14 @@
-"""A guard for samplers whose algorithm has a biased derivative."""
+"""Guards for samplers whose algorithm has a biased derivative."""
 
 from functools import partial
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._numerics.trees import is_concrete
 
 T = TypeVar("T")
 
@@ -24,3 +29,23 @@ def _refuse(sampler: str, primals: Any, tangents: Any) -> Any:
         f"{sampler} is not differentiable in these parameters: they decide counts or rejections, "
         "so the derivative of a draw would be biased. Wrap them in jax.lax.stop_gradient."
     )
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def refuse_gradient_at(name: str, boundary: float, parameter: Array) -> Array:
+    """`parameter` as it is, for a sampler whose derivative is biased at this `boundary` alone.
+    There, differentiating raises if the parameter is concrete, and gives NaN if it is traced."""
+    return parameter
+
+
+@refuse_gradient_at.defjvp
+def _refuse_at(name: str, boundary: float, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (parameter,), (tangent,) = primals, tangents
+    if is_concrete(parameter) and np.any(np.asarray(parameter) == boundary):
+        raise ValueError(
+            f"{name} must not be {boundary} in a derivative: it would be biased there, as the law "
+            f"changes by rare large jumps. Move {name} off {boundary}, or wrap it in "
+            "jax.lax.stop_gradient."
+        )
+    factor = jnp.where(parameter == boundary, np.nan, jnp.ones_like(parameter))
+    return refuse_gradient_at(name, boundary, parameter), factor * tangent

@@ -13,9 +13,10 @@ from jax.typing import ArrayLike, DTypeLike
 from .._numerics.checks import draw_shape, is_nonnegative, require, require_nonnegative
 from .._numerics.elementary import log
 from .._numerics.trees import as_floats, is_concrete
+from ._from_log import from_log
 from ._gamma import draw_log_gamma
 from ._loops import draw_array, rejection
-from ._no_gradient import refuse_gradient
+from ._no_gradient import refuse_gradient, refuse_gradient_at
 from ._stream import Stream, to_exponential
 from ._zolotarev import growth, propose_angle
 
@@ -30,8 +31,8 @@ def positive_stable(
 ) -> Array:
     """Draws with Laplace transform exp(−s^alpha), their density reweighted by x^(−tilt).
 
-    The plain law (Kanter 1975) is differentiable in `alpha`. The tilted one (Devroye 2009) is
-    drawn by rejection at a bounded cost, and differentiating it raises.
+    The plain law (Kanter 1975) is differentiable in `alpha` below 1. The tilted one (Devroye 2009)
+    is drawn by rejection at a bounded cost, and differentiating it raises.
 
     Args:
         key: a PRNG key.
@@ -76,7 +77,7 @@ def _checked(key: Array, alpha: Any, tilt: Any, shape: Any, dtype: Any, in_logs:
     require_index("alpha", alpha)
     require_nonnegative("tilt", tilt)
     plain = is_concrete(tilt) and not np.any(np.asarray(tilt))
-    parameters = (alpha,) if plain else (alpha, tilt)
+    parameters = (refuse_gradient_at("alpha", 1, alpha),) if plain else (alpha, tilt)
     return _positive_stable(key, parameters, draw_shape(shape, alpha, tilt), in_logs)
 
 
@@ -84,11 +85,12 @@ def _checked(key: Array, alpha: Any, tilt: Any, shape: Any, dtype: Any, in_logs:
 def _positive_stable(key: Array, parameters: Any, shape: tuple[int, ...], in_logs: bool) -> Array:
     draw = draw_log_stable if len(parameters) == 1 else draw_log_tilted_stable
     logs = draw_array(draw, key, shape, *parameters)
-    return logs if in_logs else jnp.exp(logs)
+    return logs if in_logs else from_log(logs)
 
 
 def draw_log_stable(stream: Stream, alpha: Array) -> Array:
-    """The logarithm of one plain stable draw a lane. It has no loop, and is differentiable."""
+    """The logarithm of one plain stable draw a lane. It has no loop, and is differentiable
+    below alpha = 1."""
     gap, level = stream.uniforms(2, alpha.dtype)
     return log_kanter(alpha, growth(alpha, 1 - gap, gap), log(to_exponential(level)))
 

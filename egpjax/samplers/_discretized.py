@@ -35,7 +35,7 @@ class DiscretizedRate(Sampler):
     which 1/b changes by at most `eps`.
 
     A draw is differentiated through its quantile under the exact law, so its derivative errs as
-    much as it does. That of a cell's own gamma draw would come from rare paths if the cell is short.
+    much as it does. That of a short cell's own gamma draw would come from a few rare paths.
 
     Args:
         eps: the largest change of 1/b within a cell.
