@@ -13,6 +13,7 @@ LAYERS = [
     {"special"},
     {"random"},
     {"curves"},
+    {"_user_curve"},
     {"_model"},
     {"_origin"},
     {"inversion"},

@@ -74,3 +74,23 @@ def test_polya_on_the_transform_of_tau_gives_tau_times_a_cauchy_variable():
 def test_polya_refuses_a_function_that_is_not_convex():
     with pytest.raises(ValueError, match="convex"):
         branching.polya(KEY, lambda t: jnp.exp(-t * t), dtype=np.float32)
+
+
+def test_polya_takes_heavy_tails_and_any_scale():
+    @jax.jit
+    def sample(index, scale):
+        return branching.polya(
+            KEY, lambda t: jnp.exp(-((scale * t) ** index)), (20_000,), np.float32
+        )
+
+    for index, scale in np.float32([(0.2, 1), (0.05, 1e-4), (0.5, 1e-25), (1, 1e25)]):
+        draws = np.float64(sample(index, scale)) / scale
+        # Far out the cosine averages to 0, and an infinite draw has none.
+        assert_mean(np.where(np.abs(draws) > 1e6, 0, np.cos(draws.clip(-1e6, 1e6))), np.exp(-1))
+    assert np.isnan(sample(np.float32(2), np.float32(1e12))).all()
+
+
+@pytest.mark.extra
+def test_the_derivative_of_a_linnik_jump_is_refused_at_index_one():
+    with pytest.raises(ValueError, match="biased"):
+        jax.grad(lambda alpha: branching.SizeBiasedJump(alpha).sample(KEY))(1.0)

@@ -92,3 +92,27 @@ def test_jumps_of_the_shape_under_jit():
 def test_bad_settings_are_named(method, message):
     with pytest.raises(ValueError, match=message):
         mean_error(method)
+
+
+@pytest.mark.extra
+@pytest.mark.parametrize("eps", [0.01, 0.125])
+def test_the_partition_moves_with_an_end_that_is_the_edge_of_a_cell(eps, dtype):
+    process = egp.ExtendedGammaProcess(1.0, egp.curves.Power(1.0, 1.0, 1.0))
+
+    def summary(t):
+        cells = egp.samplers.DiscretizedRate(eps, max_cells=64).partition(process, t)
+        last = cells.count - 1
+        mean = (jax.numpy.diff(cells.edges) / cells.rate).sum()
+        return mean, cells.edges[last + 1] - cells.edges[last], cells.lower_rate[last]
+
+    np.testing.assert_allclose(jax.jit(jax.jacfwd(summary))(dtype(1)), [0.5, 1, 1], 1e-3)
+
+
+@pytest.mark.extra
+def test_the_partition_moves_with_a_break():
+    def mean(knot):
+        process = egp.ExtendedGammaProcess(1.0, egp.curves.Step(knot[None], [1.0, 4.0]))
+        cells = egp.samplers.DiscretizedRate(0.1, max_cells=4).partition(process, 2.0)
+        return (jax.numpy.diff(cells.edges) / cells.rate).sum()
+
+    np.testing.assert_allclose(jax.jit(jax.jacfwd(mean))(1.0), 0.75, 1e-9)

@@ -55,3 +55,33 @@ def test_counts_refuse_derivatives_and_bad_input():
             draw(KEY, 1.1)
     with pytest.raises(ValueError, match="beta must be"):
         random.linnik(KEY, 0.5, -1)
+
+
+@pytest.mark.parametrize(
+    ("sample", "transform"),
+    [
+        (random.positive_stable, lambda alpha: jnp.exp(-(2**alpha))),
+        (lambda key, alpha: random.linnik(key, alpha, 0.5), lambda alpha: (1 + 2**alpha) ** -0.5),
+    ],
+)
+def test_derivatives_where_draws_overflow_and_at_index_one(sample, transform):
+    def values(alpha):
+        return jnp.exp(-2 * sample(KEY, alpha))
+
+    @jax.jit
+    def slopes(alpha):
+        forward = jax.jvp(values, (alpha,), (jnp.ones_like(alpha),))[1]
+        return forward, jax.grad(lambda alpha: values(alpha).sum())(alpha)
+
+    for found in slopes(np.tile(np.float32([0.05, 0.1, 1]), (40_000, 1))):
+        assert_mean(found[:, :2], [jax.grad(transform)(alpha) for alpha in (0.05, 0.1)])
+        assert np.isnan(found[:, 2]).all()
+    with pytest.raises(ValueError, match="biased"):
+        jax.grad(values)(1.0)
+
+
+@pytest.mark.extra
+def test_linnik_derivatives_at_shape_zero():
+    assert jax.grad(lambda alpha: random.linnik(KEY, alpha, 0.0))(0.5) == 0
+    with pytest.raises(ValueError, match="biased"):
+        jax.grad(lambda beta: random.linnik(KEY, 0.5, beta))(0.0)

@@ -136,3 +136,17 @@ def test_pathwise_gradients_with_a_traced_partition():
 def test_bad_settings_are_named(method, message):
     with pytest.raises(ValueError, match=message):
         models.GROWING.sample(KEY, 2.0, (PATHS,), method=method)
+
+
+@pytest.mark.extra
+def test_the_derivative_in_time_at_the_edge_of_a_cell():
+    """1/b falls from 1 to 1/2, so a cell ends within rounding of t = 1."""
+    process = egp.ExtendedGammaProcess(1.0, Power(1.0, 1.0, 1.0))
+
+    def draws(t):
+        return process.sample(KEY, t, (500,), method=DiscretizedRate(0.01))
+
+    with single_precision():
+        slopes = jax.jit(jax.jacfwd(draws))(1.0)
+    assert_mean(slopes, 0.5)
+    assert slopes.std() < 1
