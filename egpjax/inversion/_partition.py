@@ -135,6 +135,8 @@ def _monotone_grid(model: Model, start: Array, stop: Array) -> Array:
     if not model.rate_is_monotone():
         shares.append(np.linspace(0, 1, 4093))
     times = start + (stop - start) * np.unique(np.concatenate(shares)).astype(start.dtype)
+    # On a break itself, the rate's jump would be taken for a steep slope.
+    times = model.interior(times, times)[0]
     breaks = jnp.clip(model.all_breaks(), start, stop)
     sides = [
         model.interior(breaks, jnp.full_like(breaks, stop))[0],

@@ -48,7 +48,9 @@ def solve_by_halley(line: Callable[[Array], tuple[Array, Array, Array]], guess: 
         value, slope, bend = line(x)
         # XLA repeats a cheap producer in each consumer, but not a quotient: so hand over the step.
         step = value / jnp.clip(slope - 0.5 * bend * value, 0.5 * slope, 2 * slope)
-        return step, jnp.ones_like(step)
+        # The root finder wants a residual of order 1, and a huge x has too few digits for that.
+        size = jnp.maximum(1, jnp.abs(x))
+        return step / size, 1 / size
 
     # A step this short leaves an error below rounding.
     tolerance = float(jnp.finfo(guess.dtype).eps) ** 0.4
