@@ -29,7 +29,10 @@ def sweep(seeds, with_derivatives):
         check_case(case, report, checks)
         for fault in report.faults[known:]:
             print(fault, flush=True)
-    print(f"{len(seeds)} models of {' and '.join(case.kinds)}: {len(report.faults)} faults", flush=True)
+    print(
+        f"{len(seeds)} models of {' and '.join(case.kinds)}: {len(report.faults)} faults",
+        flush=True,
+    )
     return report.faults, report.counts, dict(report.errors)
 
 
