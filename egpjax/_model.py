@@ -238,8 +238,8 @@ class Model:
         wider = "float64" if self.breaks.dtype == np.float32 else "values that are less extreme"
         if isinstance(self.shape, _Formula) and isinstance(self.rate, _Formula):
             return (
-                f"The answer depends on times, shapes or rates beyond the range or the precision of "
-                f"{self.breaks.dtype}. Use {wider}. If the rate spans very many decades, {room}."
+                "The answer depends on times, shapes or rates beyond the range or the precision "
+                f"of {self.breaks.dtype}. Use {wider}. If the rate spans many decades, {room}."
             )
         return (
             "The shape and rate could not be integrated to working precision over this interval. "

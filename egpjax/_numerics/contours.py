@@ -30,8 +30,10 @@ class Hyperbola(NamedTuple):
     def around(cls, width: Array, order: Array) -> "Hyperbola":
         """For a saddle of this `width`, and singularities on the left of this total `order`."""
         # A high order makes the integrand Gaussian, which grows beyond 45° from the vertical.
-        lean = 0.43 + 0.2 / (1 + order / 60)
-        depth = by_precision(width.dtype, 15, 28)
+        lightness = 1 / (1 + order / 60)
+        lean = 0.43 + 0.2 * lightness
+        # A low order needs less reach along the contour, so its nodes can be closer.
+        depth = by_precision(width.dtype, 15, 29) + by_precision(width.dtype, 0, 6) * lightness
         return cls(
             _WIDTHS * width, jnp.sin(lean), jnp.cos(lean), lean, lean * (2 * math.pi / depth)
         )
@@ -39,7 +41,7 @@ class Hyperbola(NamedTuple):
     def nodes(self) -> tuple[Pair, Pair]:
         """s − s₀ on the upper half, and weights such that Σ Im(f weight) = ∫ f ds / 2πi."""
         dtype = self.size.dtype
-        position = np.arange(by_precision(dtype, 20, 44), dtype=dtype)[:, None] + dtype.type(0.5)
+        position = np.arange(by_precision(dtype, 20, 46), dtype=dtype)[:, None] + dtype.type(0.5)
         growth = jnp.exp(position * self.step[None])
         cosh, sinh = (growth + 1 / growth) / 2, (growth - 1 / growth) / 2
         left, up = (self.size * self.sin)[None], (self.size * self.cos)[None]

@@ -13,9 +13,9 @@ from jax import Array
 from .compiling import compiled, is_small
 from .elementary import by_precision
 
-_TOLERANCE = (4e-6, 1e-11)
+_TOLERANCE = (6e-6, 5e-12)
 """In each precision: the error of a well-conditioned logarithm of order 1."""
-_BACKWARD_ERROR = (4e-7, 1e-13)
+_BACKWARD_ERROR = (6e-7, 1e-13)
 """In each precision: the relative change of scale that the errors amount to."""
 
 

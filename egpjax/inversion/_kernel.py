@@ -103,16 +103,17 @@ def invert(
     point = jnp.where(x > 0, x, float(limits.tiny) ** 0.8)
     valid = atoms.valid & ~jnp.isnan(x)
     zero, moving = jnp.zeros_like(x), atoms.with_tangent(jnp.zeros_like(x))
-    escape = moving if atoms.escape is None else jnp.where(valid, atoms.escape, 0) + moving
-    nothing = _Integrals(moving - np.inf, *[moving] * 4, -expm1(-escape))
+    nothing = _Integrals(moving - np.inf, *[moving] * 5)
     end = repeat(
         lambda _, progress: progress.pending,
         lambda _, progress: _next_pass(atoms, point, progress),
-        _Progress(nothing, -escape, zero, rate, zero, valid),
+        _Progress(nothing, moving, zero, rate, zero, valid),
         by_precision(x.dtype, *_MAX_PASSES),
         atoms.mode,
     )
     values = _logarithms(end.total, log(point) + log(unit))
+    if atoms.escape is not None:
+        values = _with_escape(values, jnp.where(valid, atoms.escape, 0))
     if atoms.origin is not None:
         light = valid & (values.sf < float(np.log(limits.tiny)) / 3) & (atoms.origin.ratio > 0)
         values = when_any(light, partial(_with_deep_tail, atoms, light, point, rate), values)
@@ -313,11 +314,11 @@ def _shifted(rates: Array, x: Array, saddle: Saddle) -> Array:
 
 
 def _log_ratio(rates: Array, x: Array, saddle: Saddle) -> Array:
-    """log(1 + s₀/bx), also where bx underflows."""
-    scaled = _scaled(rates, x)
-    vanishing = scaled < float(jnp.finfo(x.dtype).tiny) ** 0.25
+    """log(1 + s₀/bx), also where bx underflows or the ratio overflows."""
+    scaled, shifted = _scaled(rates, x), _shifted(rates, x, saddle)
+    small = float(jnp.finfo(x.dtype).tiny) ** 0.25
+    vanishing = scaled < small + small**2 * shifted
     inverse = 1 / jnp.where(vanishing, 1, scaled)
-    shifted = _shifted(rates, x, saddle)
     excess = jnp.where(vanishing, shifted - 1, saddle.crossing[None] * inverse)
     log_scaled = jnp.where(vanishing, log(rates) + log(x)[None], 0)
     return log_near_one(shifted * inverse, excess) - log_scaled
@@ -350,6 +351,20 @@ def _logarithms(total: _Integrals, log_x: Array) -> Inverse:
         jnp.where(use_left, larger, smaller),
         log_scale + log_sensitivity,
         relative,
+    )
+
+
+def _with_escape(values: Inverse, escape: Array) -> Inverse:
+    """The law that is this one with probability exp(−escape), and else infinite."""
+    escapes, cdf = escape > 0, values.cdf - escape
+    left = cdf < -1
+    lost = log1mexp(jnp.where(left, cdf, -jnp.where(escapes, escape, 1)))
+    sf = jnp.where(left, lost, jnp.logaddexp(lost, values.sf - escape))
+    return values._replace(
+        pdf=values.pdf - escape,
+        cdf=cdf,
+        sf=jnp.where(escapes, sf, values.sf),
+        sensitivity=values.sensitivity - escape,
     )
 
 

@@ -35,8 +35,7 @@ _FIRST_STEP = 2.0
 
 class _March(NamedTuple):
     """`found` has a row for each panel so far. The next trial ends at the share `upper` of `piece`,
-    or of its
-    continuation, and is one `step` long if `stepping`."""
+    or of its continuation, and is one `step` long if `stepping`."""
 
     found: Panel
     count: Array  # type: ignore[assignment]

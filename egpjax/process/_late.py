@@ -70,7 +70,8 @@ def hand_over(model: Model, start: Array, plain: Handover, late: Array) -> Hando
     steady = log_variance - 2 * jnp.log(margin) < math.log(by_precision(dtype, 1e-5, 1e-13))
     drifts = late & steady & (drift < margin)
     out_of_range = endless | (model.shape_at(stop) > huge_rate(dtype))
-    failed = late & ~drifts & (steady | out_of_range) & (drift >= margin)
+    out_of_range |= steady & (plain.time > _latest(dtype))
+    failed = late & out_of_range & (drift >= margin)
     unknown = late & endless & ~drifts & ~failed
     return Handover(
         jnp.where(
@@ -98,7 +99,7 @@ def _handover_time(model: Model, start: Array, stop: Array) -> Array:
 
 
 def _drift(model: Model, time: Array, stop: Array, endless: Array) -> tuple[Array, Array]:
-    """∫ da / b from `time` to `stop`, or on to infinity as a power law, and log(a′ / b) at `stop`."""
+    """∫ da / b from `time` to `stop`, or to infinity as a power law, and log(a′/b) at `stop`."""
     nodes, _, weights = tanh_sinh(by_precision(time.dtype, 65, 257), time.dtype, 3.2)
     first, last = jnp.log(time)[..., None], jnp.log(stop)[..., None]
     log_times = jnp.concatenate(

@@ -75,6 +75,15 @@ def test_a_version_1_file_opens():
     assert (loaded.log_likelihood, loaded.converged) == (-3.5, True)
 
 
+def test_a_version_2_file_opens_and_is_written_only_for_panels(tmp_path):
+    process = egp.load(VERSION_1.with_name("version_2.json"))
+    assert (process.shape.slope, process.rate.value, process.panels) == (2.0, 3.0, 200)
+    for panels, version in [(200, 2), (48, 1)]:
+        egp.save(egp.ExtendedGammaProcess(2.0, 3.0, panels=panels), tmp_path / "model.json")
+        assert json.loads((tmp_path / "model.json").read_text())["version"] == version
+        assert egp.load(tmp_path / "model.json").panels == panels
+
+
 def test_a_failure_leaves_the_earlier_file_whole(tmp_path, monkeypatch):
     path = tmp_path / "model.json"
     path.write_text("earlier")

@@ -35,3 +35,17 @@ def test_second_derivative_is_implicit():
 def test_a_start_so_large_that_small_steps_are_lost_in_rounding():
     root = find_root(lambda x: x / 1e9 - 3, jnp.float32(1e9))
     np.testing.assert_allclose(root, 3e9, 1e-6)
+
+
+def test_a_tiny_step_with_a_large_residual_is_not_convergence():
+    def overstated(x):
+        return x - 5, jnp.where(x < 1, 1e20, 1)
+
+    np.testing.assert_allclose(find_root(lambda x: x - 5, jnp.array(0.0), with_slope=overstated), 5)
+
+
+def test_backs_away_from_nan_but_never_guesses_a_root_beyond_it():
+    def root(level):
+        return find_root(lambda x: jnp.where(x < 10, jnp.tanh(x - level), np.nan), 0 * level)
+
+    np.testing.assert_allclose(jax.jit(root)(jnp.array([9.5, 11.0])), [9.5, np.nan])

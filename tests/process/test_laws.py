@@ -16,14 +16,20 @@ SUMS = reference("laws")["gamma_sums"]
 
 
 def assert_matches_table(laws, cases, dtype):
-    errors = []
+    rows = []
     for law, case in zip(laws, cases, strict=True):
+        x = eight(case["x"])
         for name in LOGS:
-            actual, expected = getattr(law, name)(eight(case["x"])), eight(case[name])
-            assert actual.dtype == dtype
-            errors.append(np.abs(np.asarray(actual) - expected) / np.maximum(1, np.abs(expected)))
-    assert np.max(errors) < by_dtype(dtype, 1e-3, 1e-9)
-    assert np.median(errors) < 1e-5
+            actual, expected = getattr(law, name)(x), eight(case[name])
+            estimate = getattr(law.error_estimate(x), name)
+            assert actual.dtype == estimate.dtype == dtype
+            rows.append([np.abs(actual - expected), estimate, np.maximum(1, np.abs(expected))])
+    errors, estimates, sizes = np.concatenate(rows, axis=1)
+    assert np.max(errors / sizes) < by_dtype(dtype, 1e-3, 1e-11)
+    assert np.median(errors / sizes) < 1e-5
+    # The tables' own last digit, and values that underflow, are no part of the estimate.
+    assert np.mean(errors > estimates + 1e-16) < 0.02
+    assert np.median(estimates / sizes) < by_dtype(dtype, 1e-4, 1e-10)
 
 
 def padded_sum(shapes, rates, **_):
@@ -50,7 +56,7 @@ def test_many_points_at_once_match_the_reference_laws(dtype):
         law = models.powers(**case).increment(case["start"], case["stop"])
         for name in LOGS:
             actual = getattr(law, name)(x)[: len(case["x"])]
-            assert_close(actual, case[name], by_dtype(dtype, 1e-3, 1e-9))
+            assert_close(actual, case[name], by_dtype(dtype, 1e-3, 1e-11))
 
 
 def test_gamma_sums_match_the_reference_laws(dtype):

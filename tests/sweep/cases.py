@@ -146,8 +146,11 @@ def _rate(rng, name, stop):
         {
             "constant": [1],
             "linear": [1 / stop, rng.choice([0, 10 ** rng.uniform(-3, 1)])],
-            "power": [1, rng.choice([sign * 10 ** rng.uniform(-2, 0), rng.uniform(-3, 3)])]
-            + [_shift(rng, stop)],
+            "power": [
+                1,
+                rng.choice([sign * 10 ** rng.uniform(-2, 0), rng.uniform(-3, 3)]),
+                _shift(rng, stop),
+            ],
             "exponential": [1, sign * 10 ** rng.uniform(-2, 1.3) / stop],
             "saturating": [1, 10 ** rng.uniform(-1, 2) / stop],
             "step": [*knots, *10 ** rng.uniform(-1, 1, KNOTS + 1)],

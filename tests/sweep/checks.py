@@ -21,7 +21,7 @@ PRECISIONS = (np.float64, np.float32)
 
 
 class Report:
-    """The faults, how many values each check saw, and the errors of float32 with their estimates."""
+    """The faults, how many values each check saw, and float32's errors with their estimates."""
 
     def __init__(self):
         self.faults, self.counts, self.errors = [], Counter(), defaultdict(list)

@@ -49,9 +49,9 @@ def summarise(results):
         beyond = np.maximum(error - rounding, 0) / scale
         ratio = np.quantile(error / np.maximum(estimate, 1e-300), [0.5, 0.9, 0.99])
         print(
-            f"{name}: {len(error)} errors. Beyond rounding: at most {beyond.max():.1e}. Above the "
-            f"estimate: {np.mean(error > estimate):.2%}. Median, 90 % and 99 % of error / estimate: "
-            f"{ratio.round(3)}"
+            f"{name}: {len(error)} errors, at most {beyond.max():.1e} beyond rounding. "
+            f"{np.mean(error > estimate):.2%} are above the estimate. "
+            f"Median, 90 % and 99 % of error / estimate: {ratio.round(3)}"
         )
     return faults
 

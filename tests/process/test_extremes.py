@@ -1,0 +1,144 @@
+"""Ordinary models, at times and in tails where something leaves the range of floats.
+
+Constants with many digits are from scripts/reference_values.py.
+"""
+
+import jax
+import jax.numpy as jnp
+import mpmath
+import numpy as np
+import pytest
+from scipy import integrate, optimize, special
+
+import egpjax as egp
+from egpjax.curves import Exponential, Power
+from tests import models
+from tests.support import KEY, assert_close, assert_mean, by_dtype
+
+E = egp.ExtendedGammaProcess
+PRECISIONS = [np.float32, pytest.param(np.float64, marks=pytest.mark.extra)]
+pytestmark = pytest.mark.parametrize("dtype", PRECISIONS, indirect=True)
+
+
+def powers(c, p, k, q):
+    return E(Power(c, p), Power(k, q))
+
+
+def test_far_tails_of_rates_that_start_at_zero(dtype):
+    tolerance = by_dtype(dtype, 1e-5, 1e-10)
+    law = powers(4.69975e-4, 1.932761, 9.985598e-5, 0.5918412).marginal(651.906)
+    expected = [-17.876823153739107, -9.210174121166254]
+    assert_close([law.logpdf(63697.363), law.logsf(63697.363)], expected, tolerance)
+    life = powers(5.75959e-4, 3.612873, 0.07278579, 0.5125727).lifetime(740.015)
+    assert_close(life.logpdf(0.38187954), -38.97435833227636, tolerance)
+
+
+def test_a_tail_owed_to_less_shape_than_a_float_holds(dtype):
+    """For a = t and b = t^r it is one jump's: P(X > x) tends to r Γ(1 + 1/r) x^(−1/r)."""
+    x = np.array([1e9, 1e15, 1e25])
+    for r in (0.02, 0.1, 0.4):
+        expected = np.log(r) + special.gammaln(1 + 1 / r) - np.log(x) / r
+        actual = powers(1.0, 1.0, 1.0, r).marginal(1.0).logsf(x)
+        assert_close(actual, expected, by_dtype(dtype, 1e-4, 1e-6))
+
+
+def test_moments_near_divergence(dtype):
+    for p, q in [(3, 2), (2, 2), (3, 2.9), (0.5, 0.2), (0.1, 0.049)]:
+        p, q = float(dtype(p)), float(dtype(q))
+        law = powers(1.0, p, 1.0, q).marginal(1.0)
+        expected = [p / (p - n * q) if p > n * q else np.inf for n in (1, 2)]
+        np.testing.assert_allclose([law.mean(), law.var()], expected, by_dtype(dtype, 1e-4, 1e-10))
+
+
+def test_the_hazard_far_in_the_tail(dtype):
+    def hazard(t):
+        """−d/dt log P(2t, 10), with the series of the incomplete gamma function."""
+
+        def log_reliability(a):
+            series = mpmath.log(mpmath.hyp1f1(1, a + 1, 10))
+            return a * mpmath.log(10) - mpmath.loggamma(a + 1) + series
+
+        with mpmath.workdps(80):
+            return float(-2 * mpmath.diff(log_reliability, mpmath.mpf(2 * t)))
+
+    t, life = np.array([1e4, 1e6, 1e9, 1e20]), E(2.0, 1.0).lifetime(10.0)
+    np.testing.assert_allclose(life.hazard(t), [*map(hazard, t)], by_dtype(dtype, 1e-5, 1e-10))
+    assert life.hazard(np.inf) == np.inf
+
+
+def test_a_rate_that_underflows_beyond_the_quantiles(dtype):
+    nodes, weights = special.roots_legendre(12)
+
+    def reliability(t):
+        rates = np.exp(-0.005 * t * (nodes + 1))
+        return models.gamma_sum_by_series(1500 * t * weights, rates, 3000.0, 200)[1][0]
+
+    times = E(Power(3000.0, 1.0), Exponential(1.0, -0.01)).lifetime(3000.0).ppf([0.01, 0.5, 0.99])
+    actual = [reliability(float(t)) for t in times]
+    assert_close(actual, [0.99, 0.5, 0.01], by_dtype(dtype, 1e-5, 1e-10))
+
+
+def slow_reliability(c, p, k, growth, threshold, t):
+    """For a = c t^p and b = k exp(growth t), by Gil-Pelaez's formula with atoms even in a."""
+    nodes, weights = special.roots_legendre(400)
+    shapes = c * t**p * weights / 2
+    scales = np.exp(-growth * t * ((nodes + 1) / 2) ** (1 / p)) / k
+
+    def integrand(u):
+        return np.exp(-shapes @ np.log(1 - 1j * u * scales) - 1j * u * threshold).imag / u
+
+    return 0.5 - integrate.quad(integrand, 0, 30, limit=500, epsabs=1e-14)[0] / np.pi
+
+
+def test_a_far_quantile_of_a_shape_that_hardly_grows(dtype):
+    model = 1000.0, 0.03, 80.0, -8e-5, 28.0
+    expected = optimize.brentq(lambda t: slow_reliability(*model, t) - 1e-4, 5e4, 8e4)
+    life = E(Power(*model[:2]), Exponential(*model[2:4])).lifetime(model[4])
+    np.testing.assert_allclose(life.isf(1e-4), expected, by_dtype(dtype, 1e-4, 1e-8))
+
+
+def test_the_mean_life_when_the_rate_underflows_first(dtype):
+    """Against the first passages of exact paths. The rate is 0 in float32 from t = 900 on."""
+    process, times = E(Power(0.1, 0.3), Exponential(1.0, -0.1)), np.linspace(0, 600, 301)
+    paths = process.sample(KEY, (times[1:] + times[:-1]) / 2, (4000,))
+    assert_mean(2.0 * np.sum(np.asarray(paths) <= 1, axis=1), float(process.lifetime(1.0).mean()))
+
+
+@pytest.mark.extra
+def test_a_function_that_underflows_acts_as_the_curve_does(dtype):
+    """Once b(t) is far below 1 / threshold, each unit of shape multiplies the reliability by b."""
+    life = E(lambda t: 0.01 * t, lambda t: 5 * jnp.exp(-t)).lifetime(1.0)
+    t = np.array([1000.0, 1001.0])
+    expected = 0.01 * (np.log(5) - t.mean() + np.euler_gamma)
+    change = np.diff(np.asarray(life.logsf(t), float))
+    np.testing.assert_allclose(change, expected, 4e-3)
+    np.testing.assert_allclose(life.hazard(t.mean()), -expected, 4e-3)
+
+
+def test_a_limit_that_is_approached_slowly(dtype):
+    """With a = t and b = (1 + t)^1.1, a tenth of the mean wear comes after t = 1e10."""
+    life = E(1.0, Power(1.0, 1.1, 1.0)).lifetime(10.0)
+    # By t = 1e8 the rest is a steady drift.
+    rest = 10 * (1 + 1e8) ** -0.1
+    expected = E(1.0, Power(1.0, 1.1, 1.0)).marginal(1e8).cdf(10 - rest)
+    assert_close(life.sf(np.inf), expected, by_dtype(dtype, 1e-3, 1e-7))
+    assert (life.mean(), life.hazard(np.inf)) == (np.inf, 0)
+
+
+@pytest.mark.extra
+def test_life_draws_where_the_tails_are_steep(dtype):
+    draws = np.asarray(powers(100.0, 2.0, 1.0, -1.0).lifetime(100.0).sample(KEY, (2000,)))
+    times = np.linspace(0.9, 1.4, 51)
+    paths = powers(100.0, 2.0, 1.0, -1.0).sample(KEY, times + 0.005, (20_000,))
+    assert draws.min() > 0.9
+    assert_mean(draws, 0.9 + 0.01 * np.sum(np.asarray(paths) <= 100, axis=1).mean())
+
+
+@pytest.mark.extra
+@pytest.mark.parametrize(("p", "q"), [(0.2, -0.2), (0.5, -2.0)])
+def test_draws_are_inversely_proportional_to_a_singular_rate(p, q, dtype):
+    def mean(k):
+        return powers(1.0, p, k, q).sample(KEY, [0.01, 0.5, 1], (2000,))[:, -1].mean()
+
+    value, slope = jax.value_and_grad(mean)(1.0)
+    np.testing.assert_allclose(slope, -value, by_dtype(dtype, 1e-3, 1e-8))
