@@ -165,7 +165,7 @@ def _step_factor(excess: Array, order: int) -> Array:
     short. After a failure the step is cut by more than that predicts."""
     failed = excess > 1
     factor = 0.9 * jnp.exp(log(excess) * jnp.where(failed, -0.7, -0.5).astype(excess.dtype) / order)
-    return jnp.where(failed, jnp.clip(factor, 0.2, 0.6), jnp.minimum(factor, 4))
+    return jnp.where(failed, jnp.clip(factor, 0.2, 0.6), jnp.minimum(factor, 6))
 
 
 def _hides_logarithm(model: Model, intervals: Intervals, panel: Panel, nodes: Nodes) -> Array:

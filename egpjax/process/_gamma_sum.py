@@ -84,7 +84,7 @@ class GammaSumLaw(Law):
         return block_lengths(size, shared=math.prod(self._batch_shape() or ()) == 1)
 
     def _moment(self, n: Array) -> Array:
-        """∫ da / bⁿ. With the order as data, all share one compilation."""
+        """Staged: ∫ da / bⁿ. With the order as data, all share one compilation."""
         raise NotImplementedError
 
     def _total_shape(self) -> Array:
@@ -106,11 +106,6 @@ def _by_method(source: Source, x: Array, method: Method) -> tuple[Array, Array]:
 
 @staged()
 def _moments(law: GammaSumLaw, n: Array) -> Array:
-    return law._map(_moment, n)
-
-
-@compiled()
-def _moment(law: GammaSumLaw, n: Array) -> Array:
     return law._moment(n)
 
 
@@ -188,14 +183,10 @@ class GammaSum(GammaSumLaw):
         return Terms(self.shapes, self.rates)  # type: ignore[arg-type]
 
     def _moment(self, n: Array) -> Array:
-        shapes, rates, n = jnp.broadcast_arrays(self.shapes, self.rates, n[..., None])
-        valid = is_nonnegative(shapes) & is_positive(rates)
-        # In two halves, neither factor overflows unless the product does.
-        half = jnp.minimum(power(rates, -n / 2), jnp.finfo(rates.dtype).max)
-        return jnp.where(valid, shapes * half * half, np.nan).sum(-1)
+        return self._map(_sum_moment, n)
 
     def _mean(self) -> Array:
-        return self._moment(jnp.ones((), jnp.result_type(self.rates)))
+        return _sum_moment(self, jnp.ones((), jnp.result_type(self.rates)))
 
     def _is_zero(self) -> Array:
         return jnp.all(self._source().weights == 0, axis=-1)
@@ -212,3 +203,12 @@ class GammaSum(GammaSumLaw):
         zero = jnp.zeros(sample_shape + terms.batch_shape, terms.rates.dtype)
         weights, rates = (jnp.moveaxis(x, -1, 0) for x in (terms.weights, terms.rates))
         return lax.scan(add, zero, (jnp.arange(len(rates)), weights, rates))[0]
+
+
+@compiled()
+def _sum_moment(law: GammaSum, n: Array) -> Array:
+    shapes, rates, n = jnp.broadcast_arrays(law.shapes, law.rates, n[..., None])
+    valid = is_nonnegative(shapes) & is_positive(rates)
+    # In two halves, neither factor overflows unless the product does.
+    half = jnp.minimum(power(rates, -n / 2), jnp.finfo(rates.dtype).max)
+    return jnp.where(valid, shapes * half * half, np.nan).sum(-1)

@@ -92,8 +92,7 @@ class Limit(GammaSumLaw):
         return _span_and_last(self)[1]
 
     def _moment(self, n: Array) -> Array:
-        stop = jax.vmap(self._settling_time)(n.ravel()).reshape(n.shape)
-        return jnp.where(stop == np.inf, np.inf, rate_moment(self._until(stop), n))
+        return _moment(self, n)
 
     def _total_shape(self) -> Array:
         stop = self._settling_time(self._zero())
@@ -114,6 +113,12 @@ class Limit(GammaSumLaw):
 @compiled(quick=is_small)
 def _is_finite(limit: Limit) -> Array:
     return limit._settling_time() != np.inf
+
+
+@compiled()
+def _moment(limit: Limit, n: Array) -> Array:
+    stop = limit._settling_time(n)
+    return jnp.where(stop == np.inf, np.inf, rate_moment(limit._until(stop), n))
 
 
 @compiled()

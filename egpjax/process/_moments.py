@@ -1,24 +1,30 @@
 """The integrals ∫ da / bⁿ that give an increment's cumulants, also where they nearly diverge."""
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from .._model import Model
+from .._numerics.compiling import compiled
 from .._numerics.elementary import by_precision, log, power, power_of_two_near
 from .._origin import PowerLaws, first_piece, may_be_singular, power_laws
-from ..inversion._sources import Span, integrate
+from ..inversion._sources import Span, each_law, integrate
 
 
 def rate_moment(span: Span, n: Array) -> Array:
-    """For n ≥ 1, in compiled code: infinite if it diverges or overflows, and NaN if unresolved.
+    """Staged, for n ≥ 1. It is infinite if it diverges or overflows, and NaN if unresolved.
 
     Next to a singular origin, where b = B u^r in the share u of a mass A, it is A / (Bⁿ (1 − nr)).
     """
-    model, shape = span.model, jnp.broadcast_shapes(span.batch_shape, n.shape)
-    start, stop, n = (jnp.broadcast_to(x, shape).ravel() for x in (span.start, span.stop, n))
+    return each_law(_of_block, span, n)
+
+
+@compiled()
+def _of_block(span: Span, columns: Any) -> Array:
+    model, ((start, stop, _), (n,)) = span.model, columns
     near_origin = jnp.zeros_like(n)
     if may_be_singular(model):
         horizon = first_piece(model, stop)
@@ -43,7 +49,7 @@ def rate_moment(span: Span, n: Array) -> Array:
     reaches_zero = (
         (model.log_rate_at(stop) == -np.inf) & (stop > start) & (model.slope_at(stop) > 0)
     )
-    return jnp.where(reaches_zero, np.nan, jnp.where(endless, np.inf, moment)).reshape(shape)
+    return jnp.where(reaches_zero, np.nan, jnp.where(endless, np.inf, moment))
 
 
 def _log_range(dtype: np.dtype) -> tuple[float, float]:

@@ -25,6 +25,9 @@ def interpolate(
     nodes = np.polynomial.chebyshev.chebpts1(terms)
     values = function(lower + (upper - lower) * (nodes + 1) / 2)
     series = np.polynomial.chebyshev.chebfit(nodes, values, terms - 1)
+    # The solver leaves several roundings, which differ between machines. One more fit removes them.
+    residuals = values - np.polynomial.chebyshev.chebval(nodes, series)
+    series += np.polynomial.chebyshev.chebfit(nodes, residuals, terms - 1)
     return np.polynomial.chebyshev.cheb2poly(series).tolist()
 
 

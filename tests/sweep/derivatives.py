@@ -55,9 +55,10 @@ def with_jacobian(function, kinds, free, held):
 
 
 def in_logs(function, case, free, held):
-    """The values, and their derivatives in the logarithm of each number: a row for each value."""
+    """The values, and their derivatives in the logarithm of each number: a row for each value.
+    A number that is 0 stays so, as the derivative in the shift of a singular power is infinite."""
     values, jacobian = with_jacobian(function, case.kinds, free, held)
-    scaled_by = jax.tree.map(lambda d, v: np.asarray(d, float) * v, jacobian, free)
+    scaled_by = jax.tree.map(lambda d, v: np.where(v == 0, 0, d) * v.astype(float), jacobian, free)
     return np.asarray(values, float), scaled_by
 
 
