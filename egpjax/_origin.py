@@ -17,7 +17,7 @@ from ._numerics.blocks import when_any
 from ._numerics.elementary import by_precision, log, power
 from .curves import Constant, Exponential, Power, Step
 
-_PROBES = 16
+_PROBES = 32
 _RANGE = 0.75
 """Times, curves and slopes are trusted from the smallest float to this power, up to its inverse."""
 _NOISY = 0.02
@@ -28,8 +28,8 @@ class PowerLaws(NamedTuple):
     """For each of a batch of intervals from the origin.
 
     Attributes:
-        share: t₀ over the interval's length. It is 0 where there is no continuation, and the other
-            fields are then harmless stand-ins.
+        time: t₀. It is 0 where there is no continuation, and the other fields are then harmless
+            stand-ins.
         mass: A.
         log_mass: log A, which is finite even if A underflows.
         rate: B.
@@ -38,7 +38,7 @@ class PowerLaws(NamedTuple):
         drift: how much the exponents still change near t₀, over p: about the error of `ratio`.
     """
 
-    share: Array
+    time: Array
     mass: Array
     log_mass: Array
     rate: Array
@@ -74,7 +74,7 @@ def first_piece(model: Model, stop: Array) -> Array:
 
 def power_laws(model: Model, start: Array, horizon: Array) -> PowerLaws:
     """For each (start, horizon] with no break that begins at a singular origin. They can be
-    differentiated, with `share` held fixed."""
+    differentiated, with t₀ a fixed share of the horizon."""
     fixed, zero = lax.stop_gradient(model), jnp.zeros_like(horizon)
     at_origin = fixed.rate_at(jnp.zeros((), horizon.dtype))
     singular = ~((at_origin > 0) & (at_origin < np.inf)) | _is_power_law(fixed.rate)
@@ -87,7 +87,10 @@ def power_laws(model: Model, start: Array, horizon: Array) -> PowerLaws:
         reach = jnp.where(horizon > least, horizon, least)
         depths, drift = _choose_depth(fixed, lax.stop_gradient(reach))
         laws = _through(model, horizon, reach, depths, drift)
-        return laws.where(wanted & jnp.isfinite(laws.log_rate + laws.ratio) & (laws.mass >= 0))
+        # A rate that has levelled off at t₀ has its singularity still to come.
+        fits = jnp.where(at_origin == 0, laws.ratio > 0, (at_origin != np.inf) | (laws.ratio < 0))
+        found = fits & jnp.isfinite(laws.log_rate + laws.ratio) & (laws.mass >= 0)
+        return laws.where(wanted & found)
 
     return when_any(wanted, measure, PowerLaws(*(zero + value for value in _NONE)))
 
@@ -102,37 +105,44 @@ def _log_ratio(earlier: Array, later: Array) -> Array:
     return log(jnp.where(usable, later, 1) / jnp.where(usable, earlier, 1))
 
 
+def _earlier(horizon: Array, depths: Array) -> Array:
+    """horizon × exp(−depths), where the second factor alone may underflow."""
+    root = jnp.exp(-depths / 2)
+    return horizon[None] * root * root
+
+
 def _choose_depth(model: Model, horizon: Array) -> tuple[Array, Array]:
-    """log(horizon / t) for t₀ and for the probe after it, and the change of the exponents there.
+    """log(horizon / t) for t₀ and for a time soon after it, and the change of the exponents there.
 
     t₀ is the earliest probe at which the curves, and their derivatives in time, have room in the
     dtype.
     """
-    limit = -_RANGE * float(np.log(jnp.finfo(horizon.dtype).tiny))
-    depths = np.geomspace(2, limit, _PROBES, dtype=horizon.dtype)[:, None]
-    times = horizon[None] * np.exp(-depths)
+    limits = jnp.finfo(horizon.dtype)
+    limit = -_RANGE * float(np.log(limits.tiny))
+    shares = np.linspace(0, 1, _PROBES, dtype=horizon.dtype)[:, None] ** 2
+    deepest = 2 + shares * (limit - 2.1 + jnp.maximum(log(horizon), 0))[None]
+    span = jnp.minimum(deepest / 2, limit / 16)
+    depths = jnp.stack([deepest, deepest - span, deepest - 2 * span])
+    times = _earlier(horizon[None], depths)
     slopes, rates = model.slope_at(times), model.rate_at(times)
-    log_times, log_slopes, log_rates = log(horizon)[None] - depths, log(slopes), log(rates)
-    sizes = [log_times, log_slopes + log_times, log_rates]
-    steepness = [log_slopes - log_times, log_rates - log_times]
-    roomy = jnp.all(jnp.abs(jnp.stack(sizes)) < limit, 0)
-    roomy &= jnp.all(jnp.stack(steepness) < 1.2 * limit, 0)
-    exponents = (_log_ratio(x[1:], x[:-1]) / np.diff(depths, axis=0) for x in (slopes, rates))
-    changes = [jnp.abs(jnp.diff(x, axis=0)) for x in exponents]
-    drifts = sum(
-        jnp.where(_is_power_law(curve), 0, change)
-        for curve, change in zip((model.shape, model.rate), changes, strict=True)
-    )
-    rows = lax.iota(np.int32, _PROBES - 2)[:, None]
-    chosen = jnp.where(roomy[2:] & (drifts < _NOISY), rows, 0).max(0)
-    pair = jnp.stack([chosen + 2, chosen + 1])
-    return jnp.asarray(depths[:, 0])[pair], jnp.where(rows == chosen[None], drifts, 0).sum(0)
+    log_time, log_slope, log_rate = log(horizon)[None] - deepest, log(slopes[0]), log(rates[0])
+    roomy = jnp.all(jnp.abs(jnp.stack([log_time, log_slope + log_time, log_rate])) < limit, 0)
+    roomy &= jnp.maximum(log_slope, log_rate) - log_time < 1.2 * limit
+    drifts, spans = 0 * span, _log_ratio(times[:-1], times[1:])
+    for curve, values in ((model.shape, slopes), (model.rate, rates)):
+        earlier, later = _log_ratio(values[:-1], values[1:]) / spans
+        noise = 4 * float(limits.eps) * (jnp.abs(earlier) + 1 / span)
+        change = jnp.maximum(jnp.abs(later - earlier) - noise, 0)
+        drifts += jnp.where(_is_power_law(curve), 0, change)
+    rows = lax.iota(np.int32, _PROBES)[:, None]
+    chosen = rows == jnp.where(roomy & (drifts < _NOISY), rows, 0).max(0)[None]
+    return jnp.where(chosen[None], depths[:2], 0).sum(1), jnp.where(chosen, drifts, 0).sum(0)
 
 
 def _through(model: Model, horizon: Array, reach: Array, depths: Array, drift: Array) -> PowerLaws:
     """The power laws through the curves' values at two times."""
-    shares = jnp.exp(-depths)
-    times, span = reach[None] * shares, log(shares[1] / shares[0])
+    times = _earlier(reach, depths)
+    span = log(lax.stop_gradient(times[1] / times[0]))
     slopes, rates = model.slope_at(times), model.rate_at(times)
     exponents = []
     for curve, values, offset in ((model.shape, slopes, 1), (model.rate, rates, 0)):
@@ -144,12 +154,10 @@ def _through(model: Model, horizon: Array, reach: Array, depths: Array, drift: A
         exponents.append(exponent)
     p, q = exponents
     p = jnp.where(p > 0, p, np.nan)
-    share = lax.stop_gradient(jnp.where(horizon == reach, shares[0], times[0] / horizon))
-    share = jnp.minimum(share, 1)
-    back = jnp.where(horizon == reach, 1, share * horizon / times[0])
+    back = jnp.where(horizon < times[0], horizon / lax.stop_gradient(times[0]), 1)
     log_mass = log(times[0] / p) + model.log_slope_at(times[0]) + p * log(back)
     return PowerLaws(
-        share,
+        jnp.where(horizon < times[0], horizon, times[0]),
         times[0] * slopes[0] / p * power(back, p),
         log_mass,
         rates[0] * power(back, q),

@@ -132,6 +132,12 @@ def _log_or_limit(x: ArrayLike) -> Array:
     return jnp.where(x == 0, -np.inf, elementary.log(jnp.where(x == 0, 1, x)))
 
 
+def _log_near_origin(value: Array, slope: ArrayLike, t: Array) -> Array:
+    """log value, for a curve that is slope × t where it underflows."""
+    lost = value == 0
+    return _log_or_limit(jnp.where(lost, t, value)) + jnp.where(lost, _log_or_limit(slope), 0)
+
+
 class Constant(_Formula):
     """value. As a rate, it gives the standard gamma process.
 
@@ -165,6 +171,9 @@ class Linear(_Formula):
 
     def _at(self, t: Array) -> Array:
         return self.slope * t + self.intercept
+
+    def _log_at(self, t: Array) -> Array:
+        return _log_near_origin(self._at(t), jnp.where(self.intercept == 0, self.slope, 0), t)
 
     def inverse(self, value: Array) -> Array:
         return (value - self.intercept) / self.slope
@@ -261,6 +270,9 @@ class Saturating(_Formula):
         # Each form where it, and its derivative, keep their digits.
         exponent = -(self.speed * t)
         return self.limit * jnp.where(exponent < -1, 1 - jnp.exp(exponent), -jnp.expm1(exponent))
+
+    def _log_at(self, t: Array) -> Array:
+        return _log_near_origin(self._at(t), self.limit * self.speed, t)
 
     def _log_slope(self, t: Array) -> Array:
         return _log_or_limit(self.limit * self.speed) - self.speed * t

@@ -153,6 +153,11 @@ def huge_rate(dtype: np.dtype) -> float:
     return float(jnp.finfo(dtype).max) / 256
 
 
+def faint_weight(dtype: np.dtype) -> float:
+    """The contour does not follow the tail of an atom that is lighter than this."""
+    return float(jnp.finfo(dtype).tiny) ** 0.75
+
+
 def usable_rates(rates: Array) -> Array:
     # Unlike `clip`, this drops an infinite derivative along with the value.
     tiny, huge = float(jnp.finfo(rates.dtype).tiny), huge_rate(rates.dtype)

@@ -9,6 +9,7 @@ which Laplace's method gives relative to its value for Y = 0. The peak s is the 
 that makes the jump. The error of the logarithm is of order 1/α where Y matters at all.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ from jax import Array, lax
 from .._numerics.elementary import HALF_LOG_TWO_PI, log, log1p, stirling_error
 from .._numerics.loops import repeat
 from .._numerics.reductions import sum_rows
-from ._atoms import Atoms
+from ._atoms import Atoms, faint_weight
 
 _STEPS = 12
 
@@ -35,7 +36,7 @@ def deep_tail(atoms: Atoms, x: Array) -> DeepTail:
     laws, unit = atoms.origin, atoms.unit
     assert laws is not None and unit is not None
     log_tiny = float(np.log(jnp.finfo(x.dtype).tiny))
-    vanishes = (laws.share > 0) & (laws.ratio > 0) & (laws.log_mass > -np.inf)
+    vanishes = (laws.time > 0) & (laws.ratio > 0) & (laws.log_mass > -np.inf)
     order = 1 / jnp.where(vanishes, laws.ratio, 1)
 
     def newton(atoms: Atoms, order: Array, x: Array, s: Array) -> tuple[Array, Array, Array]:
@@ -59,8 +60,9 @@ def deep_tail(atoms: Atoms, x: Array) -> DeepTail:
     log_weight = laws.log_mass + order * (log(s) - laws.log_rate - log(unit))
     log_gamma = HALF_LOG_TWO_PI - 0.5 * log(order) + stirling_error(order)
     sf = log_weight + log_gamma + exponent - s * x - 0.5 * log1p(-jnp.where(found, flatness, 0))
-    # Until the light side of the peak underflows, the contour has all the atoms that it needs.
-    found &= (log_weight - 5 * jnp.sqrt(order) - 8 < log_tiny) & (log_weight < log_tiny / 3)
+    # Until the light side of the peak is too faint, the contour has all the atoms that it needs.
+    lightest = log_weight - 5 * jnp.sqrt(order) - 8
+    found &= (lightest < math.log(faint_weight(x.dtype))) & (log_weight < log_tiny / 3)
     return DeepTail(jnp.where(found, sf, -np.inf), jnp.where(found, rate, 1))
 
 

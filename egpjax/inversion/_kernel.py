@@ -52,6 +52,8 @@ _NEGLIGIBLE = 40
 """A node whose term is this many e-folds down is not followed further."""
 _FAR_WIDTHS = (300.0, 1e5)
 """In each precision: the inverse square root of the saddle-point approximation's error."""
+_BLURRED = 0.05
+"""A contour this many times as wide as 1/eps has lost its digits to the rounding of x."""
 _DEEP_ERROR = 0.01
 _HARMLESS = 30
 """A pass whose terms are less than this many times the answer so far may cancel."""
@@ -141,9 +143,11 @@ def _next_pass(atoms: Atoms, x: Array, progress: _Progress) -> _Progress:
     saddle = find_saddle(atoms.fixed(), *lax.stop_gradient((own_rate, x)), peeled, pending)
     point = jnp.where(saddle.beyond, saddle.point, x)
     reach = saddle.lowest + _PEEL_WIDTH * saddle.gap / saddle.point
-    at_saddle, within_reach, tilted_mean = _at_saddle(atoms, saddle, point, reach)
-    log_scale = log_share + saddle.crossing - at_saddle
+    at_saddle, within_reach, tilted_mean, divergence = _at_saddle(atoms, saddle, point, reach)
+    log_scale = log_share + _exponent(saddle, at_saddle, divergence)
     slow = _slow_limit(saddle, reach, lax.stop_gradient(log_scale), total, own_rate < huge)
+    normal = _is_normal(saddle)
+    slow = jnp.where(normal, 0, slow)
     minus_log_c = jnp.where(slow == np.inf, at_saddle, jnp.where(slow > 0, within_reach, 0))
     # The further atom has no weight to be small. If it is slow, its integral is done here, whole.
     deferred = (slow > 0) & (own_rate > reach) & (own_rate < huge)
@@ -156,8 +160,11 @@ def _next_pass(atoms: Atoms, x: Array, progress: _Progress) -> _Progress:
     exponents = whole, _select((slow == np.inf)[None], whole, some)
     further = None if rate is None else _further_exponent(saddle, point, offset, rate, atoms.mode)
     sums = _integrate(saddle.crossing, (offset, weight), exponents, further, slow > 0, deferred)
-    density, tail, sensitivity = _select(*_by_saddle_point(saddle, tilted_mean, point, rate), sums)
-    enclosed, left_out = hyperbola.pole_shares(saddle.crossing)
+    density, tail, sensitivity, enclosed, left_out = _select(
+        normal,
+        _by_saddle_point(saddle, normal, tilted_mean, point, rate),
+        [*sums, *hyperbola.pole_shares(saddle.crossing)],
+    )
     share, residue = jnp.exp(log_share), jnp.where(slow > 0, -expm1(-minus_log_c), 1)
     # With every atom peeled off, what remains is a mass c at 0.
     at_zero = jnp.where((slow > 0) & ~more, jnp.exp(-minus_log_c), 0)
@@ -181,26 +188,48 @@ def _next_pass(atoms: Atoms, x: Array, progress: _Progress) -> _Progress:
     return _select(pending, following, progress)
 
 
-def _by_saddle_point(
-    saddle: Saddle, tilted_mean: Array, x: Array, rate: Array | None
-) -> tuple[Array, list[Array]]:
-    """Whether the saddle-point approximation (Daniels 1954) is exact to rounding, and its sums.
+def _is_blurred(saddle: Saddle) -> Array:
+    return saddle.width * float(jnp.finfo(saddle.gap.dtype).eps) > _BLURRED
 
-    That is so at a huge shape and very many deviations from the mean, where the terms along the
-    contour lose their digits. The crossing then moves with the parameters, by one Newton step.
-    """
-    widths = by_precision(x.dtype, *_FAR_WIDTHS)
+
+def _is_normal(saddle: Saddle) -> Array:
+    """Whether the saddle-point approximation is as good as rounding allows. That is so at a huge
+    shape, very many deviations from the mean or where a deviation is only a few roundings of x."""
+    widths = by_precision(saddle.gap.dtype, *_FAR_WIDTHS)
     far = (saddle.curvature > widths**2) & (jnp.abs(saddle.crossing) > widths * saddle.width)
-    # The pole at 0 moves the saddle point of the tail's integrand.
-    pole = 1 / jnp.where(far, saddle.crossing, 1)
-    step = jnp.where(far, (tilted_mean + pole - 1) * saddle.width * saddle.width, 0)
-    density = saddle.width / math.sqrt(2 * math.pi)
-    tail = density * pole
-    if rate is None:
-        return far, [density, tail, jnp.zeros_like(x)]
-    own = saddle._replace(peeled=jnp.zeros_like(x)).remaining(x[None], rate[None])[1]
-    exponent = _log_ratio(own, x, saddle)[0] + log1p(step / _shifted(own, x, saddle)[0])
-    return far, [density, tail, jnp.where(rate < huge_rate(x.dtype), tail * exponent, 0)]
+    return far | _is_blurred(saddle)
+
+
+def _exponent(saddle: Saddle, at_saddle: Array, divergence: Array) -> Array:
+    """s₀ + K(s₀). Where that difference may be all noise, it is taken at the x for which s₀ is the
+    exact saddle point, as a sum of terms of one sign."""
+    plain = saddle.crossing - at_saddle
+    stable = (plain - lax.stop_gradient(plain)) - divergence
+    cancels = jnp.abs(plain) < 0.01 * jnp.abs(saddle.crossing)
+    return jnp.where(_is_blurred(saddle) & cancels, stable, plain)
+
+
+def _by_saddle_point(
+    saddle: Saddle, wanted: Array, tilted_mean: Array, x: Array, rate: Array | None
+) -> list[Array]:
+    """The three sums and the pole's two shares, by the approximation of Daniels (1954). The tail
+    has Mills's ratio to 1 % (Börjesson and Sundberg 1979), and far out to order 1/z⁴."""
+    width, positive = saddle.width, saddle.crossing > 0
+    z = jnp.abs(saddle.crossing) / width
+    mills = np.pi / (z * (np.pi - 1) + jnp.hypot(z, math.sqrt(2 * np.pi)))
+    pole = jnp.where(positive, mills, -mills) / width
+    density, enclosed = width / math.sqrt(2 * math.pi), positive.astype(x.dtype)
+    sensitivity = jnp.zeros_like(x)
+    if rate is not None:
+        # The crossing moves with the parameters, by one Newton step. The pole at 0 moves it too.
+        step = jnp.where(wanted, (tilted_mean + pole - 1) * width * width, 0)
+        own = saddle._replace(peeled=jnp.zeros_like(x)).remaining(x[None], rate[None])[1]
+        shifted = _shifted(own, x, saddle)[0]
+        central = jnp.abs(saddle.crossing) < 1e-4 * shifted
+        exponent = _log_ratio(own, x, saddle)[0] + log1p(jnp.where(central, 0, step) / shifted)
+        ratio = jnp.where(central, 1 / shifted, exponent / jnp.where(central, 1, saddle.crossing))
+        sensitivity = jnp.where(rate < huge_rate(x.dtype), density * ratio, 0)
+    return [density, density * pole, sensitivity, enclosed, 1 - enclosed]
 
 
 def _select(condition: Array, chosen: Any, other: Any) -> Any:
@@ -237,16 +266,19 @@ def _add(total: _Integrals, part: _Integrals) -> _Integrals:
 
 
 def _at_saddle(atoms: Atoms, saddle: Saddle, x: Array, reach: Array) -> list[Array]:
-    """−K(s₀) of all the atoms and of those up to `reach`, and −K′(s₀)."""
+    """−K(s₀) of all the atoms and of those up to `reach`, −K′(s₀), and s₀ K′(s₀) − K(s₀)."""
 
     def add(totals: list[Array], weights: Array, rates: Array) -> list[Array]:
         weights, rates = saddle.remaining(weights, rates)
-        terms = weights * _log_ratio(rates, x, saddle)
-        means = weights / _shifted(rates, x, saddle)
-        sums = sum_rows([terms, jnp.where(rates <= reach[None], terms, 0), means])
+        logs, shifted = _log_ratio(rates, x, saddle), _shifted(rates, x, saddle)
+        y, fixed = lax.stop_gradient((saddle.crossing[None] / shifted, logs))
+        excess = jnp.where(jnp.abs(y) < 0.01, y * y * (1 / 2 + y * (1 / 3 + y / 4)), fixed - y)
+        terms, divergences = weights * logs, lax.stop_gradient(weights) * excess
+        near = jnp.where(rates <= reach[None], terms, 0)
+        sums = sum_rows([terms, near, weights / shifted, divergences])
         return [total + more for total, more in zip(totals, sums, strict=True)]
 
-    return atoms.fold(add, [jnp.zeros_like(x)] * 3)
+    return atoms.fold(add, [jnp.zeros_like(x)] * 4)
 
 
 @jax.jit

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from .._model import Model
 from .._numerics.blocks import stored
-from .._numerics.elementary import Pair, by_precision, log, power
+from .._numerics.elementary import Pair, by_precision, log, power, power_of_two_near
 from .._numerics.jacobi import jacobi_rules, legendre_rules
 from .._origin import PowerLaws, first_piece, may_be_singular, power_laws
 from ..curves import Power, _Formula
@@ -24,8 +24,9 @@ class Intervals(NamedTuple):
 
 
 class Panel(NamedTuple):
-    """The shares from `lower` to `upper` of the piece that has this many breaks before it. If it is
-    `continued`, they are shares of the shape that the power laws at the origin hold."""
+    """The shares from `lower` to `upper`, out of `whole_piece`, of the piece that has this many
+    breaks before it. If it is `continued`, they are shares, out of 1, of the shape that the power
+    laws at the origin hold."""
 
     piece: Array
     lower: Array
@@ -33,20 +34,36 @@ class Panel(NamedTuple):
     continued: Array
 
 
-class Origin(NamedTuple):
-    """The nodes and weights on (0, 1) for a panel at the origin, and the curves' continuation
-    towards it. Each is None if the kinds of the curves show that it is not needed."""
+class _OriginRule(NamedTuple):
+    """Nodes and weights on (0, 1). Where the slope vanishes at the origin, both rules overlook the
+    rate there. `checks` are then their weights for a slope that does not, over the first."""
 
-    rule: Pair | None
+    nodes: Array
+    weights: Array
+    checks: Array
+
+
+class Origin(NamedTuple):
+    """The rule for a panel at the origin, and the curves' continuation towards it. Each is None if
+    the kinds of the curves show that it is not needed. The continuation takes over at the share
+    `handover`, which is 0 if there is none."""
+
+    rule: _OriginRule | None
     laws: PowerLaws | None
+    handover: Array
 
     @classmethod
     def of(cls, model: Model, intervals: Intervals) -> "Origin":
-        laws = None
-        if may_be_singular(model):
-            laws = power_laws(model, intervals.start, first_piece(model, intervals.stop))
-            laws = laws.where(lax.stop_gradient(laws).are_accurate())
-        return cls(_origin_rule(model, intervals.stop), laws)
+        rule = _origin_rule(model, intervals.stop)
+        if not may_be_singular(model):
+            return cls(rule, None, jnp.zeros_like(intervals.stop))
+        horizon = first_piece(model, intervals.stop)
+        laws = power_laws(model, intervals.start, horizon)
+        laws = laws.where(lax.stop_gradient(laws).are_accurate())
+        time, horizon = lax.stop_gradient((laws.time, horizon))
+        whole = _whole(horizon)
+        handover = jnp.where(time == horizon, whole, time / (horizon / whole))
+        return cls(rule, laws, jnp.where(time > 0, handover, 0))
 
 
 class _Curves(NamedTuple):
@@ -63,7 +80,8 @@ class Nodes(NamedTuple):
     """Quadrature weights for da, and the rate as `in_units` gives it, at a panel's nodes. `rise` is
     the exact growth of the shape over the panel, and `level` the size of the two numbers whose
     difference that is. `blur` is the rounding error of a time, as a share of the panel's width.
-    `vanishes` says whether the panel starts at an origin where the rate tends to 0."""
+    `vanishes` says whether the panel starts at an origin where the rate tends to 0. `checks` are
+    added to the weights when the two rules are compared."""
 
     weights: Array
     rates: Array
@@ -73,21 +91,26 @@ class Nodes(NamedTuple):
     level: Array
     blur: Array
     vanishes: Array
+    checks: Array | float
 
 
 def rule_order(dtype: np.dtype) -> int:
     return by_precision(dtype, 8, 12)
 
 
-def _origin_rule(model: Model, horizon: Array) -> Pair | None:
+def _origin_rule(model: Model, horizon: Array) -> _OriginRule | None:
     exponent, order = model.origin_exponent(horizon), rule_order(horizon.dtype)
     if exponent is None:
         return None
     exponent = jnp.where((exponent > 0) & (exponent < np.inf), exponent, 1)
     # Whole powers of t are left to the smooth factor, which makes a″ as easy as a′.
-    nodes, weights = jacobi_rules(order, exponent - (jnp.ceil(lax.stop_gradient(exponent)) - 1))
-    vanishes = (np.arange(len(nodes)) == order)[:, None] & (exponent > 1)[None]
-    return nodes, jnp.where(vanishes, 0, weights)
+    fraction = exponent - (jnp.ceil(lax.stop_gradient(exponent)) - 1)
+    nodes, weights = jacobi_rules(order, fraction)
+    plain, flat = weights * jnp.exp((fraction - 1)[None] * jnp.log(nodes)), (exponent > 1)[None]
+    vanishes = (np.arange(len(nodes)) == order)[:, None] & flat
+    return _OriginRule(
+        nodes, jnp.where(vanishes, 0, weights), jnp.where(flat, plain / plain[:1], 0)
+    )
 
 
 def panel_nodes(
@@ -97,17 +120,20 @@ def panel_nodes(
     dtype = panel.upper.dtype
     order = rule_order(dtype)
     base, top, width = _piece(model, intervals, panel.piece)
+    width /= _whole(width)
     u, weights = legendre_rules(order, dtype, both)
     opening = panel.lower == 0
     length = log(panel.upper / jnp.where(opening, panel.upper, panel.lower))[None]
     spaced = jnp.exp((u - 1) * length)
     shares = jnp.where(opening[None], u, spaced)
     steps = weights * jnp.where(opening[None], 1, spaced * length)
+    checks = None
     if origin.rule is not None:
-        own_shares, own_steps = (x[: len(u)] for x in origin.rule)
+        own_shares, own_steps, own_checks = (x[: len(u)] for x in origin.rule)
         at_origin = (opening & (base == 0) & ~panel.continued)[None]
         shares = jnp.where(at_origin, own_shares, shares)
         steps = jnp.where(at_origin, own_steps, steps)
+        checks = jnp.where(at_origin, own_checks, 0)
     extent = width * panel.upper
     times = base[None] + extent[None] * shares
     times = jnp.where(times > 0, times, float(jnp.finfo(dtype).tiny))
@@ -120,8 +146,7 @@ def panel_nodes(
         times, ends = (jnp.where(panel.continued[None], width[None], t) for t in (times, ends))
     curves = _Curves(
         steps * _slope_times(model, times, extent[None]),
-        model.rate_at(times),
-        model.log_rate_at(times),
+        *_rates(model, times, model.interior(base, top)[0], opening if both else None),
         *model.shape_at(ends),
     )
     if origin.laws is not None:
@@ -130,7 +155,7 @@ def panel_nodes(
             *(_where(panel.continued, *x) for x in zip(continued, curves, strict=True))
         )
     rates, deficits, roundings = in_units(curves.rates, curves.log_rates, units)
-    end = jnp.where(panel.continued, extent, ends[1])
+    end = jnp.where(panel.continued, panel.upper, ends[1] / width)
     return Nodes(
         stored(curves.weights),
         stored(rates),
@@ -138,9 +163,25 @@ def panel_nodes(
         roundings,
         curves.high - curves.low,
         jnp.maximum(jnp.abs(curves.low), jnp.abs(curves.high)),
-        float(jnp.finfo(dtype).eps) * end / (width * (panel.upper - panel.lower)),
+        float(jnp.finfo(dtype).eps) * end / (panel.upper - panel.lower),
         opening & (base == 0) & (origin.laws is not None and origin.laws.ratio > 0),
+        0.0 if checks is None else checks * curves.weights[:1],
     )
+
+
+def _rates(model: Model, times: Array, start: Array, opening: Array | None) -> Pair:
+    """b and log b. In an `opening` panel, Lobatto's first node takes them from the very start,
+    so that a change of the rate shows however early it is."""
+    if opening is None:
+        return model.rate_at(times), model.log_rate_at(times)
+    order, earliest = rule_order(times.dtype), float(jnp.finfo(times.dtype).tiny) ** 0.75
+    start = jnp.fmin(jnp.maximum(start, earliest), times[order])[None]
+    first = (np.arange(len(times)) == order)[:, None] & opening[None]
+    if not isinstance(model.rate, _Formula):
+        # So near to 0, a formula such as (exp(t) − 1) / t may have no digits left.
+        first &= jnp.isfinite(model.log_rate_at(start))
+    times = jnp.where(first, start, times)
+    return model.rate_at(times), model.log_rate_at(times)
 
 
 def _slope_times(model: Model, times: Array, extent: Array) -> Array:
@@ -184,6 +225,16 @@ def _piece(model: Model, intervals: Intervals, piece: Array) -> tuple[Array, Arr
         base, top = jnp.where(before > base, before, base), jnp.where(after < top, after, top)
     width = top - base + shortfall
     return base, top, jnp.where(width > 0, width, float(jnp.finfo(base.dtype).tiny) ** 0.5)
+
+
+def whole_piece(model: Model, intervals: Intervals, piece: Array) -> Array:
+    """How many shares it is counted as. In a long piece they are about units of time, so that
+    those of early times do not underflow."""
+    return _whole(_piece(model, intervals, piece)[2])
+
+
+def _whole(width: Array) -> Array:
+    return power_of_two_near(jnp.maximum(lax.stop_gradient(width), 1))
 
 
 def _clip_value(t: Array, least: Array, greatest: Array) -> Array:

@@ -42,6 +42,7 @@ def assess(
     rates = usable_rates(raw)
     deficits = jnp.where(lost, nodes.deficits[:1], nodes.deficits)
     gauss, difference = jnp.where(is_gauss, weights, 0), jnp.where(is_gauss, weights, -weights)
+    checked = difference + jnp.where(is_gauss, nodes.checks, -nodes.checks)
     # Where the shape is flat, the rate is of no account.
     weighty = jnp.where(row == order, weights[:1], weights) > 0
     mass, mass_difference, moment, lowest, least_rate, least_weight, most_weight = reduce_rows(
@@ -61,7 +62,7 @@ def assess(
     variation = sum(map(jnp.abs, changes), jnp.zeros_like(rates))
     *errors, size, share, other_share, noise, vanished, spread, inner_spread, largest = reduce_rows(
         sums=[
-            *(difference * change for change in changes),
+            *(checked * change for change in changes),
             gauss * sizes,
             gauss * counted,
             (weights - gauss) * counted,

@@ -10,7 +10,7 @@ from jax import Array, lax
 from .._numerics.elementary import Pair
 from .._numerics.loops import repeat
 from .._numerics.reductions import reduce_rows
-from ._atoms import Atoms, huge_rate
+from ._atoms import Atoms, faint_weight, huge_rate
 
 _MAX_STEPS = 100
 _WIDTHS_OFF = 0.03
@@ -94,7 +94,7 @@ def find_saddle(atoms: Atoms, rate: Array, x: Array, peeled: Array, needed: Arra
 
 
 def _weight_and_lowest(atoms: Atoms, rate: Array, x: Array, peeled: Array) -> tuple[Array, Array]:
-    huge, faint = huge_rate(x.dtype), float(jnp.finfo(x.dtype).tiny) ** 0.75
+    huge, faint = huge_rate(x.dtype), faint_weight(x.dtype)
 
     def add(totals: tuple[Array, ...], weights: Array, rates: Array) -> tuple[Array, ...]:
         kept = rates > peeled[None]

@@ -24,7 +24,16 @@ from .._numerics.elementary import by_precision, log
 from .._numerics.loops import Mode, repeat, tabulate
 from .._numerics.tables import count_below
 from ._atoms import Atoms, Units, huge_rate
-from ._panel import Intervals, Nodes, Origin, Panel, panel_atoms, panel_nodes, rule_order
+from ._panel import (
+    Intervals,
+    Nodes,
+    Origin,
+    Panel,
+    panel_atoms,
+    panel_nodes,
+    rule_order,
+    whole_piece,
+)
 from ._panel_error import DEPTH, assess
 from ._purposes import Purpose
 
@@ -97,7 +106,7 @@ def _find_panels(
     last = jnp.where((stop > start) | (shortfall > 0), count_below(breaks, stop), first - 1)
     last = jnp.where(shortfall > 0, jnp.maximum(last, first), last)
     slot = lax.iota(np.int32, slots)[:, None]
-    last_share = jnp.zeros_like(start) if origin.laws is None else origin.laws.share
+    deepest = -DEPTH * float(np.log(limits.tiny))
 
     def pending(_: Array, march: _March) -> Array:
         # A step of NaN marks a bad model, and one below rounding a feature too sharp to follow.
@@ -105,11 +114,13 @@ def _find_panels(
         return (march.piece >= first) & (march.count < slots) & can_step
 
     def advance(trial: Array, march: _March) -> _March:
+        whole = whole_piece(model, intervals, march.piece)
         march = march._replace(
-            continued=march.continued | (march.piece == first) & (last_share == 1)
+            upper=jnp.minimum(march.upper, whole),
+            continued=march.continued | (march.piece == first) & (origin.handover == whole),
         )
         # Steps stop at the share where the continuation takes over.
-        handover = jnp.where((march.piece == first) & ~march.continued, last_share, 0)
+        handover = jnp.where((march.piece == first) & ~march.continued, origin.handover, 0)
         lower = jnp.maximum(march.upper * jnp.exp(-march.step), handover)
         panel = Panel(
             march.piece, jnp.where(march.stepping, lower, 0), march.upper, march.continued
@@ -117,25 +128,26 @@ def _find_panels(
         nodes = panel_nodes(model, intervals, origin, units, panel, both=True)
         # Nearer to the origin than this, the curves would underflow.
         reach = jnp.where(march.continued | (handover > 0), 1, jnp.minimum(stop, 1))
-        room = log(march.upper * reach) - DEPTH * float(np.log(limits.tiny))
+        room = log(march.upper * reach) + deepest
         final = ~march.stepping & (room < 0.1)
         excess, verdict = assess(model, nodes, purpose, march.memory, final)
-        can_follow = (march.upper > 1e-12) | (handover > 0)
+        can_follow = (march.upper > 1e-12 * whole) | (handover > 0)
         hidden = _hides_logarithm(model, intervals, panel, nodes) * can_follow
         excess = jnp.where(differentiated, jnp.maximum(excess, hidden), excess)
         active = pending(trial, march)
         accepted = active & (excess <= 1)
         completes = accepted & ~march.stepping
         step = march.step * jnp.where(march.stepping, _step_factor(excess, order), 1)
-        step = jnp.where(accepted, step, jnp.minimum(step, room))
+        step = jnp.minimum(jnp.where(accepted, step, jnp.minimum(step, room)), deepest)
         hands_over = accepted & march.stepping & (lower == handover) & (handover > 0)
         step = jnp.where(completes | hands_over, _FIRST_STEP, step)
+        upper = jnp.where(hands_over, 1, jnp.where(accepted, lower, march.upper))
         written = accepted[None] & (slot == march.count[None])
         return _March(
             jax.tree.map(lambda new, old: jnp.where(written, new[None], old), panel, march.found),
             march.count + accepted,
             march.piece - completes,
-            jnp.where(completes | hands_over, 1, jnp.where(accepted, lower, march.upper)),
+            jnp.where(completes, np.inf, upper),
             (march.continued | hands_over) & ~completes,
             jnp.where(active, jnp.where(jnp.isnan(excess), np.nan, step), march.step),
             jnp.where(active, ~accepted, march.stepping),
@@ -150,7 +162,7 @@ def _find_panels(
         jax.tree.map(lambda row: jnp.broadcast_to(row, (slots, len(row))), unused),
         jnp.zeros_like(first),
         last,
-        one,
+        one * np.inf,
         false,
         one * _FIRST_STEP,
         false,

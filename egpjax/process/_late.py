@@ -37,13 +37,8 @@ class Handover(NamedTuple):
 
 
 def forever(dtype: np.dtype) -> float:
-    """The time that stands for infinity."""
-    return float(jnp.finfo(dtype).max) / 2
-
-
-def _latest(dtype: np.dtype) -> float:
-    """Up to this time, a rule in time reaches back to all ordinary scales."""
-    return float(jnp.finfo(dtype).max) ** 0.6
+    """The time that stands for infinity. It is beyond the range in which quantiles are sought."""
+    return 0.998 * float(jnp.finfo(dtype).max)
 
 
 @compiled(quick=is_small)
@@ -52,7 +47,7 @@ def without_handover(model: Model, start: Array, margin: Array, t: Array) -> tup
     start, margin, t = jnp.broadcast_arrays(start, margin, t)
     no = jnp.zeros(t.shape, bool)
     growth = model.shape_at(start + t) - model.shape_at(start)
-    late = (growth > by_precision(t.dtype, *_STEADY_SHAPE)) | (t > _latest(t.dtype))
+    late = (growth > by_precision(t.dtype, *_STEADY_SHAPE)) | (t >= forever(t.dtype))
     return Handover(t, margin, no, jnp.zeros_like(t), no), late & (margin > 0)
 
 
@@ -62,15 +57,15 @@ def hand_over(model: Model, start: Array, plain: Handover, late: Array) -> Hando
     dtype = plain.time.dtype
     start, endless = jnp.broadcast_to(start, late.shape), plain.time >= forever(dtype)
     stop = jnp.where(late, jnp.minimum(start + plain.time, forever(dtype)), start + 1)
-    time = _handover_time(*lax.stop_gradient((model, start, stop)))
+    latest = jnp.where(endless, jnp.minimum(stop, forever(dtype) ** 0.6), stop)
+    time = _handover_time(*lax.stop_gradient((model, start, jnp.maximum(latest, start))))
     drift, log_speed = _drift(model, time, stop, late & endless)
     margin = jnp.where(late, plain.margin, 1)
     # The scatter of what the drift stands for is at most about √(D / b).
     log_variance = jnp.log(jnp.minimum(drift, margin)) - model.log_rate_at(time)
     steady = log_variance - 2 * jnp.log(margin) < math.log(by_precision(dtype, 1e-5, 1e-13))
     drifts = late & steady & (drift < margin)
-    out_of_range = endless | (model.shape_at(stop) > huge_rate(dtype))
-    out_of_range |= steady & (plain.time > _latest(dtype))
+    out_of_range = endless | (model.shape_at(stop) > huge_rate(dtype) / 256)
     failed = late & out_of_range & (drift >= margin)
     unknown = late & endless & ~drifts & ~failed
     return Handover(
@@ -85,7 +80,7 @@ def hand_over(model: Model, start: Array, plain: Handover, late: Array) -> Hando
 
 
 def _handover_time(model: Model, start: Array, stop: Array) -> Array:
-    """When the shape has grown enough to be steady, but well before the end of the floats."""
+    """When the shape has grown enough to be steady, or else `stop`."""
     limits, base = jnp.finfo(stop.dtype), model.shape_at(start)
     level = by_precision(stop.dtype, *_STEADY_SHAPE)
 
@@ -94,7 +89,7 @@ def _handover_time(model: Model, start: Array, stop: Array) -> Array:
         return jnp.log(jnp.maximum(growth / level, limits.tiny)), jnp.full_like(growth, np.nan)
 
     lower = jnp.log(jnp.maximum(start, limits.tiny))
-    upper = jnp.maximum(jnp.log(jnp.minimum(stop, _latest(stop.dtype))), lower)
+    upper = jnp.maximum(jnp.log(stop), lower)
     return jnp.clip(jnp.exp(search_root(side, upper, lower, upper)), start, stop)
 
 

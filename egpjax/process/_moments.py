@@ -10,6 +10,7 @@ from jax import Array, lax
 from .._model import Model
 from .._numerics.compiling import compiled
 from .._numerics.elementary import by_precision, log, power, power_of_two_near
+from .._numerics.loops import Mode, with_partials
 from .._origin import PowerLaws, first_piece, may_be_singular, power_laws
 from ..inversion._sources import Span, each_law, integrate
 
@@ -24,13 +25,18 @@ def rate_moment(span: Span, n: Array) -> Array:
 
 @compiled()
 def _of_block(span: Span, columns: Any) -> Array:
+    return _of_laws(span, columns)
+
+
+@with_partials
+def _of_laws(span: Span, columns: Any, mode: Mode) -> Array:
+    """In forward mode, what overflows in a branch that is not taken spoils no derivative."""
     model, ((start, stop, _), (n,)) = span.model, columns
     near_origin = jnp.zeros_like(n)
     if may_be_singular(model):
-        horizon = first_piece(model, stop)
-        laws = power_laws(model, start, horizon)
+        laws = power_laws(model, start, first_piece(model, stop))
         near_origin, error = _near_origin(laws, n)
-        start = jnp.where(laws.share > 0, laws.share * horizon, start)
+        start = jnp.where(laws.time > 0, laws.time, start)
     log_rate, overflows = _typical_rate(*lax.stop_gradient((model, start, stop, n)))
     unit = power_of_two_near(jnp.exp(jnp.clip(-log_rate, *_log_range(n.dtype))))
     (scaled,) = integrate(
@@ -62,7 +68,7 @@ def _near_origin(laws: PowerLaws, n: Array) -> tuple[Array, Array]:
     eps = float(jnp.finfo(n.dtype).eps)
     margin, doubt = 1 - n * laws.ratio, 3 * n * laws.drift
     finite = margin > doubt + 32 * eps
-    margin, empty = jnp.where(finite, margin, 1), (laws.share == 0) | (laws.log_mass == -np.inf)
+    margin, empty = jnp.where(finite, margin, 1), (laws.time == 0) | (laws.log_mass == -np.inf)
     size = jnp.exp(jnp.where(empty, 0, laws.log_mass) - n * laws.log_rate)
     # The logarithms lose digits, so they serve only where the plain product leaves the floats.
     half = power(laws.rate, -n / 2)

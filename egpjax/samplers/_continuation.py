@@ -62,7 +62,7 @@ def continuation(model: Model, edges: Array) -> Continuation | None:
     # An error in the exponent moves a large part by about that share, which is √mass deviations.
     error = laws.drift * jnp.minimum(laws.mass, jnp.sqrt(laws.mass))
     laws = laws.where(error <= by_precision(edges.dtype, 2e-3, 1e-6))
-    fields = laws.share * horizon, laws.mass, laws.log_rate, laws.ratio
+    fields = laws.time, laws.mass, laws.log_rate, laws.ratio
     return Continuation(*(field[0] for field in fields))
 
 

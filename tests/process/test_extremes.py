@@ -35,7 +35,7 @@ def test_far_tails_of_rates_that_start_at_zero(dtype):
 
 def test_a_tail_owed_to_less_shape_than_a_float_holds(dtype):
     """For a = t and b = t^r it is one jump's: P(X > x) tends to r Γ(1 + 1/r) x^(−1/r)."""
-    x = np.array([1e9, 1e15, 1e25])
+    x = np.geomspace(1e9, 1e35, 27)
     for r in (0.02, 0.1, 0.4):
         expected = np.log(r) + special.gammaln(1 + 1 / r) - np.log(x) / r
         actual = powers(1.0, 1.0, 1.0, r).marginal(1.0).logsf(x)
@@ -113,6 +113,24 @@ def test_a_function_that_underflows_acts_as_the_curve_does(dtype):
     change = np.diff(np.asarray(life.logsf(t), float))
     np.testing.assert_allclose(change, expected, 4e-3)
     np.testing.assert_allclose(life.hazard(t.mean()), -expected, 4e-3)
+
+
+@pytest.mark.extra
+def test_a_rate_that_levels_off_long_before_the_end(dtype):
+    """Only the jumps from the times when b = 10 t can reach 1e22. Their Laplace exponent is
+    2e11 π √(s / 10), so the law is Lévy's."""
+    process = E(Power(2e11, 0.5), egp.curves.Saturating(20.0, 0.5))
+    expected = np.log(special.erfc(1e11 * np.pi / np.sqrt(10 * 1e22)))
+    actual = process.lifetime(1e22).logsf(np.geomspace(1e-2, 1e3, 8))
+    assert_close(actual, expected, by_dtype(dtype, 1e-4, 1e-8))
+
+
+def test_a_shape_so_large_that_rounding_hides_its_scatter(dtype):
+    """The life is normal, and its quantiles are within a few roundings of the mean."""
+    life = E(1.0, Power(1.0, 0.0, 1.0)).lifetime(by_dtype(dtype, 1e14, 1e32))
+    q = np.array([1e-9, 0.3, 0.99])
+    expected = life.threshold + np.sqrt(life.threshold) * special.ndtri(q)
+    np.testing.assert_allclose(life.ppf(q), expected, 32 * np.finfo(dtype).eps)
 
 
 def test_a_limit_that_is_approached_slowly(dtype):

@@ -84,6 +84,20 @@ def test_a_tail_owed_to_a_dip_of_the_rate_before_a_heavy_piece(dtype):
     assert_close(actual, expected, by_dtype(dtype, 2e-5, 1e-10))
 
 
+@pytest.mark.parametrize(("p", "stop"), [(1.1, 3e3), (0.3, 1e9)])
+def test_a_brief_run_in_is_not_overlooked(p, stop, dtype):
+    """For b = 1 / (1 + exp(−t)), the mean is a(t) + Γ(p + 1)."""
+    process = egp.ExtendedGammaProcess(Power(1.0, p), run_in)
+    expected = stop**p + special.gamma(p + 1)
+    np.testing.assert_allclose(
+        process.marginal(stop).mean(), expected, by_dtype(dtype, 5e-6, 1e-11)
+    )
+
+
+def run_in(t):
+    return 1 / (1 + jnp.exp(-t))
+
+
 def test_the_slow_end_of_a_large_shape_in_a_lifetime():
     """The density is owed to the rate at t, which is below that at any node of the rule."""
     life = egp.ExtendedGammaProcess(Power(3000.0, 2.8), Power(1950.0, -1.5)).lifetime(1.0)

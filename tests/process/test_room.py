@@ -55,7 +55,7 @@ def test_a_fit_keeps_its_panels():
     assert result.process.panels == 200
 
 
-@pytest.mark.parametrize("rate", [Power(1.0, -3.0), Exponential(1.0, -40.0)])
+@pytest.mark.parametrize("rate", [Power(1.0, -3.0), Exponential(1.0, 40.0)])
 def test_smooth_curves_are_not_told_to_list_breaks(rate):
     with pytest.raises(ValueError, match=r"^(?!.*breaks).*panels=4"):
-        egp.ExtendedGammaProcess(Power(5.0, 0.5), rate, panels=1).marginal(1.0).cdf(0.1)
+        egp.ExtendedGammaProcess(Power(5.0, 0.5), rate, panels=1).marginal(1.0).cdf(1e-12)

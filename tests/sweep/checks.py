@@ -12,7 +12,7 @@ from scipy import stats
 from tests.support import by_dtype, single_precision
 
 from . import oracles
-from .cases import scaled, single
+from .cases import KNOTS, scaled, single
 
 TAILS = np.array([1e-12, 1e-6, 0.01, 0.2, 0.45])
 DRAWS, LIFE_DRAWS = 1000, 16
@@ -73,7 +73,8 @@ def check_case(case, report, derivatives=()):
     if x is None:
         return
     check_scaling(case, x, report)
-    usable = x[(x > 1e-30) & (x < 1e30)]
+    check_batch(case, x, report)
+    usable = x[(x > 1e-30) & (x < 1e12)]
     if not len(usable):
         return
     threshold = single(np.random.default_rng(case.seed).choice(usable))
@@ -198,6 +199,19 @@ def check_scaling(case, x, report):
             report.close(what, actual[i], expected[i], 1e-9 * np.maximum(1, np.abs(expected[i])))
 
 
+def check_batch(case, x, report):
+    """The densities of a batch of increments come from a series, where that converges."""
+    x = np.clip(x, 2.0**-100, 2.0**100)
+    for dtype in PRECISIONS:
+        with report.running("batch", dtype):
+            process, start, stop = case.process(dtype), dtype(case.start), dtype(case.stop)
+            law, points = process.increment(start, stop), x.astype(dtype)
+            expected = np.asarray(law.logpdf(points), float)
+            actual = process.increment(np.full(len(x), start), stop).logpdf(points)
+            allowed = by_dtype(dtype, 3e-4, 1e-9) * np.maximum(1, np.abs(expected))
+            report.close("logpdf", actual, expected, allowed + 3 * law.error_estimate(points)[0])
+
+
 def check_lifetime(case, threshold, report):
     """Returns some times, from across the law of the life."""
 
@@ -212,9 +226,18 @@ def check_lifetime(case, threshold, report):
     t = t[(t > 1e-20) & (t < 1e20)]
     if case.kinds[0] == "step" or not len(t):
         t = span
-    check_hazard(life, single(np.r_[t, 30 * t.max()]), report)
+    check_hazard(life, smooth_times(case, np.r_[t, 30 * t.max()]), report)
     check_paths(case, threshold, life, t[len(t) // 2], report)
-    return t
+    return smooth_times(case, t)
+
+
+def smooth_times(case, t):
+    """Differences must not span a knot. And float32 takes a shape above 5e33 for infinite."""
+    knots = [v[:KNOTS] for v in (case.shape, case.rate) if len(v) > KNOTS]
+    near = np.isclose(case.start + t[:, None], np.ravel(knots), 1e-3, 0).any(1)
+    with np.errstate(over="ignore"):
+        kept = ~near & (case.shape_at(case.start + t) < 4e33)
+    return single(t[kept] if kept.any() else [0.97 * (case.stop - case.start)])
 
 
 def check_hazard(life, t, report):
