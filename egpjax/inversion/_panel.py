@@ -62,7 +62,7 @@ class Origin(NamedTuple):
         laws = laws.where(lax.stop_gradient(laws).are_accurate())
         time, horizon = lax.stop_gradient((laws.time, horizon))
         whole = _whole(horizon)
-        handover = jnp.where(time == horizon, whole, time / (horizon / whole))
+        handover = jnp.where(time == horizon, whole, time / (horizon * (1 / whole)))
         return cls(rule, laws, jnp.where(time > 0, handover, 0))
 
 
@@ -120,7 +120,8 @@ def panel_nodes(
     dtype = panel.upper.dtype
     order = rule_order(dtype)
     base, top, width = _piece(model, intervals, panel.piece)
-    width /= _whole(width)
+    # XLA would merge a division here with later ones, into a product that overflows.
+    width *= 1 / _whole(width)
     u, weights = legendre_rules(order, dtype, both)
     opening = panel.lower == 0
     length = log(panel.upper / jnp.where(opening, panel.upper, panel.lower))[None]

@@ -145,7 +145,8 @@ def _by_series(
     mild = usable & (jnp.maximum(centre - slowest, fastest - centre) * farthest < total + 20)
     mild &= slowest > 0.01 * centre
     offsets = jnp.where(mild[None], (centre[None] - rates) / centre[None], 0)
-    (log_factor,) = _sums(weights * log1pmx(-offsets))
+    # Σ w d is 0 only to rounding, which a large shape magnifies and the series then sees.
+    (log_factor,) = _sums(weights * (log1pmx(-offsets) - offsets))
     mild &= -log_factor * reach * reach < 10 * (total + 1) ** 2
     rounds, reached = 1 if make_rule is _coarse_rule else 8, jnp.where(mild, reach, 0)
     series, size, tail = _series(weights, offsets, total, reached, x / farthest[None], rounds, mode)

@@ -105,7 +105,8 @@ def _rule(edges: Array) -> tuple[Array, Array]:
     """Times of shape (nodes, panels, batch), and weights, which are 0 at the two ends."""
     lower, upper = edges[:-1], edges[1:]
     times, weights = gauss_nodes(lower, upper, _ORDER, _ORDER // 2)
-    ends = jnp.stack([lower * (1 + 1e-6), upper * (1 - 1e-6)])
+    inset = jnp.minimum(1e-6 * jnp.stack([lower, upper]), (upper - lower)[None] / 512)
+    ends = jnp.stack([lower + inset[0], upper - inset[1]])
     return jnp.concatenate([times, ends]), jnp.concatenate([weights, 0 * ends])
 
 
@@ -129,7 +130,9 @@ def _areas(edges: Array, law: LogValues) -> _Areas:
         for end, outer, inner in ((-2, 0, 1), (-1, _ORDER - 1, _ORDER - 2))
         for seen in [jnp.abs(alive[outer] - alive[inner])]
     )
-    noise = 16 * float(jnp.finfo(edges.dtype).eps) * areas[0]
+    # A narrow law also feels the rounding of the times.
+    drop = edges[1:] * jnp.abs(alive[-2] - alive[-1])
+    noise = 16 * float(jnp.finfo(edges.dtype).eps) * (areas[0] + drop / 4)
     error = jnp.maximum(jnp.abs(areas[0] - coarse) + unseen - noise, 0)
     return _Areas._make([*areas, error])
 

@@ -66,7 +66,7 @@ def check_case(case, report, derivatives=()):
     report.case = case
     check_moments(case, report)
 
-    def increment(dtype, nudge=1.0):
+    def increment(dtype, case=case, nudge=1.0):
         return case.process(dtype).increment(dtype(case.start), dtype(case.stop * nudge))
 
     x = check_law("increment", increment, report, DRAWS)
@@ -147,13 +147,27 @@ def check_quantiles(law, report):
     return np.concatenate(found)
 
 
+def effect_of_rounding(function, make, case, x):
+    """How far `function(law, x)` moves, in all, if each input in turn is off by two float32s."""
+    step, law = 1 + 2.0**-22, make(np.float64)
+    others = [function(law, x * step), function(make(np.float64, nudge=step), x)]
+    for role in ("shape", "rate"):
+        values = getattr(case, role)
+        for i in np.flatnonzero(values):
+            nudged = replace(
+                case, **{role: values * np.where(np.arange(len(values)) == i, step, 1)}
+            )
+            others.append(function(make(np.float64, nudged), x))
+    exact = function(law, x)
+    return sum(np.nan_to_num(np.abs(other - exact), posinf=np.inf) for other in others)
+
+
 def check_logs(name, make, x, report):
-    """Float32 against float64, beyond what a rounding of x and of the law's own scale does."""
+    """Float32 against float64, beyond what rounding the inputs does."""
     expected = None
     with report.running(f"{name} logarithms", np.float64):
-        exact, step = logs_at(make(np.float64), x), 1 + 2.0**-22
-        others = logs_at(make(np.float64), x * step), logs_at(make(np.float64, step), x)
-        rounding = sum(np.nan_to_num(np.abs(other - exact), posinf=np.inf) for other in others)
+        exact = logs_at(make(np.float64), x)
+        rounding = effect_of_rounding(logs_at, make, report.case, x)
         report.close("cdf + sf", np.logaddexp(exact[1], exact[2]), 0, 1e-12)
         expected = exact
     if expected is None:
@@ -215,7 +229,7 @@ def check_batch(case, x, report):
 def check_lifetime(case, threshold, report):
     """Returns some times, from across the law of the life."""
 
-    def life(dtype, nudge=1.0):
+    def life(dtype, case=case, nudge=1.0):
         return case.process(dtype).lifetime(dtype(threshold * nudge), dtype(case.start))
 
     t = check_law("life", life, report, LIFE_DRAWS)
@@ -244,24 +258,26 @@ def check_hazard(life, t, report):
     """The hazard is the slope of −log sf, and the density that of the smaller tail."""
     expected = None
     with report.running("hazard", np.float64):
-        law, step = life(np.float64), 1e-6
+        law = life(np.float64)
         hazard, values = np.asarray(law.hazard(t)), logs_at(law, t)
         left = values[1] < values[2]
+        slope = hazard * t * np.where(left, np.exp(values[2] - values[1]), 1)
+        step = np.fmin(1e-6, -3e-3 * values[1:].min(0) / slope)
         tails = [
             np.where(left, v[1], -v[2]) for v in (logs_at(law, t * (1 + k * step)) for k in (-1, 1))
         ]
-        slope = hazard * t * np.where(left, np.exp(values[2] - values[1]), 1)
         difference = (tails[1] - tails[0]) / (2 * step)
         usable = np.isfinite(difference) & np.isfinite(slope)
-        allowed = 1e-4 * (slope + 1 + np.abs(tails[0]))
+        allowed = 1e-4 * (slope + 1 + np.abs(tails[0])) + 1e-14 * slope / step
         report.close("slope", slope[usable], difference[usable], allowed[usable])
-        rounding = np.abs(np.asarray(law.hazard(t * (1 + 2.0**-22))) - hazard)
-        rounding += np.abs(np.asarray(life(np.float64, 1 + 2.0**-22).hazard(t)) - hazard)
+        rounding = effect_of_rounding(
+            lambda law, t: np.asarray(law.hazard(t)), life, report.case, t
+        )
         expected = hazard
     if expected is not None:
         with report.running("hazard", np.float32):
             actual = life(np.float32).hazard(t.astype(np.float32))
-            allowed = 1e-3 * expected * np.maximum(1, np.abs(values[1])) + np.nan_to_num(rounding)
+            allowed = 1e-3 * expected * np.maximum(1, np.abs(values[1])) + rounding
             report.close("hazard", actual, expected, allowed)
 
 

@@ -74,16 +74,16 @@ def check_log_derivatives(case, x, threshold, t, report):
         values, jacobian = in_logs(log_values, case, free, held)
         shown, expected = np.isfinite(values), as_matrix(jacobian)
         leaves, structure = jax.tree.flatten(free)
-        rng, step = np.random.default_rng(case.seed), 1e-7
+        rng, size = np.random.default_rng(case.seed), np.abs(expected).max(1) + 1
+        step = np.min(1e-4 * (1 + np.abs(values)) / size, where=shown & (size > 0), initial=1e-7)
         moves = [rng.normal(size=leaf.shape) for leaf in leaves]
         sides = (
             [leaf * (1 + k * step * move) for leaf, move in zip(leaves, moves, strict=True)]
             for k in (-1, 1)
         )
         low, high = (in_logs(log_values, case, structure.unflatten(s), held)[0] for s in sides)
-        size = np.abs(expected).max(1) + 1
         along = expected @ np.concatenate([move.ravel() for move in moves])
-        allowed = 1e-4 * (size + np.abs(values))
+        allowed = (1e-4 + 1e-12 / step) * (size + np.abs(values))
         report.close("difference", along[shown], ((high - low) / (2 * step))[shown], allowed[shown])
     with report.running("derivatives", np.float32):
         values, jacobian = in_logs(log_values, case, *numbers_of(case, x, threshold, t, np.float32))
