@@ -19,7 +19,7 @@ from .._numerics.quadrature import tanh_sinh
 from .._numerics.roots import search_root
 from ..inversion._atoms import huge_rate
 
-_STEADY_SHAPE = (1e16, 1e36)
+_STEADY_SHAPE = (1e28, 1e36)
 """In each precision: a shape whose scatter is far below rounding."""
 _TREND = 8.0
 """The stretch of log t from which the drift is extrapolated to infinity."""

@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from egpjax._numerics.compiling import quick_options
 from tests.support import by_dtype
 
 from .cases import process_of, scaled
 
 LEVELS = np.array([0.01, 0.45, 0.99])
+HASTY = quick_options() | {"xla_backend_optimization_level": 1}
 
 
 def numbers_of(case, x, threshold, t, dtype):
@@ -48,7 +50,7 @@ def quantiles_and_draws(kinds, free, held):
     return jnp.concatenate([increment.ppf(levels), draws, life.ppf(levels)])
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(jax.jit, static_argnums=(0, 1), compiler_options=HASTY)
 def with_jacobian(function, kinds, free, held):
     values, pull_back = jax.vjp(lambda free: function(kinds, free, held), free)
     return values, jax.vmap(pull_back)(jnp.eye(len(values), dtype=values.dtype))[0]

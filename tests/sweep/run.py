@@ -3,6 +3,7 @@
 import argparse
 import multiprocessing
 import sys
+import time
 from collections import Counter, defaultdict
 from concurrent.futures import ProcessPoolExecutor
 
@@ -25,8 +26,9 @@ def sweep(seeds, with_derivatives):
         checks = [check_log_derivatives] if with_derivatives else []
         if with_derivatives and case.kinds in KINDS[:IMPLICIT_KINDS]:
             checks.append(check_implicit_derivatives)
-        known = len(report.faults)
+        known, began = len(report.faults), time.perf_counter()
         check_case(case, report, checks)
+        print(f"{time.perf_counter() - began:5.1f} s  {case}", file=sys.stderr, flush=True)
         for fault in report.faults[known:]:
             print(fault, flush=True)
     print(
