@@ -118,7 +118,12 @@ def with_partials(function: Callable[[Any, Any, Mode], Any]) -> Callable[[Any, A
 
         values, partials = with_partials(jacobian)(*primals)
         common = [move.ravel() for i, move in moves.items() if i < shared_leaves]
-        own = [jnp.atleast_2d(move) for i, move in moves.items() if i >= shared_leaves]
+        leaves = jax.tree.leaves(primals)
+        own = [
+            jnp.atleast_2d(move * (1 / _step_for(leaves[i])))
+            for i, move in moves.items()
+            if i >= shared_leaves
+        ]
         return values, jax.tree.map(lambda leaf: _combine(leaf, common, own), partials)
 
     evaluate.defjvp(differentiate, symbolic_zeros=True)
@@ -146,7 +151,7 @@ def _jacobian(
     function: Any, primals: Any, shapes: dict[int, tuple[int, ...]], mode: Mode
 ) -> tuple[Any, Any]:
     """The value, and the partial derivatives on a new first axis."""
-    leaves = jax.tree.leaves(primals)
+    leaves, shared = jax.tree.leaves(primals), len(jax.tree.leaves(primals[0]))
     ends = np.cumsum([math.prod(shape) for shape in shapes.values()])
     units = np.split(np.eye(ends[-1]), ends[:-1], axis=1)
     basis = {
@@ -156,6 +161,7 @@ def _jacobian(
 
     def along(direction: dict[int, Any]) -> tuple[Any, Any]:
         moves = {i: jnp.broadcast_to(move, leaves[i].shape) for i, move in direction.items()}
+        moves |= {i: move * _step_for(leaves[i]) for i, move in moves.items() if i >= shared}
         return _along(function, primals, moves, mode)
 
     values, partials = jax.vmap(along, out_axes=(None, 0))(basis)
@@ -166,6 +172,13 @@ def _jacobian(
 
     values = jax.tree.map(stored, values)
     return values, jax.tree.map(masked, values, partials)
+
+
+def _step_for(column: Array) -> Array:
+    """The length of its direction. The derivative in a tiny number may overflow on the way."""
+    tiny = float(jnp.finfo(column.dtype).tiny)
+    step = jnp.asarray(2.0 ** (jnp.finfo(column.dtype).minexp // 3), column.dtype)
+    return jnp.where((column > 0) & (column < tiny**0.6), step, 1)
 
 
 def _combine(partials: Array, common: list[Array], own: list[Array]) -> Array:

@@ -71,6 +71,8 @@ def _residual(
     # Both tails are nearly straight in log x: the left as it is, the right after another log.
     tail = jnp.where(left, values.cdf, values.sf)
     flat = (tail == -np.inf) | (tail == 0) | (values.pdf == -np.inf)
+    # Next to the smallest float, the derivative of x underflows.
+    flat |= x < 4 * float(jnp.finfo(x.dtype).tiny)
     side = jnp.sign(jnp.where(left, tail - log_cdf, log_sf - tail))
     tail = jnp.where(flat, -1, tail)
     value = jnp.where(left, tail - log_cdf, jnp.log(tail / log_sf))

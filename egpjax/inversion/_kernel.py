@@ -40,7 +40,7 @@ from .._numerics.reductions import sum_rows
 from .._numerics.tuning import tuning
 from ._atoms import Atoms, huge_rate
 from ._deep_tail import deep_tail
-from ._saddle import Saddle, find_saddle
+from ._saddle import Saddle, fastest, find_saddle
 
 _MAX_PASSES = (64, 256)
 """In each precision. A pass gains about four e-folds, so these span the range of floats."""
@@ -332,8 +332,8 @@ def _integrate(
 
 
 def _scaled(rates: Array, x: Array) -> Array:
-    """bx, held at a limit beyond which the atom has no effect."""
-    large = huge_rate(x.dtype) ** 0.75
+    """bx, held at a limit beyond which only the atom's mean counts."""
+    large = fastest(x.dtype)
     inert = lax.stop_gradient(rates * x[None]) > large
     return jnp.where(inert, large, jnp.where(inert, 1, rates) * x[None])
 

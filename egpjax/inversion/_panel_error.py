@@ -74,7 +74,8 @@ def assess(
     )
     # Where the shape's own rounding hides a missed mass, the second rule shows it.
     hidden = jnp.minimum(jnp.abs(mass_difference), rounding) - 8 * (eps + nodes.blur) * mass
-    error = sum(map(jnp.abs, errors)) + missed * spread + jnp.maximum(hidden, 0) * largest
+    hidden = jnp.where(final, 0, jnp.maximum(hidden, 0))
+    error = sum(map(jnp.abs, errors)) + missed * spread + hidden * largest
     if isinstance(model.shape, _Formula):
         error += jnp.where(final, 0, missed * largest)
     error = jnp.maximum(error - noise - nodes.blur * mass * inner_spread / 2, 0) + vanished

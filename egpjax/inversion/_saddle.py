@@ -51,12 +51,19 @@ class Saddle(NamedTuple):
         # Only a weightless atom can be slower. It is moved if it would come near the contour.
         slowest = (self.lowest - (self.gap - self.width) / self.point)[None]
         rates = jnp.where(rates < slowest, slowest, rates)
+        # One that is too fast to follow keeps its mean.
+        slowed = lax.stop_gradient(fastest(rates.dtype) / (rates * self.point[None]))
+        weights = weights * jnp.minimum(slowed, 1)
         return jnp.where(kept, weights, 0), jnp.where(kept, rates, huge_rate(rates.dtype))
 
     def distance(self, rates: Array) -> Array:
         """From the rightmost branch point to each atom's."""
-        limit = huge_rate(rates.dtype) ** 0.75
-        return jnp.minimum((rates - self.lowest[None]) * self.point[None], limit)
+        return jnp.minimum((rates - self.lowest[None]) * self.point[None], fastest(rates.dtype))
+
+
+def fastest(dtype: np.dtype) -> float:
+    """The greatest bx that the contour follows."""
+    return huge_rate(dtype) ** 0.75
 
 
 @jax.jit

@@ -85,7 +85,9 @@ def _handover_time(model: Model, start: Array, stop: Array) -> Array:
     level = by_precision(stop.dtype, *_STEADY_SHAPE)
 
     def side(log_time: Array) -> tuple[Array, Array]:
-        growth = model.shape_at(jnp.exp(log_time)) - base
+        now, later = model.shape_at(jnp.stack([jnp.exp(log_time), 1.25 * jnp.exp(log_time)]))
+        # With a small coefficient, a formula overflows on the way to a modest value.
+        growth = jnp.where(later < np.inf, now - base, np.inf)
         return jnp.log(jnp.maximum(growth / level, limits.tiny)), jnp.full_like(growth, np.nan)
 
     lower = jnp.log(jnp.maximum(start, limits.tiny))

@@ -133,6 +133,15 @@ def test_a_shape_so_large_that_rounding_hides_its_scatter(dtype):
     np.testing.assert_allclose(life.ppf(q), expected, 32 * np.finfo(dtype).eps)
 
 
+@pytest.mark.extra
+def test_a_quantile_that_underflows_spoils_no_gradient(dtype):
+    def total(rate):
+        return E(by_dtype(dtype, 0.02, 0.002), rate).marginal(1.0).ppf([0.01, 0.2, 0.99]).sum()
+
+    value, slope = jax.value_and_grad(total)(2.0)
+    np.testing.assert_allclose(slope, -value / 2, 1e-4)
+
+
 def test_a_limit_that_is_approached_slowly(dtype):
     """With a = t and b = (1 + t)^1.1, a tenth of the mean wear comes after t = 1e10."""
     life = E(1.0, Power(1.0, 1.1, 1.0)).lifetime(10.0)
