@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from ._numerics.checks import require, require_size
-from ._numerics.elementary import by_precision, log
+from ._numerics.elementary import by_precision, is_extreme, log
 from ._numerics.functions import Traced, apply_scalar, as_traced
 from ._numerics.log_form import log_magnitude
 from ._numerics.quadrature import gauss_legendre
@@ -273,7 +273,7 @@ def _elementwise(curve: Callable[[Array], Array] | Traced, t: Array) -> Array:
 
 def _log_of(function: Callable[[Array], Array], t: Array) -> Array:
     value = function(t)
-    lost = (value == 0) | (value == np.inf)
+    lost = is_extreme(value)
     from_formula = apply_scalar(partial(log_magnitude, function), t, t.dtype)
     return jnp.where(lost, from_formula, log(jnp.where(lost, 1, value)))
 

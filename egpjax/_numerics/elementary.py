@@ -246,6 +246,12 @@ def _power_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
 power.defjvp(_power_jvp, symbolic_zeros=True)
 
 
+def is_extreme(x: Array) -> Array:
+    """Whether x ≥ 0 is so near to 0 or infinity that its derivative may leave the floats."""
+    least = float(jnp.finfo(x.dtype).tiny) ** 0.75
+    return (x >= 0) & (x < least) | (x > 1 / least)
+
+
 def power_of_two_near(x: Array) -> Array:
     """For a positive x: a factor by which scaling is exact. Its inverse is a normal float too."""
     most = -jnp.finfo(x.dtype).minexp - 1

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._numerics.checks import is_nonnegative, is_positive
-from .._numerics.elementary import log, power_of_two_near
+from .._numerics.elementary import is_extreme, log, power_of_two_near
 from .._numerics.loops import Mode, repeat
 from .._numerics.trees import pytree, static
 from .._origin import PowerLaws
@@ -137,10 +137,10 @@ def in_units(rates: Array, log_rates: Array, units: Units) -> tuple[Array, Array
     """For arrays of shape (atoms, laws): the rates in these units, the logarithm of the factor by
     which each was raised, and about how many roundings it is off.
 
-    A rate that left the range of floats comes from its logarithm. One that is truly 0 stays so.
+    A rate at the ends of the range of floats comes from its logarithm. One that is truly 0 stays so.
     """
     scaled, log_scaled = rates * units.factor[None], log_rates + log(units.factor)[None]
-    lost = ((scaled < units.least) | (rates == np.inf)) & jnp.isfinite(log_rates)
+    lost = ((scaled < units.least) | is_extreme(rates)) & jnp.isfinite(log_rates)
     log_scaled, log_least = jnp.where(lost, log_scaled, 0), jnp.log(units.least)
     deficits = jnp.where(lost & (log_scaled < log_least), log_least - log_scaled, 0)
     recovered = jnp.exp(jnp.clip(log_scaled, log_least, math.log(huge_rate(rates.dtype))))

@@ -156,6 +156,9 @@ def _by_series(
     )
     correction = log_factor[None] + log(jnp.where(converged[None], series, 1))
     sensitivity = jnp.abs(reach - total) + jnp.sqrt(total) + 1
+    # Far in the right tail, the slowest atoms count exponentially more than the rule's tests show.
+    tilt = lax.stop_gradient(jnp.maximum((centre - slowest) * farthest - total, 0))
+    error = error + (error + float(jnp.finfo(dtype).eps)) * (jnp.exp(tilt) - 1)
     exact = ordinary & converged & (error * sensitivity < by_precision(dtype, 1e-4, 2e-10))
     if model.all_breaks().size:
         breaks = model.all_breaks()

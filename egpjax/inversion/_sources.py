@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -185,13 +186,14 @@ def integrate(
     *arguments: Array,
     unit: Array | None = None,
     logarithmic: bool = False,
+    mode: Mode | None = None,
 ) -> list[Array]:
     """∫ g(unit × b) da for each g in `integrands(unit × b, *arguments)`, in compiled code. NaN for
     a bad or unresolved law.
 
     With a `unit` near 1/b, rates can be beyond the range of floats. If the integrands are
     `logarithmic`, as for `ForIntegrals`, so can their products with it: what the first integral
-    then lacks is one more result.
+    then lacks is one more result. A caller that is itself `with_partials` gives its `mode`.
     """
 
     def on_block(shared: Source, columns: Any, mode: Mode) -> list[Array]:
@@ -213,4 +215,5 @@ def integrate(
 
     dtype = jax.tree.leaves(source)[-1].dtype
     unit = np.ones((), dtype) if unit is None else unit
-    return each_law(with_partials(on_block), source, unit, *arguments)
+    function = with_partials(on_block) if mode is None else partial(on_block, mode=mode)
+    return each_law(function, source, unit, *arguments)

@@ -44,6 +44,7 @@ def _of_laws(span: Span, columns: Any, mode: Mode) -> Array:
         dataclasses.replace(span, start=start, stop=stop, shortfall=None),
         n,
         unit=unit,
+        mode=mode,
     )
     # In two halves, neither factor overflows unless the product does.
     half = power(unit, lax.stop_gradient(n) / 2)

@@ -50,6 +50,19 @@ def test_moments_near_divergence(dtype):
         np.testing.assert_allclose([law.mean(), law.var()], expected, by_dtype(dtype, 1e-4, 1e-10))
 
 
+@pytest.mark.extra
+def test_the_gradient_of_a_mean_with_a_singular_origin(dtype):
+    def exact(c, p, k, q, t):
+        return c * p * t ** (p - q) / (k * (p - q))
+
+    def mean(c, p, k, q, t):
+        return powers(c, p, k, q).marginal(t).mean()
+
+    numbers = [dtype(x) for x in (4e-4, 0.77, 1e-7, 0.45, 677)]
+    actual, expected = (jax.grad(f, range(5))(*numbers) for f in (mean, exact))
+    np.testing.assert_allclose(actual, expected, by_dtype(dtype, 1e-4, 1e-9))
+
+
 def test_the_hazard_far_in_the_tail(dtype):
     def hazard(t):
         """−d/dt log P(2t, 10), with the series of the incomplete gamma function."""
