@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from scipy import stats
 
+from egpjax.process._life_moments import life_moments
 from tests.support import by_dtype, single_precision
 
 from . import oracles
@@ -286,7 +287,7 @@ def check_life_moments(life, quantiles, report):
     expected = None
     with report.running("life moments", np.float64):
         law = life(np.float64)
-        expected = mean, var = float(law.mean()), float(law.var())
+        expected = mean, var = [float(moment) for moment in law._call(life_moments)]
         if quantiles[-1] == np.inf:
             report.expect("endless", (mean == np.inf) | (law.isf(TAILS[0]) < np.inf), mean)
         elif mean < np.inf and quantiles[0] > 0 and report.case.kinds[0] != "step":
@@ -297,9 +298,9 @@ def check_life_moments(life, quantiles, report):
             report.close("mean", mean, quantiles[0] + area.sum(), 2e-2 * var**0.5 + 1e-6 * mean)
     if expected is not None:
         with report.running("life moments", np.float32):
-            law = life(np.float32)
-            report.close("mean", law.mean(), mean, 1e-3 * mean)
-            report.close("var", law.var(), var, 1e-2 * var + (1e-6 * mean) ** 2)
+            actual = life(np.float32)._call(life_moments)
+            report.close("mean", actual[0], mean, 1e-3 * mean)
+            report.close("var", actual[1], var, 1e-2 * var + (1e-6 * mean) ** 2)
 
 
 def check_paths(case, threshold, life, t, report):
