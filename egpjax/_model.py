@@ -13,10 +13,11 @@ from jax import Array, lax
 
 from ._numerics.checks import require, require_size
 from ._numerics.elementary import by_precision, is_extreme, log
-from ._numerics.functions import Traced, apply_scalar, as_traced
+from ._numerics.functions import apply_scalar, as_traced
 from ._numerics.log_form import log_magnitude
 from ._numerics.quadrature import gauss_legendre
 from ._numerics.roots import find_root
+from ._numerics.steady import steadily
 from ._numerics.tables import count_below
 from ._numerics.trees import as_floats, is_concrete, pytree, static
 from ._user_curve import UserCurve
@@ -58,18 +59,18 @@ class Model:
         """Also where the rate leaves the range of floats, if its formula shows by how much."""
         if isinstance(self.rate, _Formula):
             return self.rate._log_at(t)
-        return _log_of(self.rate_at, t)
+        return _log_of(_value, self.rate, t)
 
     def log_slope_at(self, t: Array) -> Array:
         """log a′, in the same way."""
         if isinstance(self.shape, _Formula):
             return self.shape._log_slope(t)
-        return _log_of(self.slope_at, t)
+        return _log_of(_slope, self.shape, t)
 
     def slope_at(self, t: Array) -> Array:
         if isinstance(self.shape, _Formula):
             return self.shape._slope(t)
-        return jax.jvp(self.shape_at, (t,), (jnp.ones_like(t),))[1]
+        return _of_users(_slope, self.shape, t)
 
     def all_breaks(self) -> Array:
         """Those given and those the curves know, sorted. Their number is static."""
@@ -263,18 +264,29 @@ def _prepare(name: str, curve: Any, dtype: np.dtype) -> Any:
     return UserCurve.of(name, curve, dtype) if isinstance(curve, Curve) else traced
 
 
-def _elementwise(curve: Callable[[Array], Array] | Traced, t: Array) -> Array:
-    if isinstance(curve, _Formula):
-        return curve._at(t)
-    if not t.ndim:
-        return jnp.asarray(curve(t)).astype(t.dtype).reshape(())
-    return apply_scalar(curve, t, t.dtype)
+def _elementwise(curve: Any, t: Array) -> Array:
+    return curve._at(t) if isinstance(curve, _Formula) else _of_users(_value, curve, t)
 
 
-def _log_of(function: Callable[[Array], Array], t: Array) -> Array:
-    value = function(t)
+def _value(curve: Any, t: Array) -> Array:
+    return jnp.asarray(curve(t)).astype(t.dtype).reshape(())
+
+
+def _slope(curve: Any, t: Array) -> Array:
+    return jax.jvp(partial(_value, curve), (t,), (jnp.ones_like(t),))[1]
+
+
+@partial(jax.jit, static_argnums=0)
+def _of_users(quantity: Callable[[Any, Array], Array], curve: Any, t: Array) -> Array:
+    """`_value` or `_slope` of a curve that is not built in, at each time."""
+    return apply_scalar(partial(steadily, partial(quantity, curve)), t, t.dtype)
+
+
+@partial(jax.jit, static_argnums=0)
+def _log_of(quantity: Callable[[Any, Array], Array], curve: Any, t: Array) -> Array:
+    value = _of_users(quantity, curve, t)
     lost = is_extreme(value)
-    from_formula = apply_scalar(partial(log_magnitude, function), t, t.dtype)
+    from_formula = apply_scalar(partial(log_magnitude, partial(quantity, curve)), t, t.dtype)
     return jnp.where(lost, from_formula, log(jnp.where(lost, 1, value)))
 
 

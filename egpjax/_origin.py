@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from ._model import Model
 from ._numerics.blocks import when_any
-from ._numerics.elementary import by_precision, log, power
+from ._numerics.elementary import by_precision, log, power, quotient
 from .curves import Constant, Exponential, Power, Step
 
 _PROBES = 32
@@ -84,8 +84,8 @@ def power_laws(model: Model, start: Array, horizon: Array) -> PowerLaws:
     def measure(none: PowerLaws) -> PowerLaws:
         # An interval that ends before t₀ is all continuation.
         least = float(jnp.finfo(horizon.dtype).tiny) ** (1 / 3)
-        reach = jnp.where(horizon > least, horizon, least)
-        depths, drift = _choose_depth(fixed, lax.stop_gradient(reach))
+        reach = jnp.maximum(lax.stop_gradient(horizon), least)
+        depths, drift = _choose_depth(fixed, reach)
         laws = _through(model, horizon, reach, depths, drift)
         # A rate that has levelled off at t₀ has its singularity still to come.
         fits = jnp.where(at_origin == 0, laws.ratio > 0, (at_origin != np.inf) | (laws.ratio < 0))
@@ -102,7 +102,7 @@ def _is_power_law(curve: object) -> Array | bool:
 def _log_ratio(earlier: Array, later: Array) -> Array:
     """0 for a curve that has underflowed or is flat."""
     usable = (earlier > 0) & (later > 0) & (earlier < np.inf) & (later < np.inf)
-    return log(jnp.where(usable, later, 1) / jnp.where(usable, earlier, 1))
+    return log(quotient(jnp.where(usable, later, 1), jnp.where(usable, earlier, 1)))
 
 
 def _earlier(horizon: Array, depths: Array) -> Array:
@@ -142,7 +142,8 @@ def _choose_depth(model: Model, horizon: Array) -> tuple[Array, Array]:
 def _through(model: Model, horizon: Array, reach: Array, depths: Array, drift: Array) -> PowerLaws:
     """The power laws through the curves' values at two times."""
     times = _earlier(reach, depths)
-    span = log(lax.stop_gradient(times[1] / times[0]))
+    span = log(times[1] / times[0])
+    times *= jnp.where(horizon < times[0], 1, horizon / lax.stop_gradient(horizon))[None]
     slopes, rates = model.slope_at(times), model.rate_at(times)
     exponents = []
     for curve, values, offset in ((model.shape, slopes, 1), (model.rate, rates, 0)):

@@ -229,21 +229,45 @@ def power(x: Array, p: Array) -> Array:
 
 
 def _power_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    value = stored(power(*primals))
+    return value, power_tangent(value, primals, tangents)
+
+
+def power_tangent(value: Array, primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> Array:
+    """The change of `value` = x^p, where either tangent may be a symbolic zero."""
     x, p = primals
-    value = stored(power(x, p))
     # An infinite slope at 0 is dropped: times a zero tangent it would spoil every other derivative.
     origin = x == 0
     safe, level = jnp.where(origin, 1, x), jnp.where(origin, 0, value)
     terms = []
     if not isinstance(tangents[0], SymbolicZero):
         # Near 0 the slope may overflow, while the relative change of x is 0 or modest.
-        terms.append(jnp.where(origin & (p == 1), 1, p * level) * (tangents[0] / safe))
+        at_origin = jnp.where(p == 1, 1, jnp.where(p == 2, 2 * x, 0))
+        terms.append(jnp.where(origin, at_origin, p * level) * (tangents[0] / safe))
     if not isinstance(tangents[1], SymbolicZero):
         terms.append(level * log(safe) * tangents[1])
-    return value, sum(terms[1:], terms[0]) if terms else jnp.zeros_like(value)
+    return sum(terms[1:], terms[0]) if terms else jnp.zeros_like(value)
 
 
 power.defjvp(_power_jvp, symbolic_zeros=True)
+
+
+@jax.custom_jvp
+def quotient(x: Array, y: Array) -> Array:
+    """x / y. JAX's own derivative holds 1 / y², which leaves the floats far sooner."""
+    return x / y
+
+
+quotient.defjvps(lambda dx, _, __, y: dx / y, lambda dy, value, _, y: -value * (dy / y))
+
+
+@jax.custom_jvp
+def reciprocal(x: Array) -> Array:
+    """1 / x, likewise."""
+    return 1 / x
+
+
+reciprocal.defjvps(lambda dx, value, x: -value * (dx / x))
 
 
 def is_extreme(x: Array) -> Array:

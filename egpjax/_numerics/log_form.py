@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-_POWERS = {"sqrt": 0.5, "rsqrt": -0.5, "cbrt": 1 / 3, "square": 2.0}
+from .steady import EXPONENTS, every_value, read
+
 _SAME_SIZE = ("convert_element_type", "neg", "abs", "reshape", "squeeze", "broadcast_in_dim")
 
 
@@ -22,15 +23,11 @@ def log_magnitude(function: Callable[[Array], Array], x: Array) -> Array:
     closed = jax.make_jaxpr(lambda x: function(x))(x)
     jaxpr, largest = closed.jaxpr, float(jnp.finfo(x.dtype).max)
     source = {var: step for step in jaxpr.eqns for var in step.outvars if _is_number(var)}
-    every_step = jaxpr.replace(outvars=list(source), debug_info=_unnamed(jaxpr))
-    results = core.jaxpr_as_fun(core.ClosedJaxpr(every_step, closed.consts))(x)
-    names = (*jaxpr.constvars, *jaxpr.invars, *source)
-    values = dict(zip(names, (*closed.consts, x, *results), strict=True))
+    values = every_value(closed, [x])
     logs: dict[Any, Array] = {}
 
     def value_of(var: Any) -> Array:
-        value = var.val if isinstance(var, core.Literal) else values[var]
-        return jnp.asarray(value, x.dtype).reshape(())
+        return jnp.asarray(read(values, var), x.dtype).reshape(())
 
     def log_of(var: Any) -> Array:
         if isinstance(var, core.Literal) or var not in source:
@@ -55,8 +52,8 @@ def _follow(step: Any, log_of: Callable[..., Array], value_of: Callable[..., Arr
         return log_of(operands[0]) + (1 if name == "mul" else -1) * log_of(operands[1])
     if name == "pow":
         return value_of(operands[1]) * log_of(operands[0])
-    if name == "integer_pow" or name in _POWERS:
-        return _POWERS.get(name, step.params.get("y")) * log_of(operands[0])
+    if name == "integer_pow" or name in EXPONENTS:
+        return EXPONENTS.get(name, step.params.get("y")) * log_of(operands[0])
     if name == "add":
         positive = (value_of(operands[0]) >= 0) & (value_of(operands[1]) >= 0)
         mixed = _log_size(value_of(step.outvars[0]))
@@ -72,7 +69,3 @@ def _log_size(value: Array) -> Array:
 
 def _is_number(var: Any) -> bool:
     return getattr(var.aval, "size", 0) == 1 and jnp.issubdtype(var.aval.dtype, jnp.number)
-
-
-def _unnamed(jaxpr: core.Jaxpr) -> Any:
-    return jaxpr.debug_info._replace(result_paths=None)

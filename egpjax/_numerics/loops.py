@@ -17,6 +17,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from .blocks import any_in_batch, stored, when_any
+from .elementary import power_of_two_near
 from .trees import is_eager
 
 _MAX_DIRECTIONS = 16
@@ -175,10 +176,10 @@ def _jacobian(
 
 
 def _step_for(column: Array) -> Array:
-    """The length of its direction. The derivative in a tiny number may overflow on the way."""
-    tiny = float(jnp.finfo(column.dtype).tiny)
-    step = jnp.asarray(2.0 ** (jnp.finfo(column.dtype).minexp // 3), column.dtype)
-    return jnp.where((column > 0) & (column < tiny**0.6), step, 1)
+    """The length of its direction. With a step of 1, what depends on a tiny or a huge number would
+    leave the floats. With a step of its own size, so would what hardly depends on it."""
+    size = lax.stop_gradient(jnp.where((column > 0) & (column < np.inf), column, 1))
+    return power_of_two_near(size ** (2 / 3))
 
 
 def _combine(partials: Array, common: list[Array], own: list[Array]) -> Array:

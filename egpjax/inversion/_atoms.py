@@ -137,7 +137,7 @@ def in_units(rates: Array, log_rates: Array, units: Units) -> tuple[Array, Array
     """For arrays of shape (atoms, laws): the rates in these units, the logarithm of the factor by
     which each was raised, and about how many roundings it is off.
 
-    A rate at the ends of the range of floats comes from its logarithm. One that is truly 0 stays so.
+    A rate at the ends of the range of floats comes from its logarithm. A true 0 stays so.
     """
     scaled, log_scaled = rates * units.factor[None], log_rates + log(units.factor)[None]
     lost = ((scaled < units.least) | is_extreme(rates)) & jnp.isfinite(log_rates)

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics.elementary import HALF_LOG_TWO_PI, log, log1p, stirling_error
+from .._numerics.elementary import HALF_LOG_TWO_PI, log, log1p, quotient, stirling_error
 from .._numerics.loops import repeat
 from .._numerics.reductions import sum_rows
 from ._atoms import Atoms, faint_weight
@@ -43,7 +43,7 @@ def deep_tail(atoms: Atoms, x: Array) -> DeepTail:
         """s (x − K′) − α is concave, so from 0 the steps rise to its least root."""
         exponent, mean, variance = _tilted(atoms, s)
         slope = x - mean - s * variance
-        moved = s + (order - s * (x - mean)) / jnp.where(slope > 0, slope, np.nan)
+        moved = s + quotient(order - s * (x - mean), jnp.where(slope > 0, slope, np.nan))
         return moved, exponent, variance
 
     def advance(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -76,8 +76,8 @@ def _tilted(atoms: Atoms, s: Array) -> list[Array]:
         counted = (weights > light) | (rates > 2 * s[None])
         rates = jnp.where(counted, rates, 2 * s[None] + 1)
         weights, gaps = jnp.where(counted, weights, 0), rates - s[None]
-        means = weights / jnp.where(gaps > 0, gaps, np.nan)
-        sums = sum_rows([-weights * log1p(-s[None] / rates), means, means / gaps])
+        means = quotient(weights, jnp.where(gaps > 0, gaps, np.nan))
+        sums = sum_rows([-weights * log1p(-quotient(s[None], rates)), means, quotient(means, gaps)])
         return [total + more for total, more in zip(totals, sums, strict=True)]
 
     return atoms.fold(add, [jnp.zeros_like(s)] * 3)

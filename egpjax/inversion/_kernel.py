@@ -34,6 +34,8 @@ from .._numerics.elementary import (
     log1mexp,
     log1p,
     log_near_one,
+    quotient,
+    reciprocal,
 )
 from .._numerics.loops import Mode, repeat
 from .._numerics.reductions import sum_rows
@@ -223,11 +225,12 @@ def _by_saddle_point(
     if rate is not None:
         # The crossing moves with the parameters, by one Newton step. The pole at 0 moves it too.
         step = jnp.where(wanted, (tilted_mean + pole - 1) * width * width, 0)
-        own = saddle._replace(peeled=jnp.zeros_like(x)).remaining(x[None], rate[None])[1]
+        own = saddle._replace(peeled=jnp.zeros_like(x)).remaining(x[None], rate[None], x)[1]
         shifted = _shifted(own, x, saddle)[0]
         central = jnp.abs(saddle.crossing) < 1e-4 * shifted
-        exponent = _log_ratio(own, x, saddle)[0] + log1p(jnp.where(central, 0, step) / shifted)
-        ratio = jnp.where(central, 1 / shifted, exponent / jnp.where(central, 1, saddle.crossing))
+        nearness = reciprocal(shifted)
+        exponent = _log_ratio(own, x, saddle)[0] + log1p(jnp.where(central, 0, step) * nearness)
+        ratio = jnp.where(central, nearness, exponent / jnp.where(central, 1, saddle.crossing))
         sensitivity = jnp.where(rate < huge_rate(x.dtype), density * ratio, 0)
     return [density, density * pole, sensitivity, enclosed, 1 - enclosed]
 
@@ -269,13 +272,13 @@ def _at_saddle(atoms: Atoms, saddle: Saddle, x: Array, reach: Array) -> list[Arr
     """−K(s₀) of all the atoms and of those up to `reach`, −K′(s₀), and s₀ K′(s₀) − K(s₀)."""
 
     def add(totals: list[Array], weights: Array, rates: Array) -> list[Array]:
-        weights, rates = saddle.remaining(weights, rates)
+        weights, rates = saddle.remaining(weights, rates, x)
         logs, shifted = _log_ratio(rates, x, saddle), _shifted(rates, x, saddle)
         y, fixed = lax.stop_gradient((saddle.crossing[None] / shifted, logs))
         excess = jnp.where(jnp.abs(y) < 0.01, y * y * (1 / 2 + y * (1 / 3 + y / 4)), fixed - y)
         terms, divergences = weights * logs, lax.stop_gradient(weights) * excess
         near = jnp.where(rates <= reach[None], terms, 0)
-        sums = sum_rows([terms, near, weights / shifted, divergences])
+        sums = sum_rows([terms, near, quotient(weights, shifted), divergences])
         return [total + more for total, more in zip(totals, sums, strict=True)]
 
     return atoms.fold(add, [jnp.zeros_like(x)] * 4)
@@ -288,9 +291,9 @@ def _along_contour(
     """K(s₀) − K(s) at the nodes, for the atoms with rates up to `limit`: most of the work."""
 
     def add(along: Pair, weights: Array, rates: Array) -> Pair:
-        weights, rates = saddle.remaining(weights, rates)
+        weights, rates = saddle.remaining(weights, rates, x)
         weights = jnp.where(rates <= limit[None], weights, 0)[:, None]
-        nearness = 1 / _shifted(rates, x, saddle)[:, None]
+        nearness = reciprocal(_shifted(rates, x, saddle))[:, None]
         real, imaginary = complex_log1p(offset[0][None] * nearness, offset[1][None] * nearness)
         return along[0] + (weights * real).sum(0), along[1] + (weights * imaginary).sum(0)
 
@@ -304,7 +307,7 @@ def _further_exponent(saddle: Saddle, x: Array, offset: Pair, rate: Array, mode:
     atom = Atoms(wanted.astype(x.dtype)[None, None], rate[None, None], jnp.int32(1), wanted, mode)
     saddle = saddle._replace(peeled=jnp.zeros_like(x))
     along = _along_contour(atom, saddle, x, offset, jnp.full_like(x, np.inf), any_in_batch(wanted))
-    at_saddle = _log_ratio(saddle.remaining(atom.weights[0], atom.rates[0])[1], x, saddle)
+    at_saddle = _log_ratio(saddle.remaining(atom.weights[0], atom.rates[0], x)[1], x, saddle)
     return along[0] + jnp.where(wanted[None], at_saddle, 0), along[1]
 
 
@@ -350,7 +353,7 @@ def _log_ratio(rates: Array, x: Array, saddle: Saddle) -> Array:
     scaled, shifted = _scaled(rates, x), _shifted(rates, x, saddle)
     small = float(jnp.finfo(x.dtype).tiny) ** 0.25
     vanishing = scaled < small + small**2 * shifted
-    inverse = 1 / jnp.where(vanishing, 1, scaled)
+    inverse = reciprocal(jnp.where(vanishing, 1, scaled))
     excess = jnp.where(vanishing, shifted - 1, saddle.crossing[None] * inverse)
     log_scaled = jnp.where(vanishing, log(rates) + log(x)[None], 0)
     return log_near_one(shifted * inverse, excess) - log_scaled
@@ -417,7 +420,7 @@ def _with_deep_tail(
     )
     if rate is None:
         return values
-    share = jnp.where(peak < rate, peak / rate, 0.5)
+    share = jnp.where(peak < rate, quotient(peak, rate), 0.5)
     sensitivity = greater(values.sensitivity, jnp.where(peak < rate, log(-log1p(-share)), -np.inf))
     relative = jnp.where(sensitivity > values.sensitivity, sensitivity, values.relative)
     return values._replace(sensitivity=sensitivity, relative=relative)

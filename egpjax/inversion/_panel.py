@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from .._model import Model
 from .._numerics.blocks import stored
-from .._numerics.elementary import Pair, by_precision, log, power, power_of_two_near
+from .._numerics.elementary import Pair, by_precision, log, power, power_of_two_near, quotient
 from .._numerics.jacobi import jacobi_rules, legendre_rules
 from .._origin import PowerLaws, first_piece, may_be_singular, power_laws
 from ..curves import Power, _Formula
@@ -278,11 +278,14 @@ def _with_missed_mass(nodes: Nodes, at_origin: Array) -> Array:
     """The mass that the slopes miss is next to a point of infinite slope: the first node's."""
     weights, mass = nodes.weights, nodes.weights.sum(0)
     missed = nodes.rise - mass
-    real = ~(jnp.abs(missed) <= rounding_of_rise(nodes, mass))
-    # At the origin it can vanish while its derivative does not: t^p at p = 1.
-    unseen = jnp.where(at_origin, missed - lax.stop_gradient(missed), 0)
+    rounding = rounding_of_rise(nodes, mass)
+    real = ~(jnp.abs(missed) <= rounding)
+    # At the origin it can vanish while its derivative does not: t^p at p = 1. But where the rise
+    # has cancelled, so has its derivative.
+    has_digits = rounding <= float(jnp.finfo(mass.dtype).eps) ** 0.5 * mass
+    unseen = jnp.where(at_origin & has_digits, missed - lax.stop_gradient(missed), 0)
     is_first = (np.arange(len(weights)) == 0)[:, None].astype(mass.dtype)
     # A surplus that the first node does not have is taken from all.
     shared = (weights[0] + missed < 0) & (mass > 0)
-    shares = jnp.where(shared[None], weights / jnp.where(shared, mass, 1)[None], is_first)
+    shares = jnp.where(shared[None], quotient(weights, jnp.where(shared, mass, 1)[None]), is_first)
     return weights + shares * jnp.where(real, missed, unseen)[None]

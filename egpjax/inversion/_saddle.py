@@ -46,19 +46,32 @@ class Saddle(NamedTuple):
     def width(self) -> Array:
         return self.gap * lax.rsqrt(self.curvature + 1)
 
-    def remaining(self, weights: Array, rates: Array) -> Pair:
+    def remaining(self, weights: Array, rates: Array, x: Array) -> Pair:
+        """`x` is `point`, with its derivative."""
         kept = rates > self.peeled[None]
         # Only a weightless atom can be slower. It is moved if it would come near the contour.
         slowest = (self.lowest - (self.gap - self.width) / self.point)[None]
         rates = jnp.where(rates < slowest, slowest, rates)
         # One that is too fast to follow keeps its mean.
-        slowed = lax.stop_gradient(fastest(rates.dtype) / (rates * self.point[None]))
-        weights = weights * jnp.minimum(slowed, 1)
+        weights = weights * _slowing(rates, x)
         return jnp.where(kept, weights, 0), jnp.where(kept, rates, huge_rate(rates.dtype))
 
     def distance(self, rates: Array) -> Array:
         """From the rightmost branch point to each atom's."""
         return jnp.minimum((rates - self.lowest[None]) * self.point[None], fastest(rates.dtype))
+
+
+@jax.custom_jvp
+def _slowing(rates: Array, x: Array) -> Array:
+    """The factor by which bx is held back. That product may overflow."""
+    return jnp.minimum(fastest(rates.dtype) / (rates * x[None]), 1)
+
+
+@_slowing.defjvp
+def _slowing_jvp(primals: Pair, tangents: Pair) -> Pair:
+    (rates, x), factor = primals, _slowing(*primals)
+    change = -factor * (tangents[0] / rates + (tangents[1] / x)[None])
+    return factor, jnp.where(factor < 1, change, 0)
 
 
 def fastest(dtype: np.dtype) -> float:
@@ -83,7 +96,7 @@ def find_saddle(atoms: Atoms, rate: Array, x: Array, peeled: Array, needed: Arra
         gap, _, searching = state
 
         def add(totals: Pair, weights: Array, rates: Array) -> Pair:
-            weights, rates = start.remaining(weights, rates)
+            weights, rates = start.remaining(weights, rates, start.point)
             nearness = gap[None] / (start.distance(rates) + gap[None])
             first, second = reduce_rows([weights * nearness, weights * nearness * nearness])
             return totals[0] + first, totals[1] + second

@@ -21,7 +21,14 @@ from .._model import Model
 from .._numerics.blocks import any_in_batch, apart, map_blocks, stored
 from .._numerics.checks import is_positive
 from .._numerics.compiling import compiled
-from .._numerics.elementary import HALF_LOG_TWO_PI, by_precision, log, log1pmx, stirling_error
+from .._numerics.elementary import (
+    HALF_LOG_TWO_PI,
+    by_precision,
+    log,
+    log1pmx,
+    quotient,
+    stirling_error,
+)
 from .._numerics.loops import Mode, repeat, with_partials
 from .._numerics.panels import gauss_nodes
 from .._numerics.quadrature import gauss_legendre, tanh_sinh
@@ -97,9 +104,9 @@ def total_shape(model: Model, start: Array, stop: Array) -> Array:
 
 def log_gamma_density(shape: Array, rate: Array, x: Array) -> Array:
     """In Stirling's centred form, which loses no digits at a large shape."""
-    mean = shape / rate
+    mean = quotient(shape, rate)
     near = jnp.abs(x - mean) < 0.5 * mean
-    excess = x / mean - 1
+    excess = quotient(x, mean) - 1
     log_x = log(x)
     far = log_x - log(mean) - excess
     deviance = jnp.where(near, log1pmx(jnp.where(near, excess, 0)), far)
@@ -138,13 +145,13 @@ def _by_series(
     lightest, slowest, heaviest, fastest = _extremes(weights, rates)
     usable = (lightest >= 0) & is_positive(heaviest) & (slowest > 0) & (fastest < np.inf)
     weights, rates = (jnp.where(usable[None], array, 1) for array in (weights, rates))
-    total, moment, mean = _sums(weights, weights * rates, weights / rates)
-    centre, farthest = moment / total, lax.stop_gradient(x.max(0))
+    total, moment, mean = _sums(weights, weights * rates, quotient(weights, rates))
+    centre, farthest = quotient(moment, total), lax.stop_gradient(x.max(0))
     reach = centre * farthest
     # Beyond these limits the terms grow for too long, or without bound.
     mild = usable & (jnp.maximum(centre - slowest, fastest - centre) * farthest < total + 20)
     mild &= slowest > 0.01 * centre
-    offsets = jnp.where(mild[None], (centre[None] - rates) / centre[None], 0)
+    offsets = jnp.where(mild[None], quotient(centre[None] - rates, centre[None]), 0)
     # Σ w d is 0 only to rounding, which a large shape magnifies and the series then sees.
     (log_factor,) = _sums(weights * (log1pmx(-offsets) - offsets))
     mild &= -log_factor * reach * reach < 10 * (total + 1) ** 2
@@ -163,7 +170,7 @@ def _by_series(
     if model.all_breaks().size:
         breaks = model.all_breaks()
         exact &= jnp.searchsorted(breaks, start) == jnp.searchsorted(breaks, stop, side="right")
-    rate = jnp.where(converged, centre, total / mean)
+    rate = jnp.where(converged, centre, quotient(total, mean))
     values = log_gamma_density(total[None], rate[None], x) + jnp.where(
         converged[None], correction, 0
     )

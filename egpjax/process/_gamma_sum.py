@@ -18,7 +18,7 @@ from .._numerics.checks import (
     require_size,
 )
 from .._numerics.compiling import compiled
-from .._numerics.elementary import log1p, power
+from .._numerics.elementary import log1p, power, quotient
 from .._numerics.law import Law, LogValues
 from .._numerics.stages import array_module, staged
 from .._numerics.trees import as_floats, pytree
@@ -123,9 +123,9 @@ def _laplace_transform(law: GammaSumLaw, real: Array, imaginary: Array | None = 
 
     def integrands(rates: Array, real: Array, *imaginary: Array) -> list[Array]:
         beyond = real <= -rates
-        decay, phase = log1p(jnp.where(beyond, 0, real / rates)), []
+        decay, phase = log1p(jnp.where(beyond, 0, quotient(real, rates))), []
         if imaginary:
-            slope = jnp.where(beyond, 0, imaginary[0] / jnp.where(beyond, 1, rates + real))
+            slope = jnp.where(beyond, 0, quotient(imaginary[0], jnp.where(beyond, 1, rates + real)))
             decay, phase = decay + 0.5 * log1p(slope * slope), [jnp.arctan(slope)]
         # Any weight beyond the branch point settles the answer, so it must not be refined away.
         return [decay, jnp.where(beyond, 1e30, 0).astype(rates.dtype), *phase]
@@ -198,7 +198,7 @@ class GammaSum(GammaSumLaw):
             index, weight, rate = term
             draws = draw_array(lambda s, w: draw_gamma(s.fork(index), w), key, total.shape, weight)
             rate = jnp.where((rate > 0) & (rate < np.inf), rate, np.nan)
-            return total + draws / jnp.broadcast_to(rate, total.shape), None
+            return total + quotient(draws, jnp.broadcast_to(rate, total.shape)), None
 
         zero = jnp.zeros(sample_shape + terms.batch_shape, terms.rates.dtype)
         weights, rates = (jnp.moveaxis(x, -1, 0) for x in (terms.weights, terms.rates))

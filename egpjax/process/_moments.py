@@ -40,7 +40,7 @@ def _of_laws(span: Span, columns: Any, mode: Mode) -> Array:
     log_rate, overflows = _typical_rate(*lax.stop_gradient((model, start, stop, n)))
     unit = power_of_two_near(jnp.exp(jnp.clip(-log_rate, *_log_range(n.dtype))))
     (scaled,) = integrate(
-        lambda rates, n: [power(1 / rates, n)],
+        lambda rates, n: [power(rates, -n)],
         dataclasses.replace(span, start=start, stop=stop, shortfall=None),
         n,
         unit=unit,

@@ -42,7 +42,8 @@ _NEVER = 50
 
 class _Cell(NamedTuple):
     """`least` and `greatest` bound log b, and `spread` is the candidates for each unit of growth.
-    A cell of the continuation has `upper` = 0, and its `base` is counted from the origin."""
+    A cell of the continuation has `upper` = 0, and its `base` is counted from the origin.
+    Where the shape is as good as straight, `pace` is the time for a unit of growth, or else 0."""
 
     lower: Array
     upper: Array
@@ -51,6 +52,7 @@ class _Cell(NamedTuple):
     least: Array
     greatest: Array
     spread: Array
+    pace: Array
 
 
 class _Plan(NamedTuple):
@@ -104,7 +106,7 @@ class Exact(Sampler):
                 return cell, own
             is_jump, zero = index >= ends[-1], jnp.zeros_like(lower)
             mass, log_rate, owner = (x[jnp.maximum(index - ends[-1], 0)] for x in jumps)
-            jump = _Cell(zero, zero, zero, mass, log_rate, log_rate, zero)
+            jump = _Cell(zero, zero, zero, mass, log_rate, log_rate, zero, zero)
             return _choose(is_jump, (jump, owner), (cell, own))
 
         def describe_once(index: Array) -> tuple[_Cell, Array]:
@@ -212,7 +214,18 @@ def _describe(model: Model, lower: Array, upper: Array, probes: int) -> _Cell:
     at_end = jnp.minimum(model.log_rate_at(upper), log_huge_rate(upper.dtype))
     found = Survey(growth, *(jnp.where(jnp.isnan(bound), at_end, bound) for bound in bounds))
     lower, upper = model.interior(lower, upper)
-    return _Cell(lower, upper, model.shape_at(lower), *found, _spread(found))
+    base = model.shape_at(lower)
+    pace = _pace(model, lower, upper, base, growth)
+    return _Cell(lower, upper, base, *found, _spread(found), pace)
+
+
+def _pace(model: Model, lower: Array, upper: Array, base: Array, growth: Array) -> Array:
+    """A small growth on a large base rounds away, and with it the times that the shape's inverse
+    gives. A straight line serves instead where its error is the smaller."""
+    pace, eps = (upper - lower) / growth, float(jnp.finfo(base.dtype).eps)
+    slopes = model.slope_at(jnp.stack([lower, (lower + upper) / 2, upper]))
+    bend, rounding = jnp.abs(slopes * pace[None] - 1).max(0) / 4, eps * jnp.abs(base) / growth
+    return jnp.where((rounding > bend) & (rounding > 256 * eps) & (growth > 0), pace, 0)
 
 
 def _continued(origin: Continuation, index: Array, pieces: Array) -> _Cell:
@@ -230,7 +243,8 @@ def _continued(origin: Continuation, index: Array, pieces: Array) -> _Cell:
     ]
     found = Survey(growth, jnp.minimum(*ends), jnp.maximum(*ends))
     spread = jnp.where((index == 0) & (origin.ratio > 0), origin.ratio, _spread(found))
-    return _Cell(jnp.zeros_like(base), jnp.zeros_like(base), base, *found, spread)
+    zero = jnp.zeros_like(base)
+    return _Cell(zero, zero, base, *found, spread, zero)
 
 
 def _is_outside(log_rate: Array, cell: _Cell) -> Array:
@@ -249,8 +263,13 @@ def _draw_cell(model: Model, origin: Continuation | None, stream: Stream, cell: 
     def add_candidate(stream: Stream, state: Any, cell: _Cell) -> tuple[Array, Array]:
         clock, total = state
         level, size, wait = stream.uniforms(3, dtype)
-        value = cell.base + clock / cell.spread
-        log_rate = model.log_rate_at(model.time_of(value, cell.lower, cell.upper))
+        gained = clock / cell.spread
+        value, on_line = (
+            cell.base + gained,
+            jnp.minimum(cell.lower + gained * cell.pace, cell.upper),
+        )
+        time = jnp.where(cell.pace > 0, on_line, model.time_of(value, cell.lower, cell.upper))
+        log_rate = model.log_rate_at(time)
         proposed = cell.least + level * cell.spread
         outside = False if model.rate_is_monotone() else _is_outside(log_rate, cell)
         if origin is not None:

@@ -17,6 +17,8 @@ from .cases import KNOTS, scaled, single
 
 TAILS = np.array([1e-12, 1e-6, 0.01, 0.2, 0.45])
 DRAWS, LIFE_DRAWS = 1000, 16
+MOST_SHAPE_DRAWN = 1e7
+"""An exact path costs the square root of its shape, which may be 1e30 by the end of a life."""
 LOGS = ("logpdf", "logcdf", "logsf")
 PRECISIONS = (np.float64, np.float32)
 
@@ -305,8 +307,10 @@ def check_life_moments(life, quantiles, report):
 
 def check_paths(case, threshold, life, t, report):
     """The share of exact paths that are below the threshold at t is the reliability."""
+    stop = case.start + t
+    if case.shape_at(stop) - case.shape_at(case.start) > MOST_SHAPE_DRAWN:
+        return
     with report.running("paths", np.float64):
-        stop = case.start + t
         law = case.process(float).increment(case.start, stop)
         alive = np.sum(np.asarray(law.sample(jax.random.key(case.seed), (DRAWS,))) <= threshold)
         chance = float(life(np.float64).sf(stop - case.start))
