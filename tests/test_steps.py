@@ -85,7 +85,7 @@ def test_the_reference_laws():
     for case in models.of_powers(models.PROCESSES):
         law = models.powers(**case).increment(case["start"], case["stop"])
         for name in ("logpdf", "logcdf", "logsf"):
-            assert_close(getattr(law, name)(np.array(case["x"])), case[name], 1e-9)
+            assert_close(getattr(law, name)(np.array(case["x"])), case[name], 1e-11)
 
 
 def test_hard_increments_among_many_are_redone():
@@ -96,7 +96,7 @@ def test_hard_increments_among_many_are_redone():
     x = np.linspace(0.5, 3, 3000)
     actual = jax.jit(lambda x: process.increment(np.where(long, 0, 1.5), 2.0).logpdf(x))(x)
     expected = np.where(long, np.log(models.gamma_sum_by_series(shapes, rates, x, 400)[0]), -x)
-    assert_close(actual, expected, 1e-9)
+    assert_close(actual, expected, 1e-11)
 
 
 def test_panels_lengthen_once_they_are_past_the_slow_end():

@@ -103,7 +103,8 @@ class Law:
 
     def sample(self, key: Array, sample_shape: Sequence[int] = ()) -> Array:
         """Exact draws, of shape `sample_shape` + the batch's."""
-        return self._call(partial(_draw, key), sample_shape=as_shape("sample_shape", sample_shape))
+        shape = as_shape("sample_shape", sample_shape)
+        return self._call(partial(_draw, key), draws=True, sample_shape=shape)
 
     def _log_values(self, x: ArrayLike) -> LogValues:
         return self._values(x, None, log=True)
@@ -113,13 +114,16 @@ class Law:
         require_number("x", x)
         return self._call(_values, x, name=name, log=log, to_infinity=may_be_infinite(x))
 
-    def _call(self, compiled: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    def _call(
+        self, compiled: Callable[..., Any], *arguments: Any, draws: bool = False, **options: Any
+    ) -> Any:
         """Cast, check what is concrete, run, and explain a NaN in a concrete result."""
         law, *cast = self._cast(*arguments)
         law._check()
         result = compiled(law, *cast, **options)
         if has_nan(result):
-            law._explain_nan()
+            explain = law._explain_nan_draws if draws else law._explain_nan
+            explain()
         return jax.tree.map(lambda x: x if isinstance(x, Array) else jax.device_put(x), result)
 
     def _map(
@@ -165,6 +169,9 @@ class Law:
 
     def _cast(self, *arguments: Any) -> tuple[Any, ...]:
         return as_floats(self, *arguments)
+
+    def _explain_nan_draws(self) -> None:
+        self._explain_nan()
 
     def _explain_nan(self) -> None:
         raise ValueError(

@@ -107,6 +107,11 @@ class Increment(GammaSumLaw):
         self.process.explain(self.start, self.stop)
         raise ValueError(self.process.unresolved())
 
+    def _explain_nan_draws(self) -> None:
+        self.process.explain(self.start, self.stop)
+        edges = jnp.stack([jnp.min(self.start), jnp.max(self.stop)])
+        raise ValueError(Exact()._failure(self.process, edges))
+
     def _source(self) -> Span:
         return Span(self.process, self.start, self.stop)
 

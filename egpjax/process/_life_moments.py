@@ -124,12 +124,12 @@ def _areas(edges: Array, law: LogValues) -> _Areas:
     alive, failed = jnp.exp(law.sf), jnp.exp(law.cdf)
     terms = [fine * tail * factor for tail in (alive, failed) for factor in (1, since)]
     *areas, coarse = sum_rows([*terms, (weights - fine) * alive])
-    # The reliability is monotone, so a drop that the nodes miss shows at the ends.
-    unseen = sum(
-        weights[outer] * jnp.maximum(jnp.abs(alive[end] - alive[outer]) - 2 * seen, 0)
-        for end, outer, inner in ((-2, 0, 1), (-1, _ORDER - 1, _ORDER - 2))
-        for seen in [jnp.abs(alive[outer] - alive[inner])]
-    )
+    # Both rules may miss a sudden drop alike: at an end, or midway, where both are symmetric. The
+    # reliability is monotone, so it shows as one step far greater than those beside it.
+    in_order = jnp.concatenate([alive[-2:-1], alive[:_ORDER], alive[-1:]])
+    steps = jnp.pad(jnp.abs(jnp.diff(in_order, axis=0)), ((1, 1), (0, 0), (0, 0)))
+    sudden = jnp.maximum(steps[1:-1] - 2 * (steps[:-2] + steps[2:]), 0)
+    unseen = (jnp.concatenate([weights[:1], weights[:_ORDER]]) * sudden).sum(0)
     # A narrow law also feels the rounding of the times.
     drop = edges[1:] * jnp.abs(alive[-2] - alive[-1])
     noise = 16 * float(jnp.finfo(edges.dtype).eps) * (areas[0] + drop / 4)
@@ -163,6 +163,6 @@ def _moments(table: Array, excess: Array, horizon: Array) -> tuple[Array, Array]
     halves = jnp.where(panels.filled(), jnp.where(panels.upper <= mean[None], before, after), 0)
     mean, var = (
         jnp.where(horizon < np.inf, jnp.where(excess <= 1, moment, np.nan), horizon)
-        for moment in (mean, 2 * halves.sum(0) * unit * unit)
+        for moment in (mean, 2 * jnp.maximum(halves.sum(0), 0) * unit * unit)
     )
     return mean, var

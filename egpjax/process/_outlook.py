@@ -38,7 +38,7 @@ class Outlook(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, start: Array) -> "Outlook":
-        first, last = by_precision(start.dtype, -70, -200), by_precision(start.dtype, 100, 400)
+        first, last = by_precision(start.dtype, -70, -200), jnp.finfo(start.dtype).maxexp - 2
         powers = (
             np.arange(first * _STEPS_A_DOUBLING, last * _STEPS_A_DOUBLING + 1) / _STEPS_A_DOUBLING
         )

@@ -136,7 +136,7 @@ class Exact(Sampler):
             return f"The shape falls, or the rate is not positive, {where}. Change that curve."
         return (
             f"The shape is too large {where}: an exact path would take over {_MAX_PIECES} cells. "
-            "The cost of samplers.DiscretizedRate does not grow with the shape."
+            "Use process.sample with method=samplers.DiscretizedRate, whose cost does not grow."
         )
 
 
@@ -264,10 +264,8 @@ def _draw_cell(model: Model, origin: Continuation | None, stream: Stream, cell: 
         clock, total = state
         level, size, wait = stream.uniforms(3, dtype)
         gained = clock / cell.spread
-        value, on_line = (
-            cell.base + gained,
-            jnp.minimum(cell.lower + gained * cell.pace, cell.upper),
-        )
+        value = cell.base + gained
+        on_line = jnp.minimum(cell.lower + gained * cell.pace, cell.upper)
         time = jnp.where(cell.pace > 0, on_line, model.time_of(value, cell.lower, cell.upper))
         log_rate = model.log_rate_at(time)
         proposed = cell.least + level * cell.spread

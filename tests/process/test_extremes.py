@@ -58,9 +58,9 @@ def test_the_gradient_of_a_mean_with_a_singular_origin(dtype):
     def mean(c, p, k, q, t):
         return powers(c, p, k, q).marginal(t).mean()
 
-    numbers = [dtype(x) for x in (4e-4, 0.77, 1e-7, 0.45, 677)]
-    actual, expected = (jax.grad(f, range(5))(*numbers) for f in (mean, exact))
-    np.testing.assert_allclose(actual, expected, by_dtype(dtype, 1e-4, 1e-9))
+    for numbers in np.array([(4e-4, 0.77, 1e-7, 0.45, 677), (5, 1, 127, 0.86, 95)], dtype):
+        actual, expected = (jax.grad(f, range(5))(*numbers) for f in (mean, exact))
+        np.testing.assert_allclose(actual, expected, by_dtype(dtype, 1e-4, 1e-9))
 
 
 def test_the_hazard_far_in_the_tail(dtype):
@@ -182,3 +182,58 @@ def test_draws_are_inversely_proportional_to_a_singular_rate(p, q, dtype):
 
     value, slope = jax.value_and_grad(mean)(1.0)
     np.testing.assert_allclose(slope, -value, by_dtype(dtype, 1e-3, 1e-8))
+
+
+def test_a_narrow_life_midway_between_the_nodes(dtype):
+    """At a shape of 9e4 the life is normal, about the time at which the mean wear is 34.84."""
+    c, p, k, q, threshold = 1.978e9, 3.753, 2.955, -2.341, 34.8425
+    t = (threshold * k * (p - q) / (c * p)) ** (1 / (p - q))
+    var = c * p * t ** (p - 2 * q) / (k * k * (p - 2 * q)) / (threshold * (p - q) / t) ** 2
+    life = powers(c, p, k, q).lifetime(threshold)
+    np.testing.assert_allclose(life.mean(), t, 1e-5)
+    np.testing.assert_allclose(life.var(), var, 1e-3)
+
+
+def test_a_mean_life_near_the_largest_float(dtype):
+    """With a = t / T the life is T times the standard gamma process's, whose mean is x + 1/2."""
+    scale = float(np.finfo(dtype).max) ** 0.88
+    np.testing.assert_allclose(
+        powers(1 / scale, 1.0, 1.0, 0.0).lifetime(30.0).mean(), 30.5 * scale, 1e-4
+    )
+
+
+def test_draws_of_a_small_growth_on_a_large_base(dtype):
+    """The shape is 2e10 + t, to ten digits. The transform at 1 is exp(−∫ log(1 + 1/b) dt)."""
+    law = E(Power(2e5, 0.5, 1e10), Power(1.0, 0.4)).marginal(1.0)
+    draws = np.asarray(law.sample(KEY, (40_000,)), float)
+    exponent = integrate.quad(lambda t: np.log1p(t**-0.4), 0, 1)[0]
+    assert_mean(np.exp(-draws), np.exp(-exponent))
+
+
+@pytest.mark.extra
+def test_a_draw_that_would_cost_too_much_says_so(dtype):
+    with pytest.raises(ValueError, match="The shape is too large"):
+        powers(1e28, 1.0, 1.0, -1.0).increment(1.0, 2.0).sample(KEY)
+
+
+@pytest.mark.extra
+def test_the_gradient_of_a_life_with_plain_powers(dtype):
+    """The law depends on the rate and the threshold through their product. At an early time its
+    cdf is proportional to the shape. At the late one, 1 / (bx)² underflows in float32."""
+
+    def log_cdf(c, k, threshold, t, p, shift, q):
+        process = E(lambda t: c * (t + shift) ** p, lambda t: k * (t + 0.18) ** q)
+        return process.lifetime(threshold).logcdf(t)
+
+    slopes = jax.jit(jax.grad(log_cdf, range(4)))
+
+    def elasticities(*numbers):
+        numbers = np.array(numbers, dtype)
+        return np.array(slopes(*numbers)) * numbers[:4]
+
+    for p, shift in [(0.11, 0), (0.3, 0.06), (2.9, 0.3)]:
+        c, k, threshold, t = elasticities(1e-3, 1.0, 1.0, 1e-15, p, shift, 0.03)
+        np.testing.assert_allclose([c, k, t], [1, threshold, 1 if shift else p], 1e-3)
+    c, k, threshold, _ = elasticities(3.9, 7.5e-5, 1.1e6, 9e10, 2.293, 0.08, 2.401)
+    assert threshold < -5
+    np.testing.assert_allclose(k, threshold, 1e-3)
