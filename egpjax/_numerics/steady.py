@@ -38,7 +38,9 @@ def every_value(closed: core.ClosedJaxpr, arguments: Sequence[Any]) -> dict[Any,
 
 
 def read(values: dict[Any, Any], var: Any) -> Array:
-    return jnp.asarray(var.val, var.aval.dtype) if isinstance(var, core.Literal) else values[var]
+    if isinstance(var, core.Literal):
+        return jnp.asarray(var.val, var.aval.dtype)
+    return jnp.asarray(values[var])
 
 
 def _results(closed: core.ClosedJaxpr, arguments: Sequence[Any]) -> list[Array]:
