@@ -32,7 +32,7 @@ def probes(dtype: np.dtype) -> np.ndarray:
 
 def is_decreasing(log_function: LogFunction, dtype: np.dtype) -> Array:
     """Whether it falls somewhere in the range of floats, and never rises beyond rounding."""
-    t = np.arange(-log_largest(dtype), log_largest(dtype), _SPACING, dtype)
+    t = np.arange(-log_largest(dtype), log_largest(dtype), _SPACING, dtype=dtype)
     values = jnp.exp(lax.stop_gradient(log_function(jnp.asarray(t))))
     # Beyond the probes, parts of a formula may leave the floats. Such values show nothing.
     lost = ~(values < np.inf) | (values == 0) & (t < 0)

@@ -39,7 +39,7 @@ def every_value(closed: core.ClosedJaxpr, arguments: Sequence[Any]) -> dict[Any,
 
 def read(values: dict[Any, Any], var: Any) -> Array:
     if isinstance(var, core.Literal):
-        return jnp.asarray(var.val, var.aval.dtype)
+        return jnp.asarray(var.val, var.aval.dtype)  # type: ignore[attr-defined]
     return jnp.asarray(values[var])
 
 
@@ -95,7 +95,7 @@ def _combination(factors: Sequence[Any], tangents: Sequence[Any]) -> Array:
 
 def _of_fixed_power(exponent: float, value: Array, primals: Any, tangents: Any) -> Array:
     power = jnp.asarray(exponent, value.dtype)
-    return power_tangent(value, (*primals, power), (*tangents, SymbolicZero(jax.typeof(power))))
+    return power_tangent(value, (primals[0], power), (tangents[0], SymbolicZero(jax.typeof(power))))
 
 
 def _of_quotient(value: Array, primals: Any, tangents: Any) -> Array:

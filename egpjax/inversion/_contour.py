@@ -109,6 +109,7 @@ def _invert_laws(shared: Source, columns: Any, mode: Mode) -> Inverse:
     atoms = laws.atoms_for_law(point, point, mode)
     if not time:
         return invert(atoms, x)
+    assert isinstance(laws, Span)
     return invert(atoms, x, *_further_atom(laws, time[0], Units.near(point)))
 
 

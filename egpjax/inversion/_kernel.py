@@ -407,10 +407,11 @@ def _with_deep_tail(
     atoms: Atoms, wanted: Array, x: Array, rate: Array | None, values: Inverse
 ) -> Inverse:
     """Each value that lacks the atoms too light for a float is replaced by what they give."""
+    assert atoms.unit is not None
     sf, peak = deep_tail(atoms, x)
     sf = jnp.where(wanted, sf, -np.inf)
 
-    def greater(known: Array, factor: Array) -> Array:
+    def greater(known: Array, factor: Array | float) -> Array:
         # Where the contour has most of the answer, it is the more accurate.
         deep = jnp.where(sf > -np.inf, sf + factor, -np.inf)
         return jnp.where(deep > known + _DEEP_ERROR, deep, known)

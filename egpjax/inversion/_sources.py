@@ -57,8 +57,8 @@ class Span:
     def atoms_for_law(self, least: Array, greatest: Array, mode: Mode) -> Atoms:
         ends = lax.stop_gradient(self.model.shape_at(jnp.stack([self.start, self.stop])))
         units = Units.near(greatest)
-        points = (positive(x / units.factor) for x in (least, greatest))
-        return self._atoms(ForLaw(*points, jnp.abs(ends[1] - ends[0])), units, mode)
+        least, greatest = (positive(x / units.factor) for x in (least, greatest))
+        return self._atoms(ForLaw(least, greatest, jnp.abs(ends[1] - ends[0])), units, mode)
 
     def atoms_for_integral(self, purpose: ForIntegrals, units: Units, mode: Mode) -> Atoms:
         return self._atoms(purpose, units, mode)
@@ -209,11 +209,11 @@ def integrate(
         units = Units(lax.stop_gradient(factor), np.sqrt(tiny) if logarithmic else 4 * tiny)
         purpose = ForIntegrals(lambda rates: at(rates, lax.stop_gradient(flat)), logarithmic)
         atoms = laws.atoms_for_integral(purpose, units, mode)
-        totals = [*atoms.sum(terms), *[atoms.escape] * logarithmic]
+        totals: list[Any] = [*atoms.sum(terms), *[atoms.escape] * logarithmic]
         valid = atoms.valid if logarithmic else atoms.valid & (atoms.escape == 0)
         return [jnp.where(valid, total, np.nan) for total in totals]
 
     dtype = jax.tree.leaves(source)[-1].dtype
-    unit = np.ones((), dtype) if unit is None else unit
+    factor = np.ones((), dtype) if unit is None else unit
     function = with_partials(on_block) if mode is None else partial(on_block, mode=mode)
-    return each_law(function, source, unit, *arguments)
+    return each_law(function, source, factor, *arguments)

@@ -118,7 +118,7 @@ def _total_shape(law: GammaSumLaw) -> Array:
 def _laplace_transform(law: GammaSumLaw, real: Array, imaginary: Array | None = None) -> Array:
     endless = real == np.inf
     parts = [jnp.where(endless, 1, real)] + ([] if imaginary is None else [imaginary])
-    size = lax.stop_gradient(sum(map(jnp.abs, parts)))
+    size = lax.stop_gradient(sum(map(jnp.abs, parts[1:]), jnp.abs(parts[0])))
     unit = 1 / Units.near(size).factor
 
     def integrands(rates: Array, real: Array, *imaginary: Array) -> list[Array]:

@@ -265,7 +265,7 @@ def check_hazard(life, t, report):
         hazard, values = np.asarray(law.hazard(t)), logs_at(law, t)
         left = values[1] < values[2]
         slope = hazard * t * np.where(left, np.exp(values[2] - values[1]), 1)
-        step = np.fmin(1e-6, -3e-3 * values[1:].min(0) / slope)
+        step = np.fmin(1e-7, -3e-3 * values[1:].min(0) / slope)
         tails = [
             np.where(left, v[1], -v[2]) for v in (logs_at(law, t * (1 + k * step)) for k in (-1, 1))
         ]
