@@ -197,7 +197,7 @@ class Power(_Formula):
     fixed = ("shift",)
 
     def _at(self, t: Array) -> Array:
-        return self.coefficient * elementary.power(t + self.shift, jnp.asarray(self.exponent))
+        return elementary.scaled_power(self.coefficient, t + self.shift, jnp.asarray(self.exponent))
 
     def _log_at(self, t: Array) -> Array:
         base = t + self.shift
@@ -210,8 +210,9 @@ class Power(_Formula):
         # An infinite slope at 0 is dropped, as it is in the derivative of `power`.
         base = t + self.shift
         steep = (base == 0) & (self.exponent < 1)
-        growth = elementary.power(jnp.where(steep, 1, base), jnp.asarray(self.exponent - 1))
-        return jnp.where(steep, 0, self.coefficient * self.exponent * growth)
+        factor, exponent = self.coefficient * self.exponent, jnp.asarray(self.exponent - 1)
+        slope = elementary.scaled_power(factor, jnp.where(steep, 1, base), exponent)
+        return jnp.where(steep, 0, slope)
 
     def _log_slope(self, t: Array) -> Array:
         slope = Power(self.coefficient * self.exponent, self.exponent - 1, self.shift)

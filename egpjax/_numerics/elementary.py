@@ -252,6 +252,14 @@ def power_tangent(value: Array, primals: tuple[Array, Array], tangents: tuple[An
 power.defjvp(_power_jvp, symbolic_zeros=True)
 
 
+def scaled_power(factor: Any, x: Array, p: Array) -> Array:
+    """factor × x^p, also where the power alone would leave the floats."""
+    bits = lax.stop_gradient(p) * _split_exponent(lax.stop_gradient(x))[0]
+    halved = (jnp.abs(bits) > 0.75 * jnp.finfo(x.dtype).maxexp) & (x > 0)
+    part = power(x, jnp.where(halved, p / 2, p))
+    return factor * part * jnp.where(halved, part, 1)
+
+
 @jax.custom_jvp
 def quotient(x: Array, y: Array) -> Array:
     """x / y. JAX's own derivative holds 1 / y², which leaves the floats far sooner."""

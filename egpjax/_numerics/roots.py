@@ -17,7 +17,8 @@ _BLIND_GAP = 1e-3
 
 class _Search(NamedTuple):
     """`at_bounds` are the function's values there, or 0 where it has not been tried. `anchor` is
-    the latest point where it was not NaN, and `last_value` is from before the `last_step`."""
+    the latest point on the guess's side of the root where it was not NaN, and `last_value` is from
+    before the `last_step`."""
 
     x: Array
     lower: Array
@@ -136,12 +137,14 @@ def _advance(search: _Search, line: tuple[Array, Array], tolerance: float) -> _S
     unsure = jnp.isnan(at_lower) | jnp.isnan(at_upper)
     closed = upper - lower <= jnp.where(unsure, jnp.maximum(_BLIND_GAP, rounding), 2 * rounding)
     moved = jnp.where(closed & unsure & ~solved, np.nan, moved)
+    # The anchor stays on the guess's side, so that a patch of NaN beyond the root cannot hide it.
+    crossed = (value > 0) & (x > search.anchor) | (value < 0) & (x < search.anchor)
     return _Search(
         jnp.where(search.searching, moved, x),
         lower,
         upper,
         (at_lower, at_upper),
-        jnp.where(lost, search.anchor, x),
+        jnp.where(lost | crossed, search.anchor, x),
         jnp.abs(moved - x),
         value,
         jnp.where(trusted, search.reach, 4 * stride),

@@ -49,3 +49,11 @@ def test_backs_away_from_nan_but_never_guesses_a_root_beyond_it():
         return find_root(lambda x: jnp.where(x < 10, jnp.tanh(x - level), np.nan), 0 * level)
 
     np.testing.assert_allclose(jax.jit(root)(jnp.array([9.5, 11.0])), [9.5, np.nan])
+
+
+def test_a_patch_of_nan_beyond_the_root_does_not_hide_it():
+    def function(x):
+        """Nearly flat at the guess, so that Newton's first step leaps over the patch."""
+        return jnp.where((x > -40) & (x < -10), np.nan, jnp.tanh(x + 2.7))
+
+    np.testing.assert_allclose(find_root(function, jnp.array(0.0), -90.0, 90.0), -2.7)

@@ -237,3 +237,10 @@ def test_the_gradient_of_a_life_with_plain_powers(dtype):
     c, k, threshold, _ = elasticities(3.9, 7.5e-5, 1.1e6, 9e10, 2.293, 0.08, 2.401)
     assert threshold < -5
     np.testing.assert_allclose(k, threshold, 1e-3)
+
+
+def test_a_power_that_underflows_under_a_large_coefficient(dtype):
+    """So early, a unit fails by one jump: with probability a(t) E₁(b × threshold)."""
+    t = float(np.finfo(dtype).tiny) ** 0.36
+    actual = powers(1e12, 3.0, 1.0, 0.0).lifetime(2.0).logcdf(t)
+    assert_close(actual, np.log(1e12 * special.exp1(2.0)) + 3 * np.log(t), 1e-5)

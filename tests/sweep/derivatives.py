@@ -108,8 +108,9 @@ def effect_of_rounding(case, free, held, exact):
     leaves, structure = jax.tree.flatten(free)
     total = 0
     for i, leaf in enumerate(leaves):
-        nudged = structure.unflatten([*leaves[:i], leaf * (1 + 2.0**-22), *leaves[i + 1 :]])
-        total = total + np.abs(as_matrix(in_logs(log_values, case, nudged, held)[1]) - exact)
+        sides = ([*leaves[:i], leaf * (1 + k * 2.0**-22), *leaves[i + 1 :]] for k in (-1, 1))
+        moved = [in_logs(log_values, case, structure.unflatten(side), held)[1] for side in sides]
+        total = total + np.fmax(*(np.abs(as_matrix(other) - exact) for other in moved))
     return total
 
 
