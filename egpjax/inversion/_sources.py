@@ -92,7 +92,9 @@ def _whole_growth(model: Model, intervals: Intervals) -> Array:
     ordered = (start >= 0) & (stop >= start) & (stop < np.inf)
     start, stop = jnp.where(ordered, start, 0), jnp.where(ordered, stop, 0)
     slope = model.slope_at(jnp.where(shortfall == 0, 1, stop))
-    weight = model.growth(start, stop) + jnp.where(shortfall == 0, 0, shortfall * slope)
+    # An interval that has rounded to nothing has no growth, but its ends still have derivatives.
+    length = shortfall + jnp.where(stop == start, stop - start, 0)
+    weight = model.growth(start, stop) + jnp.where(shortfall == 0, 0, length * slope)
     return jnp.where(ordered, weight, np.nan)
 
 

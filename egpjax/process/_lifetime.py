@@ -193,7 +193,10 @@ def _increment_until(model: Model, start: Array, handover: Handover) -> tuple[Ar
     now = model.interior(start, stop)[1]
     now = jnp.where(now > 0, now, float(limits.tiny) ** 0.75)
     point = jnp.where(margin == 0, 1, margin)
-    return stop, shortfall, point, now, model.log_slope_at(now)
+    # Atoms this fast act by their means alone, so a drift is the slope of shape that gives it.
+    drifting = handover.log_speed + model.log_rate_at(now)
+    log_slope = jnp.where(handover.drifts, drifting, model.log_slope_at(now))
+    return stop, shortfall, point, now, log_slope
 
 
 @compiled(quick=is_small)
@@ -202,13 +205,9 @@ def _as_life(increment: Inverse, handover: Handover, log_slope: Array) -> tuple[
     # Rounding may make the slope of a flat shape negative.
     flat = ~(log_slope > -np.inf)
     log_slope = jnp.where(flat, 0, log_slope)
-    by_drift = increment.pdf + handover.log_speed
     pdf, hazard = (
-        jnp.where(handover.drifts, drifting, jnp.where(failed | flat, -np.inf, jumping + log_slope))
-        for drifting, jumping in (
-            (by_drift, increment.sensitivity),
-            (by_drift - increment.cdf, increment.relative),
-        )
+        jnp.where(failed | flat, -np.inf, value + log_slope)
+        for value in (increment.sensitivity, increment.relative)
     )
     values = (
         pdf,

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._model import Model
@@ -62,8 +63,8 @@ def _implicit_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     Each increment moves instead so as to keep its quantile: dx = −(∂F/∂θ) / f."""
     _, model, _, edges = primals
     increments = _with_implicit_derivative(*primals)
-    # Below this an increment and its derivative are both lost to underflow.
-    moving = increments > float(jnp.finfo(edges.dtype).tiny) ** 0.7
+    # Outside these bounds an increment's derivative is lost to underflow or overflow.
+    moving = (increments > float(jnp.finfo(edges.dtype).tiny) ** 0.7) & (increments < np.inf)
     points = jnp.where(
         moving, increments, jnp.where(moving, increments, 0).max(1, keepdims=True, initial=0)
     )

@@ -244,3 +244,16 @@ def test_a_power_that_underflows_under_a_large_coefficient(dtype):
     t = float(np.finfo(dtype).tiny) ** 0.36
     actual = powers(1e12, 3.0, 1.0, 0.0).lifetime(2.0).logcdf(t)
     assert_close(actual, np.log(1e12 * special.exp1(2.0)) + 3 * np.log(t), 1e-5)
+
+
+def test_the_hazard_of_a_drift_far_in_the_tail(dtype):
+    """By then the hazard is a′ / b times a constant, so its logarithm falls by 0.05 a unit."""
+    life = E(Exponential(10.0, 0.2), Exponential(1e-5, 0.25)).lifetime(1e6)
+    hazards = np.asarray(life.hazard(np.array([340.0, 350.0, 360.0])), float)
+    np.testing.assert_allclose(np.diff(np.log(hazards)), -0.5, 3e-4)
+
+
+@pytest.mark.extra
+def test_the_slope_of_a_life_shorter_than_the_rounding_of_its_start(dtype):
+    life, t = E(Power(2.0, 1.5), 1.0).lifetime(1.0, start=100.0), dtype(1e-16)
+    np.testing.assert_allclose(t * jax.grad(life.logcdf)(t), 1, 1e-4)
