@@ -53,7 +53,9 @@ class Saddle(NamedTuple):
         slowest = (self.lowest - (self.gap - self.width) / self.point)[None]
         rates = jnp.where(rates < slowest, slowest, rates)
         # One that is too fast to follow keeps its mean.
-        weights = weights * _slowing(rates, x)
+        # Unless that mean shows, its derivative is left out: the rate's own may have overflowed.
+        shows = weights > float(jnp.finfo(rates.dtype).eps) * rates * self.point[None]
+        weights = weights * _slowing(jnp.where(shows, rates, lax.stop_gradient(rates)), x)
         return jnp.where(kept, weights, 0), jnp.where(kept, rates, huge_rate(rates.dtype))
 
     def distance(self, rates: Array) -> Array:
