@@ -143,8 +143,11 @@ def in_units(rates: Array, log_rates: Array, units: Units) -> tuple[Array, Array
     lost = ((scaled < units.least) | is_extreme(rates)) & jnp.isfinite(log_rates)
     log_scaled, log_least = jnp.where(lost, log_scaled, 0), jnp.log(units.least)
     deficits = jnp.where(lost & (log_scaled < log_least), log_least - log_scaled, 0)
-    recovered = jnp.exp(jnp.clip(log_scaled, log_least, math.log(huge_rate(rates.dtype))))
-    roundings = 1 + jnp.where(lost, jnp.abs(lax.stop_gradient(log_rates)) / 2, 0)
+    log_huge = math.log(huge_rate(rates.dtype))
+    recovered = jnp.exp(jnp.clip(log_scaled, log_least, log_huge))
+    # A rate that is held at the upper limit has none of its logarithm's error.
+    blurred = lost & (log_scaled < log_huge)
+    roundings = 1 + jnp.where(blurred, jnp.abs(lax.stop_gradient(log_rates)) / 2, 0)
     return jnp.where(lost, recovered, scaled), deficits, roundings
 
 

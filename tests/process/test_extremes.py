@@ -257,3 +257,9 @@ def test_the_hazard_of_a_drift_far_in_the_tail(dtype):
 def test_the_slope_of_a_life_shorter_than_the_rounding_of_its_start(dtype):
     life, t = E(Power(2.0, 1.5), 1.0).lifetime(1.0, start=100.0), dtype(1e-16)
     np.testing.assert_allclose(t * jax.grad(life.logcdf)(t), 1, 1e-4)
+
+
+def test_a_law_stays_as_it_is_once_the_rate_has_overflowed(dtype):
+    life = E(Power(1.6e5, 0.66, 0.8), Exponential(0.015, 29.0)).lifetime(2.72e5)
+    logs = life.logcdf(np.array([3, 1e20, 1e30, 1e34, 8e37]))
+    assert_close(logs[1:], np.full(4, logs[0]), 1e-3)
