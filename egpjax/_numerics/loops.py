@@ -118,13 +118,10 @@ def with_partials(function: Callable[[Any, Any, Mode], Any]) -> Callable[[Any, A
             return _jacobian(function, (shared, columns), shapes, inner)
 
         values, partials = with_partials(jacobian)(*primals)
-        common = [move.ravel() for i, move in moves.items() if i < shared_leaves]
         leaves = jax.tree.leaves(primals)
-        own = [
-            jnp.atleast_2d(move * (1 / _step_for(leaves[i])))
-            for i, move in moves.items()
-            if i >= shared_leaves
-        ]
+        steps = {i: move * (1 / _step_for(leaves[i])) for i, move in moves.items()}
+        common = [count.ravel() for i, count in steps.items() if i < shared_leaves]
+        own = [jnp.atleast_2d(count) for i, count in steps.items() if i >= shared_leaves]
         return values, jax.tree.map(lambda leaf: _combine(leaf, common, own), partials)
 
     evaluate.defjvp(differentiate, symbolic_zeros=True)
@@ -152,7 +149,7 @@ def _jacobian(
     function: Any, primals: Any, shapes: dict[int, tuple[int, ...]], mode: Mode
 ) -> tuple[Any, Any]:
     """The value, and the partial derivatives on a new first axis."""
-    leaves, shared = jax.tree.leaves(primals), len(jax.tree.leaves(primals[0]))
+    leaves = jax.tree.leaves(primals)
     ends = np.cumsum([math.prod(shape) for shape in shapes.values()])
     units = np.split(np.eye(ends[-1]), ends[:-1], axis=1)
     basis = {
@@ -162,7 +159,7 @@ def _jacobian(
 
     def along(direction: dict[int, Any]) -> tuple[Any, Any]:
         moves = {i: jnp.broadcast_to(move, leaves[i].shape) for i, move in direction.items()}
-        moves |= {i: move * _step_for(leaves[i]) for i, move in moves.items() if i >= shared}
+        moves = {i: move * _step_for(leaves[i]) for i, move in moves.items()}
         return _along(function, primals, moves, mode)
 
     values, partials = jax.vmap(along, out_axes=(None, 0))(basis)
@@ -175,10 +172,10 @@ def _jacobian(
     return values, jax.tree.map(masked, values, partials)
 
 
-def _step_for(column: Array) -> Array:
+def _step_for(number: Array) -> Array:
     """The length of its direction. With a step of 1, what depends on a tiny or a huge number would
     leave the floats. With a step of its own size, so would what hardly depends on it."""
-    size = lax.stop_gradient(jnp.where((column > 0) & (column < np.inf), column, 1))
+    size = lax.stop_gradient(jnp.where((number > 0) & (number < np.inf), number, 1))
     return power_of_two_near(size ** (2 / 3))
 
 

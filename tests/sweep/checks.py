@@ -152,19 +152,20 @@ def check_quantiles(law, report):
 
 def effect_of_rounding(function, make, case, x):
     """How far `function(law, x)` moves, in all, if each input in turn is off by two float32s."""
-    step, law = 1 + 2.0**-22, make(np.float64)
-    exact, up, down = (function(law, x * factor) for factor in (1, step, 1 / step))
-    # A law that is narrower than a rounding shows on one side only.
-    moved = np.where(np.abs(down - exact) > np.abs(up - exact), down, up)
-    others = [moved, function(make(np.float64, nudge=step), x)]
-    for role in ("shape", "rate"):
-        values = getattr(case, role)
-        for i in np.flatnonzero(values):
-            nudged = replace(
-                case, **{role: values * np.where(np.arange(len(values)) == i, step, 1)}
-            )
-            others.append(function(make(np.float64, nudged), x))
-    return sum(np.nan_to_num(np.abs(other - exact), posinf=np.inf) for other in others)
+    law = make(np.float64)
+    exact = function(law, x)
+
+    def changes(step):
+        others = [function(law, x * step), function(make(np.float64, nudge=step), x)]
+        for role in ("shape", "rate"):
+            values = getattr(case, role)
+            for i in np.flatnonzero(values):
+                moved = values * np.where(np.arange(len(values)) == i, step, 1)
+                others.append(function(make(np.float64, replace(case, **{role: moved})), x))
+        return np.nan_to_num(np.abs(np.array(others) - exact), posinf=np.inf)
+
+    # Where a law is only a few roundings wide, the effect shows on one side.
+    return np.maximum(changes(1 + 2.0**-22), changes(1 - 2.0**-22)).sum(0)
 
 
 def check_logs(name, make, x, report):
@@ -307,7 +308,9 @@ def check_life_moments(life, quantiles, report):
         with report.running("life moments", np.float32):
             actual = life(np.float32)._call(life_moments)
             report.close("mean", actual[0], mean, 1e-3 * mean)
-            report.close("var", actual[1], var, 1e-2 * var + (1e-6 * mean) ** 2)
+            # The times themselves are rounded, which limits the deviation of a narrow life.
+            blur = 1e-6 * mean
+            report.close("var", actual[1], var, 1e-2 * var + blur * (2 * var**0.5 + blur))
 
 
 def check_paths(case, threshold, life, t, report):
