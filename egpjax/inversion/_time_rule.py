@@ -131,7 +131,7 @@ def _find_panels(
         room = log(march.upper * reach) + deepest
         final = ~march.stepping & (room < 0.1)
         excess, verdict = assess(model, nodes, purpose, march.memory, final)
-        can_follow = (march.upper > 1e-12 * whole) | (handover > 0)
+        can_follow = ((march.upper > 1e-12 * whole) | (handover > 0)) & ~final
         hidden = _hides_logarithm(model, intervals, panel, nodes) * can_follow
         excess = jnp.where(differentiated, jnp.maximum(excess, hidden), excess)
         active = pending(trial, march)
