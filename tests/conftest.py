@@ -1,3 +1,4 @@
+import gc
 import os
 from contextlib import contextmanager
 
@@ -18,6 +19,8 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     """Compilation is most of the suite's time, and these settings cut it to a third."""
     os.environ["MPLBACKEND"] = "Agg"
+    # JAX's caches hold millions of objects, and each full collection would walk them all.
+    gc.set_threshold(100_000, 50, 1000)
     if not config.getoption("--optimised"):
         os.environ.setdefault("XLA_FLAGS", quick_compilation_flags())
 

@@ -71,7 +71,10 @@ class Outlook(NamedTuple):
 
     def exponent_steps(self, s: Array) -> Array:
         """Each step's share of Λ, a little too small."""
-        return self.growth * jax.nn.softplus(jnp.log(s) - self.log_rates)
+        log_ratios = jnp.log(s) - self.log_rates
+        # s / b may underflow while its product with the growth does not.
+        by_mean = jnp.exp(jnp.log(self.growth) + jnp.minimum(log_ratios, 0))
+        return jnp.where(log_ratios < -40, by_mean, self.growth * jax.nn.softplus(log_ratios))
 
     def moment_steps(self, n: Array | int) -> Array:
         """Each step's share of ∫ da / bⁿ."""
