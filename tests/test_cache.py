@@ -101,6 +101,7 @@ def test_a_program_that_calls_lapack_is_not_kept(folder):
     assert list(folder.iterdir()) == []
 
 
+@pytest.mark.extra
 def test_damaged_entries_are_replaced(folder):
     assert hits(start()) == 0
     truncated, swapped, misplaced = folder.iterdir()

@@ -124,6 +124,7 @@ def test_labels_from_files_stay_literal():
     ]
 
 
+@pytest.mark.extra
 def test_nuts_recovers_the_parameters():
     steps, times = (
         np.diff(extended(5, units=6), prepend=0).ravel(),

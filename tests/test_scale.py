@@ -49,6 +49,7 @@ def test_four_devices():
     assert "checked on 4 devices" in output
 
 
+@pytest.mark.extra
 def test_two_processes():
     if not shutil.which("unshare") or subprocess.run([*PRIVATE_NETWORK, "true"]).returncode:
         pytest.skip("needs a network namespace of its own, so that nothing listens outside it")

@@ -69,7 +69,7 @@ def likelihood_with_noise():
         (one_law, 300, 3 * 4.8e8),
         (life_quantiles, 2000, 3 * 3.0e8),
         (gradient_of_densities, 200, 3 * 3.3e8),
-        (gradient_of_paths, 1000, 3 * 4.5e9),
+        pytest.param(gradient_of_paths, 1000, 3 * 4.5e9, marks=pytest.mark.extra),
         (likelihood_with_noise, 300, 3 * 1.5e9),
     ],
 )

@@ -66,6 +66,7 @@ def test_a_generation_of_a_billion_and_the_limit_beyond():
     np.testing.assert_array_equal(ends[500:503], [np.nan, np.nan, 0])
 
 
+@pytest.mark.extra
 def test_offspring_from_any_immigration_law_is_summed_exactly():
     offspring = branching.CriticalOffspring(branching.DiscreteStable(0.5, np.float32(3)))
     ends = branching.GaltonWatson(offspring).sample(KEY, 1, (500, 2), initial=[4, 1e5])[..., 1]

@@ -66,6 +66,7 @@ def test_bounds_contain_the_reference_values():
         assert np.max(upper - lower) < 0.6
 
 
+@pytest.mark.extra
 def test_bounds_of_a_requested_width_with_a_cutoff_in_float32():
     x = GRID.astype(np.float32)
     lower, upper = models.PAPER.marginal(2.0).cdf_bounds(x, cutoff=300.0, width=0.01, max_cells=512)

@@ -184,6 +184,7 @@ def test_draws_are_inversely_proportional_to_a_singular_rate(p, q, dtype):
     np.testing.assert_allclose(slope, -value, by_dtype(dtype, 1e-3, 1e-8))
 
 
+@pytest.mark.extra
 def test_a_narrow_life_midway_between_the_nodes(dtype):
     """At a shape of 9e4 the life is normal, about the time at which the mean wear is 34.84."""
     c, p, k, q, threshold = 1.978e9, 3.753, 2.955, -2.341, 34.8425
@@ -194,6 +195,7 @@ def test_a_narrow_life_midway_between_the_nodes(dtype):
     np.testing.assert_allclose(life.var(), var, 1e-3)
 
 
+@pytest.mark.extra
 def test_a_mean_life_near_the_largest_float(dtype):
     """With a = t / T the life is T times the standard gamma process's, whose mean is x + 1/2."""
     scale = float(np.finfo(dtype).max) ** 0.88
@@ -241,11 +243,12 @@ def test_the_gradient_of_a_life_with_plain_powers(dtype):
 
 def test_a_power_that_underflows_under_a_large_coefficient(dtype):
     """So early, a unit fails by one jump: with probability a(t) E₁(b × threshold)."""
-    t = float(np.finfo(dtype).tiny) ** 0.36
+    t = 0.1 * float(np.finfo(dtype).tiny) ** (1 / 3)
     actual = powers(1e12, 3.0, 1.0, 0.0).lifetime(2.0).logcdf(t)
     assert_close(actual, np.log(1e12 * special.exp1(2.0)) + 3 * np.log(t), 1e-5)
 
 
+@pytest.mark.extra
 def test_the_hazard_of_a_drift_far_in_the_tail(dtype):
     """By then the hazard is a′ / b times a constant, so its logarithm falls by 0.05 a unit."""
     life = E(Exponential(10.0, 0.2), Exponential(1e-5, 0.25)).lifetime(1e6)
@@ -259,6 +262,7 @@ def test_the_slope_of_a_life_shorter_than_the_rounding_of_its_start(dtype):
     np.testing.assert_allclose(t * jax.grad(life.logcdf)(t), 1, 1e-4)
 
 
+@pytest.mark.extra
 def test_a_law_stays_as_it_is_once_the_rate_has_overflowed(dtype):
     life = E(Power(1.6e5, 0.66, 0.8), Exponential(0.015, 29.0)).lifetime(2.72e5)
     logs = life.logcdf(np.array([3, 1e20, 1e30, 1e34, 8e37]))

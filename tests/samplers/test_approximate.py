@@ -97,6 +97,7 @@ def test_a_rate_that_tends_to_zero_keeps_its_mean():
     assert 4 / 3 * cells.edges[1] ** 1.5 <= 0.2
 
 
+@pytest.mark.extra
 def test_lower_and_upper_paths_enclose_the_middle_within_the_bound():
     lower, middle, upper = (
         np.asarray(models.PAPER.sample(KEY, [0.3, 1.0], (5000,), method=DiscretizedRate(0.1, side)))
@@ -109,6 +110,7 @@ def test_lower_and_upper_paths_enclose_the_middle_within_the_bound():
     assert np.mean(upper - lower, axis=0)[1] < bounds.mean_absolute
 
 
+@pytest.mark.extra
 def test_pathwise_gradients_with_a_traced_partition():
     def average(p, key):
         process = egp.ExtendedGammaProcess(Power(p[0], 1.0), Power(1.0, p[1], 1.0))

@@ -33,6 +33,7 @@ def assert_has_reference_law(process, case, dtype):
             assert_share(draws <= x, np.exp(log_cdf))
 
 
+@pytest.mark.extra
 def test_functions_give_the_reference_laws(dtype):
     for case in PROCESSES:
         assert_has_reference_law(models.opaque(**case), case, dtype)
