@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from ._numerics.checks import require, require_size
+from ._numerics.compiling import compiled, is_small
 from ._numerics.elementary import by_precision, is_extreme, log
 from ._numerics.functions import apply_scalar, as_traced
 from ._numerics.log_form import log_magnitude
@@ -21,7 +22,7 @@ from ._numerics.steady import steadily
 from ._numerics.tables import count_below
 from ._numerics.trees import as_floats, is_concrete, pytree, static
 from ._user_curve import UserCurve
-from .curves import Curve, Power, Step, _Formula
+from .curves import Constant, Curve, Exponential, Power, Step, _Formula
 
 PANELS = 48
 """The default room for following the curves over one interval, in pairs of panels."""
@@ -31,20 +32,26 @@ _NUDGE = 4
 
 @pytree
 class Model:
-    """Every method takes arrays of times, of the dtype the model was built for."""
+    """Every method takes arrays of times, of the dtype the model was built for.
+
+    With `regular_origin`, the rate is known to be positive and finite at 0. That spares compiling
+    the curves' continuation, which is a third of a law's program.
+    """
 
     shape: Any
     rate: Any
     breaks: Array
     panels: int = static(default=PANELS)
+    regular_origin: bool = static(default=False)
 
     @classmethod
     def build(cls, shape: Any, rate: Any, breaks: Any, panels: int, dtype: np.dtype) -> "Model":
         """Cast and check the curves, and trace whatever else is callable."""
         (breaks,) = as_floats(breaks, dtype=dtype)
         require("breaks", breaks, np.isfinite, "finite")
-        curves = _prepare("shape", shape, dtype), _prepare("rate", rate, dtype)
-        return cls(*curves, breaks, require_size("panels", panels))
+        shape, rate = _prepare("shape", shape, dtype), _prepare("rate", rate, dtype)
+        regular = _is_known_regular(rate, dtype)
+        return cls(shape, rate, breaks, require_size("panels", panels), regular)
 
     def with_panels(self, panels: int) -> "Model":
         return dataclasses.replace(self, panels=panels)
@@ -262,6 +269,22 @@ def _prepare(name: str, curve: Any, dtype: np.dtype) -> Any:
     if len(results) != 1 or getattr(results[0].aval, "size", None) != 1:
         raise ValueError(f"{name} must return one number for one time, got {curve!r}.")
     return UserCurve.of(name, curve, dtype) if isinstance(curve, Curve) else traced
+
+
+def _is_known_regular(rate: Any, dtype: np.dtype) -> bool:
+    if isinstance(rate, Constant | Exponential | Step):
+        return True
+    if isinstance(rate, Power):
+        return is_concrete(rate.shift) and bool(np.asarray(rate.shift) > 0)
+    if not is_concrete(rate):
+        return False
+    with jax.ensure_compile_time_eval():
+        return bool(0 < float(_at_one_time(rate, np.zeros((), dtype))) < np.inf)
+
+
+@compiled(quick=is_small)
+def _at_one_time(curve: Any, t: Array) -> Array:
+    return _elementwise(curve, t)
 
 
 def _elementwise(curve: Any, t: Array) -> Array:

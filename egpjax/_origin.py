@@ -15,7 +15,7 @@ from jax import Array, lax
 from ._model import Model
 from ._numerics.blocks import when_any
 from ._numerics.elementary import by_precision, log, power, quotient
-from .curves import Constant, Exponential, Power, Step
+from .curves import Power
 
 _PROBES = 32
 _RANGE = 0.75
@@ -56,11 +56,6 @@ class PowerLaws(NamedTuple):
 
 
 _NONE = PowerLaws(0, 0, 0, 1, 0, 0, 0)  # type: ignore[arg-type]
-
-
-def may_be_singular(model: Model) -> bool:
-    """Whether the rate's kind allows it to tend to 0 or infinity at the origin."""
-    return not isinstance(model.rate, Constant | Exponential | Step)
 
 
 def first_piece(model: Model, stop: Array) -> Array:

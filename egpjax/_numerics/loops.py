@@ -176,7 +176,7 @@ def _step_for(number: Array) -> Array:
     """The length of its direction. With a step of 1, what depends on a tiny or a huge number would
     leave the floats. With a step of its own size, so would what hardly depends on it."""
     size = lax.stop_gradient(jnp.where((number > 0) & (number < np.inf), number, 1))
-    return power_of_two_near(size ** (2 / 3))
+    return stored(power_of_two_near(size ** (2 / 3)))
 
 
 def _combine(partials: Array, common: list[Array], own: list[Array]) -> Array:

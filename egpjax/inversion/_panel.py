@@ -10,7 +10,7 @@ from .._model import Model
 from .._numerics.blocks import stored
 from .._numerics.elementary import Pair, by_precision, log, power, power_of_two_near, quotient
 from .._numerics.jacobi import jacobi_rules, legendre_rules
-from .._origin import PowerLaws, first_piece, may_be_singular, power_laws
+from .._origin import PowerLaws, first_piece, power_laws
 from ..curves import Power, _Formula
 from ._atoms import Units, huge_rate, in_units, usable_rates
 
@@ -55,7 +55,7 @@ class Origin(NamedTuple):
     @classmethod
     def of(cls, model: Model, intervals: Intervals) -> "Origin":
         rule = _origin_rule(model, intervals.stop)
-        if not may_be_singular(model):
+        if model.regular_origin:
             return cls(rule, None, jnp.zeros_like(intervals.stop))
         horizon = first_piece(model, intervals.stop)
         laws = power_laws(model, intervals.start, horizon)

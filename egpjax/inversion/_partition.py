@@ -4,6 +4,7 @@ A cell ends where 1/b has moved by eps from its value at the cell's start, (23).
 is monotone tells how many cells end between each two points, so all ends are then found at once.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -100,13 +101,10 @@ def partition(
     inner = jnp.where(used, jnp.where(inner <= start, start, _on_breaks(model, inner)), stop)
     edges = jnp.concatenate([start[None], inner, stop[None]])
     least, greatest = _extremes(model, walk.times, edges)
-    measure = (
-        model
-        if average == "shape"
-        else Model(
-            Linear(*jnp.array([1, 0], start.dtype)), model.rate, model.all_breaks(), model.panels
-        )
-    )
+    measure = model
+    if average != "shape":
+        clock = Linear(*jnp.array([1, 0], start.dtype))
+        measure = dataclasses.replace(model, shape=clock, breaks=model.all_breaks())
     span = Span(measure, edges[:-1], edges[1:], with_jumps=False)
     (mass,), (moment,) = (
         integrate(f, span) for f in (lambda b: [jnp.ones_like(b)], lambda b: [1 / b])

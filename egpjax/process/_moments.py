@@ -11,7 +11,7 @@ from .._model import Model
 from .._numerics.compiling import compiled
 from .._numerics.elementary import by_precision, log, power, power_of_two_near
 from .._numerics.loops import Mode, with_partials
-from .._origin import PowerLaws, first_piece, may_be_singular, power_laws
+from .._origin import PowerLaws, first_piece, power_laws
 from ..inversion._sources import Span, each_law, integrate
 
 
@@ -33,7 +33,7 @@ def _of_laws(span: Span, columns: Any, mode: Mode) -> Array:
     """In forward mode, what overflows in a branch that is not taken spoils no derivative."""
     model, ((start, stop, _), (n,)) = span.model, columns
     near_origin = jnp.zeros_like(n)
-    if may_be_singular(model):
+    if not model.regular_origin:
         laws = power_laws(model, start, first_piece(model, stop))
         near_origin, error = _near_origin(laws, n)
         start = jnp.where(laws.time > 0, laws.time, start)
@@ -49,7 +49,7 @@ def _of_laws(span: Span, columns: Any, mode: Mode) -> Array:
     # In two halves, neither factor overflows unless the product does.
     half = power(unit, lax.stop_gradient(n) / 2)
     moment = jnp.where(scaled == 0, 0, scaled * half * half) + near_origin
-    if may_be_singular(model):
+    if not model.regular_origin:
         moment = jnp.where(error > by_precision(n.dtype, 1e-3, 1e-9) * moment, np.nan, moment)
     # An infinite answer may be too hard for the quadrature, but a bad model must still show.
     endless = (overflows | (near_origin == np.inf)) & _looks_valid(model, start, stop)

@@ -2,17 +2,13 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._model import Model
-from .._numerics.compiling import compiled, is_small
 from .._numerics.elementary import by_precision, log
-from .._numerics.trees import is_concrete
-from .._origin import first_piece, may_be_singular, power_laws
-from ..curves import Power
+from .._origin import first_piece, power_laws
 
 
 class Continuation(NamedTuple):
@@ -33,26 +29,9 @@ def is_singular(model: Model, t: Array, log_rate: Array) -> Array:
     return ~jnp.isfinite(log_rate) & ~(model.rate_at(t) < 0)
 
 
-def is_known_regular(model: Model) -> bool:
-    """Whether it is clear before compiling that the rate is positive and finite at the origin."""
-    if not may_be_singular(model):
-        return True
-    if isinstance(model.rate, Power):
-        return is_concrete(model.rate.shift) and bool(np.asarray(model.rate.shift) > 0)
-    if not is_concrete(model):
-        return False
-    with jax.ensure_compile_time_eval():
-        return bool(0 < float(_rate_at_origin(model)) < np.inf)
-
-
-@compiled(quick=is_small)
-def _rate_at_origin(model: Model) -> Array:
-    return model.rate_at(jnp.zeros((), model.breaks.dtype))
-
-
 def continuation(model: Model, edges: Array) -> Continuation | None:
     """For the first interval between `edges` that is not empty. None if no such rate needs one."""
-    if not may_be_singular(model):
+    if model.regular_origin:
         return None
     start = edges[:1]
     first = jnp.where(edges > 0, edges, edges[-1]).min(keepdims=True)

@@ -28,7 +28,7 @@ from ._cells import (
     sum_cells,
     survey,
 )
-from ._continuation import Continuation, continuation, is_known_regular, origin_failure
+from ._continuation import Continuation, continuation, origin_failure
 from ._sampler import Sampler
 
 _SPLIT_ABOVE = 16
@@ -79,14 +79,8 @@ class Exact(Sampler):
     (3, 2)
     """
 
-    def _ready(self, model: Model, edges: Array) -> "Exact":
-        return _ExactFromRegularOrigin() if is_known_regular(model) else self
-
-    def _continuation(self, model: Model, edges: Array) -> Continuation | None:
-        return continuation(model, edges)
-
     def _draw(self, model: Model, stream: Stream, edges: Array) -> Array:
-        probes, origin = _probes(model, edges), self._continuation(model, edges)
+        probes, origin = _probes(model, edges), continuation(model, edges)
         plan = _plan(model, origin, edges)
         counts = jnp.where(jnp.isnan(plan.pieces), 1, plan.pieces).astype(np.int32)
         ends = jnp.cumsum(counts, dtype=np.int32)
@@ -138,14 +132,6 @@ class Exact(Sampler):
             f"The shape is too large {where}: an exact path would take over {_MAX_PIECES} cells. "
             "Use process.sample with method=samplers.DiscretizedRate, whose cost does not grow."
         )
-
-
-@pytree
-class _ExactFromRegularOrigin(Exact):
-    """The same draws, from a program that is a quarter quicker to compile."""
-
-    def _continuation(self, model: Model, edges: Array) -> None:
-        return None
 
 
 def _probes(model: Model, edges: Array) -> int:
