@@ -304,7 +304,7 @@ def check_life_moments(life, quantiles, report):
             area = np.diff(edges)[:, None] * weights / 2 * t * np.asarray(law.sf(t))
             report.close("mean", mean, quantiles[0] + area.sum(), 2e-2 * var**0.5 + 1e-6 * mean)
     # A finite mean beyond the range of float32 may be refused there.
-    if expected is not None and not np.finfo(np.float32).max < mean < np.inf:
+    if expected is not None and not float(np.finfo(np.float32).max) < mean < np.inf:
         with report.running("life moments", np.float32):
             actual = life(np.float32)._call(life_moments)
             report.close("mean", actual[0], mean, 1e-3 * mean)
