@@ -35,7 +35,7 @@ class Model:
     """Every method takes arrays of times, of the dtype the model was built for.
 
     With `regular_origin`, the rate is known to be positive and finite at 0. That spares compiling
-    the curves' continuation, which is a third of a law's program.
+    the curves' continuation towards it.
     """
 
     shape: Any
