@@ -22,6 +22,7 @@ from .._numerics.tuning import tuning
 from ._atoms import Units, huge_rate, usable_rates
 from ._interpolant import MANY, NODES, interpolant_length, interpolated
 from ._kernel import Inverse, invert
+from ._saddle import far_above
 from ._sources import Source, Span, each_law
 
 _LONGEST_STAGE = 2**16
@@ -116,10 +117,10 @@ def _invert_laws(shared: Source, columns: Any, mode: Mode) -> Inverse:
 def _further_atom(span: Span, time: Array, units: Units) -> tuple[Array, Array]:
     """Its rate, within the range in which the kernel can follow it, and the logarithm of that over
     its true rate."""
-    wanted, fastest = time >= 0, huge_rate(time.dtype) ** 0.7
+    wanted, fastest = time >= 0, far_above(span.rough_shape(), 0.7) / 8
     time = jnp.where(wanted, time, 1)
     rate, deficit = (row[0] for row in span.rates_at(time[None], units))
-    excess = math.log(fastest) - span.model.log_rate_at(time) - log(units.factor)
+    excess = log(fastest) - span.model.log_rate_at(time) - log(units.factor)
     rate, deficit = (
         jnp.where(rate > fastest, fastest, rate),
         jnp.where(rate > fastest, excess, deficit),

@@ -42,7 +42,7 @@ from .._numerics.reductions import sum_rows
 from .._numerics.tuning import tuning
 from ._atoms import Atoms, huge_rate
 from ._deep_tail import deep_tail
-from ._saddle import Saddle, fastest, find_saddle
+from ._saddle import Saddle, find_saddle
 
 _MAX_PASSES = (64, 256)
 """In each precision. A pass gains about four e-folds, so these span the range of floats."""
@@ -334,23 +334,23 @@ def _integrate(
     return sum_rows([*parts, complex_product(own, complex_product(further, pole))[1]])
 
 
-def _scaled(rates: Array, x: Array) -> Array:
+def _scaled(rates: Array, x: Array, saddle: Saddle) -> Array:
     """bx, held at a limit beyond which only the atom's mean counts."""
-    large = fastest(x.dtype)
+    large = saddle.fastest[None]
     inert = lax.stop_gradient(rates * x[None]) > large
     return jnp.where(inert, large, jnp.where(inert, 1, rates) * x[None])
 
 
 def _shifted(rates: Array, x: Array, saddle: Saddle) -> Array:
     """bx + s₀, without cancellation. Its derivative holds the contour fixed."""
-    scaled = _scaled(rates, x)
+    scaled = _scaled(rates, x, saddle)
     fixed = lax.stop_gradient(saddle.distance(rates) + saddle.gap[None])
     return fixed + (scaled - lax.stop_gradient(scaled))
 
 
 def _log_ratio(rates: Array, x: Array, saddle: Saddle) -> Array:
     """log(1 + s₀/bx), also where bx underflows or the ratio overflows."""
-    scaled, shifted = _scaled(rates, x), _shifted(rates, x, saddle)
+    scaled, shifted = _scaled(rates, x, saddle), _shifted(rates, x, saddle)
     small = float(jnp.finfo(x.dtype).tiny) ** 0.25
     vanishing = scaled < small + small**2 * shifted
     inverse = reciprocal(jnp.where(vanishing, 1, scaled))

@@ -25,6 +25,7 @@ class Saddle(NamedTuple):
     Attributes:
         beyond: whether x is so far in the right tail that bx leaves no room to compute.
         point: x, or a stand-in where it is beyond.
+        fastest: the greatest bx that the contour follows.
         gap: from that branch point to the crossing.
         weight: Σ w.
         curvature: gap² K″(s₀), which counts the weight within about a gap of the branch point.
@@ -34,6 +35,7 @@ class Saddle(NamedTuple):
     lowest: Array
     beyond: Array
     point: Array
+    fastest: Array
     gap: Array
     weight: Array
     curvature: Array
@@ -55,30 +57,32 @@ class Saddle(NamedTuple):
         # One that is too fast to follow keeps its mean.
         # Unless that mean shows, its derivative is left out: the rate's own may have overflowed.
         shows = weights > float(jnp.finfo(rates.dtype).eps) * rates * self.point[None]
-        weights = weights * _slowing(jnp.where(shows, rates, lax.stop_gradient(rates)), x)
+        moving = jnp.where(shows, rates, lax.stop_gradient(rates))
+        weights = weights * _slowing(moving, x, self.fastest)
         return jnp.where(kept, weights, 0), jnp.where(kept, rates, huge_rate(rates.dtype))
 
     def distance(self, rates: Array) -> Array:
         """From the rightmost branch point to each atom's."""
-        return jnp.minimum((rates - self.lowest[None]) * self.point[None], fastest(rates.dtype))
+        return jnp.minimum((rates - self.lowest[None]) * self.point[None], self.fastest[None])
 
 
 @jax.custom_jvp
-def _slowing(rates: Array, x: Array) -> Array:
+def _slowing(rates: Array, x: Array, fastest: Array) -> Array:
     """The factor by which bx is held back. That product may overflow."""
-    return jnp.minimum(fastest(rates.dtype) / (rates * x[None]), 1)
+    return jnp.minimum(fastest[None] / (rates * x[None]), 1)
 
 
 @_slowing.defjvp
-def _slowing_jvp(primals: Pair, tangents: Pair) -> Pair:
-    (rates, x), factor = primals, _slowing(*primals)
+def _slowing_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> Pair:
+    (rates, x, _), factor = primals, _slowing(*primals)
     change = -factor * (tangents[0] / rates + (tangents[1] / x)[None])
     return factor, jnp.where(factor < 1, change, 0)
 
 
-def fastest(dtype: np.dtype) -> float:
-    """The greatest bx that the contour follows."""
-    return huge_rate(dtype) ** 0.75
+def far_above(size: Array, power: float) -> Array:
+    """A bx beside which this size is negligible, and at least the huge rate to this power."""
+    huge, eps = huge_rate(size.dtype), float(jnp.finfo(size.dtype).eps)
+    return jnp.clip(size * eps**-0.75, huge**power, huge)
 
 
 @jax.jit
@@ -90,9 +94,11 @@ def find_saddle(atoms: Atoms, rate: Array, x: Array, peeled: Array, needed: Arra
     """
     huge, eps = huge_rate(x.dtype), float(jnp.finfo(x.dtype).eps)
     weight, lowest = _weight_and_lowest(atoms, rate, x, peeled)
-    beyond = (lowest * x > huge**0.5) | (lowest >= huge)
-    one = jnp.ones_like(x)
-    start = Saddle(peeled, lowest, beyond, jnp.where(beyond, 1 / lowest, x), one, weight, one)
+    beyond = (lowest * x > far_above(weight, 0.5)) | (lowest >= huge)
+    point, one = jnp.where(beyond, 1 / lowest, x), jnp.ones_like(x)
+    # The saddle point lies between −lowest × point and the weight.
+    fastest = far_above(jnp.maximum(weight, lowest * point), 0.75)
+    start = Saddle(peeled, lowest, beyond, point, fastest, one, weight, one)
 
     def newton(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         gap, _, searching = state

@@ -54,11 +54,16 @@ class Span:
         start, stop, shortfall = columns
         return dataclasses.replace(self, start=start, stop=stop, shortfall=shortfall)
 
+    def rough_shape(self) -> Array:
+        """The total shape, for choosing scales. It may have cancelled, and has no derivative."""
+        fixed = lax.stop_gradient(self)
+        ends = fixed.model.shape_at(jnp.stack([fixed.start, fixed.stop]))
+        return jnp.abs(ends[1] - ends[0])
+
     def atoms_for_law(self, least: Array, greatest: Array, mode: Mode) -> Atoms:
-        ends = lax.stop_gradient(self.model.shape_at(jnp.stack([self.start, self.stop])))
         units = Units.near(greatest)
         least, greatest = (positive(x / units.factor) for x in (least, greatest))
-        return self._atoms(ForLaw(least, greatest, jnp.abs(ends[1] - ends[0])), units, mode)
+        return self._atoms(ForLaw(least, greatest, self.rough_shape()), units, mode)
 
     def atoms_for_integral(self, purpose: ForIntegrals, units: Units, mode: Mode) -> Atoms:
         return self._atoms(purpose, units, mode)

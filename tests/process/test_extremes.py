@@ -146,6 +146,19 @@ def test_a_shape_so_large_that_rounding_hides_its_scatter(dtype):
     np.testing.assert_allclose(life.ppf(q), expected, 32 * np.finfo(dtype).eps)
 
 
+@pytest.mark.parametrize("power", [0.55, 0.78])
+def test_the_tails_of_a_shape_near_the_largest_float(power, dtype):
+    """With w = b, both logarithms are w (1 + log x − x), and the hazard is −log x for each unit of
+    shape."""
+    huge = float(np.finfo(dtype).max) ** power
+    process, x = powers(huge, 1.0, huge, 0.0), np.array([0.01, 0.5, 2, 100, 1e6])
+    law = process.marginal(1.0)
+    smaller = np.where(x < 1, law.logcdf(x), law.logsf(x))
+    np.testing.assert_allclose(smaller, huge * (1 + np.log(x) - x), by_dtype(dtype, 1e-4, 1e-10))
+    hazard = process.lifetime(0.5).hazard(1.0)
+    np.testing.assert_allclose(hazard, huge * np.log(2), by_dtype(dtype, 1e-4, 1e-10))
+
+
 @pytest.mark.extra
 def test_a_quantile_that_underflows_spoils_no_gradient(dtype):
     def total(rate):
