@@ -125,7 +125,9 @@ def check_implicit_derivatives(case, x, threshold, t, report):
             report.expect("a value", ~np.isnan(values), values)
             in_rate = sum(d for d, own in zip(jacobian["rate"], proportional, strict=False) if own)
             expected = np.r_[-values[: -len(LEVELS)], jacobian["threshold"][-len(LEVELS) :]]
-            shown = (values > 1e-25) & (values < 1e25)
+            # A derivative in the rate's coefficient may itself be beyond the dtype.
+            most = min(1e25, float(np.finfo(dtype).max) / 256 * case.rate[0])
+            shown = (values > 1e-25) & (values < most)
             allowed = by_dtype(dtype, 1e-2, 1e-7) * np.maximum(np.abs(expected), values)
             report.close("scaling", in_rate[shown], expected[shown], allowed[shown])
             report.expect("a partial", np.isfinite(as_matrix(jacobian)[shown]))
