@@ -205,6 +205,8 @@ def test_a_second_analysis_traces_nothing_and_gives_the_same_report(folder):
     assert second.stdout == first.stdout and "paths agree" in first.stdout
     for name in ("_one", "_invert_block", "_simulate"):
         assert f"jit({name})" in first.stderr and f"jit({name})" not in second.stderr
+    # The rehearsal beside the fits must compile the very program that the prediction uses.
+    assert first.stderr.count("Compiling jit(_invert_block)") == 1
 
 
 def test_main_leaves_the_settings_and_the_cache_alone(tmp_path, monkeypatch):

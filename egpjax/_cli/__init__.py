@@ -12,15 +12,13 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 
-import jax
-import jax.experimental
-
 from .._numerics.compiling import quick_options
 from .._progress import missing_extra, status, status_hidden
 from ._analysis import analyse
 from ._arguments import parse
 from ._cache import compilation_cache
 from ._report import as_data, as_text, draw
+from ._threads import in_float64
 
 _OBJECTS_A_COLLECTION = 100_000
 _FLAGS = {
@@ -64,10 +62,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _exit_status(options: Namespace, cache: AbstractContextManager[None]) -> int:
     """Run in float64, with warnings and errors as single lines."""
-    # Older versions of JAX keep it under experimental.
-    enable_x64 = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
     try:
-        with warnings.catch_warnings(), enable_x64(True):
+        with warnings.catch_warnings(), in_float64():
             warnings.simplefilter("default")
             warnings.showwarning = lambda message, *_, **__: _tell("note", message)
             with cache:

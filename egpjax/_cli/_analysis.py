@@ -3,6 +3,8 @@
 import dataclasses
 import warnings
 from argparse import Namespace
+from contextlib import nullcontext
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -24,6 +26,7 @@ from ..inference import (
 from ..inference._simulation import GRID_POINTS, true_levels
 from ..io import read_inspections
 from ..process import ExtendedGammaProcess
+from ._threads import rehearsing
 
 EXAMPLE = "a(t) = 12 t, b(t) = 10 exp(-0.15 t)"
 _EXAMPLE_PROCESS = ExtendedGammaProcess(curves.Power(12.0, 1.0), curves.Exponential(10.0, -0.15))
@@ -82,7 +85,8 @@ def analyse(options: Namespace) -> Analysis:
             readings = read_inspections(options.file, covariates=list(effects), **settings)
     unit = _new_unit(readings, effects, threshold, options)
     label = _label(readings, options.history, threshold)
-    fits = _fit_both(readings, effects, options)
+    with nullcontext() if threshold is None else rehearsing(partial(_any_reliability, options)):
+        fits = _fit_both(readings, effects, options)
     converged = [name for name, own in fits.items() if own.converged]
     if not converged:
         raise ValueError(f"Neither fit converged. {fits['standard'].message}")
@@ -153,8 +157,19 @@ def _new_unit(
     return {"start": start, "level": level}
 
 
+def _curve_classes(options: Namespace) -> tuple[Any, Any]:
+    return getattr(curves, options.shape.title()), getattr(curves, options.rate.title())
+
+
+def _any_reliability(options: Namespace) -> Array:
+    """Its program, the slowest to compile, depends only on the classes of the curves."""
+    shape, rate = _curve_classes(options)
+    process = ExtendedGammaProcess(shape.initial("shape", 1.0, 1.0), rate.initial("rate", 1.0, 1.0))
+    return process.lifetime(1.0).sf(1.0)
+
+
 def _fit_both(readings: Inspections, effects: dict[str, str], options: Namespace) -> dict[str, Fit]:
-    shape, rate = (getattr(curves, name.title()) for name in (options.shape, options.rate))
+    shape, rate = _curve_classes(options)
     fixed = dict(options.fix)
     if rate_names := [name for name in fixed if name.startswith("rate")]:
         raise ValueError(
