@@ -7,7 +7,7 @@ longer ones are jitted, so that they are traced once for each shape.
 
 import math
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import jax
@@ -252,6 +252,7 @@ def power_tangent(value: Array, primals: tuple[Array, Array], tangents: tuple[An
 power.defjvp(_power_jvp, symbolic_zeros=True)
 
 
+@jax.jit
 def scaled_power(factor: Any, x: Array, p: Array) -> Array:
     """factor × x^p, also where the power alone would leave the floats."""
     bits = lax.stop_gradient(p) * _split_exponent(lax.stop_gradient(x))[0]
@@ -284,10 +285,12 @@ def is_extreme(x: Array) -> Array:
     return (x >= 0) & (x < least) | (x > 1 / least)
 
 
-def power_of_two_near(x: Array) -> Array:
-    """For a positive x: a factor by which scaling is exact. Its inverse is a normal float too."""
+@partial(jax.jit, static_argnums=1)
+def power_of_two_near(x: Array, p: float = 1) -> Array:
+    """Near x^p, for a positive x: a factor by which scaling is exact. Its inverse is a normal
+    float too."""
     most = -jnp.finfo(x.dtype).minexp - 1
-    return _two_to_the(jnp.clip(_split_exponent(x)[0], -most, most))
+    return _two_to_the(jnp.clip(p * _split_exponent(x)[0], -most, most))
 
 
 def _two_to_the(whole: Array) -> Array:

@@ -29,11 +29,17 @@ def log_magnitude(function: Callable[[Array], Array], x: Array) -> Array:
     def value_of(var: Any) -> Array:
         return jnp.asarray(read(values, var), x.dtype).reshape(())
 
+    def is_computed(var: Any) -> bool:
+        return not isinstance(var, core.Literal) and var in source
+
     def log_of(var: Any) -> Array:
-        if isinstance(var, core.Literal) or var not in source:
+        if not is_computed(var):
             return _log_size(value_of(var))
         if var not in logs:
-            followed = _follow(source[var], log_of, value_of)
+            step = source[var]
+            # A sum of given numbers, as in t + shift, has lost nothing.
+            plain = step.primitive.name == "add" and not any(map(is_computed, step.invars))
+            followed = None if plain else _follow(step, log_of, value_of)
             logs[var] = _log_size(value_of(var)) if followed is None else followed
         return logs[var]
 

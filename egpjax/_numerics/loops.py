@@ -159,7 +159,7 @@ def _jacobian(
 
     def along(direction: dict[int, Any]) -> tuple[Any, Any]:
         moves = {i: jnp.broadcast_to(move, leaves[i].shape) for i, move in direction.items()}
-        moves = {i: move * _step_for(leaves[i]) for i, move in moves.items()}
+        moves = {i: move * stored(_step_for(leaves[i])) for i, move in moves.items()}
         return _along(function, primals, moves, mode)
 
     values, partials = jax.vmap(along, out_axes=(None, 0))(basis)
@@ -176,7 +176,7 @@ def _step_for(number: Array) -> Array:
     """The length of its direction. With a step of 1, what depends on a tiny or a huge number would
     leave the floats. With a step of its own size, so would what hardly depends on it."""
     size = lax.stop_gradient(jnp.where((number > 0) & (number < np.inf), number, 1))
-    return stored(power_of_two_near(size ** (2 / 3)))
+    return power_of_two_near(size, 2 / 3)
 
 
 def _combine(partials: Array, common: list[Array], own: list[Array]) -> Array:

@@ -124,7 +124,7 @@ def if_any(
     """A staged `compute()` if any element is `needed`. An eager call with these `inputs` does not
     compile it until then."""
     if is_eager(needed, inputs):
-        return compute() if np.any(needed) else otherwise()
+        return compute() if np.asarray(needed).any() else otherwise()
     return lax.cond(any_in_batch(jnp.asarray(needed)), compute, otherwise)
 
 
@@ -137,7 +137,7 @@ def redo_where(
     traced, into blocks of a length from `least` to `most`.
     """
     if is_eager(needed, results, columns):
-        return _redo_now(np.flatnonzero(needed), compute, results, columns)
+        return _redo_now(np.flatnonzero(np.asarray(needed)), compute, results, columns)
     size, rounds = needed.size, tuning().redo_rounds
     block = least if rounds is None else min(max(least, -(-size // rounds)), most)
     block = size if size <= 2 * least else block
