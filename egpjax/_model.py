@@ -189,7 +189,7 @@ class Model:
         if not self.may_jump():
             return time
         breaks = jnp.maximum(self.all_breaks(), 0)
-        index = jnp.minimum(jnp.searchsorted(self.shape_at(_after(breaks)), value), breaks.size - 1)
+        index = jnp.minimum(count_below(self.shape_at(_after(breaks)), value), breaks.size - 1)
         below, above = (self.shape_at(side(breaks))[index] for side in (_before, _after))
         return jnp.where((below < value) & (value <= above), breaks[index], time)
 

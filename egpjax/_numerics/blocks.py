@@ -71,12 +71,29 @@ def map_blocks(
     return jax.tree.map(join, lax.map(jax.checkpoint(on_block) if recompute else on_block, rows))
 
 
+def block_for(cached: int, bytes_each: int) -> int:
+    """The block for elementwise work that a CPU does best on `cached` elements at a time, and
+    whose temporaries take about this many bytes an element."""
+    budget = tuning().wide_bytes
+    return cached if budget is None else max(budget // max(bytes_each, 1), cached)
+
+
+def map_rows(function: Callable[[Any], Any], rows: Any, bytes_each: int) -> Any:
+    """As `lax.map`: a row at a time on a CPU, and on an accelerator as many as memory allows."""
+    block = block_for(1, bytes_each)
+    if block == 1:
+        return lax.map(function, rows)
+    if len(jax.tree.leaves(rows)[0]) <= block:
+        return jax.vmap(function)(rows)
+    return lax.map(function, rows, batch_size=block)
+
+
 def map_scalars(function: Callable[..., Any], *arguments: jax.Array) -> Any:
-    """A `function` of scalars for each element of a broadcast batch in turn, to spare memory."""
+    """A `function` of scalars, such as a quadrature, for each element of a broadcast batch."""
     arrays = jnp.broadcast_arrays(*arguments)
     if not arrays[0].ndim:
         return function(*arrays)
-    flat = lax.map(lambda row: function(*row), [array.ravel() for array in arrays])
+    flat = map_rows(lambda row: function(*row), [array.ravel() for array in arrays], 2**21)
     return jax.tree.map(lambda leaf: leaf.reshape(arrays[0].shape + leaf.shape[1:]), flat)
 
 
@@ -103,7 +120,7 @@ def when_any(needed: Any, update: Callable[[Any], Any], state: Any) -> Any:
 def stored(x: jax.Array) -> jax.Array:
     """The same array, computed once. XLA repeats any chain of cheap operations in each loop that
     uses it, which costs time to compile and to run, but it never repeats a division."""
-    if not tuning().stores_shared:
+    if not tuning().splits_loops:
         return x
     return lax.div(x, lax.optimization_barrier(lax.full_like(x, 1)))
 
@@ -111,4 +128,4 @@ def stored(x: jax.Array) -> jax.Array:
 def apart(always: jax.Array, compute: Callable[[], Any], otherwise: Any) -> Any:
     """`compute()` in loops of its own. Fused with a gather, it would not be vectorised, and fused
     into each consumer, it would be repeated. A conditional is the one boundary XLA respects."""
-    return lax.cond(always, compute, lambda: otherwise)
+    return lax.cond(always, compute, lambda: otherwise) if tuning().splits_loops else compute()

@@ -9,13 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .blocks import flatten_batch, map_blocks
+from .blocks import block_for, flatten_batch, map_blocks
 from .elementary import by_precision
 from .panels import Panels, subdivide
 
 _ORDER = 16
 _SPARE_PANELS = 120
-_BLOCK = 256
 
 
 def log_mean(
@@ -36,7 +35,8 @@ def log_mean(
         return jnp.zeros(shape, start.dtype)
     start = jnp.broadcast_to(start, shape).reshape(-1)
     on_block = partial(_log_mean, log_function, pieces, noise)
-    flat = map_blocks(on_block, start, *flatten_batch((width, *parameters), shape), block=_BLOCK)
+    block = block_for(256, 2**15)
+    flat = map_blocks(on_block, start, *flatten_batch((width, *parameters), shape), block=block)
     return flat.reshape(shape)
 
 

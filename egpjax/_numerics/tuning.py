@@ -25,8 +25,6 @@ class Tuning(NamedTuple):
     """Atoms that are added to a contour's nodes in one iteration."""
     series_block: int
     """Short increments whose series are summed together."""
-    unrolled_terms: int
-    """Terms of those series that are added in one iteration."""
     interpolated_block: int
     """Points of one law that share an interpolant."""
     lookup_block: int
@@ -34,17 +32,34 @@ class Tuning(NamedTuple):
     redo_rounds: int | None
     """The few elements that a cheap method failed on are redone in at most this many blocks, as
     far as memory allows. None leaves the blocks at their smallest."""
-    stores_shared: bool
-    """Whether a costly array that several loops use is stored, or computed again in each."""
+
+    # All loops.
+    splits_loops: bool
+    """Whether XLA is kept from fusing costly work into each of the loops that use it."""
+    unroll: int
+    """Iterations of a short loop of fixed length that are done as one."""
+    chunk: int | None
+    """A long recurrence is cut into chunks of this length. None runs it in order."""
+    wide_bytes: int | None
+    """Elementwise work is done in blocks whose temporaries take about this much. None leaves each
+    job at the block that suits a CPU's cache."""
 
     # The samplers and the noise filter.
     draw_block: int
     """Variates, or paths, that are drawn together."""
     lanes_a_round: int
     """A smaller batch is widened to this, by drawing several cells or terms of each element."""
+    spare_lanes: int
+    """So many lanes cost little more than one, and may be spent on work that is not needed."""
+    workers_a_lane: int
+    """The least that share a lane's pieces. With 0, `spare_lanes` workers serve any batch."""
     many_lanes: int
     """From this many lanes on, a loop leaves its stragglers to a few workers. A smaller batch
     steps together to the end, which takes fewer steps and less compilation."""
+    straggler_share: int
+    """The workers take over once no more than one lane in this many is unfinished."""
+    lanes_a_worker: int
+    """A worker looks after this many lanes, and at most 32."""
     filter_lanes: int
     """Units × scales that the noise filter steps back together. Each takes about 60 kB in the
     gradient, in float32."""
@@ -58,15 +73,22 @@ CPU = Tuning(
     contour_block=256,
     atoms_a_step=1,
     series_block=2**11,
-    unrolled_terms=1,
     interpolated_block=2**17,
     lookup_block=2**13,
     redo_rounds=None,
-    stores_shared=True,
+    # All loops.
+    splits_loops=True,
+    unroll=1,
+    chunk=None,
+    wide_bytes=None,
     # The samplers and the noise filter.
     draw_block=2**17,
     lanes_a_round=2**12,
+    spare_lanes=2**12,
+    workers_a_lane=0,
     many_lanes=2**10,
+    straggler_share=3,
+    lanes_a_worker=32,
     filter_lanes=1,
     filter_block=32,
 )
@@ -76,15 +98,22 @@ ACCELERATOR = Tuning(
     contour_block=2**16,
     atoms_a_step=64,
     series_block=2**21,
-    unrolled_terms=10,
     interpolated_block=2**24,
     lookup_block=2**24,
     redo_rounds=8,
-    stores_shared=False,
+    # All loops.
+    splits_loops=False,
+    unroll=10,
+    chunk=20,
+    wide_bytes=2**31,
     # The samplers and the noise filter.
-    draw_block=2**22,
-    lanes_a_round=2**20,
-    many_lanes=2**21,
+    draw_block=2**24,
+    lanes_a_round=2**22,
+    spare_lanes=2**16,
+    workers_a_lane=1,
+    many_lanes=2**15,
+    straggler_share=8,
+    lanes_a_worker=8,
     filter_lanes=2**15,
     filter_block=2**12,
 )

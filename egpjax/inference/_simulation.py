@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._numerics.blocks import map_rows
 from .._numerics.compiling import compiled
 from ..curves import Constant
 from ..random._gamma import draw_gamma
@@ -115,7 +116,8 @@ def _simulate(
         values = jnp.where(counted, values, origin[unit])
         return values, jnp.diff(values, axis=0, prepend=jnp.full((1, count), origin[unit]))
 
-    values, changes = lax.map(of_unit, (lax.iota(np.int32, len(table)), table))
+    units = lax.iota(np.int32, len(table)), table
+    values, changes = map_rows(of_unit, units, 256 * count * table.shape[1])
     unit = rows.increments.unit
     changes = jnp.where(
         rows.increments.counted[:, None], changes[unit, position], rows.increments.change[:, None]

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from .._numerics.blocks import block_for, map_rows
 from .._numerics.checks import require
 from .._numerics.elementary import by_precision
 from .._numerics.loops import Mode
@@ -20,7 +21,7 @@ from ._atoms import Atoms, huge_rate
 from ._contour import Method
 from ._fourier import fourier_integrals, truncation_bound
 from ._kernel import invert
-from ._partition import Partition, cells_to_allow, partition
+from ._partition import WALK_BYTES, Partition, cells_to_allow, partition
 from ._sources import Source, Span, at_points
 
 _GROUP = 64
@@ -67,21 +68,27 @@ class DiscretizedRate(Method):
         return dataclasses.replace(self, max_cells=cells)
 
     def _pdf_and_cdf(self, source: Source, x: Array) -> tuple[Array, Array]:
-        def evaluate(atoms: Atoms, x: Array) -> tuple[Array, Array]:
-            return fourier_integrals(atoms, x, jnp.asarray(self.cutoff))[:2]
+        def evaluate(method: DiscretizedRate, atoms: Atoms, x: Array) -> tuple[Array, Array]:
+            return fourier_integrals(atoms, x, jnp.asarray(method.cutoff))[:2]
 
-        return at_points(self._mean_atoms, evaluate, source, x, block=self._block(source))
+        return self._at_points(DiscretizedRate._mean_atoms, evaluate, source, x)
 
-    def _block(self, source: Source) -> int:
-        return (
-            512 if math.prod(source.batch_shape) == 1 else max(1, 2**16 // (self.max_cells or 128))
-        )
+    def _at_points(self, prepare: Any, evaluate: Any, source: Source, x: Array) -> Any:
+        if math.prod(source.batch_shape) == 1:
+            block = block_for(512, 2**13)
+        else:
+            block = block_for(max(1, 2**16 // (self.max_cells or 128)), self._bytes_a_law())
+        return at_points(prepare, evaluate, self, source, x, block)
 
-    def _mean_atoms(self, laws: Source, least: Array, greatest: Array) -> Atoms:
+    def _bytes_a_law(self) -> int:
+        """Mostly for the rules in time that give each cell its mean."""
+        return WALK_BYTES + 2**14 * (self.max_cells or 0)
+
+    def _mean_atoms(self, laws: Source, least: Array, greatest: Array, mode: Mode) -> Atoms:
         if not isinstance(laws, Span):
-            return laws.atoms_for_law(least, greatest, Mode.REVERSE)
+            return laws.atoms_for_law(least, greatest, mode)
         cells, masses = self._cells(laws)
-        return _atoms(laws, masses, cells.rate, cells.count)
+        return _atoms(laws, masses, cells.rate, cells.count, mode)
 
     def _cells(self, laws: Span) -> tuple[Partition, Array]:
         """The partition of each law, and the shape's growth in each cell, with the laws first."""
@@ -91,12 +98,12 @@ class DiscretizedRate(Method):
             cells = partition(laws.model, *ends, *settings)
             return cells, laws.model.growth(cells.edges[:-1], cells.edges[1:])
 
-        return lax.map(of_law, (laws.start, laws.stop))
+        return map_rows(of_law, (laws.start, laws.stop), self._bytes_a_law())
 
 
-def _atoms(laws: Span, masses: Array, rates: Array, count: Array) -> Atoms:
+def _atoms(laws: Span, masses: Array, rates: Array, count: Array, mode: Mode) -> Atoms:
     rates = jnp.minimum(jnp.where(masses == 0, np.inf, rates), huge_rate(rates.dtype))
-    atoms = Atoms.of(masses.T, rates.T, Mode.REVERSE, _GROUP, count)
+    atoms = Atoms.of(masses.T, rates.T, mode, _GROUP, count)
     return (
         atoms.prepend(*laws.model.jumps_within(laws.start, laws.stop))
         if laws.model.may_jump()
@@ -106,11 +113,11 @@ def _atoms(laws: Span, masses: Array, rates: Array, count: Array) -> Atoms:
 
 @jax.jit
 def _truncation_bound(method: DiscretizedRate, source: Source) -> Array:
-    def evaluate(atoms: Atoms, _: Array) -> Array:
+    def evaluate(method: DiscretizedRate, atoms: Atoms, _: Array) -> Array:
         return truncation_bound(atoms, jnp.asarray(method.cutoff))
 
     one = jnp.ones((), jnp.result_type(method.cutoff))
-    return at_points(method._mean_atoms, evaluate, source, one, block=method._block(source))
+    return method._at_points(DiscretizedRate._mean_atoms, evaluate, source, one)
 
 
 def cdf_bounds(
@@ -138,33 +145,33 @@ def cdf_bounds_of_width(
 def _cdf_bounds(
     span: Span, x: Array, method: DiscretizedRate, by_contour: bool
 ) -> tuple[Array, Array]:
-    def prepare(laws: Any, *_: Array) -> tuple[Atoms, Array, Array]:
+    def prepare(method: DiscretizedRate, laws: Any, _: Array, __: Array, mode: Mode) -> Any:
         cells, masses = method._cells(laws)
         # Where b(0) = 0 the upper process is infinite. Markov's inequality covers that cell.
         unbounded = cells.upper_rate == 0
         left_out = jnp.where(unbounded, masses / cells.rate, 0).sum(1)
         allowance = jnp.sqrt(left_out * jnp.where(masses > 0, masses / cells.rate, 0).sum(1))
-        upper = _atoms(laws, jnp.where(unbounded, 0, masses), cells.upper_rate, cells.count)
-        lower = _atoms(laws, masses, cells.lower_rate, cells.count)
+        upper = _atoms(laws, jnp.where(unbounded, 0, masses), cells.upper_rate, cells.count, mode)
+        lower = _atoms(laws, masses, cells.lower_rate, cells.count, mode)
         both = jax.tree.map(lambda *pair: jnp.stack(pair), upper, lower)
         return both, allowance, left_out / jnp.where(left_out > 0, allowance, 1)
 
-    def cdf_and_error(inputs: tuple[Atoms, Array]) -> tuple[Array, Array]:
+    def cdf_and_error(cutoff: Array, inputs: tuple[Atoms, Array]) -> tuple[Array, Array]:
         atoms, x = inputs
         point = jnp.clip(x, 0, huge_rate(x.dtype))
         if by_contour:
             cdf, error = jnp.exp(invert(atoms, point).cdf), jnp.zeros_like(x)
         else:
-            cutoff = jnp.asarray(method.cutoff)
             _, cdf, error = fourier_integrals(atoms, jnp.where(x == np.inf, 0, point), cutoff)
             error += truncation_bound(atoms, cutoff)
         error += by_precision(x.dtype, 2e-6, 1e-11) * (2 + jnp.sqrt(atoms.sum(lambda w, _: w)))
         outside = (x < 0) | (x == np.inf)
         return jnp.where(outside, (x > 0) + 0 * cdf, cdf), jnp.where(outside, 0, error)
 
-    def evaluate(prepared: tuple[Atoms, Array, Array], x: Array) -> tuple[Array, Array]:
+    def evaluate(method: DiscretizedRate, prepared: Any, x: Array) -> tuple[Array, Array]:
         both, allowance, risk = prepared
-        cdf, error = lax.map(cdf_and_error, (both, jnp.stack([x - allowance, x])))
+        sides = both, jnp.stack([x - allowance, x])
+        cdf, error = lax.map(partial(cdf_and_error, jnp.asarray(method.cutoff)), sides)
         return jnp.clip(cdf[0] - error[0] - risk, 0, 1), jnp.clip(cdf[1] + error[1], 0, 1)
 
-    return at_points(prepare, evaluate, span, x, block=method._block(span))
+    return method._at_points(prepare, evaluate, span, x)

@@ -3,13 +3,12 @@
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics.blocks import when_any
 from .._numerics.elementary import complex_log1p, cos_and_sin, log
+from .._numerics.loops import repeat
 from .._numerics.quadrature import gauss_legendre
 from ._atoms import Atoms
 
@@ -38,7 +37,7 @@ def fourier_integrals(atoms: Atoms, x: Array, cutoff: Array) -> tuple[Array, Arr
     lowest = fixed.lowest_rate()
     farthest = lax.stop_gradient(x if atoms.valid.size > 1 else jnp.nanmax(x, keepdims=True))
 
-    def advance(sums: _Sums) -> _Sums:
+    def advance(_: Array, sums: _Sums) -> _Sums:
         start = lax.stop_gradient(sums.reached)
         speed = fixed.sum(lambda w, b: w / jnp.hypot(b, start[None]))
         width = jnp.minimum(jnp.maximum(start, lowest), _RADIANS_A_PANEL / (farthest + speed))
@@ -61,12 +60,12 @@ def fourier_integrals(atoms: Atoms, x: Array, cutoff: Array) -> tuple[Array, Arr
             sums.rounding + rounding,
         )
 
-    def step(sums: _Sums, _: None) -> tuple[_Sums, None]:
-        return when_any(atoms.valid & (sums.reached < cutoff), advance, sums), None
+    def pending(_: Array, sums: _Sums) -> Array:
+        return atoms.valid & (sums.reached < cutoff)
 
     zero = jnp.zeros_like(x)
     start = _Sums(jnp.zeros_like(lowest), zero, zero, zero)
-    sums, _ = lax.scan(jax.checkpoint(step, prevent_cse=False), start, length=_MAX_STEPS)
+    sums = repeat(pending, advance, start, _MAX_STEPS, atoms.mode)
     scale = jnp.where(atoms.valid & (sums.reached >= cutoff) & (cutoff > 0), 1 / math.pi, np.nan)
     return sums.pdf * scale, 0.5 - sums.cdf * scale, sums.rounding * scale
 

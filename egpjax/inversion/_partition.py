@@ -5,7 +5,7 @@ is monotone tells how many cells end between each two points, so all ends are th
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +13,20 @@ import numpy as np
 from jax import Array, lax
 
 from .._model import Model
+from .._numerics.blocks import map_rows
 from .._numerics.checks import is_positive, require_positive, require_size
-from .._numerics.elementary import by_precision
+from .._numerics.elementary import Pair, by_precision
+from .._numerics.recurrences import running
 from .._numerics.roots import find_root
+from .._numerics.tables import count_below
 from .._numerics.trees import is_concrete
 from ..curves import Linear
 from ._sources import Span, integrate
 
 MAX_CELLS = 2**20
 TRACED_CELLS = 2**12
+WALK_BYTES = 2**19
+"""About the memory that the grid of one interval takes."""
 AVERAGES = ("shape", "time")
 
 
@@ -78,9 +83,10 @@ def cells_to_allow(
 
 @jax.jit
 def _most_cells(model: Model, start: Array, stop: Array, eps: Array) -> Array:
-    counts = lax.map(
+    counts = map_rows(
         lambda ends: _walk(model, ends[0], ends[1], eps).ends.sum() + 1,
         (start.ravel(), stop.ravel()),
+        WALK_BYTES,
     )
     return counts.max(initial=1)
 
@@ -122,7 +128,7 @@ def _on_breaks(model: Model, times: Array) -> Array:
     breaks = model.all_breaks()
     if not breaks.size:
         return times
-    nearest = breaks[jnp.minimum(jnp.searchsorted(breaks, times), breaks.size - 1)]
+    nearest = breaks[jnp.minimum(count_below(breaks, times), breaks.size - 1)]
     return jnp.where(nearest == times, nearest, times)
 
 
@@ -166,23 +172,16 @@ def _walk(model: Model, start: Array, stop: Array, eps: Array) -> _Walk:
     times = _monotone_grid(model, start, stop)
     scales = 1 / model.rate_at(times)
     scales = scales.at[0].set(jnp.where(jnp.isnan(scales[0]), scales[1], scales[0]))
-    passed = (
-        jnp.searchsorted(model.all_breaks(), times)
-        if model.all_breaks().size
-        else jnp.zeros(times.shape, int)
-    )
+    passed = count_below(model.all_breaks(), times)
     step = lax.iota(np.int32, len(times) - 1)
     opening = _opening_steps(model, times, scales, eps)
     restarts = (passed[1:] > passed[:-1]) | (step == opening - 1)
 
-    def advance(level: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Any]:
-        scale, restart, skipped = inputs
-        ends = jnp.where(restart, 1, jnp.where(skipped, 0, jnp.floor(jnp.abs(scale - level) / eps)))
-        moved = level + jnp.sign(scale - level) * ends * eps
-        return jnp.where(restart | skipped, scale, moved), (level, ends)
-
-    inputs: Any = (scales[1:], restarts, step < opening)
-    level, ends = lax.scan(advance, scales[0], inputs)[1]
+    anew = jnp.concatenate([jnp.ones(1, bool), restarts | (step < opening)])
+    origins = scales[lax.cummax(jnp.where(anew, lax.iota(np.int32, len(times)), 0))]
+    moves = _with_play(jnp.where(anew, 0, (scales - origins) / eps))
+    level = (origins + moves * eps)[:-1]
+    ends = jnp.where(restarts, 1, jnp.where(anew[1:], 0, jnp.abs(jnp.diff(moves))))
     return _Walk(
         times,
         scales,
@@ -190,6 +189,18 @@ def _walk(model: Model, start: Array, stop: Array, eps: Array) -> _Walk:
         jnp.where((scales[1:] >= 0) | (stop == start), jnp.where(stop == start, 0, ends), np.nan),
         restarts,
     )
+
+
+def _with_play(positions: Array) -> Array:
+    """A whole number that follows the positions, and moves only once it is 1 or more away.
+
+    Each step clips it to an interval, and two clips in a row are one clip.
+    """
+
+    def then(earlier: Pair, later: Pair) -> Pair:
+        return jnp.clip(earlier[0], *later), jnp.clip(earlier[1], *later)
+
+    return running(then, (jnp.floor(positions), jnp.ceil(positions)))[0]
 
 
 def _opening_steps(model: Model, times: Array, scales: Array, eps: Array) -> Array:
@@ -208,7 +219,7 @@ def _opening_steps(model: Model, times: Array, scales: Array, eps: Array) -> Arr
 def _inner_edges(model: Model, walk: _Walk, eps: Array, count: int) -> Array:
     totals = jnp.cumsum(walk.ends)
     index = lax.iota(eps.dtype, count)
-    step = jnp.minimum(jnp.searchsorted(totals, index, side="right"), len(totals) - 1)
+    step = jnp.minimum(count_below(totals, index, inclusive=True), len(totals) - 1)
     lower, upper = walk.times[step], walk.times[step + 1]
     direction = jnp.sign(walk.scales[step + 1] - walk.level[step])
     target = walk.level[step] + direction * eps * (index + 1 - (totals - walk.ends)[step])
@@ -220,14 +231,14 @@ def _inner_edges(model: Model, walk: _Walk, eps: Array, count: int) -> Array:
 
     edges = lower + find_root(excess, jnp.full_like(lower, 0.5), 0, 1) * (upper - lower)
     breaks = jnp.append(model.all_breaks(), np.inf)
-    restart = jnp.minimum(breaks[jnp.searchsorted(breaks, lower)], upper)
+    restart = jnp.minimum(breaks[count_below(breaks, lower)], upper)
     return lax.cummax(jnp.where(walk.restarts[step], restart, edges))
 
 
 def _extremes(model: Model, times: Array, edges: Array) -> tuple[Array, Array]:
     """The least and greatest rate in each cell: at its ends, or at a point of the grid."""
     ends = model.rate_at(jnp.stack(model.interior(edges[:-1], edges[1:])))
-    cell = jnp.clip(jnp.searchsorted(edges, times) - 1, 0, len(edges) - 2)
+    cell = jnp.clip(count_below(edges, times) - 1, 0, len(edges) - 2)
     rates = model.rate_at(times)
     # The grid does not move with the ends, so it must not win a tie with one.
     inside = (times > edges[cell]) & (times < edges[cell + 1]) & ~jnp.isnan(rates)

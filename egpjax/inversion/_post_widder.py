@@ -6,10 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._numerics.blocks import block_for
 from .._numerics.checks import require_size
 from .._numerics.elementary import log, log1p
 from .._numerics.loops import Mode
 from .._numerics.trees import pytree, static
+from .._numerics.tuning import tuning
 from ._atoms import Atoms, huge_rate
 from ._contour import Method
 from ._sources import Source, at_points
@@ -47,21 +49,21 @@ class PostWidder(Method):
         return self
 
     def _pdf_and_cdf(self, source: Source, x: Array) -> tuple[Array, Array]:
+        block = block_for(max(16, 2**14 // self.order), 256 * self.order)
+        return at_points(PostWidder._atoms, PostWidder._evaluate, self, source, x, block)
+
+    def _atoms(self, laws: Source, least: Array, greatest: Array, mode: Mode) -> Atoms:
+        return laws.atoms_for_law(least / self.order, greatest, mode)
+
+    def _evaluate(self, atoms: Atoms, x: Array) -> tuple[Array, Array]:
         orders = [self.order >> step for step in range(self.richardson + 1)]
         # The Lagrange weights that extrapolate in 1 / order to 0.
         shares = [math.prod(h / (h - other) for other in orders if other != h) for h in orders]
-
-        def evaluate(atoms: Atoms, x: Array) -> tuple[Array, Array]:
-            unit = 1 if atoms.unit is None else atoms.unit
-            parts = (_approximate(atoms, x / unit, order) for order in orders)
-            total = sum(share * part for share, part in zip(shares, parts, strict=True))
-            pdf, cdf = jnp.where(atoms.valid[None], total, np.nan)
-            return jnp.maximum(pdf, 0) / unit, jnp.where(x == 0, 0 * cdf, jnp.clip(cdf, 0, 1))
-
-        def prepare(laws: Source, least: Array, greatest: Array) -> Atoms:
-            return laws.atoms_for_law(least / self.order, greatest, Mode.REVERSE)
-
-        return at_points(prepare, evaluate, source, x, block=max(16, 2**14 // self.order))
+        unit = 1 if atoms.unit is None else atoms.unit
+        parts = (_approximate(atoms, x / unit, order) for order in orders)
+        total = sum(share * part for share, part in zip(shares, parts, strict=True))
+        pdf, cdf = jnp.where(atoms.valid[None], total, np.nan)
+        return jnp.maximum(pdf, 0) / unit, jnp.where(x == 0, 0 * cdf, jnp.clip(cdf, 0, 1))
 
 
 def _approximate(atoms: Atoms, x: Array, order: int) -> Array:
@@ -86,5 +88,6 @@ def _approximate(atoms: Atoms, x: Array, order: int) -> Array:
         return (history, (total + mass) / scale), log(scale)
 
     first = jnp.zeros_like(moments).at[0].set(1)
-    (history, total), log_scales = lax.scan(advance, (first, jnp.ones_like(x)), powers)
+    start = first, jnp.ones_like(x)
+    (history, total), log_scales = lax.scan(advance, start, powers, unroll=tuning().unroll)
     return jnp.stack([intensity * history[0], total]) * jnp.exp(log_scales.sum(0) - exponent)[None]

@@ -34,6 +34,7 @@ from .._numerics.panels import gauss_nodes
 from .._numerics.quadrature import gauss_legendre, tanh_sinh
 from .._numerics.reductions import reduce_rows, sum_rows
 from .._numerics.stages import array_module, redo_where
+from .._numerics.tables import count_below
 from .._numerics.tuning import tuning
 from ..curves import Constant, _Formula
 from ._contour import log_values
@@ -169,7 +170,7 @@ def _by_series(
     exact = ordinary & converged & (error * sensitivity < by_precision(dtype, 1e-4, 2e-10))
     if model.all_breaks().size:
         breaks = model.all_breaks()
-        exact &= jnp.searchsorted(breaks, start) == jnp.searchsorted(breaks, stop, side="right")
+        exact &= count_below(breaks, start) == count_below(breaks, stop, inclusive=True)
     rate = jnp.where(converged, centre, quotient(total, mean))
     values = log_gamma_density(total[None], rate[None], x) + jnp.where(
         converged[None], correction, 0
@@ -218,7 +219,7 @@ def _series(
 
     def add_round(done: Any, sums: _Sums) -> _Sums:
         orders = jnp.asarray(done * terms, total.dtype) + np.arange(1, terms + 1, dtype=total.dtype)
-        return lax.scan(add_term, sums, orders, unroll=tuning().unrolled_terms)[0]
+        return lax.scan(add_term, sums, orders, unroll=tuning().unroll)[0]
 
     def unfinished(_: Array, sums: _Sums) -> Array:
         return sums.tail > _tolerance(total.dtype) * sums.series.min(0)

@@ -160,25 +160,33 @@ def each_law(
 
 
 def at_points(
-    prepare: Callable[[Source, Array, Array], Any],
-    evaluate: Callable[[Any, Array], Any],
+    prepare: Callable[[Any, Source, Array, Array, Mode], Any],
+    evaluate: Callable[[Any, Any, Array], Any],
+    method: Any,
     source: Source,
     x: Array,
     block: int,
 ) -> Any:
-    """`evaluate(prepare(source, least x, greatest x), x)`, in compiled code. A single law is
-    prepared only once."""
+    """`evaluate(method, prepare(method, source, least x, greatest x, mode), x)`, in compiled code.
+    A single law is prepared only once. The two functions must close over no array."""
 
-    def on_block(shared: Source, columns: Any) -> Any:
-        (x,) = columns[1]
-        return evaluate(prepare(shared.joined(columns[0]), positive(x), positive(x)), x)
+    @with_partials
+    def of_many(shared: Any, columns: Any, mode: Mode) -> Any:
+        (method, source), (own, (x,)) = shared, columns
+        prepared = prepare(method, source.joined(own), positive(x), positive(x), mode)
+        return evaluate(method, prepared, x)
+
+    @with_partials
+    def of_one(shared: Any, x: Array, mode: Mode) -> Any:
+        method, source = shared
+        common, own = source.split(source.batch_shape)
+        least, greatest = positive(x).min(keepdims=True), positive(x).max(keepdims=True)
+        prepared = prepare(method, common.joined(own), least, greatest, mode)
+        return map_blocks(partial(evaluate, method, prepared), x, block=block)
 
     if math.prod(source.batch_shape) != 1 or x.size == 0:
-        return each_law(jax.checkpoint(on_block), source, x, block=block)
-    shared, columns = source.split(source.batch_shape)
-    points = positive(x).reshape(-1)
-    prepared = prepare(shared.joined(columns), points.min(keepdims=True), points.max(keepdims=True))
-    values = map_blocks(lambda x: evaluate(prepared, x), x.reshape(-1), block=block)
+        return each_law(lambda s, columns: of_many((method, s), columns), source, x, block=block)
+    values = of_one((method, source), x.reshape(-1))
     return unflatten(values, jnp.broadcast_shapes(source.batch_shape, x.shape))
 
 

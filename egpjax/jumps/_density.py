@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._numerics.ranked import on_ordered
-from ..random._arrivals import running
+from .._numerics.recurrences import running
 from ._levy import log_tail, masked
 
 

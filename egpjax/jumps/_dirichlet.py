@@ -13,8 +13,9 @@ from jax.typing import ArrayLike
 
 from .._numerics.checks import as_shape, is_positive, require_positive, require_size
 from .._numerics.elementary import log1mexp
+from .._numerics.recurrences import running
 from .._numerics.trees import as_floats, pytree, static
-from ..random._arrivals import draw_exponentials, running
+from ..random._arrivals import draw_exponentials
 from ..random._loops import draw_array
 from ..random._stream import Stream
 from ._generalized_gamma import GeneralizedGamma, Weights

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._numerics.blocks import flatten_batch, map_blocks
+from .._numerics.blocks import block_for, flatten_batch, map_blocks
 from .._numerics.checks import as_shape, refuse_nan, require, require_nonnegative, require_size
 from .._numerics.functions import as_traced
 from .._numerics.trees import as_floats, is_concrete, pytree, static
@@ -176,5 +176,5 @@ def _each_from_its_own_process(
         return jnp.take_along_axis(method._log_jumps(stream, alpha, sigma, n), rank[None], 0)[0]
 
     parameters = flatten_batch((alpha, sigma, lax.iota(np.int32, n)), shape)
-    block = max(_JUMPS_A_BLOCK // n, 1)
+    block = max(block_for(_JUMPS_A_BLOCK, 256) // n, 1)
     return map_blocks(draw, stream_for(key, shape), *parameters, block=block).reshape(shape)

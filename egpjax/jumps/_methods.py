@@ -11,9 +11,10 @@ from jax import Array, lax
 
 from .._numerics.checks import require
 from .._numerics.elementary import by_precision, log, log1p, log_of_positive, polynomial
+from .._numerics.recurrences import in_order, running
 from .._numerics.roots import find_root
 from .._numerics.trees import is_concrete, pytree, static
-from ..random._arrivals import draw_arrivals, draw_exponentials, running
+from ..random._arrivals import draw_arrivals, draw_exponentials
 from ..random._gamma import draw_log_gamma
 from ..random._implicit import at_fixed_level
 from ..random._loops import rejection
@@ -131,7 +132,7 @@ def _propose_jointly(n: int, stream: Stream, parameters: tuple[Array, ...]) -> t
     """A gamma variable times Beta(α, 1) ratios for σ = 0, else the jumps of a stable process."""
     alpha, sigma, gamma_factor = parameters
     gaps = draw_exponentials(stream.fork(0), n, alpha.dtype)
-    arrivals, is_gamma = running(jnp.add, gaps), sigma == 0
+    arrivals, is_gamma = in_order(running(jnp.add, gaps), gaps), sigma == 0
     rows = partial(jnp.broadcast_to, shape=arrivals.shape)
     first = lax.cond(
         jnp.any(is_gamma),

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics.blocks import when_any
+from .._numerics.blocks import map_rows, when_any
 from .._numerics.elementary import (
     HALF_LOG_TWO_PI,
     by_precision,
@@ -24,6 +24,7 @@ from .._numerics.elementary import (
     stirling_error,
     stirling_series,
 )
+from .._numerics.tuning import tuning
 
 
 class _Point(NamedTuple):
@@ -74,7 +75,7 @@ def _by_series(point: _Point, censored: Array) -> Array:
         return 1 + total * (shape + n) * z / (n * (n - 1 + second)), None
 
     orders = np.arange(by_precision(w.dtype, 64, 124), 0, -1, dtype=w.dtype)
-    kummer = lax.scan(nest, jnp.ones_like(z), orders, unroll=4)[0]
+    kummer = lax.scan(nest, jnp.ones_like(z), orders, unroll=max(tuning().unroll, 4))[0]
     density_factor = log(shape) + step + log1mexp(-step) - w
     return log(kummer) - z - shape * step + jnp.where(censored, 0, density_factor)
 
@@ -105,7 +106,7 @@ def _by_integral(point: _Point, censored: Array) -> Array:
         return jnp.where(n > 2, value, -np.inf)
 
     nodes = np.arange(-by_precision(w.dtype, 7, 14), by_precision(w.dtype, 10, 19), dtype=w.dtype)
-    logs = lax.map(log_term, nodes)
+    logs = map_rows(log_term, nodes, 16 * w.size)
     constant = log(spacing) + log(shape) / 2 - stirling_error(shape) - 2 * HALF_LOG_TWO_PI
     value = jax.nn.logsumexp(logs, 0) + constant + jnp.where(censored, w - log(shape), -log(w))
     # The window misses the peak only where rounding has misplaced its centre.
@@ -122,7 +123,7 @@ def _by_limit(point: _Point, censored: Array) -> Array:
         return (1 + total) * ((shape - k) * inverse_z * (other - k) / (k + 1)), None
 
     orders = np.arange(by_precision(w.dtype, 32, 48), dtype=w.dtype)[::-1]
-    correction = jnp.log1p(lax.scan(nest, jnp.zeros_like(w), orders)[0])
+    correction = jnp.log1p(lax.scan(nest, jnp.zeros_like(w), orders, unroll=tuning().unroll)[0])
     centred = log(shape) / 2 - _deviance(shape, w, w - shape) - stirling_error(shape)
     value = centred - HALF_LOG_TWO_PI + shape * log1mexp(-step) + correction
     return value + jnp.where(censored, w - log(shape), -log(w))

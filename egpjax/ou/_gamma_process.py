@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._numerics.blocks import map_blocks, when_any
+from .._numerics.blocks import block_for, map_blocks, when_any
 from .._numerics.checked import POSITIVE
 from .._numerics.checks import are_valid_times, is_nonnegative, require_nonnegative, require_times
 from .._numerics.trees import as_floats, pytree
@@ -23,7 +23,6 @@ from ._gamma_density import log_innovation_law
 from ._paths import accumulate, decay_terms
 from ._process import Process
 
-_BLOCK = 4096
 _FORGOTTEN = 1e30
 """A step so long that the transition is the stationary law."""
 
@@ -150,7 +149,7 @@ class GammaOU(Process):
     def _score(self, *arguments: Array) -> Array:
         shape = jnp.broadcast_shapes(*(x.shape for x in arguments))
         flat = [x.reshape(-1) for x in jnp.broadcast_arrays(*arguments)]
-        return map_blocks(self._score_block, *flat, block=_BLOCK).reshape(shape)
+        return map_blocks(self._score_block, *flat, block=block_for(4096, 512)).reshape(shape)
 
     def _score_block(
         self, value: Array, previous: Array, step: Array, clock: Array, resolution: Array

@@ -14,6 +14,7 @@ from jax.typing import ArrayLike, DTypeLike
 from .._numerics.checks import draw_shape, is_positive, require_positive
 from .._numerics.elementary import by_precision
 from .._numerics.trees import as_floats
+from .._numerics.tuning import tuning
 from ._loops import draw_array
 from ._stream import Stream, to_normal
 
@@ -84,5 +85,6 @@ def _mills_shortfall(z: Array) -> Array:
     near, far = jnp.minimum(z, _FRACTION_FROM), jnp.maximum(z, _FRACTION_FROM)
     mills = math.sqrt(math.pi / 2) * lax.erfc(near * math.sqrt(0.5)) * jnp.exp(near * near / 2)
     orders = np.arange(by_precision(z.dtype, 16, 60), 0, -1, dtype=z.dtype)
-    tail = lax.scan(lambda tail, k: (k / (far + tail), None), jnp.zeros_like(far), orders)[0]
+    zero, unroll = jnp.zeros_like(far), tuning().unroll
+    tail = lax.scan(lambda tail, k: (k / (far + tail), None), zero, orders, unroll=unroll)[0]
     return jnp.where(z < _FRACTION_FROM, 1 - near * mills, tail / (far + tail))

@@ -7,7 +7,7 @@ reach it through `parameters`, never through a closure. None of them is differen
 
 from collections.abc import Callable
 from functools import partial, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._numerics.blocks import any_in_batch, apart, flatten_batch, map_blocks
+from .._numerics.tables import count_below
 from .._numerics.tuning import tuning
 from ._stream import Stream, stream_for
 
@@ -22,9 +23,17 @@ MAX_TERMS = 2**26
 """The most terms in one compound-Poisson sum. Past it float32 additions would lose them."""
 
 _MIN_WORKERS = 128
-_LANES_A_WORKER = 32
 _PACKET = 128
 _LEAST_PACKETS = 32
+
+
+class _Chain(NamedTuple):
+    """In each lane: the rank of the next value, its tries so far, and the values before it."""
+
+    rank: Array
+    tries: Array
+    last: Array
+    values: Array
 
 
 def draw_array(
@@ -67,8 +76,9 @@ def iterate(
     """
     size = stream.lane.shape[0]
     state, parameters = lax.stop_gradient((state, parameters))
-    group = min(size // _MIN_WORKERS, _LANES_A_WORKER)
-    few = size // 3 if size >= tuning().many_lanes and not stream.brief else 0
+    group = min(size // _MIN_WORKERS, tuning().lanes_a_worker)
+    many = size >= tuning().many_lanes and not stream.brief
+    few = size // tuning().straggler_share if many else 0
 
     def pending(index: Array, state: Any) -> Array:
         return jnp.broadcast_to(unfinished(index, state, parameters), (size,))
@@ -175,6 +185,46 @@ def rejection(
     return iterate(rejected, attempt, stream, empty, (parameters, valid), max_steps=max_tries)
 
 
+def rejection_chain(
+    propose: Callable[[Stream, Array], tuple[Array, Array]],
+    stream: Stream,
+    first: Array,
+    length: int,
+    *,
+    max_tries: int,
+) -> Array:
+    """A Markov chain in each lane, of shape (length, lanes). Its k-th value is what `rejection`
+    gives from `stream.fork(k)` and `propose(stream, value before)`, and NaN after a NaN.
+
+    Each lane goes on as soon as it accepts, so a round is never spent on a few stragglers.
+    """
+    lanes = lax.iota(np.int32, first.size)
+
+    def is_busy(chain: _Chain) -> Array:
+        return (chain.rank < length) & (chain.tries < max_tries) & ~jnp.isnan(chain.last)
+
+    def attempt(chain: _Chain) -> _Chain:
+        def accepted_or_nan() -> Array:
+            value, accepted = propose(stream.fork(chain.rank).fork(chain.tries), chain.last)
+            return _nan_where(~accepted, value)
+
+        value = apart(chain.rank[0] > 0, accepted_or_nan, chain.last)
+        moves = is_busy(chain) & ~jnp.isnan(value)
+        place = chain.values.at[jnp.where(moves, chain.rank, length), lanes]
+        return _Chain(
+            chain.rank + moves.astype(np.int32),
+            jnp.where(moves, 0, chain.tries + 1),
+            jnp.where(moves, value, chain.last),
+            place.set(value, mode="drop", unique_indices=True),
+        )
+
+    values = jnp.pad(first[None], ((0, length - 1), (0, 0)), constant_values=np.nan)
+    if not first.size:
+        return values
+    start = _Chain(jnp.ones_like(lanes), jnp.zeros_like(lanes), first, values)
+    return lax.while_loop(lambda chain: any_in_batch(is_busy(chain)), attempt, start).values
+
+
 def compound_sum(
     term: Callable[[Stream, Any], Any], stream: Stream, counts: Array, parameters: Any
 ) -> Any:
@@ -213,14 +263,15 @@ def _add_packets(
 ) -> Any:
     """Long sums, cut into packets of equal size that are queued one lane after another."""
     packets = (counts + (_PACKET - 1)) // _PACKET
-    width = max(min(counts.size, tuning().lanes_a_round // _PACKET), _LEAST_PACKETS)
+    wide = max(min(counts.size, tuning().lanes_a_round // _PACKET), _LEAST_PACKETS)
+    narrow = max(wide // 16, min(wide, tuning().spare_lanes // _PACKET))
     countable = jnp.sum(packets.astype(np.float32)) < 2.0**30
     ends = jnp.cumsum(jnp.where(countable, packets, 0), dtype=np.int32)
 
-    def serve(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+    def serve(width: int, carry: tuple[Array, Any]) -> tuple[Array, Any]:
         first, total = carry
         packet = first + lax.iota(np.int32, width)
-        lanes = jnp.searchsorted(ends, packet, side="right").astype(np.int32)
+        lanes = count_below(ends, packet, inclusive=True)
         begin, count = take_lanes((ends - packets, counts), lanes)
         index = ((packet - begin) * _PACKET)[:, None] + lax.iota(np.int32, _PACKET)[None]
         own_stream, own_parameters = jax.tree.map(
@@ -235,7 +286,11 @@ def _add_packets(
 
         return first + width, jax.tree.map(add, total, terms)
 
-    total = lax.while_loop(lambda carry: carry[0] < ends[-1], serve, (jnp.int32(0), total))[1]
+    carry = jnp.int32(0), total
+    if narrow < wide:
+        # A wide round would be mostly idle on the last few packets, or on the only few.
+        carry = lax.while_loop(lambda c: c[0] + wide // 4 < ends[-1], partial(serve, wide), carry)
+    total = lax.while_loop(lambda c: c[0] < ends[-1], partial(serve, narrow), carry)[1]
     return jax.tree.map(lambda leaf: _nan_where(~countable & (counts > 0), leaf), total)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._numerics.blocks import apart
+from .._numerics.tables import count_below
 from .._numerics.tuning import tuning
 from ._loops import take_lanes
 from ._stream import Stream
@@ -52,7 +53,8 @@ def sum_pieces(
     counts = jnp.broadcast_to(counts, (size,))
     if size == 0:
         return counts
-    lanes, pieces = _stretches(counts, min(_WORKERS_A_LANE * size, tuning().lanes_a_round))
+    workers = max(tuning().spare_lanes, tuning().workers_a_lane * size)
+    lanes, pieces = _stretches(counts, min(workers, _WORKERS_A_LANE * size))
     whole = counts.astype(np.int32)
 
     def is_busy(crew: _Crew) -> Array:
@@ -92,7 +94,7 @@ def _stretches(counts: Array, workers: int) -> tuple[Array, Array]:
     The cuts need only be in order, so the rounding of a long line in floats does no harm.
     """
     ends = jnp.cumsum(counts)
-    cuts = ends[-1] * (np.arange(1, workers) / workers).astype(counts.dtype)
-    lanes = jnp.minimum(jnp.searchsorted(ends, cuts, side="right"), counts.size - 1)
+    cuts = ends[-1] * (lax.iota(counts.dtype, workers)[1:] / workers)
+    lanes = jnp.minimum(count_below(ends, cuts, inclusive=True), counts.size - 1)
     pieces = jnp.clip(cuts - (ends - counts)[lanes], 0, counts[lanes] - 1).astype(np.int32)
     return jnp.pad(lanes.astype(np.int32), 1, constant_values=(0, counts.size)), jnp.pad(pieces, 1)

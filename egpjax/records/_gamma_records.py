@@ -14,8 +14,9 @@ from .._numerics.blocks import map_scalars
 from .._numerics.checked import Checked
 from .._numerics.checks import as_shape, refuse_nan, require_size
 from .._numerics.ranked import on_ordered, require_rank, require_sequence
+from .._numerics.recurrences import running
 from .._numerics.trees import as_floats, pytree
-from ..random._arrivals import draw_exponentials, running
+from ..random._arrivals import draw_exponentials
 from ..random._loops import draw_array
 from ..random._stream import Stream
 from ..special._elementwise import map_elements

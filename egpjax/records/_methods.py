@@ -1,19 +1,22 @@
 """The ways to draw the records of a standard gamma sequence. All are exact."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._numerics.blocks import map_rows
 from .._numerics.checks import require_size
 from .._numerics.elementary import log, log1p, log1pmx, log_of_positive
+from .._numerics.recurrences import running
 from .._numerics.trees import pytree, static
-from ..random._arrivals import draw_arrivals, running
+from ..random._arrivals import draw_arrivals
 from ..random._gamma import draw_log_gamma
 from ..random._implicit import at_fixed_level
-from ..random._loops import rejection
+from ..random._loops import rejection_chain
 from ..random._stream import Stream, to_exponential
 from ..special._elementwise import map_elements
 from ..special._regularized import gamma_tails
@@ -83,16 +86,9 @@ class Rejection(Method):
 
     def _draw(self, stream: Stream, shape: Array, n: int) -> Draw:
         fixed = lax.stop_gradient(shape)
-
-        def next_record(last: Array, k: Array) -> tuple[Array, Array]:
-            record = rejection(
-                _propose, stream.fork(k), (fixed, last), valid=~jnp.isnan(last), max_tries=2000
-            )
-            return record, record
-
         first = _to_position(draw_log_gamma(stream.fork(0), fixed))
-        later = lax.scan(next_record, first, jnp.arange(1, n, dtype=np.int32))[1]
-        return _differentiable(shape, jnp.concatenate([first[None], later]))
+        positions = rejection_chain(partial(_propose, fixed), stream, first, n, max_tries=2000)
+        return _differentiable(shape, positions)
 
 
 def _to_position(log_x: Array) -> Array:
@@ -115,8 +111,7 @@ def _differentiable(shape: Array, positions: Array) -> Draw:
     return Draw(*_from_position(at_fixed_level(lambda p: map_elements(level, shape, p), positions)))
 
 
-def _propose(stream: Stream, parameters: tuple[Array, Array]) -> tuple[Array, Array]:
-    shape, last = parameters
+def _propose(shape: Array, stream: Stream, last: Array) -> tuple[Array, Array]:
     length, level = stream.uniforms(2, shape.dtype)
     small, large = _propose_for_small(shape, last, length), _propose_for_large(shape, last, length)
     position, penalty = (jnp.where(shape <= 1, *pair) for pair in zip(small, large, strict=True))
@@ -184,9 +179,8 @@ class Direct(Method):
             lanes = jnp.full(_OBSERVATIONS_A_ROUND, inputs[0])
             return self._observe(Stream(stream.key0, stream.key1, lanes), inputs[1], n)
 
-        # One sequence at a time: side by side, all would wait for the unluckiest.
         shapes = jnp.broadcast_to(lax.stop_gradient(shape), stream.lane.shape)
-        logs, times = lax.map(observe, (stream.lane, shapes))
+        logs, times = map_rows(observe, (stream.lane, shapes), 128 * _OBSERVATIONS_A_ROUND)
         return _differentiable(shape, _to_position(logs.T))._replace(log_times=jnp.log(times.T))
 
     def _observe(self, stream: Stream, shape: Array, n: int) -> tuple[Array, Array]:

@@ -17,8 +17,10 @@ from ..random._stream import Stream
 from ._continuation import is_singular
 from ._sampler import in_blocks
 
-_FEW_ROUNDS = 128
-"""Up to this many rounds, stragglers waste far less time than a loop for them takes to compile."""
+_FEW_ROUNDS, _FEW_LANES = 128, 2**12
+"""Up to this much work, stragglers waste far less time than a loop for them takes to compile."""
+_SPARE_CELLS = 4
+"""An interval may turn out to have several cells, so a small batch draws this many at once."""
 
 
 class Survey(NamedTuple):
@@ -111,8 +113,8 @@ def jump_cells(model: Model, edges: Array) -> tuple[Array, Array, Array]:
 
 
 def sum_cells(
-    draw: Callable[[Stream, Any], Array],
-    describe: Callable[[Array], tuple[Any, Array]],
+    draw: Callable[[Stream, Any], Any],
+    describe: Callable[[Array], tuple[Any, Array | None]],
     count: Array | int,
     stream: Stream,
     edges: Array,
@@ -120,17 +122,18 @@ def sum_cells(
 ) -> Array:
     """Add `draw(stream, cell)` of each of `count` cells to its interval, for every lane.
 
-    `describe(indices)` gives those cells' parameters and their intervals. A static bound
-    `most` on the count lets more cells share a round.
+    `describe(indices)` gives those cells' parameters and their intervals. If it gives None for the
+    intervals, `draw` returns one beside each value. A static bound `most` on the count lets more
+    cells share a round.
     """
     intervals = len(edges) - 1
 
     def on_block(stream: Stream) -> Array:
         paths = stream.lane.size
         # Few paths take several cells a round, to fill the vector units. Many take one, as scalars.
-        room = tuning().lanes_a_round
-        width = int(np.clip(room // paths, 1, max(intervals, most, 4)))
-        brief = paths <= room and intervals <= _FEW_ROUNDS * width
+        likely = max(intervals, most, min(tuning().spare_lanes // paths, _SPARE_CELLS))
+        width = int(np.clip(tuning().lanes_a_round // paths, 1, likely))
+        brief = paths <= _FEW_LANES // width and intervals <= _FEW_ROUNDS * width
 
         def spread(leaf: Array) -> Array:
             return leaf[0] if width == 1 else jnp.repeat(leaf, paths)
@@ -139,9 +142,13 @@ def sum_cells(
             index = round_index.astype(np.int32) * width + lax.iota(np.int32, width)
             cells, owners = describe(jnp.minimum(index, count - 1))
             lanes = Stream(stream.key0, stream.key1, jnp.tile(stream.lane, width), brief)
-            draws = draw(lanes.fork(spread(index)), jax.tree.map(spread, cells))
-            owners = jnp.where(index < count, owners, intervals)
-            return totals.at[owners].add(draws.reshape(width, paths), mode="drop")
+            drawn = draw(lanes.fork(spread(index)), jax.tree.map(spread, cells))
+            if owners is not None:
+                owners = jnp.where(index < count, owners, intervals)
+                return totals.at[owners].add(drawn.reshape(width, paths), mode="drop")
+            values, owners = (leaf.reshape(width, paths) for leaf in drawn)
+            owners = jnp.where((index < count)[:, None], owners, intervals)
+            return totals.at[owners, lax.iota(np.int32, paths)[None]].add(values, mode="drop")
 
         totals = jnp.zeros((intervals, paths), edges.dtype)
         return lax.fori_loop(jnp.int32(0), jnp.int32((count + width - 1) // width), add, totals)

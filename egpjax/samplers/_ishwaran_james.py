@@ -3,18 +3,18 @@
 from typing import Any, Self
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from .._model import Model
 from .._numerics.checks import require_size
+from .._numerics.tables import count_below
 from .._numerics.trees import pytree, static
 from ..random._gamma import draw_scaled_gamma
 from ..random._stream import Stream
-from ._cells import faults
+from ._cells import faults, sum_cells
 from ._continuation import continuation, log_rate_of_jump, origin_failure
-from ._sampler import NOT_POSITIVE, Sampler, in_blocks
+from ._sampler import NOT_POSITIVE, Sampler
 
 
 @pytree
@@ -51,21 +51,16 @@ class IshwaranJames(Sampler):
         fault = faults(model, edges).sum()
         total = jnp.maximum(values[-1] - values[0], 0) + fault
 
-        def on_block(stream: Stream) -> Array:
-            lanes = lax.iota(np.int32, stream.lane.size)
+        def draw(stream: Stream, _: None) -> Any:
+            when, size = stream.split(2)
+            growth = total * when.uniform(edges.dtype)
+            value = values[0] + growth
+            time = model.event_time(value, edges[0], edges[-1])
+            log_rate = log_rate_of_jump(model, origin, time, growth)
+            jump = jnp.where(total == 0, 0, draw_scaled_gamma(size, total / self.terms, -log_rate))
+            return jump if len(edges) == 2 else (jump, count_below(values[1:-1], value))
 
-            def add(index: Array, totals: Array) -> Array:
-                when, size = stream.fork(index).split(2)
-                growth = total * when.uniform(edges.dtype)
-                value = values[0] + growth
-                time = model.event_time(value, edges[0], edges[-1])
-                log_rate = log_rate_of_jump(model, origin, time, growth)
-                jump = draw_scaled_gamma(size, total / self.terms, -log_rate)
-                if len(edges) == 2:
-                    return totals + jnp.where(total == 0, 0, jump)[None]
-                owners = jnp.searchsorted(values[1:-1], value)
-                return totals.at[owners, lanes].add(jnp.where(total == 0, 0, jump))
+        def describe(index: Array) -> tuple[None, Array | None]:
+            return None, jnp.zeros_like(index) if len(edges) == 2 else None
 
-            return lax.fori_loop(0, self.terms, add, jnp.full((len(edges) - 1, lanes.size), fault))
-
-        return in_blocks(on_block, stream)
+        return sum_cells(draw, describe, self.terms, stream, edges, most=self.terms) + fault

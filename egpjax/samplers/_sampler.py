@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from .._model import Model
+from .._numerics.elementary import Pair
+from .._numerics.recurrences import in_order, linear_recurrence
 from .._numerics.tuning import tuning
 from ..inversion._contour import log_values
 from ..inversion._interpolant import MANY
@@ -86,17 +88,17 @@ def _implicit_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 def accumulate(increments: Array) -> Array:
     """Sums along the first axis that never decrease, compensated so that small steps count."""
 
-    def add(carry: tuple[Array, Array], step: Array) -> tuple[tuple[Array, Array], Array]:
-        total, owed = carry
-        due = step + owed
-        following = jnp.where(step == 0, total, jnp.maximum(total + due, total))
-        return (
-            following,
-            jnp.where(jnp.isfinite(following), due - (following - total), 0),
-        ), following
+    def add(state: Pair, step: Pair) -> Pair:
+        total, owed = state
+        due = step[0] + (owed + step[1])
+        following = jnp.where(step[0] == 0, total, jnp.maximum(total + due, total))
+        return following, jnp.where(jnp.isfinite(following), due - (following - total), 0)
 
+    if len(increments) == 1:
+        return increments
     zero = jnp.zeros(increments.shape[1:], increments.dtype)
-    return increments if len(increments) == 1 else lax.scan(add, (zero, zero), increments)[1]
+    steps = increments, jnp.zeros(len(increments), increments.dtype)
+    return in_order(linear_recurrence(add, lambda end, _: end, (zero, zero), steps)[0], increments)
 
 
 accumulate.defjvps(lambda tangent, *_: tangent if len(tangent) == 1 else tangent.cumsum(0))

@@ -8,19 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics.blocks import flatten_batch, map_blocks
+from .._numerics.blocks import block_for, flatten_batch, map_blocks
 from .._numerics.checks import require
 from .._numerics.elementary import log
 from .._numerics.roots import find_root
-
-# The loops pass over their arrays many times, so a block should stay in cache.
-_BLOCK = 2**12
 
 
 def map_elements(function: Callable[..., Any], *arrays: Array) -> Any:
     """An elementwise `function` of arrays that broadcast, a block at a time."""
     shape = np.broadcast_shapes(*(np.shape(array) for array in arrays))
-    flat = map_blocks(function, *flatten_batch(arrays, shape), block=_BLOCK)
+    # The loops pass over their arrays many times, so on a CPU a block should stay in cache.
+    flat = map_blocks(function, *flatten_batch(arrays, shape), block=block_for(2**12, 256))
     return jax.tree.map(lambda leaf: leaf.reshape(shape), flat)
 
 

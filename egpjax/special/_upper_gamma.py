@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from .._numerics.checks import require
 from .._numerics.elementary import log, log1p
 from .._numerics.trees import as_floats
+from .._numerics.tuning import tuning
 from ._elementwise import (
     map_elements,
     require_argument,
@@ -104,7 +105,7 @@ def _series_by_recurrence(a: Array, x: Array, log_x: Array) -> Array:
         return jnp.where(k <= steps, (decay - x * scaled) / (k - top), scaled), None
 
     orders = np.arange(1, -_LOWEST_BY_SERIES, dtype=x.dtype)
-    return lax.scan(descend, upper_series(top, x, log_x), orders)[0]
+    return lax.scan(descend, upper_series(top, x, log_x), orders, unroll=tuning().unroll)[0]
 
 
 def invert_upper_gamma(a: Array, log_y: Array, any_order: bool = False) -> Array:
