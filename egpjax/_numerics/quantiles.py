@@ -22,10 +22,15 @@ def quantile(law: Any, q: Array, upper: bool) -> Array:
         x = _point(origin, offset)
         return _residual(law._evaluate(x), x, offset, *targets)
 
+    def differentiated(offset: Array) -> Array:
+        # At a bound the law is level, and 0 / 0 there would spoil the other elements' gradient.
+        stuck = jnp.logical_or(*_at_bounds(offset, *bounds))
+        return jnp.where(stuck, offset, with_slope(jnp.where(stuck, 0, offset))[0])
+
     if is_eager(law, q):
         offset = search_root(with_slope, zero, *bounds)
     else:
-        offset = find_root(lambda y: with_slope(y)[0], zero, *bounds, with_slope=with_slope)
+        offset = find_root(differentiated, zero, *bounds, with_slope=with_slope)
     return _with_limits(law, q, side, origin, offset, *bounds)
 
 
@@ -84,13 +89,18 @@ def _residual(
     return jnp.where(flat, level, value), jnp.where(flat | blurred, np.nan, slope)
 
 
+def _at_bounds(offset: Array, lowest: Array, highest: Array) -> tuple[Array, Array]:
+    return offset <= lowest + 1e-3, offset >= highest - 1e-3
+
+
 @compiled(quick=is_small)
 def _with_limits(
     law: Any, q: Array, upper: Array, origin: Array, offset: Array, lowest: Array, highest: Array
 ) -> Array:
     # Below the smallest float the answer is 0; that includes every quantile of an atom at 0.
-    x = jnp.where(offset >= highest - 1e-3, np.inf, _point(origin, offset))
-    x = jnp.where(offset <= lowest + 1e-3, 0, x)
+    vanishes, endless = _at_bounds(offset, lowest, highest)
+    x = jnp.where(endless, np.inf, _point(origin, jnp.where(endless, 0, offset)))
+    x = jnp.where(vanishes, 0, x)
     edge = jnp.where(jnp.where(upper, q == 0, q == 1) & ~jnp.asarray(law._is_zero()), np.inf, 0)
     inside = (q > 0) & (q < 1)
     return jnp.where((q >= 0) & (q <= 1) & ~jnp.isnan(x), jnp.where(inside, x, edge), np.nan)

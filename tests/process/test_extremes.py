@@ -168,6 +168,22 @@ def test_a_quantile_that_underflows_spoils_no_gradient(dtype):
     np.testing.assert_allclose(slope, -value / 2, 1e-4)
 
 
+@pytest.mark.extra
+def test_a_quantile_that_is_infinite_spoils_no_gradient(dtype):
+    """A life depends on the rate and the threshold through their product."""
+
+    def first(k, threshold, p):
+        process = E(lambda t: 3.9 * (t + 0.08) ** p, lambda t: k * (t + 0.18) ** 2.401)
+        quantiles = process.lifetime(threshold).ppf(np.array([0.01, 0.99], dtype))
+        return quantiles[0], quantiles[1]
+
+    numbers = np.array([7.483e-5, 1114659, 2.293], dtype)
+    slopes, second = jax.jit(jax.grad(first, range(3), has_aux=True))(*numbers)
+    in_rate, in_threshold, in_exponent = np.array(slopes) * numbers
+    assert second == np.inf and in_threshold > 0 > in_exponent
+    np.testing.assert_allclose(in_rate, in_threshold, 1e-2)
+
+
 def test_a_limit_that_is_approached_slowly(dtype):
     """With a = t and b = (1 + t)^1.1, a tenth of the mean wear comes after t = 1e10."""
     life = E(1.0, Power(1.0, 1.1, 1.0)).lifetime(10.0)
