@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._numerics.checks import require, require_size
+from ._numerics.checks import is_finite, require, require_size
 from ._numerics.compiling import compiled, is_small
 from ._numerics.elementary import by_precision, is_extreme, log
 from ._numerics.functions import apply_scalar, as_traced
@@ -48,7 +48,7 @@ class Model:
     def build(cls, shape: Any, rate: Any, breaks: Any, panels: int, dtype: np.dtype) -> "Model":
         """Cast and check the curves, and trace whatever else is callable."""
         (breaks,) = as_floats(breaks, dtype=dtype)
-        require("breaks", breaks, np.isfinite, "finite")
+        require("breaks", breaks, is_finite, "finite")
         shape, rate = _prepare("shape", shape, dtype), _prepare("rate", rate, dtype)
         regular = _is_known_regular(rate, dtype)
         return cls(shape, rate, breaks, require_size("panels", panels), regular)

@@ -5,7 +5,6 @@ A curve is a callable pytree: its fields are parameters that can be differentiat
 """
 
 import dataclasses
-from functools import partial
 from typing import Any, ClassVar, Literal, Self, dataclass_transform
 
 import jax
@@ -15,7 +14,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ._numerics import elementary
-from ._numerics.checks import require
+from ._numerics.checks import is_finite, require
+from ._numerics.compiling import compiled
 from ._numerics.tables import count_below
 from ._numerics.trees import as_floats, is_concrete, pytree
 
@@ -118,10 +118,10 @@ class _Formula(Curve):
                     f"{label} must be one number, got shape {np.shape(value)}. "
                     "Use jax.vmap for a batch of processes."
                 )
-            require(label, value, np.isfinite, "finite")
+            require(label, value, is_finite, "finite")
 
 
-@partial(jax.jit, inline=True)
+@compiled("t")
 def _evaluate(curve: _Formula, t: Array) -> Array:
     """Inlined, so that the logarithm of a curve that is built on this one can be read off."""
     return curve._at(t)
@@ -319,7 +319,7 @@ class _Piecewise(_Formula):
                 f"{name} needs a vector of knots and a value for each{more}, "
                 f"got shapes {knots} and {values}."
             )
-        require(f"{name}.values", self.values, np.isfinite, "finite")
+        require(f"{name}.values", self.values, is_finite, "finite")
         require(
             f"{name}.knots", self.knots, lambda k: np.diff(k, prepend=-np.inf) > 0, "increasing"
         )

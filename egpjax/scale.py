@@ -149,9 +149,7 @@ def sample(draw: Draw, key: Array, count: int, mesh: Mesh) -> Any:
             f"count must be below 2**31 and a multiple of the {mesh.size} devices, got {count}."
         )
     draws = _sample(draw, key, count, mesh)
-    if is_concrete(draws):
-        local = [shard.data for leaf in jax.tree.leaves(draws) for shard in leaf.addressable_shards]
-        refuse_nan(local, _NO_RESULT)
+    refuse_nan(draws, _NO_RESULT)
     return draws
 
 
@@ -205,12 +203,12 @@ def _log_likelihood(parts: Parts, shares: Rows, mesh: Mesh) -> Array:
 
 
 def _on_each(function: Callable[..., Any], mesh: Mesh, in_specs: Any) -> Any:
-    """The loops inside have lengths that differ by device, which JAX's own check cannot follow."""
+    """Unchecked, since a user's `draw` may have loops of its own."""
     automatic = Mesh(mesh.devices, mesh.axis_names)
-    return jax.shard_map(
-        function,
-        mesh=automatic,
-        in_specs=in_specs,
-        out_specs=PartitionSpec(mesh.axis_names),
-        check_vma=False,
+    out_specs = PartitionSpec(mesh.axis_names)
+    mapped = jax.shard_map(
+        function, mesh=automatic, in_specs=in_specs, out_specs=out_specs, check_vma=False
     )
+    if explicit := jax.sharding.get_abstract_mesh().explicit_axes:
+        return jax.sharding.auto_axes(mapped, axes=explicit, out_sharding=PartitionSpec(explicit))
+    return mapped

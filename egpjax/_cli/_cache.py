@@ -28,6 +28,7 @@ from jax.experimental.serialize_executable import deserialize_and_load, serializ
 from .. import __version__
 from .._numerics.compiling import supplied_by
 from .._numerics.tuning import tuning
+from ._threads import working_device
 
 MAX_BYTES = 200_000_000
 _SUFFIX = "-cache"
@@ -66,7 +67,7 @@ class _Executables:
 
 def _circumstances() -> str:
     """All that decides an executable, apart from the call itself."""
-    package, device = Path(__file__).parents[1], jax.local_devices()[0]
+    package, device = Path(__file__).parents[1], working_device()
     return _digest(
         [
             [path.read_bytes() for path in sorted(package.rglob("*.py"))],
@@ -104,10 +105,11 @@ def _digest(value: Any) -> str:
 def _load(entry: Path) -> jax.stages.Compiled | None:
     """None if the entry is missing or damaged, which zlib's checksum shows before it is run."""
     try:
-        name, *parts = pickle.loads(zlib.decompress(entry.read_bytes()))
+        name, program, inputs, outputs = pickle.loads(zlib.decompress(entry.read_bytes()))
         if name != entry.name:
             return None
-        executable = deserialize_and_load(*parts, execution_devices=jax.local_devices()[:1])  # type: ignore[misc]
+        device = working_device()
+        executable = deserialize_and_load(program, inputs, outputs, device.client, [device])
     except Exception:
         return None
     with suppress(OSError):

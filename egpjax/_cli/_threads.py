@@ -1,18 +1,30 @@
-"""Work that the command does on a second thread, and the setting that each thread needs."""
+"""Work that the command does on a second thread, and the settings that each thread needs."""
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from contextvars import copy_context
+from typing import Any
 
 import jax
 import jax.experimental
 
+from .._numerics.tuning import default_platform
 
-def in_float64() -> AbstractContextManager[None]:
+
+@contextmanager
+def in_float64() -> Iterator[None]:
     """For this thread alone."""
     # Older versions of JAX keep it under experimental.
-    return vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"](True)
+    enable_x64 = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
+    with enable_x64(True), jax.default_device(working_device()):
+        yield
+
+
+def working_device() -> Any:
+    """A TPU is passed over, since its float64 has only the range of float32."""
+    platform = default_platform()
+    return jax.local_devices(backend="cpu" if platform == "tpu" else platform)[0]
 
 
 @contextmanager

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .control import cond
 from .tuning import tuning
 
 
@@ -114,7 +115,7 @@ def when_any(needed: Any, update: Callable[[Any], Any], state: Any) -> Any:
 
     Under `vmap` a plain `cond` would always run it; this one asks the whole batch.
     """
-    return lax.cond(any_in_batch(jnp.asarray(needed)), update, lambda state: state, state)
+    return cond(any_in_batch(jnp.asarray(needed)), update, lambda state: state, state)
 
 
 def stored(x: jax.Array) -> jax.Array:
@@ -128,4 +129,4 @@ def stored(x: jax.Array) -> jax.Array:
 def apart(always: jax.Array, compute: Callable[[], Any], otherwise: Any) -> Any:
     """`compute()` in loops of its own. Fused with a gather, it would not be vectorised, and fused
     into each consumer, it would be repeated. A conditional is the one boundary XLA respects."""
-    return lax.cond(always, compute, lambda: otherwise) if tuning().splits_loops else compute()
+    return cond(always, compute, lambda: otherwise) if tuning().splits_loops else compute()

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -11,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from .checks import is_nonnegative, is_positive, refuse_nan, require
+from .compiling import compiled
 from .law import Law
 from .trees import as_floats, float_dtype
 
@@ -105,7 +105,7 @@ class CheckedLaw(Checked, Law):
     """A `Law` that takes its checks from `Checked`."""
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@compiled("method", "sizes")
 def _compiled(method: Callable[..., Any], sizes: Any, model: Checked, *arguments: Any) -> Any:
     valid = model._valid()
     result = method(model._spoiled(), *arguments, **dict(sizes))

@@ -8,12 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .placement import any_holds, is_remote
 from .trees import is_concrete
 
 
-def require(name: str, value: Any, holds: Callable[[np.ndarray], Any], must_be: str) -> None:
-    """Raise "`name` must be `must_be`, got ..." if a concrete value fails the test."""
+def require(name: str, value: Any, holds: Callable[[Any], Any], must_be: str) -> None:
+    """Raise "`name` must be `must_be`, got ..." if a concrete value fails the test.
+
+    The test must also work on an array that stays on its device, so it may use operators only.
+    """
     if not is_concrete(value):
+        return
+    if is_remote(value) and not any_holds(value, lambda x: ~holds(x)):
         return
     value = np.asarray(value)
     with np.errstate(all="ignore"):
@@ -33,7 +39,7 @@ def require_nonnegative(name: str, value: Any) -> None:
 
 
 def require_number(name: str, value: Any) -> None:
-    require(name, value, lambda x: ~np.isnan(x), "a number")
+    require(name, value, is_number, "a number")
 
 
 def require_probability(name: str, value: Any) -> None:
@@ -61,20 +67,26 @@ def require_times(times: Any) -> None:
             "Use jax.vmap for several grids."
         )
     require_nonnegative("times", times)
-    if is_concrete(times):
-        grid = np.atleast_1d(np.asarray(times))
-        falls = np.flatnonzero(np.diff(grid) < 0)
-        if falls.size:
-            raise ValueError(
-                f"times must be sorted, got {grid[falls[0]]} before {grid[falls[0] + 1]}. "
-                "Sort them first."
-            )
+    if is_concrete(times) and np.ndim(times) and any_holds(times, lambda t: t[1:] < t[:-1]):
+        grid = np.asarray(times)
+        fall = np.argmax(np.diff(grid) < 0)
+        raise ValueError(
+            f"times must be sorted, got {grid[fall]} before {grid[fall + 1]}. Sort them first."
+        )
 
 
 def are_valid_times(times: jax.Array) -> jax.Array:
     """The traced counterpart of `require_times`."""
     grid = jnp.atleast_1d(times)
     return jnp.all(is_nonnegative(grid)) & jnp.all(grid[1:] >= grid[:-1])
+
+
+def is_number(value: Any) -> Any:
+    return value == value
+
+
+def is_finite(value: Any) -> Any:
+    return abs(value) < np.inf
 
 
 def is_positive(value: Any) -> Any:
@@ -107,10 +119,14 @@ def draw_shape(shape: int | Sequence[int] | None, *parameters: Any) -> tuple[int
 
 def has_nan(result: Any) -> bool:
     """Whether a result is concrete and holds a NaN."""
-    # The minimum finds a NaN without a temporary the size of the result.
-    return is_concrete(result) and any(
-        np.isnan(np.min(np.real(np.asarray(leaf)), initial=0)) for leaf in jax.tree.leaves(result)
-    )
+
+    def in_leaf(leaf: Any) -> bool:
+        if is_remote(leaf):
+            return any_holds(leaf, jnp.isnan)
+        # The minimum finds a NaN without a temporary the size of the result.
+        return np.isnan(np.min(np.real(np.asarray(leaf)), initial=0))
+
+    return is_concrete(result) and any(map(in_leaf, jax.tree.leaves(result)))
 
 
 def refuse_nan(result: Any, message: str) -> None:

@@ -14,7 +14,9 @@ from typing import Any
 
 import jax
 
+from .sharding import shardable
 from .trees import is_eager
+from .tuning import default_platform
 
 _FEW_ELEMENTS = 4096
 
@@ -52,7 +54,7 @@ def compiled(
     """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        optimised = jax.jit(function, static_argnames=static)
+        optimised = jax.jit(shardable(function), static_argnames=static)
         options = quick_options() | {"xla_backend_optimization_level": level}
         hasty = jax.jit(function, static_argnames=static, compiler_options=options)
 
@@ -61,7 +63,7 @@ def compiled(
             supplier = _supplier.get()
             if not (quick or supplier) or not is_eager(arguments, keywords):
                 return optimised(*arguments, **keywords)
-            hurry = quick and jax.default_backend() == "cpu" and quick(*arguments, **keywords)
+            hurry = quick and default_platform() == "cpu" and quick(*arguments, **keywords)
             if level and jax.config.values.get("jax_disable_most_optimizations"):
                 hurry = False  # The level would override the user's lower one.
             jitted = hasty if hurry else optimised

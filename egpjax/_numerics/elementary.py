@@ -17,12 +17,12 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from .blocks import stored
+from .exponents import SQRT_HALF, split_exponent, two_to_the
 
 Number = TypeVar("Number", int, float)
 Pair = tuple[Array, Array]
 """The real and imaginary parts of a complex array. XLA does not vectorise complex arithmetic."""
 
-_SQRT_HALF = math.sqrt(0.5)
 _TAN_EIGHTH = math.tan(math.pi / 8)
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 # B_2k / (2k (2k - 1)), the coefficients of Stirling's series.
@@ -68,17 +68,7 @@ def economize(series: Sequence[float], lower: float, upper: float, terms: int) -
 @cache
 def _log_coefficients(terms: int) -> list[float]:
     series = [(-1) ** (k + 1) / (k + 2) for k in range(44)]
-    return economize(series, _SQRT_HALF - 1, 2 * _SQRT_HALF - 1, terms)
-
-
-def _split_exponent(x: Array) -> tuple[Array, Array]:
-    """k and f with x = 2^k (1 + f) and 1 + f in [√½, √2)."""
-    integer = np.dtype(f"int{8 * x.dtype.itemsize}")
-    mantissa_bits = integer.type(jnp.finfo(x.dtype).nmant)
-    bits = lax.bitcast_convert_type(x, integer)
-    exponent = (bits - np.asarray(_SQRT_HALF, x.dtype).view(integer)) >> mantissa_bits
-    mantissa = lax.bitcast_convert_type(bits - (exponent << mantissa_bits), x.dtype)
-    return exponent.astype(np.int32).astype(x.dtype), mantissa - 1
+    return economize(series, SQRT_HALF - 1, 2 * SQRT_HALF - 1, terms)
 
 
 def _log1pmx_near_zero(f: Array) -> Array:
@@ -91,8 +81,8 @@ def _with_log_limits(x: Array, value: Array) -> Array:
 
 
 def _reduce_one_plus(x: Array) -> tuple[Array, Array, Array]:
-    """`_split_exponent` of 1 + x that keeps all the digits of a small x."""
-    exponent, fraction = _split_exponent(1 + x)
+    """`split_exponent` of 1 + x that keeps all the digits of a small x."""
+    exponent, fraction = split_exponent(1 + x)
     near = exponent == 0
     return exponent, jnp.where(near, x, fraction), near
 
@@ -102,7 +92,7 @@ def log_of_positive(x: Array) -> Array:
     """The bare logarithm, for hot loops: x must be positive and finite. Not differentiable."""
     if x.dtype == np.float32:
         return jnp.log(x)
-    exponent, fraction = _split_exponent(x)
+    exponent, fraction = split_exponent(x)
     return exponent * math.log(2) + (fraction + _log1pmx_near_zero(fraction))
 
 
@@ -132,7 +122,7 @@ log1p.defjvps(lambda dx, _, x: dx / (1 + x))
 @jax.jit
 def log_near_one(x: Array, excess: Array) -> Array:
     """log x for a positive x, with the digits of `excess` = x − 1 where that is small."""
-    exponent, fraction = _split_exponent(x)
+    exponent, fraction = split_exponent(x)
     fraction = jnp.where(exponent == 0, excess, fraction)
     return exponent * math.log(2) + (fraction + _log1pmx_near_zero(fraction))
 
@@ -216,7 +206,7 @@ def power(x: Array, p: Array) -> Array:
     if _is_short(x, p):
         return jnp.where((x >= 0) & (p == p), jnp.power(x, p), np.nan)
     regular = (x > 0) & (x < np.inf)
-    exponent, fraction = _split_exponent(jnp.where(regular, x, 1))
+    exponent, fraction = split_exponent(jnp.where(regular, x, 1))
     # The leading bits of p times the exponent of x is exact, and so is its whole part.
     leading = jnp.round(p * 1024) * (1 / 1024)
     whole = jnp.round(leading * exponent)
@@ -224,7 +214,7 @@ def power(x: Array, p: Array) -> Array:
     body = jnp.exp(rest * math.log(2) + p * (fraction + _log1pmx_near_zero(fraction)))
     half = jnp.floor(whole * 0.5)
     limit = jnp.where(p == 0, 1, jnp.where((x == 0) == (p > 0), 0, np.inf))
-    value = body * _two_to_the(half) * _two_to_the(whole - half)
+    value = body * two_to_the(half) * two_to_the(whole - half)
     return jnp.where(regular, value, jnp.where((x >= 0) & (p == p), limit, np.nan))
 
 
@@ -255,7 +245,7 @@ power.defjvp(_power_jvp, symbolic_zeros=True)
 @jax.jit
 def scaled_power(factor: Any, x: Array, p: Array) -> Array:
     """factor × x^p, also where the power alone would leave the floats."""
-    bits = lax.stop_gradient(p) * _split_exponent(lax.stop_gradient(x))[0]
+    bits = lax.stop_gradient(p) * split_exponent(lax.stop_gradient(x))[0]
     halved = (jnp.abs(bits) > 0.75 * jnp.finfo(x.dtype).maxexp) & (x > 0)
     part = power(x, jnp.where(halved, p / 2, p))
     return factor * part * jnp.where(halved, part, 1)
@@ -290,15 +280,7 @@ def power_of_two_near(x: Array, p: float = 1) -> Array:
     """Near x^p, for a positive x: a factor by which scaling is exact. Its inverse is a normal
     float too."""
     most = -jnp.finfo(x.dtype).minexp - 1
-    return _two_to_the(jnp.clip(p * _split_exponent(x)[0], -most, most))
-
-
-def _two_to_the(whole: Array) -> Array:
-    limits = jnp.finfo(whole.dtype)
-    integer = np.dtype(f"int{limits.bits}")
-    biased = jnp.clip(whole, limits.minexp, limits.maxexp - 1) + (limits.maxexp - 1)
-    bits = biased.astype(np.int32).astype(integer) << integer.type(limits.nmant)
-    return lax.bitcast_convert_type(bits, whole.dtype)
+    return two_to_the(jnp.clip(p * split_exponent(x)[0], -most, most))
 
 
 @jax.custom_jvp

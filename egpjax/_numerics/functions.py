@@ -1,6 +1,7 @@
 """A user's plain function as a pytree, so that what it closes over is passed, not baked in."""
 
 import hashlib
+import weakref
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -9,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from .replay import replay
+from .sharding import axes_of
 from .trees import is_concrete, pytree, static
 
 
@@ -18,18 +21,26 @@ class _Program:
 
     def __init__(self, function: Callable[..., Any], jaxpr: core.Jaxpr, layout: Any) -> None:
         self.jaxpr, self.layout = jaxpr, layout
-        self._function = function
+        self._function = _weakly(function)
         self.fingerprint = str(jaxpr).encode() + digest(_built_in(jaxpr))
 
     def __hash__(self) -> int:
         return hash(self.fingerprint)
 
     def __eq__(self, other: object) -> bool:
-        return (
+        return self is other or (
             isinstance(other, _Program)
-            and self._function is other._function
+            and self._function() is other._function() is not None
             and self.fingerprint == other.fingerprint
         )
+
+
+def _weakly(function: Callable[..., Any]) -> Callable[[], Any]:
+    """A program outlives its call in JAX's caches, and the function may close over a tracer."""
+    try:
+        return weakref.ref(function)
+    except TypeError:
+        return lambda: function
 
 
 def _built_in(jaxpr: core.Jaxpr) -> Iterator[Any]:
@@ -63,7 +74,11 @@ class Traced:
 
     def __call__(self, *arguments: Any) -> Any:
         closed = core.ClosedJaxpr(self.program.jaxpr, self.constants)
-        results = core.jaxpr_as_fun(closed)(*jax.tree.leaves(arguments))
+        leaves = jax.tree.leaves(arguments)
+        if not jax.sharding.get_abstract_mesh().empty:
+            results = replay(axes_of((leaves, self.constants)), closed, *leaves)
+        else:
+            results = core.jaxpr_as_fun(closed)(*leaves)
         return jax.tree.unflatten(self.program.layout, results)
 
 

@@ -16,6 +16,7 @@ from .blocks import when_any
 from .checks import as_shape, has_nan, require_number, require_probability
 from .compiling import compiled, is_small
 from .error_estimate import ErrorEstimate, estimate_errors, nudge
+from .placement import any_holds
 from .quantiles import exponential, quantile
 from .stages import array_module, flatten, map_padded, padded_length, staged, unflatten
 from .trees import as_floats, is_concrete, is_eager
@@ -224,7 +225,7 @@ class Law:
 
 def may_be_infinite(x: ArrayLike) -> bool:
     """What happens at infinity is slow to compile, so it waits until it is asked for."""
-    return not is_concrete(x) or bool(np.any(np.asarray(x) == np.inf))
+    return not is_concrete(x) or any_holds(x, lambda x: x == np.inf)
 
 
 @compiled("name")

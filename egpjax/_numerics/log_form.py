@@ -14,7 +14,15 @@ from jax.extend import core
 
 from .steady import EXPONENTS, every_value, read
 
-_SAME_SIZE = ("convert_element_type", "neg", "abs", "reshape", "squeeze", "broadcast_in_dim")
+_SAME_SIZE = (
+    "convert_element_type",
+    "neg",
+    "abs",
+    "reshape",
+    "squeeze",
+    "broadcast_in_dim",
+    "pvary",
+)
 
 
 def log_magnitude(function: Callable[[Array], Array], x: Array) -> Array:

@@ -17,7 +17,9 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from .blocks import any_in_batch, stored, when_any
+from .control import scan, while_loop
 from .elementary import power_of_two_near
+from .placement import any_holds
 from .trees import is_eager
 
 _MAX_DIRECTIONS = 16
@@ -46,7 +48,7 @@ def repeat(
     """
     if is_eager(state):
         for k in np.arange(bound, dtype=np.int32):
-            if not np.asarray(pending(k, state)).any():
+            if not any_holds(pending(k, state)):
                 break
             state = step(k, state)
         return state
@@ -56,8 +58,8 @@ def repeat(
             return when_any(pending(k, state), lambda state: step(k, state), state), None
 
         rounds = lax.iota(np.int32, bound)
-        return lax.scan(jax.checkpoint(visit, prevent_cse=False), state, rounds)[0]
-    return lax.while_loop(
+        return scan(jax.checkpoint(visit, prevent_cse=False), state, rounds)[0]
+    return while_loop(
         lambda carry: (carry[0] < bound) & any_in_batch(pending(*carry)),
         lambda carry: (carry[0] + 1, step(*carry)),
         (np.int32(0), state),

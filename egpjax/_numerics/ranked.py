@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from .checked import Domain
-from .checks import require
+from .checks import is_number, require
 
 
 def is_rank(rank: Any) -> Any:
@@ -25,7 +25,7 @@ def require_rank(name: str, rank: Any) -> None:
 def require_sequence(name: str, values: Array, least: int = 1) -> None:
     if values.ndim == 0 or values.shape[-1] < least:
         raise ValueError(f"{name} must hold its values on a last axis, got shape {values.shape}.")
-    require(name, values, lambda x: ~np.isnan(x), "numbers")
+    require(name, values, is_number, "numbers")
 
 
 def on_ordered(

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .control import scan, short_scan
 from .tuning import tuning
 
 
@@ -24,7 +25,7 @@ def running(combine: Callable[[Any, Any], Any], values: Any, axis: int = 0) -> A
     return jax.tree.map(
         lambda head, tail: jnp.moveaxis(jnp.concatenate([head[None], tail]), 0, axis),
         first,
-        lax.scan(step, first, rest)[1],
+        scan(step, first, rest)[1],
     )
 
 
@@ -51,7 +52,7 @@ def linear_recurrence(
     chunk, length = tuning().chunk, len(jax.tree.leaves(inputs)[0])
 
     def in_turn(advance: Callable[[Any, Any], Any], start: Any, inputs: Any) -> tuple[Any, Any]:
-        return lax.scan(lambda *step: (advance(*step),) * 2, start, inputs, unroll=tuning().unroll)
+        return short_scan(lambda *step: (advance(*step),) * 2, start, inputs)
 
     if chunk is None or length <= 2 * chunk:
         return in_turn(advance, start, inputs)[1]

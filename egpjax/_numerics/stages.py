@@ -15,6 +15,9 @@ import numpy as np
 from jax import Array, lax
 
 from .blocks import any_in_batch, batch_size, map_blocks, when_any
+from .control import cond
+from .placement import any_holds, is_placed
+from .sharding import shardable
 from .trees import is_eager
 from .tuning import tuning
 
@@ -29,7 +32,7 @@ def staged(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        whole = jax.jit(function, static_argnames=static)
+        whole = jax.jit(shardable(function), static_argnames=static)
 
         @functools.wraps(function)
         def run(*arguments: Any, **options: Any) -> Any:
@@ -43,12 +46,7 @@ def staged(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
 def array_module(*trees: Any) -> Any:
     """NumPy where that rearranges these arrays with neither a transfer nor a compilation."""
     leaves = jax.tree.leaves(trees)
-    placed = any(
-        isinstance(leaf, jax.core.Tracer) or (isinstance(leaf, Array) and leaf.committed)
-        for leaf in leaves
-    )
-    on_device = jax.default_backend() != "cpu" and any(isinstance(x, Array) for x in leaves)
-    return jnp if placed or on_device else np
+    return jnp if any(isinstance(x, jax.core.Tracer) or is_placed(x) for x in leaves) else np
 
 
 def flatten(array: Any, shape: tuple[int, ...], trailing: int = 0) -> Any:
@@ -124,8 +122,8 @@ def if_any(
     """A staged `compute()` if any element is `needed`. An eager call with these `inputs` does not
     compile it until then."""
     if is_eager(needed, inputs):
-        return compute() if np.asarray(needed).any() else otherwise()
-    return lax.cond(any_in_batch(jnp.asarray(needed)), compute, otherwise)
+        return compute() if any_holds(needed) else otherwise()
+    return cond(any_in_batch(jnp.asarray(needed)), compute, otherwise)
 
 
 def redo_where(
@@ -137,6 +135,8 @@ def redo_where(
     traced, into blocks of a length from `least` to `most`.
     """
     if is_eager(needed, results, columns):
+        if not any_holds(needed):
+            return results
         return _redo_now(np.flatnonzero(np.asarray(needed)), compute, results, columns)
     size, rounds = needed.size, tuning().redo_rounds
     block = least if rounds is None else min(max(least, -(-size // rounds)), most)
@@ -172,8 +172,6 @@ def redo_where(
 
 
 def _redo_now(index: np.ndarray, compute: Callable[..., Any], results: Any, columns: Any) -> Any:
-    if not index.size:
-        return results
     module = array_module(results, columns)
 
     def merge(new: Any, old: Any) -> Any:

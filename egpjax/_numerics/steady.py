@@ -17,6 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 
 from .elementary import power_tangent
+from .replay import one_step
 
 EXPONENTS = {"sqrt": 0.5, "rsqrt": -0.5, "cbrt": 1 / 3, "square": 2.0}
 """Of the operations that are a fixed power."""
@@ -56,15 +57,8 @@ def _run(jaxpr: core.Jaxpr, step: Any, values: dict[Any, Any]) -> Sequence[Array
     rule = partial(_of_fixed_power, exponent) if exponent < 1 else _RULES.get(name)
     if rule and all(jnp.issubdtype(x.dtype, jnp.floating) for x in operands):
         return [_with_rule(partial(step.primitive.bind, **step.params), rule)(*operands)]
-    inputs = list(dict.fromkeys(var for var in step.invars if not isinstance(var, core.Literal)))
-    alone = jaxpr.replace(
-        constvars=[],
-        invars=inputs,
-        outvars=step.outvars,
-        eqns=[step],
-        debug_info=jaxpr.debug_info._replace(arg_names=None, result_paths=None),
-    )
-    return core.jaxpr_as_fun(core.ClosedJaxpr(alone, []))(*(values[var] for var in inputs))
+    alone, inputs = one_step(jaxpr, step)
+    return core.jaxpr_as_fun(alone)(*(values[var] for var in inputs))
 
 
 def _with_rule(operation: Callable[..., Array], rule: Callable[..., Array]) -> Callable[..., Array]:

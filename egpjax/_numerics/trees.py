@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .placement import is_placed
+
 T = TypeVar("T")
 
 
@@ -49,6 +51,8 @@ def is_concrete(*trees: Any) -> bool:
 
 def is_eager(*trees: Any) -> bool:
     """Whether a compiled function of these would give values at once, on a single device."""
+    if not jax.sharding.get_abstract_mesh().empty:
+        return False
     for leaf in jax.tree.leaves(trees):
         if isinstance(leaf, np.ndarray):
             continue
@@ -76,7 +80,11 @@ def float_dtype(*trees: Any) -> np.dtype:
 def as_array(value: Any, dtype: Any) -> Any:
     """A number, list or array in `dtype`. Concrete values stay concrete, even inside `jit`."""
     if isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer):
-        return value if value.dtype == dtype and not value.weak_type else np.asarray(value, dtype)
+        if value.dtype == dtype and not value.weak_type:
+            return value
+        if is_placed(value):
+            with jax.ensure_compile_time_eval():
+                return jax.lax.convert_element_type(value, dtype)
     if not is_concrete(value):
         return jnp.asarray(value, dtype)
     with np.errstate(over="ignore"):

@@ -125,7 +125,13 @@ if _requested is not None and _requested not in TUNINGS:
 
 
 def tuning() -> Tuning:
-    """The one that EGPJAX_TUNING named at import, or else that of JAX's default back end."""
+    """The one that EGPJAX_TUNING named at import, or else that of JAX's default device."""
     if _requested is not None:
         return TUNINGS[_requested]
-    return CPU if jax.default_backend() == "cpu" else ACCELERATOR
+    return CPU if default_platform() == "cpu" else ACCELERATOR
+
+
+def default_platform() -> str:
+    """Of the default back end, unless `jax.default_device` has chosen another."""
+    device = jax.config.values["jax_default_device"]
+    return jax.default_backend() if device is None else getattr(device, "platform", device)

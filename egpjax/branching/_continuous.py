@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from .._numerics.blocks import when_any
@@ -18,6 +18,7 @@ from .._numerics.checks import (
     require_nonnegative,
     require_times,
 )
+from .._numerics.control import scan
 from .._numerics.elementary import power
 from .._numerics.trees import as_floats, pytree
 from ..random._gamma import draw_gamma
@@ -126,7 +127,7 @@ class StableCBI(Checked):
                 return z, z
 
             start = jnp.broadcast_to(initial, stream.lane.shape)
-            return lax.scan(advance, start, (jnp.arange(gaps.size, dtype=np.int32), gaps))[1]
+            return scan(advance, start, (jnp.arange(gaps.size, dtype=np.int32), gaps))[1]
 
         valid = is_nonnegative(initial) & are_valid_times(times) & process._valid()
         paths = draw_array(draw, key, shape, jnp.where(valid, initial, np.nan))

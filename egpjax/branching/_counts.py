@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._numerics.checked import Checked, Domain
-from .._numerics.checks import as_shape, require, require_probability
+from .._numerics.checks import as_shape, is_number, require, require_probability
 from .._numerics.trees import as_floats
 from ..random._binomial import draw_split
 from ..random._loops import draw_array, iterate
@@ -35,7 +35,7 @@ class CountLaw(Checked):
 
     def logpmf(self, k: ArrayLike) -> Array:
         """log P(N = k), which is −inf unless k is a whole number from 0 up."""
-        require("k", as_floats(k)[0], lambda k: ~np.isnan(k), "a number")
+        require("k", as_floats(k)[0], is_number, "a number")
         return self._run(_logpmf, k)
 
     def pmf(self, k: ArrayLike) -> Array:

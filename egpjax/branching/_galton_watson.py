@@ -5,11 +5,12 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from .._numerics.checked import Checked
 from .._numerics.checks import as_shape, require, require_probability, require_size
+from .._numerics.control import scan
 from .._numerics.log_mean import safe_log
 from .._numerics.trees import pytree
 from ..random._loops import draw_array
@@ -94,7 +95,7 @@ class GaltonWatson(Checked):
                 return population, population
 
             start = jnp.broadcast_to(initial, stream.lane.shape)
-            later = lax.scan(advance, start, jnp.arange(generations, dtype=np.int32))[1]
+            later = scan(advance, start, jnp.arange(generations, dtype=np.int32))[1]
             return jnp.concatenate([start[None], later])
 
         valid = _is_count(initial) & process._valid()
@@ -108,7 +109,7 @@ class GaltonWatson(Checked):
             return (self.offspring._transform(*pair), log_product), None
 
         s = in_unit_interval(s)
-        (pair, log_product), _ = lax.scan(compose, ((s, 1 - s), 0 * s), length=generations)
+        (pair, log_product), _ = scan(compose, ((s, 1 - s), 0 * s), length=generations)
         log_family, log_product, initial = jnp.broadcast_arrays(_log(*pair), log_product, initial)
         value = jnp.exp(initial * jnp.where(initial == 0, 0, log_family) + log_product)
         return jnp.where(_is_count(initial), value, np.nan)

@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from .._numerics.checks import as_shape, refuse_nan
+from .._numerics.compiling import compiled
 from .._numerics.decreasing import is_decreasing, log_inverse, log_of_function, trace_scalar
 from .._numerics.elementary import log
 from .._numerics.functions import Traced
@@ -51,7 +52,7 @@ def polya(
     return draws
 
 
-@partial(jax.jit, static_argnums=3)
+@compiled("shape")
 def _polya(key: Array, phi: Traced, one: Array, shape: tuple[int, ...]) -> Array:
     phi = refuse_gradient("The Pólya sampler", phi)
 

@@ -22,6 +22,7 @@ from jax import Array, lax
 from jax.scipy.special import log_ndtr
 
 from .._numerics.blocks import when_any
+from .._numerics.control import scan
 from .._numerics.elementary import HALF_LOG_TWO_PI, log, log1mexp, log1p
 from .._numerics.quadrature import chebyshev, chebyshev_sum, gauss_legendre
 from .._numerics.tuning import tuning
@@ -181,7 +182,7 @@ def filtered(steps: Steps, gauge: Gauge, schedule: Schedule, ending: Array | Non
         moments, log_scale = _cell_moments(step, spacing)
         columns = (last, moments, step.anchored, step.free)
         rows = [x.reshape(schedule.steps, -1, *x.shape[1:]) for x in columns]
-        message, levels = lax.scan(visit, message, rows)
+        message, levels = scan(visit, message, rows)
         levels = levels.ravel() + jnp.where(step.free, 0, log_scale - jnp.log(spacing))
         return message, levels.reshape(layout)
 
@@ -190,7 +191,7 @@ def filtered(steps: Steps, gauge: Gauge, schedule: Schedule, ending: Array | Non
         return when_any(block[0] < size, lambda state: run(state[0], *block[1:]), idle)
 
     on_block = jax.checkpoint(on_block, prevent_cse=False)
-    levels = lax.scan(on_block, jnp.ones_like(ending), (slots, table, last))[1]
+    levels = scan(on_block, jnp.ones_like(ending), (slots, table, last))[1]
     # The rows that a unit has beyond the schedule's bound stay NaN.
     terms = jnp.where(active[:, None], np.nan, jnp.zeros((size, scales), dtype))
     return terms.at[slots].set(levels, mode="drop").T

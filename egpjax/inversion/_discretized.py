@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 
 from .._numerics.blocks import block_for, map_rows
 from .._numerics.checks import require
+from .._numerics.compiling import compiled
 from .._numerics.elementary import by_precision
 from .._numerics.loops import Mode
 from .._numerics.trees import is_concrete, pytree, static
@@ -111,7 +112,7 @@ def _atoms(laws: Span, masses: Array, rates: Array, count: Array, mode: Mode) ->
     )
 
 
-@jax.jit
+@compiled()
 def _truncation_bound(method: DiscretizedRate, source: Source) -> Array:
     def evaluate(method: DiscretizedRate, atoms: Atoms, _: Array) -> Array:
         return truncation_bound(atoms, jnp.asarray(method.cutoff))
@@ -141,7 +142,7 @@ def cdf_bounds_of_width(
     return lower, upper
 
 
-@partial(jax.jit, static_argnames="by_contour")
+@compiled("by_contour")
 def _cdf_bounds(
     span: Span, x: Array, method: DiscretizedRate, by_contour: bool
 ) -> tuple[Array, Array]:

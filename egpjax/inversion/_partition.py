@@ -15,6 +15,8 @@ from jax import Array, lax
 from .._model import Model
 from .._numerics.blocks import map_rows
 from .._numerics.checks import is_positive, require_positive, require_size
+from .._numerics.compiling import compiled
+from .._numerics.control import scan
 from .._numerics.elementary import Pair, by_precision
 from .._numerics.recurrences import running
 from .._numerics.roots import find_root
@@ -81,7 +83,7 @@ def cells_to_allow(
     return max_cells or next(n for n in (2**8, 2**12, 2**16, MAX_CELLS) if not needed > n)
 
 
-@jax.jit
+@compiled()
 def _most_cells(model: Model, start: Array, stop: Array, eps: Array) -> Array:
     counts = map_rows(
         lambda ends: _walk(model, ends[0], ends[1], eps).ends.sum() + 1,
@@ -156,14 +158,13 @@ def _monotone_grid(model: Model, start: Array, stop: Array) -> Array:
         (rise > 0) & (following <= 0), 1, jnp.where((rise < 0) & (following >= 0), -1, 0)
     )
 
-    def narrow(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (bracket[0] + bracket[1]) / 2
+    def narrow(bracket: Pair, _: None) -> tuple[Pair, None]:
+        lower, upper = bracket
+        middle = (lower + upper) / 2
         before_turn = sign.astype(middle.dtype) * model.slope_at(middle) > 0
-        return jnp.where(before_turn, middle, bracket[0]), jnp.where(
-            before_turn, bracket[1], middle
-        )
+        return (jnp.where(before_turn, middle, lower), jnp.where(before_turn, upper, middle)), None
 
-    turns, _ = lax.fori_loop(0, by_precision(start.dtype, 16, 40), narrow, (times[:-2], times[2:]))
+    turns = scan(narrow, (times[:-2], times[2:]), length=by_precision(start.dtype, 16, 40))[0][0]
     better = sign.astype(rates.dtype) * (model.rate_at(turns) - rates[1:-1]) > 0
     return jnp.sort(times.at[1:-1].set(jnp.where(better, turns, times[1:-1])))
 

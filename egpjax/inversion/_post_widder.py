@@ -8,10 +8,10 @@ from jax import Array, lax
 
 from .._numerics.blocks import block_for
 from .._numerics.checks import require_size
+from .._numerics.control import short_scan
 from .._numerics.elementary import log, log1p
 from .._numerics.loops import Mode
 from .._numerics.trees import pytree, static
-from .._numerics.tuning import tuning
 from ._atoms import Atoms, huge_rate
 from ._contour import Method
 from ._sources import Source, at_points
@@ -89,5 +89,5 @@ def _approximate(atoms: Atoms, x: Array, order: int) -> Array:
 
     first = jnp.zeros_like(moments).at[0].set(1)
     start = first, jnp.ones_like(x)
-    (history, total), log_scales = lax.scan(advance, start, powers, unroll=tuning().unroll)
+    (history, total), log_scales = short_scan(advance, start, powers)
     return jnp.stack([intensity * history[0], total]) * jnp.exp(log_scales.sum(0) - exponent)[None]

@@ -76,12 +76,13 @@ class Purpose(Protocol):
 
 @pytree
 class ForIntegrals:
-    """Integrals of some functions of the rate. The memory is their size so far.
+    """Integrals of the `integrands(rates, arguments)`. The memory is their size so far.
 
     If they are `logarithmic`, the first grows as −log b at low rates, and the others level off.
     """
 
-    integrands: Callable[[Array], list[Array]] = static()
+    arguments: Any
+    integrands: Callable[[Array, Any], list[Array]] = static()
     logarithmic: bool = static()
 
     @property
@@ -95,8 +96,10 @@ class ForIntegrals:
         return memory
 
     def tests(self, memory: Array, survey: Survey, rates: Array, deficits: Array) -> Tests:
-        values = self.integrands(rates)
-        shifted = self.integrands(rates * (1 + 4 * float(jnp.finfo(rates.dtype).eps)))
+        values = self.integrands(rates, self.arguments)
+        shifted = self.integrands(
+            rates * (1 + 4 * float(jnp.finfo(rates.dtype).eps)), self.arguments
+        )
         zero = jnp.zeros_like(rates)
         blur = sum((jnp.abs(a - b) for a, b in zip(values, shifted, strict=True)), zero)
         if self.logarithmic:

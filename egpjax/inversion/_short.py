@@ -21,6 +21,7 @@ from .._model import Model
 from .._numerics.blocks import any_in_batch, apart, map_blocks, stored
 from .._numerics.checks import is_positive
 from .._numerics.compiling import compiled
+from .._numerics.control import short_scan
 from .._numerics.elementary import (
     HALF_LOG_TWO_PI,
     by_precision,
@@ -219,7 +220,7 @@ def _series(
 
     def add_round(done: Any, sums: _Sums) -> _Sums:
         orders = jnp.asarray(done * terms, total.dtype) + np.arange(1, terms + 1, dtype=total.dtype)
-        return lax.scan(add_term, sums, orders, unroll=tuning().unroll)[0]
+        return short_scan(add_term, sums, orders)[0]
 
     def unfinished(_: Array, sums: _Sums) -> Array:
         return sums.tail > _tolerance(total.dtype) * sums.series.min(0)

@@ -222,7 +222,7 @@ def integrate(
 
         tiny = jnp.finfo(factor.dtype).tiny
         units = Units(lax.stop_gradient(factor), np.sqrt(tiny) if logarithmic else 4 * tiny)
-        purpose = ForIntegrals(lambda rates: at(rates, lax.stop_gradient(flat)), logarithmic)
+        purpose = ForIntegrals(lax.stop_gradient(flat), at, logarithmic)
         atoms = laws.atoms_for_integral(purpose, units, mode)
         totals: list[Any] = [*atoms.sum(terms), *[atoms.escape] * logarithmic]
         valid = atoms.valid if logarithmic else atoms.valid & (atoms.escape == 0)

@@ -132,7 +132,7 @@ def _find_panels(
         final = ~march.stepping & (room < 0.1)
         excess, verdict = assess(model, nodes, purpose, march.memory, final)
         can_follow = ((march.upper > 1e-12 * whole) | (handover > 0)) & ~final
-        hidden = _hides_logarithm(model, intervals, panel, nodes) * can_follow
+        hidden = jnp.where(can_follow, _hides_logarithm(model, intervals, panel, nodes), 0)
         excess = jnp.where(differentiated, jnp.maximum(excess, hidden), excess)
         active = pending(trial, march)
         accepted = active & (excess <= 1)
@@ -145,8 +145,8 @@ def _find_panels(
         written = accepted[None] & (slot == march.count[None])
         return _March(
             jax.tree.map(lambda new, old: jnp.where(written, new[None], old), panel, march.found),
-            march.count + accepted,
-            march.piece - completes,
+            march.count + accepted.astype(np.int32),
+            march.piece - completes.astype(np.int32),
             jnp.where(completes, np.inf, upper),
             (march.continued | hands_over) & ~completes,
             jnp.where(active, jnp.where(jnp.isnan(excess), np.nan, step), march.step),

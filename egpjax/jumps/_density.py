@@ -1,18 +1,16 @@
 """The joint density of the largest jumps (Dassios and Zhang 2023, Theorems 2 and 5)."""
 
-from functools import partial
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._numerics.compiling import compiled
 from .._numerics.ranked import on_ordered
 from .._numerics.recurrences import running
 from ._levy import log_tail, masked
 
 
-@partial(jax.jit, static_argnums=3)
+@compiled("in_logs")
 def log_density(alpha: Array, sigma: Array, jumps: Array, in_logs: bool) -> Array:
     def inside(x: Array, log_x: Array) -> Array:
         mass, index, log_sum, total, last = jnp.broadcast_arrays(
@@ -24,7 +22,7 @@ def log_density(alpha: Array, sigma: Array, jumps: Array, in_logs: bool) -> Arra
     return on_ordered(inside, jumps, in_logs=in_logs, rising=False)
 
 
-@jax.jit
+@compiled()
 def log_density_of_ratios(alpha: Array, sigma: Array, largest: Array, ratios: Array) -> Array:
     batch = np.broadcast_shapes(largest.shape, ratios.shape[:-1])
     columns = [(largest[..., None], 1), (ratios, ratios.shape[-1])]

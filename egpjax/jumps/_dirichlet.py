@@ -1,7 +1,6 @@
 """The Poisson-Dirichlet law and the Dirichlet process: the gamma process over its total."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +11,7 @@ from jax.scipy.special import logsumexp
 from jax.typing import ArrayLike
 
 from .._numerics.checks import as_shape, is_positive, require_positive, require_size
+from .._numerics.compiling import compiled
 from .._numerics.elementary import log1mexp
 from .._numerics.recurrences import running
 from .._numerics.trees import as_floats, pytree, static
@@ -87,7 +87,7 @@ class PoissonDirichlet:
         return as_shape("sample_shape", sample_shape) + self._alpha().shape
 
 
-@partial(jax.jit, static_argnums=(2, 3, 4, 5))
+@compiled("n", "sticks", "shape", "in_logs")
 def _stick_breaking(
     key: Array, alpha: Array, n: int, sticks: int | None, shape: tuple[int, ...], in_logs: bool
 ) -> Weights:
@@ -198,7 +198,7 @@ def _require_like(observations: Any, atoms: Any, batch_axes: int) -> None:
         raise ValueError(f"observations must each be shaped like an atom, {drawn}, got {seen}.")
 
 
-@partial(jax.jit, static_argnums=4)
+@compiled("shape")
 def _mix(key: Array, concentration: Array, atoms: Any, seen: Any, shape: tuple[int, ...]) -> Any:
     """Replace each atom by a random observation with probability count/concentration."""
     count = _count(seen)

@@ -1,10 +1,8 @@
 """The generalised gamma process: its largest jumps, the sum of the rest, and its total."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,7 +11,8 @@ from jax.typing import ArrayLike
 
 from .._numerics.blocks import map_scalars
 from .._numerics.checked import Checked
-from .._numerics.checks import as_shape, refuse_nan, require, require_size
+from .._numerics.checks import as_shape, is_number, refuse_nan, require, require_size
+from .._numerics.compiling import compiled
 from .._numerics.elementary import log1p
 from .._numerics.ranked import is_rank, require_rank, require_sequence
 from .._numerics.trees import as_floats, pytree
@@ -149,7 +148,7 @@ class GeneralizedGamma(Checked):
     def logpdf_ratios(self, largest: ArrayLike, ratios: ArrayLike) -> Array:
         """The joint log-density of J₁ and the ratios Jₖ₊₁/Jₖ (Theorems 2 and 5 of the paper)."""
         alpha, sigma, largest, ratios = self._arguments(largest, ratios)
-        require("largest", largest, lambda x: ~np.isnan(x), "a number")
+        require("largest", largest, is_number, "a number")
         require_sequence("ratios", ratios, least=0)
         return log_density_of_ratios(alpha, sigma, largest, ratios)
 
@@ -186,7 +185,7 @@ def _full_shape(sample_shape: tuple[int, ...], alpha: Array, sigma: Array) -> tu
     return sample_shape + np.broadcast_shapes(alpha.shape, sigma.shape)
 
 
-@partial(jax.jit, static_argnums=(4, 5))
+@compiled("n", "sample_shape")
 def _log_jumps(
     key: Array, alpha: Array, sigma: Array, method: Method, n: int, sample_shape: tuple[int, ...]
 ) -> Array:
@@ -196,7 +195,7 @@ def _log_jumps(
     return draw_array(draw, key, _full_shape(sample_shape, alpha, sigma), *masked(alpha, sigma))
 
 
-@partial(jax.jit, static_argnums=(2, 3))
+@compiled("in_logs", "normalized")
 def _present(
     jumps: Array, remainder: Array, in_logs: bool, normalized: bool
 ) -> tuple[Array, Array]:
@@ -209,7 +208,7 @@ def _present(
     return (jumps, remainder) if in_logs else (jnp.exp(jumps), jnp.exp(remainder))
 
 
-@partial(jax.jit, static_argnums=3)
+@compiled("sample_shape")
 def _total(key: Array, alpha: Array, sigma: Array, sample_shape: tuple[int, ...]) -> Array:
     def draw(stream: Stream, alpha: Array, sigma: Array) -> Array:
         # At so small an index the two laws agree to rounding, and the mass α/σ could overflow.
@@ -222,7 +221,7 @@ def _total(key: Array, alpha: Array, sigma: Array, sample_shape: tuple[int, ...]
     return draw_array(draw, key, _full_shape(sample_shape, alpha, sigma), *masked(alpha, sigma))
 
 
-@jax.jit
+@compiled()
 def _laplace_transform(alpha: Array, sigma: Array, s: Array) -> Array:
     alpha, sigma, s = jnp.broadcast_arrays(*masked(alpha, sigma), s)
     edge = (s == -1) | (s == np.inf)
@@ -231,7 +230,7 @@ def _laplace_transform(alpha: Array, sigma: Array, s: Array) -> Array:
     return jnp.exp(-alpha * jnp.exp(lax.lgamma(1 - sigma)) * jnp.where(edge, at_edge, growth))
 
 
-@jax.jit
+@compiled()
 def _product_moment(alpha: Array, sigma: Array, m: Array, n: Array) -> Array:
     ranks = (jnp.where(is_rank(rank), rank, np.nan) for rank in (m, n))
     return map_scalars(product_moment, *masked(alpha, sigma), *ranks)

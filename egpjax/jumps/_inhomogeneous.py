@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from .._numerics.blocks import block_for, flatten_batch, map_blocks
 from .._numerics.checks import as_shape, refuse_nan, require, require_nonnegative, require_size
+from .._numerics.compiling import compiled
 from .._numerics.functions import as_traced
 from .._numerics.trees import as_floats, is_concrete, pytree, static
 from ..random._arrivals import draw_arrivals
@@ -136,7 +137,7 @@ def _at(name: str, parameter: Any, locations: Any, shape: tuple[int, ...]) -> An
     return values
 
 
-@partial(jax.jit, static_argnums=2)
+@compiled("shape")
 def _map_locations(function: Callable[[Any], Array], locations: Any, shape: Any) -> Array:
     flat = jax.tree.map(lambda x: x.reshape(math.prod(shape), *x.shape[len(shape) :]), locations)
     values = jax.vmap(function)(flat)
@@ -151,7 +152,7 @@ def _require_feasible(method: Method, alpha: Any, sigma: Any, n: int) -> None:
     method._check(alpha, sigma, n)
 
 
-@partial(jax.jit, static_argnums=(4, 5))
+@compiled("shape", "in_logs")
 def _jumps(
     key: Array, alpha: Array, sigma: Array, method: Any, shape: tuple[int, ...], in_logs: bool
 ) -> Array:

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._numerics.checked import POSITIVE, Domain
 from .._numerics.checks import is_positive
+from .._numerics.compiling import compiled
 from .._numerics.elementary import log
 from ..special._elementwise import map_elements
 from ..special._upper_gamma import invert_upper_gamma, upper_gamma
@@ -27,7 +27,7 @@ def masked(alpha: Array, sigma: Array) -> tuple[Array, Array]:
     return jnp.where(is_positive(alpha), alpha, np.nan), jnp.where(is_sigma(sigma), sigma, np.nan)
 
 
-@jax.jit
+@compiled()
 def log_tail(alpha: Array, sigma: Array, log_x: Array) -> tuple[Array, Array]:
     """log N(x), the log of the mean number of jumps above x, and its slope in −log x."""
 
@@ -38,7 +38,7 @@ def log_tail(alpha: Array, sigma: Array, log_x: Array) -> tuple[Array, Array]:
     return map_elements(evaluate, log(alpha), -sigma, log_x)
 
 
-@jax.jit
+@compiled()
 def log_jump(alpha: Array, sigma: Array, log_arrival: Array) -> Array:
     """log N⁻¹(Γ), the jump that belongs to an arrival of a unit Poisson process."""
 

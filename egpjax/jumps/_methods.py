@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from .._numerics.checks import require
+from .._numerics.compiling import compiled
+from .._numerics.control import cond, scan
 from .._numerics.elementary import by_precision, log, log1p, log_of_positive, polynomial
 from .._numerics.recurrences import in_order, running
 from .._numerics.roots import find_root
@@ -84,7 +86,7 @@ class _Rejection(Method):
         if not is_concrete(alpha, sigma):
             return
         with jax.ensure_compile_time_eval():
-            worst = np.min(_log_acceptance(self, alpha, sigma, n), initial=0)
+            worst = np.asarray(_log_acceptance(self, alpha, sigma, n)).min(initial=0)
         if worst < math.log(self.min_acceptance):
             raise ValueError(
                 f"{type(self).__name__} would accept one proposal in 10^{-worst / math.log(10):.1f}"
@@ -99,7 +101,7 @@ class _Rejection(Method):
         return at_fixed_level(lambda log_x: log_tail(alpha, sigma, log_x)[0], logs)
 
 
-@partial(jax.jit, static_argnums=3)
+@compiled("n")
 def _log_acceptance(method: _Rejection, alpha: Array, sigma: Array, n: int) -> Array:
     alpha, sigma = jnp.broadcast_arrays(alpha, sigma)
     return method._log_acceptance(alpha, sigma, n)
@@ -134,7 +136,7 @@ def _propose_jointly(n: int, stream: Stream, parameters: tuple[Array, ...]) -> t
     gaps = draw_exponentials(stream.fork(0), n, alpha.dtype)
     arrivals, is_gamma = in_order(running(jnp.add, gaps), gaps), sigma == 0
     rows = partial(jnp.broadcast_to, shape=arrivals.shape)
-    first = lax.cond(
+    first = cond(
         jnp.any(is_gamma),
         lambda: draw_log_gamma(stream.fork(1), jnp.where(is_gamma & (alpha > 0), alpha, 1)),
         lambda: jnp.zeros_like(gaps[0]),
@@ -196,10 +198,10 @@ class SequentialRejection(_Rejection):
             return jump, jump
 
         start = jnp.zeros(stream.lane.shape, alpha.dtype)
-        return lax.scan(next_jump, start, lax.iota(np.int32, n))[1]
+        return scan(next_jump, start, lax.iota(np.int32, n))[1]
 
 
-@jax.jit
+@compiled()
 def _unit_tail(sigma: Array, log_x: Array) -> Array:
     return jnp.exp(upper_gamma(-sigma, jnp.exp(log_x), log_x)[0])
 

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
+from .._numerics.control import scan
 from .._numerics.elementary import HALF_LOG_TWO_PI, by_precision, expm1mx, stirling_error
 from ._levy import log_jump
 
@@ -75,9 +76,9 @@ def _cover(
 
     lowest = math.log(limits.tiny) - depth
     start = [(jnp.full_like(k, lowest), jnp.log1p(12 / jnp.sqrt(k) + 40 / k)) for k in ranks]
-    box = lax.stop_gradient(lax.scan(zoom, start, length=_ZOOMS)[0])
+    box = lax.stop_gradient(scan(zoom, start, length=_ZOOMS)[0])
     log_cell = sum(jnp.log((upper - lower) / (count - 1)) for lower, upper in box)
-    return [jnp.linspace(*side, count) for side in box], jnp.asarray(log_cell)
+    return [jnp.linspace(lower, upper, count) for lower, upper in box], jnp.asarray(log_cell)
 
 
 def _span(grid: Array, matters: Array) -> tuple[Array, Array]:

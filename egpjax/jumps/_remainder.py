@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from .._numerics.compiling import compiled
 from ..random._loops import draw_array
 from ..random._stream import Stream
 from ..random._truncated import MAX_PIECES, draw_log_truncated
@@ -23,7 +24,7 @@ def log_remainder(key: Array, alpha: Array, sigma: Array, log_jumps: Array) -> A
     return _without_gradient(_draw(key, *lax.stop_gradient((alpha, sigma, log_last))), log_last)
 
 
-@jax.jit
+@compiled()
 def _draw(key: Array, alpha: Array, sigma: Array, log_last: Array) -> Array:
     def draw(stream: Stream, alpha: Array, sigma: Array, log_last: Array) -> Array:
         intensity = alpha * jnp.exp(-sigma * log_last)

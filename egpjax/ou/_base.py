@@ -18,6 +18,7 @@ from .._numerics.checks import (
     require_probability,
     require_size,
 )
+from .._numerics.control import scan
 from .._numerics.decreasing import log_inverse
 from .._numerics.elementary import log, log1mexp
 from .._numerics.trees import is_concrete, pytree
@@ -190,14 +191,14 @@ class Innovation(Moments):
         law, step = refuse_gradient("The inverse-Lévy series", (self.law, self.step))
 
         def draw(stream: Stream, step: Array) -> Array:
-            def add(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            def add(carry: tuple[Array, Array], index: Array) -> tuple[Any, None]:
                 wait, age = stream.fork(index).uniforms(2, step.dtype)
                 arrival = carry[0] + to_exponential(wait)
                 log_jump = law._log_g_inverse(log(arrival / jnp.where(step == 0, 1, step)))
-                return arrival, carry[1] + jnp.exp(log_jump - step * age)
+                return (arrival, carry[1] + jnp.exp(log_jump - step * age)), None
 
             zeros = jnp.zeros(stream.lane.shape, step.dtype)
-            total = lax.fori_loop(np.int32(0), np.int32(terms), add, (zeros, zeros))[1]
+            total = scan(add, (zeros, zeros), lax.iota(np.int32, terms))[0][1]
             return jnp.where(step == 0, 0, jnp.where(step < np.inf, total, np.nan))
 
         return draw_array(draw, key, shape + step.shape, step)

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._numerics.blocks import map_rows, when_any
+from .._numerics.control import short_scan
 from .._numerics.elementary import (
     HALF_LOG_TWO_PI,
     by_precision,
@@ -24,7 +25,6 @@ from .._numerics.elementary import (
     stirling_error,
     stirling_series,
 )
-from .._numerics.tuning import tuning
 
 
 class _Point(NamedTuple):
@@ -75,7 +75,7 @@ def _by_series(point: _Point, censored: Array) -> Array:
         return 1 + total * (shape + n) * z / (n * (n - 1 + second)), None
 
     orders = np.arange(by_precision(w.dtype, 64, 124), 0, -1, dtype=w.dtype)
-    kummer = lax.scan(nest, jnp.ones_like(z), orders, unroll=max(tuning().unroll, 4))[0]
+    kummer = short_scan(nest, jnp.ones_like(z), orders, unroll=4)[0]
     density_factor = log(shape) + step + log1mexp(-step) - w
     return log(kummer) - z - shape * step + jnp.where(censored, 0, density_factor)
 
@@ -123,7 +123,7 @@ def _by_limit(point: _Point, censored: Array) -> Array:
         return (1 + total) * ((shape - k) * inverse_z * (other - k) / (k + 1)), None
 
     orders = np.arange(by_precision(w.dtype, 32, 48), dtype=w.dtype)[::-1]
-    correction = jnp.log1p(lax.scan(nest, jnp.zeros_like(w), orders, unroll=tuning().unroll)[0])
+    correction = jnp.log1p(short_scan(nest, jnp.zeros_like(w), orders)[0])
     centred = log(shape) / 2 - _deviance(shape, w, w - shape) - stirling_error(shape)
     value = centred - HALF_LOG_TWO_PI + shape * log1mexp(-step) + correction
     return value + jnp.where(censored, w - log(shape), -log(w))

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -12,6 +11,7 @@ from jax.typing import ArrayLike
 from .._numerics.blocks import block_for, map_blocks, when_any
 from .._numerics.checked import POSITIVE
 from .._numerics.checks import are_valid_times, is_nonnegative, require_nonnegative, require_times
+from .._numerics.compiling import compiled
 from .._numerics.trees import as_floats, pytree
 from ..random._gamma import draw_gamma
 from ..random._loops import compound_sum, draw_array
@@ -179,7 +179,7 @@ def _slack(previous: Array, rho: Array, clock: Array, resolution: Array) -> Arra
     return rho * previous * relative + resolution * (1 + rho) / 2 + _tiny(previous)
 
 
-@jax.jit
+@compiled()
 def _steepest_fall(times: Array, values: Array, resolution: Array) -> Array:
     """Each fall is shrunk by half of `_slack`'s rounding, so the result is never impossible."""
     eps = float(jnp.finfo(times.dtype).eps)

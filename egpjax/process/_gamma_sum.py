@@ -3,7 +3,6 @@
 import math
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -18,6 +17,7 @@ from .._numerics.checks import (
     require_size,
 )
 from .._numerics.compiling import compiled
+from .._numerics.control import scan
 from .._numerics.elementary import log1p, power, quotient
 from .._numerics.law import Law, LogValues
 from .._numerics.stages import array_module, staged
@@ -95,7 +95,7 @@ def _is_default(method: Method | None) -> bool:
     return method is None or (type(method) is Contour and method.panels == Contour().panels)
 
 
-@jax.jit
+@compiled()
 def _by_method(source: Source, x: Array, method: Method) -> tuple[Array, Array]:
     outside = (x < 0) | (x == np.inf)
     pdf, cdf = method._pdf_and_cdf(source, jnp.where(outside, 0, x))
@@ -109,12 +109,12 @@ def _moments(law: GammaSumLaw, n: Array) -> Array:
     return law._moment(n)
 
 
-@jax.jit
+@compiled()
 def _total_shape(law: GammaSumLaw) -> Array:
     return law._total_shape()
 
 
-@jax.jit
+@compiled()
 def _laplace_transform(law: GammaSumLaw, real: Array, imaginary: Array | None = None) -> Array:
     endless = real == np.inf
     parts = [jnp.where(endless, 1, real)] + ([] if imaginary is None else [imaginary])
@@ -202,7 +202,7 @@ class GammaSum(GammaSumLaw):
 
         zero = jnp.zeros(sample_shape + terms.batch_shape, terms.rates.dtype)
         weights, rates = (jnp.moveaxis(x, -1, 0) for x in (terms.weights, terms.rates))
-        return lax.scan(add, zero, (jnp.arange(len(rates)), weights, rates))[0]
+        return scan(add, zero, (jnp.arange(len(rates)), weights, rates))[0]
 
 
 @compiled()

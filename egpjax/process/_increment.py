@@ -9,7 +9,14 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._numerics.checks import require, require_nonnegative, require_number, require_positive
+from .._numerics.checks import (
+    is_finite,
+    require,
+    require_nonnegative,
+    require_number,
+    require_positive,
+)
+from .._numerics.compiling import compiled
 from .._numerics.elementary import log
 from .._numerics.quantiles import exponential
 from .._numerics.stages import staged
@@ -97,11 +104,9 @@ class Increment(GammaSumLaw):
 
     def _check(self) -> None:
         require_nonnegative("start", self.start)
-        require("stop", self.stop, np.isfinite, "finite (process.limit() is the law at infinity)")
+        require("stop", self.stop, is_finite, "finite (process.limit() is the law at infinity)")
         if is_concrete(self.start):
-            require(
-                "stop", self.stop, lambda stop: stop >= np.asarray(self.start), "at least start"
-            )
+            require("stop", self.stop, lambda stop: stop >= self.start, "at least start")
 
     def _explain_nan(self) -> None:
         self.process.explain(self.start, self.stop)
@@ -161,7 +166,7 @@ def _densities(law: Increment, x: Array, log: bool) -> Array:
     return law._map(on_block, x, blocks=(law._blocks(size)[0], max(size, 1)))
 
 
-@jax.jit
+@compiled()
 def _first_eps(law: Increment) -> Array:
     """A twentieth of the mean of 1/b: few cells, yet fine enough to predict the width from."""
     ratio = law._moment(jnp.ones((), law.stop.dtype)) / law._total_shape()

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._model import Model
-from .._numerics.checks import require, require_nonnegative, require_number
+from .._numerics.checks import is_finite, require, require_nonnegative, require_number
 from .._numerics.compiling import compiled, is_small
 from .._numerics.elementary import log
 from .._numerics.law import Law, LogValues, may_be_infinite, quantiles
@@ -65,11 +65,11 @@ class Lifetime(Law):
 
     def _check(self) -> None:
         require_nonnegative("start", self.start)
-        require("level", self.level, np.isfinite, "finite")
-        require("threshold", self.threshold, np.isfinite, "finite")
+        require("level", self.level, is_finite, "finite")
+        require("threshold", self.threshold, is_finite, "finite")
         if is_concrete(self.level):
             must_be = "at least level (below it, the unit has failed already)"
-            require("threshold", self.threshold, lambda x: x >= np.asarray(self.level), must_be)
+            require("threshold", self.threshold, lambda x: x >= self.level, must_be)
 
     def _explain_nan(self) -> None:
         typical = np.exp(self._search_start(self.start, self.start)[0])

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import jax
@@ -14,6 +13,7 @@ from jax.typing import ArrayLike
 from .._model import PANELS, Model
 from .._numerics.checks import are_valid_times, as_shape, has_nan, require_size, require_times
 from .._numerics.compiling import compiled
+from .._numerics.stages import array_module
 from .._numerics.trees import as_floats, float_dtype, is_concrete, pytree, static
 from ..curves import Constant, Linear
 from ..random._no_gradient import refuse_gradient
@@ -202,8 +202,11 @@ class ExtendedGammaProcess:
 
 
 def _from_origin(times: Any) -> Any:
-    numpy: Any = np if is_concrete(times) else jnp
-    return numpy.concatenate([numpy.zeros(1, times.dtype), numpy.ravel(numpy.asarray(times))])
+    if not is_concrete(times):
+        return jnp.pad(times.ravel(), (1, 0))
+    module = array_module(times)
+    with jax.ensure_compile_time_eval():
+        return module.pad(module.asarray(times).ravel(), (1, 0))
 
 
 def _are_few_draws(
@@ -230,7 +233,7 @@ def _room_for_jumps(model: Model, edges: Array, method: Series) -> int:
     return 32 * math.ceil((mean + 8 * math.sqrt(mean) + 16) / 32) if 0 < mean < np.inf else 32
 
 
-@partial(jax.jit, static_argnames=("shape", "room"))
+@compiled("shape", "room")
 def _jumps(
     method: Series, model: Model, key: Array, edges: Array, shape: tuple[int, ...], room: int
 ) -> SeriesJumps:

@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from .._numerics.checks import draw_shape, is_nonnegative, require_positive
+from .._numerics.compiling import compiled
 from .._numerics.elementary import log1pmx, log_of_positive
 from .._numerics.trees import as_floats
 from ._gamma_gradient import log_gamma_slope
@@ -50,7 +51,7 @@ def loggamma(
     return _gamma(key, a, draw_shape(shape, a), True)
 
 
-@partial(jax.jit, static_argnums=(2, 3))
+@compiled("shape", "in_logs")
 def _gamma(key: Array, a: Array, shape: tuple[int, ...], in_logs: bool) -> Array:
     draw = draw_log_gamma if in_logs else draw_gamma
     return draw_array(lambda stream, a: draw(stream, jnp.where(a > 0, a, jnp.nan)), key, shape, a)

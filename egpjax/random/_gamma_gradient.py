@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._numerics.control import short_scan
 from .._numerics.elementary import by_precision, expm1mx, polynomial
 from .._numerics.quadrature import gauss_legendre
-from .._numerics.tuning import tuning
 
 _SERIES_LIMIT = 3.0
 
@@ -33,7 +33,7 @@ def _by_series(a: Array, log_x: Array) -> Array:
     gap = lax.digamma(a + 1) - log_x
     orders = jnp.arange(1, by_precision(a.dtype, 18, 28))
     start = 1 / a, gap, gap / a
-    return lax.scan(lambda c, n: (add(n, c), None), start, orders, unroll=tuning().unroll)[0][2]
+    return short_scan(lambda c, n: (add(n, c), None), start, orders)[0][2]
 
 
 def _by_quadrature(a: Array, log_x: Array) -> Array:
@@ -55,7 +55,7 @@ def _by_quadrature(a: Array, log_x: Array) -> Array:
         return total + rule[1] * (offset + r) * jnp.exp(-drift * r - x * expm1mx(side * r)), None
 
     rule = gauss_legendre(by_precision(a.dtype, 20, 40), a.dtype)
-    return length * lax.scan(add, jnp.zeros_like(a), rule, unroll=tuning().unroll)[0]
+    return length * short_scan(add, jnp.zeros_like(a), rule)[0]
 
 
 def _log_minus_digamma(a: Array) -> Array:

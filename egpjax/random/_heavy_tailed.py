@@ -1,16 +1,15 @@
 """Heavy-tailed variates: Sibuya, discrete stable, Linnik and Fejér-de la Vallée Poussin."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from .._numerics.checks import draw_shape, is_nonnegative, require_nonnegative
+from .._numerics.compiling import compiled
 from .._numerics.elementary import log, log1p
 from .._numerics.trees import as_floats
 from ._from_log import from_log
@@ -121,7 +120,7 @@ def fejer_de_la_vallee_poussin(
     return _compiled(draw_fejer, key, draw_shape(shape, one), one)
 
 
-@partial(jax.jit, static_argnums=(0, 2))
+@compiled("draw", "shape")
 def _compiled(draw: Callable[..., Array], key: Array, shape: Any, *parameters: Array) -> Array:
     return draw_array(draw, key, shape, *parameters)
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import jax
@@ -12,9 +11,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from .._numerics.checks import draw_shape, is_positive, require_positive
+from .._numerics.compiling import compiled
+from .._numerics.control import short_scan
 from .._numerics.elementary import by_precision
 from .._numerics.trees import as_floats
-from .._numerics.tuning import tuning
 from ._loops import draw_array
 from ._stream import Stream, to_normal
 
@@ -50,7 +50,7 @@ def inverse_gaussian(
     return _inverse_gaussian(key, mean, lam, draw_shape(shape, mean, lam))
 
 
-@partial(jax.jit, static_argnums=3)
+@compiled("shape")
 def _inverse_gaussian(key: Array, mean: Array, lam: Array, shape: tuple[int, ...]) -> Array:
     def draw(stream: Stream, mean: Array, lam: Array) -> Array:
         value = mean * draw_unit_inverse_gaussian(stream, lam / mean)
@@ -85,6 +85,5 @@ def _mills_shortfall(z: Array) -> Array:
     near, far = jnp.minimum(z, _FRACTION_FROM), jnp.maximum(z, _FRACTION_FROM)
     mills = math.sqrt(math.pi / 2) * lax.erfc(near * math.sqrt(0.5)) * jnp.exp(near * near / 2)
     orders = np.arange(by_precision(z.dtype, 16, 60), 0, -1, dtype=z.dtype)
-    zero, unroll = jnp.zeros_like(far), tuning().unroll
-    tail = lax.scan(lambda tail, k: (k / (far + tail), None), zero, orders, unroll=unroll)[0]
+    tail = short_scan(lambda tail, k: (k / (far + tail), None), jnp.zeros_like(far), orders)[0]
     return jnp.where(z < _FRACTION_FROM, 1 - near * mills, tail / (far + tail))

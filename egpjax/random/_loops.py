@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._numerics.blocks import any_in_batch, apart, flatten_batch, map_blocks
+from .._numerics.control import cond, while_loop
 from .._numerics.tables import count_below
 from .._numerics.tuning import tuning
 from ._stream import Stream, stream_for
@@ -100,7 +101,7 @@ def iterate(
         return index + 1, state, active & pending(index + 1, state)
 
     zero = jnp.int32(0)
-    index, state, active = lax.while_loop(crowded, together, (zero, state, pending(zero, state)))
+    index, state, active = while_loop(crowded, together, (zero, state, pending(zero, state)))
     state = jax.tree.map(partial(_nan_where, active & (index >= max_steps)), state)
     if not few:
         return state
@@ -153,7 +154,7 @@ def _finish_stragglers(
         return jnp.where(stay, queue, rest), jnp.where(stay, index + 1, first_step), state
 
     start = (queue, jnp.broadcast_to(first_step, queue.shape), state)
-    return lax.while_loop(lambda carry: jnp.any(carry[0] > 0), serve, start)[2]
+    return while_loop(lambda carry: jnp.any(carry[0] > 0), serve, start)[2]
 
 
 def rejection(
@@ -222,7 +223,7 @@ def rejection_chain(
     if not first.size:
         return values
     start = _Chain(jnp.ones_like(lanes), jnp.zeros_like(lanes), first, values)
-    return lax.while_loop(lambda chain: any_in_batch(is_busy(chain)), attempt, start).values
+    return while_loop(lambda chain: any_in_batch(is_busy(chain)), attempt, start).values
 
 
 def compound_sum(
@@ -251,7 +252,7 @@ def compound_sum(
         (jnp.where(long, 0, whole), parameters),
         max_steps=_PACKET,
     )
-    return lax.cond(
+    return cond(
         jnp.any(long),
         lambda: _add_packets(term, stream, jnp.where(long, whole, 0), parameters, total),
         lambda: total,
@@ -289,8 +290,8 @@ def _add_packets(
     carry = jnp.int32(0), total
     if narrow < wide:
         # A wide round would be mostly idle on the last few packets, or on the only few.
-        carry = lax.while_loop(lambda c: c[0] + wide // 4 < ends[-1], partial(serve, wide), carry)
-    total = lax.while_loop(lambda c: c[0] < ends[-1], partial(serve, narrow), carry)[1]
+        carry = while_loop(lambda c: c[0] + wide // 4 < ends[-1], partial(serve, wide), carry)
+    total = while_loop(lambda c: c[0] < ends[-1], partial(serve, narrow), carry)[1]
     return jax.tree.map(lambda leaf: _nan_where(~countable & (counts > 0), leaf), total)
 
 

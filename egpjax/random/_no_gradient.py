@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._numerics.placement import any_holds
 from .._numerics.trees import is_concrete
 
 T = TypeVar("T")
@@ -41,7 +42,7 @@ def refuse_gradient_at(name: str, boundary: float, parameter: Array) -> Array:
 @refuse_gradient_at.defjvp
 def _refuse_at(name: str, boundary: float, primals: Any, tangents: Any) -> tuple[Array, Array]:
     (parameter,), (tangent,) = primals, tangents
-    if is_concrete(parameter) and np.any(np.asarray(parameter) == boundary):
+    if is_concrete(parameter) and any_holds(parameter, lambda x: x == boundary):
         raise ValueError(
             f"{name} must not be {boundary} in a derivative: it would be biased there, as the law "
             f"changes by rare large jumps. Move {name} off {boundary}, or wrap it in "

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._numerics.blocks import apart
+from .._numerics.control import while_loop
 from .._numerics.tables import count_below
 from .._numerics.tuning import tuning
 from ._loops import take_lanes
@@ -70,11 +71,11 @@ def sum_pieces(
         done, value = outcome(state, count)
         ended = (done | (step >= max_steps)) & is_busy(crew)
         subtotal = crew.subtotal + jnp.where(ended, jnp.where(done, value, np.nan), 0)
-        piece = crew.piece + ended
+        piece = crew.piece + ended.astype(np.int32)
         last = piece == count
         hand_in = last | (piece % _PIECES_A_SUBTOTAL == 0)
         return _Crew(
-            crew.lane + last,
+            crew.lane + last.astype(np.int32),
             jnp.where(last, 0, piece),
             jnp.where(ended, 0, step),
             jnp.where(ended, np.nan, state),
@@ -84,7 +85,7 @@ def sum_pieces(
 
     empty = jnp.zeros(lanes[1:].shape, counts.dtype)
     start = _Crew(lanes[:-1], pieces[:-1], 0 * lanes[1:], empty + np.nan, empty, 0 * counts)
-    crew = lax.while_loop(lambda crew: jnp.any(is_busy(crew)), work, start)
+    crew = while_loop(lambda crew: jnp.any(is_busy(crew)), work, start)
     return crew.totals.at[crew.lane].add(crew.subtotal, mode="drop")
 
 

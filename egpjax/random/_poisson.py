@@ -1,7 +1,6 @@
 """Poisson variates: inversion for small rates, transformed rejection (Hörmann 1993) for large."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import jax
@@ -11,6 +10,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from .._numerics.checks import draw_shape, require, require_nonnegative
+from .._numerics.compiling import compiled
+from .._numerics.control import cond, while_loop
 from .._numerics.elementary import HALF_LOG_TWO_PI, expm1, log, log1pmx, stirling_series
 from .._numerics.trees import as_floats
 from ._loops import draw_array, rejection
@@ -47,11 +48,11 @@ def poisson(
     if integer:
         largest = float(jnp.iinfo(result).max)
         must_be = f"small enough for its counts to fit {result} (leave dtype out for floats)"
-        require("lam", lam, lambda rate: rate + 10 * np.sqrt(rate) < largest, must_be)
+        require("lam", lam, lambda rate: rate + 10 * rate**0.5 < largest, must_be)
     return _poisson(key, lam, draw_shape(shape, lam), result)
 
 
-@partial(jax.jit, static_argnums=(2, 3))
+@compiled("shape", "dtype")
 def _poisson(key: Array, rate: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
     rate = refuse_gradient("poisson", rate)
     if dtype == rate.dtype:
@@ -73,7 +74,7 @@ def _draw_in_parts(stream: Stream, rate: Array) -> tuple[Array, Array]:
     small = (rate >= 0) & (rate < _INVERSION_LIMIT)
     large = (rate >= _INVERSION_LIMIT) & (rate < np.inf)
     counts = jnp.where(small, _invert(stream.fork(0), jnp.where(small, rate, 0)), np.nan)
-    offset = lax.cond(
+    offset = cond(
         jnp.any(large),
         lambda: jnp.where(large, rejection(_propose, stream.fork(1), rate, valid=large), counts),
         lambda: counts,
@@ -100,7 +101,7 @@ def _invert(stream: Stream, rate: Array) -> Array:
         return (carry[0] < _TERMS_A_ROUND * _MAX_ROUNDS) & jnp.any(level < carry[2])
 
     start = (jnp.zeros((), rate.dtype), jnp.exp(-rate), positive, jnp.zeros_like(level))
-    return lax.while_loop(unfinished, search, start)[3]
+    return while_loop(unfinished, search, start)[3]
 
 
 def _propose(stream: Stream, rate: Array) -> tuple[Array, Array]:

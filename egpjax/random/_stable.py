@@ -1,17 +1,17 @@
 """Positive stable variates, plain (Kanter 1975) and polynomially tilted (Devroye 2009)."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from .._numerics.checks import draw_shape, is_nonnegative, require, require_nonnegative
+from .._numerics.compiling import compiled
 from .._numerics.elementary import log
+from .._numerics.placement import any_holds
 from .._numerics.trees import as_floats, is_concrete
 from ._from_log import from_log
 from ._gamma import draw_log_gamma
@@ -76,12 +76,12 @@ def _checked(key: Array, alpha: Any, tilt: Any, shape: Any, dtype: Any, in_logs:
     alpha, tilt = as_floats(alpha, tilt, dtype=dtype)
     require_index("alpha", alpha)
     require_nonnegative("tilt", tilt)
-    plain = is_concrete(tilt) and not np.any(np.asarray(tilt))
+    plain = is_concrete(tilt) and not any_holds(tilt, lambda x: x != 0)
     parameters = (refuse_gradient_at("alpha", 1, alpha),) if plain else (alpha, tilt)
     return _positive_stable(key, parameters, draw_shape(shape, alpha, tilt), in_logs)
 
 
-@partial(jax.jit, static_argnums=(2, 3))
+@compiled("shape", "in_logs")
 def _positive_stable(key: Array, parameters: Any, shape: tuple[int, ...], in_logs: bool) -> Array:
     draw = draw_log_stable if len(parameters) == 1 else draw_log_tilted_stable
     logs = draw_array(draw, key, shape, *parameters)

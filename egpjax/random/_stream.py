@@ -142,6 +142,8 @@ def stream_for(key: Array, shape: tuple[int, ...]) -> Stream:
 def _key_words(key: Array) -> Array:
     typed = hasattr(key, "dtype") and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
     words = jax.random.key_data(key) if typed else key
+    if typed and words.shape[-1] == 1:
+        words = jnp.concatenate([words, jnp.zeros_like(words)], axis=-1)
     if getattr(words, "dtype", None) != np.uint32 or words.ndim == 0 or words.shape[-1] < 2:
         raise ValueError(f"key must be a PRNG key such as jax.random.key(0), got {key!r}.")
     if words.ndim > 1:

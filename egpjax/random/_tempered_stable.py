@@ -11,15 +11,14 @@ dropping one φ. Every term is centred, so nothing cancels however large m is.
 """
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from .._numerics.checks import draw_shape, is_nonnegative, require, require_nonnegative
+from .._numerics.compiling import compiled
 from .._numerics.elementary import expm1mx, log, log1p, log1pmx, log_of_positive
 from .._numerics.trees import as_floats
 from ._loops import draw_array, rejection
@@ -89,7 +88,7 @@ def _checked(key: Array, parameters: Any, shape: Any, dtype: Any, in_logs: bool)
     return _tempered_stable(key, alpha, mass, rate, draw_shape(shape, alpha, mass, rate), in_logs)
 
 
-@partial(jax.jit, static_argnums=(4, 5))
+@compiled("shape", "in_logs")
 def _tempered_stable(
     key: Array, alpha: Array, mass: Array, rate: Array, shape: tuple[int, ...], in_logs: bool
 ) -> Array:

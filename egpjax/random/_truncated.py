@@ -10,10 +10,8 @@ and one that stops has density f. No step degenerates as σ → 0.
 """
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -28,6 +26,7 @@ from .._numerics.checks import (
     require_nonnegative,
     require_positive,
 )
+from .._numerics.compiling import compiled
 from .._numerics.elementary import log, log1p, log_of_positive
 from .._numerics.trees import as_floats
 from ..special._expansions import box_cox
@@ -111,7 +110,7 @@ def _checked(key: Array, alpha: Any, mass: Array, rate: Array, bound: Array, sha
     return draws
 
 
-@jax.jit
+@compiled()
 def _as_intensity(alpha: Array | None, mass: Array) -> tuple[Array, Array]:
     """σ and c of the Lévy density c w^(−1−σ). No index means the gamma process."""
     if alpha is None:
@@ -120,7 +119,7 @@ def _as_intensity(alpha: Array | None, mass: Array) -> tuple[Array, Array]:
     return alpha, jnp.multiply(*jnp.broadcast_arrays(mass, alpha * jnp.exp(-lax.lgamma(1 - alpha))))
 
 
-@partial(jax.jit, static_argnums=5)
+@compiled("shape")
 def _truncated(
     key: Array, sigma: Array, intensity: Array, rate: Array, bound: Array, shape: tuple[int, ...]
 ) -> Array:

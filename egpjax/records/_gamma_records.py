@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,6 +12,7 @@ from jax.typing import ArrayLike
 from .._numerics.blocks import map_scalars
 from .._numerics.checked import Checked
 from .._numerics.checks import as_shape, refuse_nan, require_size
+from .._numerics.compiling import compiled
 from .._numerics.ranked import on_ordered, require_rank, require_sequence
 from .._numerics.recurrences import running
 from .._numerics.trees import as_floats, pytree
@@ -141,7 +141,7 @@ def _masked(shape: Array, rate: Array) -> tuple[Array, Array]:
     return model.shape, model.rate
 
 
-@partial(jax.jit, static_argnums=(4, 5))
+@compiled("n", "sample_shape")
 def _draw(
     key: Array, shape: Array, rate: Array, method: Method, n: int, sample_shape: tuple[int, ...]
 ) -> Draw:
@@ -152,13 +152,13 @@ def _draw(
     return draw_array(draw, key, full, *_masked(shape, rate))
 
 
-@partial(jax.jit, static_argnums=2)
+@compiled("in_logs")
 def _at_rate(records: Draw, rate: Array, in_logs: bool) -> Array:
     scale = jnp.broadcast_to((jnp.log(rate) if in_logs else rate)[..., None], records.logs.shape)
     return records.logs - scale if in_logs else records.values / scale
 
 
-@jax.jit
+@compiled()
 def _log_times(key: Array, shape: Array, records: Draw) -> Array:
     """A wait is 1 + ⌊E / −log F(x)⌋, for the cdf F at the record x before it."""
     *batch, n = records.logs.shape
@@ -174,14 +174,14 @@ def _log_times(key: Array, shape: Array, records: Draw) -> Array:
     return running(jnp.logaddexp, steps, axis=-1)
 
 
-@partial(jax.jit, static_argnums=2)
+@compiled("n")
 def _covariance(shape: Array, rate: Array, n: int) -> Array:
     shape, rate = _masked(shape, rate)
     matrices = map_scalars(partial(covariance, n=n), shape)
     return jnp.divide(*jnp.broadcast_arrays(matrices, rate[..., None, None] ** 2))
 
 
-@partial(jax.jit, static_argnums=3)
+@compiled("in_logs")
 def _log_likelihood(shape: Array, rate: Array, records: Array, in_logs: bool) -> Array:
     parameters = [value[..., None] if value.ndim else value for value in _masked(shape, rate)]
 

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from .._numerics.blocks import map_rows
 from .._numerics.checks import require_size
+from .._numerics.control import while_loop
 from .._numerics.elementary import log, log1p, log1pmx, log_of_positive
 from .._numerics.recurrences import running
 from .._numerics.trees import pytree, static
@@ -203,4 +204,4 @@ class Direct(Method):
 
         missing, zero = jnp.full(n, np.nan, shape.dtype), jnp.int32(0)
         start = zero, zero, jnp.full_like(shape, -np.inf), missing, missing
-        return lax.while_loop(unfinished, one_round, start)[3:]
+        return while_loop(unfinished, one_round, start)[3:]

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._model import Model
+from .._numerics.control import while_loop
 from .._numerics.reductions import reduce_rows
 from .._numerics.tables import count_below
 from .._numerics.tuning import tuning
@@ -138,8 +139,8 @@ def sum_cells(
         def spread(leaf: Array) -> Array:
             return leaf[0] if width == 1 else jnp.repeat(leaf, paths)
 
-        def add(round_index: Array, totals: Array) -> Array:
-            index = round_index.astype(np.int32) * width + lax.iota(np.int32, width)
+        def add(done: Array, totals: Array) -> Array:
+            index = done * width + lax.iota(np.int32, width)
             cells, owners = describe(jnp.minimum(index, count - 1))
             lanes = Stream(stream.key0, stream.key1, jnp.tile(stream.lane, width), brief)
             drawn = draw(lanes.fork(spread(index)), jax.tree.map(spread, cells))
@@ -151,6 +152,8 @@ def sum_cells(
             return totals.at[owners, lax.iota(np.int32, paths)[None]].add(values, mode="drop")
 
         totals = jnp.zeros((intervals, paths), edges.dtype)
-        return lax.fori_loop(jnp.int32(0), jnp.int32((count + width - 1) // width), add, totals)
+        # The counter goes up by 1: XLA drops a loop whose stride is above its constant limit.
+        start, rounds = (jnp.int32(0), totals), (count + width - 1) // width
+        return while_loop(lambda c: c[0] < rounds, lambda c: (c[0] + 1, add(*c)), start)[1]
 
     return in_blocks(on_block, stream)

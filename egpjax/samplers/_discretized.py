@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, Literal, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,6 +10,7 @@ from jax.typing import ArrayLike
 
 from .._model import Model
 from .._numerics.checks import require_nonnegative, require_positive
+from .._numerics.compiling import compiled
 from .._numerics.elementary import log
 from .._numerics.trees import as_floats, is_concrete, pytree, static
 from ..inversion._partition import Partition, cells_to_allow, partition
@@ -120,7 +120,7 @@ class DiscretizedRate(Sampler):
         return totals + (faults(model, edges) + 0 * cells.edges[0])[:, None]
 
 
-@jax.jit
+@compiled()
 def _partition(method: DiscretizedRate, model: Model, edges: Array) -> Partition:
     settings: Any = (method.eps, method.average, method.max_cells)
     return partition(model, edges[0], edges[-1], *settings)

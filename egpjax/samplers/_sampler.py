@@ -89,10 +89,10 @@ def accumulate(increments: Array) -> Array:
     """Sums along the first axis that never decrease, compensated so that small steps count."""
 
     def add(state: Pair, step: Pair) -> Pair:
-        total, owed = state
-        due = step[0] + (owed + step[1])
-        following = jnp.where(step[0] == 0, total, jnp.maximum(total + due, total))
-        return following, jnp.where(jnp.isfinite(following), due - (following - total), 0)
+        total, owed = state[0], state[1] + step[1]
+        following = jnp.where(step[0] == 0, total, jnp.maximum(total + (step[0] + owed), total))
+        owed += step[0] - (following - total)
+        return following, jnp.where(jnp.isfinite(following), owed, 0)
 
     if len(increments) == 1:
         return increments

@@ -1,7 +1,6 @@
 """The four series of Al Masry, Mercier and Verdier (2017), Proposition 2, on one engine."""
 
 import math
-from functools import partial
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -12,6 +11,7 @@ from jax.typing import ArrayLike
 
 from .._model import Model
 from .._numerics.checks import is_positive, require, require_positive
+from .._numerics.compiling import compiled
 from .._numerics.elementary import expm1, expm1mx, log_of_positive, polynomial
 from .._numerics.roots import find_root
 from .._numerics.trees import as_floats, pytree
@@ -144,12 +144,12 @@ class Series(Sampler):
         return SeriesJumps(times, sizes, kept.sum(1, dtype=np.int32))
 
 
-@partial(jax.jit, static_argnums=0)
+@compiled("series")
 def _shares(series: type[Series], cutoff: Array) -> Moments:
     return series._left_out(jnp.where(is_positive(cutoff), cutoff, np.nan))
 
 
-@partial(jax.jit, static_argnums=0)
+@compiled("series")
 def _least_cutoff(series: type[Series], error: Array) -> Array:
     # The terms left out are the smallest, so the mean's share is the larger of the two.
     def excess(log_cutoff: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._numerics.blocks import block_for, flatten_batch, map_blocks
-from .._numerics.checks import require
+from .._numerics.checks import is_number, require
 from .._numerics.elementary import log
 from .._numerics.roots import find_root
 
@@ -24,7 +24,7 @@ def map_elements(function: Callable[..., Any], *arrays: Array) -> Any:
 
 def require_argument(x: Any, in_logs: bool) -> None:
     if in_logs:
-        require("x", x, lambda value: ~np.isnan(value), "a logarithm")
+        require("x", x, is_number, "a logarithm")
     else:
         require("x", x, lambda value: value >= 0, "at least 0")
 

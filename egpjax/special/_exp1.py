@@ -6,7 +6,7 @@ E₁(x) = e^(−x) / (x + d(x)), where the offset d lies in (½, 1) and is a pol
 
 import math
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._numerics.checks import require
+from .._numerics.compiling import compiled
 from .._numerics.elementary import by_precision, log, log_of_positive, polynomial
 from .._numerics.trees import as_floats
 from ._expansions import interpolate
@@ -63,7 +64,7 @@ def _apply(function: Callable[[Array], Array], name: str, value: ArrayLike) -> A
     return _compiled(function, cast)
 
 
-@partial(jax.jit, static_argnums=0)
+@compiled("function")
 def _compiled(function: Callable[[Array], Array], x: Array) -> Array:
     return function(x)
 

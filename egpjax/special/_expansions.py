@@ -10,8 +10,9 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from .._numerics.control import short_scan
 from .._numerics.elementary import by_precision, polynomial
 
 SERIES_LIMIT = 1.25
@@ -43,7 +44,7 @@ def box_cox(power: Array, log_x: Array) -> Array:
 def _nest(step: Callable[[Any, Array], Array], start: Array, first: int, last: int) -> Array:
     """step(first, step(first + 1, … step(last, start)))."""
     orders = np.arange(last, first - 1, -1, dtype=start.dtype)
-    return lax.scan(lambda inner, k: (step(k, inner), None), start, orders, unroll=8)[0]
+    return short_scan(lambda inner, k: (step(k, inner), None), start, orders, unroll=8)[0]
 
 
 def continued_fraction(a: Array, x: Array) -> Array:

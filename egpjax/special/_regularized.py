@@ -5,16 +5,15 @@ is centred at x = a, so that no terms of size a cancel.
 """
 
 import math
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._numerics.checks import is_positive, require_positive
+from .._numerics.compiling import compiled
 from .._numerics.elementary import (
     HALF_LOG_TWO_PI,
     by_precision,
@@ -70,7 +69,7 @@ def _checked(a: ArrayLike, x: ArrayLike, in_logs: bool) -> tuple[Array, Array]:
     return _log_tails(shape, argument, in_logs)
 
 
-@partial(jax.jit, static_argnums=2)
+@compiled("in_logs")
 def _log_tails(a: Array, x: Array, in_logs: bool) -> tuple[Array, Array]:
     def evaluate(a: Array, x: Array) -> tuple[Array, Array]:
         x, log_x, zero, infinite = split_argument(x, in_logs)
@@ -95,7 +94,7 @@ def log_kernel(a: Array, x: Array, log_x: Array) -> Array:
     return jnp.where(large, centred, small * log_x - x - lax.lgamma(small))
 
 
-@jax.jit
+@compiled()
 def gamma_tails(a: Array, x: Array, log_x: Array) -> GammaTails:
     """Both tails for a > 0 and a finite log x. The arguments are scalars or have one shape."""
     kernel = log_kernel(a, x, log_x)

@@ -1,12 +1,12 @@
 """The inverses of log P and log Q: gamma quantiles arbitrarily far into either tail."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._numerics.checks import is_positive, require, require_positive
+from .._numerics.compiling import compiled
 from .._numerics.elementary import log, log1mexp, log1p
 from .._numerics.trees import as_floats
 from ._elementwise import map_elements, solve_by_halley
@@ -40,7 +40,7 @@ def _checked(a: ArrayLike, name: str, log_tail: ArrayLike, upper: bool) -> tuple
     return gamma_quantile(shape, level, upper)
 
 
-@jax.jit
+@compiled()
 def gamma_quantile(a: Array, log_tail: Array, upper: ArrayLike) -> tuple[Array, Array]:
     """x and log x at which a tail has this logarithm, with limits at 0 and −∞."""
 

@@ -1,18 +1,17 @@
 """The upper incomplete gamma function of order at most 0, and its inverse, in log space."""
 
-from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._numerics.checks import require
+from .._numerics.checks import is_number, require
+from .._numerics.compiling import compiled
+from .._numerics.control import short_scan
 from .._numerics.elementary import log, log1p
 from .._numerics.trees import as_floats
-from .._numerics.tuning import tuning
 from ._elementwise import (
     map_elements,
     require_argument,
@@ -50,7 +49,7 @@ def log_upper_gamma_inverse(a: ArrayLike, log_y: ArrayLike, *, log_x: bool = Fal
     """
     a, log_y = as_floats(a, log_y)
     _require_order(a)
-    require("log_y", log_y, lambda value: ~np.isnan(value), "a logarithm")
+    require("log_y", log_y, is_number, "a logarithm")
     return _inverse(a, log_y, log_x)
 
 
@@ -63,7 +62,7 @@ def _is_order(a: Any) -> Any:
     return (a <= 0) & (a > -np.inf)
 
 
-@partial(jax.jit, static_argnums=2)
+@compiled("in_logs")
 def _log_upper_gamma(a: Array, x: Array, in_logs: bool) -> Array:
     def evaluate(a: Array, x: Array) -> Array:
         x, log_x, zero, infinite = split_argument(x, in_logs)
@@ -74,7 +73,7 @@ def _log_upper_gamma(a: Array, x: Array, in_logs: bool) -> Array:
     return map_elements(evaluate, a, x)
 
 
-@partial(jax.jit, static_argnums=2)
+@compiled("in_logs")
 def _inverse(a: Array, log_y: Array, in_logs: bool) -> Array:
     def solve(a: Array, log_y: Array) -> Array:
         limit = jnp.isinf(log_y)
@@ -105,7 +104,7 @@ def _series_by_recurrence(a: Array, x: Array, log_x: Array) -> Array:
         return jnp.where(k <= steps, (decay - x * scaled) / (k - top), scaled), None
 
     orders = np.arange(1, -_LOWEST_BY_SERIES, dtype=x.dtype)
-    return lax.scan(descend, upper_series(top, x, log_x), orders, unroll=tuning().unroll)[0]
+    return short_scan(descend, upper_series(top, x, log_x), orders)[0]
 
 
 def invert_upper_gamma(a: Array, log_y: Array, any_order: bool = False) -> Array:

@@ -14,6 +14,12 @@ FAMILIES = ("random", "samplers", "inversion", "process", "jumps", "ou", "record
 SHAPE = (3,)
 
 
+@pytest.fixture(autouse=True)
+def strict_promotion():
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        yield
+
+
 @pytest.mark.parametrize(
     "dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.extra)], indirect=True
 )

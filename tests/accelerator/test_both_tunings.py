@@ -1,0 +1,43 @@
+"""Every contract case gives the same values under both tunings, in steps that ignore its batch."""
+
+import jax
+import numpy as np
+import pytest
+
+from tests.conftest import tuned_for
+from tests.contract.cases import CASES
+from tests.serial_depth import run_counting
+from tests.support import KEY, finite, single_precision
+
+pytestmark = pytest.mark.accelerator
+BATCH, HALF = 40, np.float32(0.5)
+GROWING = {
+    "records.Direct": "the wait for a record has no mean, so the longest grows with the batch",
+    "jumps.JointRejection": "each try holds a rejection loop, and both wait for their last lane",
+}
+
+
+def of_batch(name, size):
+    return lambda key, p: CASES[name](key, p, (size,))
+
+
+@pytest.fixture(scope="module")
+def on_a_cpu():
+    jax.config.update("jax_disable_most_optimizations", True)
+    with single_precision():
+        results = {name: jax.jit(of_batch(name, BATCH))(KEY, HALF) for name in CASES}
+    with tuned_for("accelerator"):
+        yield results
+
+
+@pytest.mark.parametrize("name", CASES, ids=lambda name: name.split()[0])
+def test_same_values_and_steps_that_ignore_the_batch(name, on_a_cpu):
+    with single_precision():
+        (results, few), (_, many) = (
+            run_counting(of_batch(name, size), KEY, HALF) for size in (BATCH, 10 * BATCH)
+        )
+    for actual, expected in zip(results, jax.tree.leaves(on_a_cpu[name]), strict=True):
+        np.testing.assert_allclose(finite(actual), finite(expected), 1e-4)
+    if many.steps > 2 * few.steps and name in GROWING:
+        pytest.xfail(GROWING[name])
+    assert many.steps <= 2 * few.steps

@@ -1,0 +1,79 @@
+"""JAX's less usual settings, and what a TPU needs."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import PartitionSpec
+from scipy import stats
+
+import egpjax as egp
+from egpjax._cli import _threads
+from egpjax._numerics import exponents, tuning
+from tests.contract.cases import CASES
+from tests.support import KEY, assert_agree, assert_uniform
+
+pytestmark = pytest.mark.accelerator
+
+
+def test_meshes():
+    script = Path(__file__).with_name("meshes.py")
+    assert "checked on 4 devices" in subprocess.check_output([sys.executable, script], text=True)
+
+
+@pytest.mark.parametrize("name", CASES, ids=lambda name: name.split()[0])
+def test_results_in_shard_map_vary_only_as_the_parameter_does(name):
+    mesh, varying = jax.sharding.AbstractMesh((2, 2), ("i", "j")), PartitionSpec("i")
+    mapped = jax.shard_map(
+        lambda p: CASES[name](KEY, p[0], (3,)), mesh=mesh, in_specs=varying, out_specs=varying
+    )
+    results = jax.tree.leaves(jax.eval_shape(mapped, np.float32([0.5, 0.4])))
+    assert {len(result) for result in results} == {6}
+
+
+def test_a_function_over_a_tracer_leaks_nothing():
+    jax.clear_caches()  # The check walks every object, again and again.
+    with jax.checking_leaks():
+        mean = jax.jit(
+            lambda p: egp.ExtendedGammaProcess(2.0, lambda t: p + t).marginal(1.0).mean()
+        )
+        np.testing.assert_allclose(mean(1.0), 2 * np.log(2), 1e-10)
+        draws = jax.vmap(lambda p: egp.branching.polya(KEY, lambda t: jnp.exp(-p * t)))(
+            jnp.array([1.0, 2.0])
+        )
+    assert_agree(draws[1], 2 * draws[0], 1e-8)
+
+
+def test_a_key_of_one_word():
+    draws = egp.random.gamma(jax.random.key(0, impl="philox2x32"), 2.0, (5000,))
+    assert_uniform(stats.gamma.cdf(draws, 2))
+
+
+def test_a_single_jump_without_jit():
+    process = egp.jumps.GeneralizedGamma(1.0)
+    with jax.disable_jit():
+        plain = process.sample_largest(KEY, 1)
+    assert_agree(plain, process.sample_largest(KEY, 1), 1e-12)
+
+
+def test_the_exponents_of_a_tpu_need_no_bits_of_a_float64():
+    x = np.exp(np.random.default_rng(0).uniform(-85, 85, 1000))
+    exponent, fraction = map(np.asarray, exponents._split_by_arithmetic(jnp.asarray(x)))
+    np.testing.assert_array_equal(np.ldexp(1 + fraction, exponent.astype(int)), x)
+    assert fraction.min() > 0.5**0.5 - 1.000001 and fraction.max() < 2**0.5 - 0.999999
+    function = jax.jit(lambda x: egp.random.gamma(KEY, x))
+    module = jax.export.export(function, platforms=["tpu"])(x).mlir_module()
+    bitcasts = [line for line in module.splitlines() if "bitcast_convert" in line]
+    assert bitcasts and not any("f64" in line for line in bitcasts)
+
+
+def test_the_command_leaves_a_tpu_for_the_cpu(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    monkeypatch.setattr(tuning, "_requested", None)
+    assert tuning.tuning() is tuning.ACCELERATOR
+    with _threads.in_float64():
+        assert tuning.tuning() is tuning.CPU

@@ -1,0 +1,100 @@
+"""The samplers as an accelerator runs them: their serial steps, and their recurrences in time."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import signal
+
+import egpjax as egp
+from egpjax import inversion, samplers
+from egpjax.curves import Exponential, Power
+from egpjax.ou._paths import accumulate as decaying_sums
+from egpjax.samplers._sampler import accumulate
+from tests.serial_depth import measure
+from tests.support import KEY, assert_agree, assert_less, finite, single_precision
+
+pytestmark = [pytest.mark.accelerator, pytest.mark.usefixtures("accelerator_tuning")]
+PROCESS = egp.ExtendedGammaProcess(Power(2.0, 1.0), Exponential(1.0, 0.5))
+
+
+def times(count, end=3):
+    return np.linspace(0, end, count + 1, dtype=np.float32)[1:]
+
+
+def paths(times, count, method=samplers.Exact()):  # noqa: B008
+    return lambda key: PROCESS.sample(key, times, (count,), method=method)
+
+
+def cdf(method):
+    return lambda _: PROCESS.marginal(2.0).cdf(times(2000), method=method)
+
+
+# Each job, its most steps, and its operations in version 0.1.0, of which it may take three times.
+JOBS = {
+    "gamma": (lambda key: egp.random.gamma(key, 2.0, (10**7,)), 30, 4.4e9),
+    "marginal": (paths(2.0, 10**6), 150, 2.6e9),
+    "paths": (paths(times(256), 10**4), 300, 1.7e9),
+    "jumps": (
+        lambda key: egp.jumps.GeneralizedGamma(1.0, 0.25).sample_jumps(key, 5, (10**5,)),
+        500,
+        2.2e9,
+    ),
+    "records": (lambda key: egp.records.GammaRecords(2.5).sample(key, 100, (10**4,)), 300, 1.0e9),
+    "Bondesson": (paths(2.0, 2 * 10**5, samplers.Bondesson(10.0)), 150, 3.2e9),
+    "IshwaranJames": (paths(2.0, 2 * 10**5, samplers.IshwaranJames(30)), 150, 4.0e9),
+    "PostWidder": (cdf(inversion.PostWidder(50)), 150, 3.0e7),
+    "DRFI": (cdf(inversion.DiscretizedRate(0.05, 50.0)), 150, 5.1e7),
+}
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize("name", JOBS)
+def test_serial_steps(name):
+    job, steps, operations = JOBS[name]
+    with single_precision():
+        found = measure(job, KEY)
+    assert found.steps <= steps
+    assert found.operations <= 3 * operations
+
+
+@pytest.mark.optimised
+def test_a_long_gamma_ou_path_takes_few_steps_and_is_possible():
+    """Between jumps the likelihood allows only a few roundings, across chunks too."""
+    process, grid = egp.ou.GammaOU(2.0, 1.0, 0.5), times(10**6, 100)
+    with single_precision():
+        found = measure(process.sample, KEY, grid)
+        finite(process.log_likelihood(grid, process.sample(KEY, grid)))
+    assert found.steps <= 300
+    assert found.operations <= 3 * 3.2e8
+
+
+def test_a_path_counts_small_steps_and_never_falls():
+    generator = np.random.default_rng(0)
+    steps = generator.uniform(0, 2e-8, (20_001, 3)) * (generator.uniform(size=(20_001, 3)) < 0.5)
+    steps[0], steps[9000, 2] = 1, np.inf
+    steps = steps.astype(np.float32)
+    path = np.asarray(jax.jit(accumulate)(steps))
+    np.testing.assert_allclose(path, steps.cumsum(0, float), 1.3e-7)
+    assert (path[1:] >= path[:-1]).all()
+    assert (path[1:] == path[:-1])[steps[1:] == 0].all()
+
+
+@pytest.mark.parametrize("step", [1e-8, 1e-3, 2.0])
+def test_a_path_decays_over_steps_of_any_length(step):
+    step, generator = np.float32(step), np.random.default_rng(1)
+    jumps = (generator.uniform(size=(2, 30_001)) < 0.001).astype(np.float32)
+    jumps[:, ::20] += np.float32(1e-9)
+    start, rho = np.float32([3, 0.5]), np.exp(-float(step))
+    expected = signal.lfilter([1], [1, -rho], jumps.astype(float), zi=rho * start[:, None])[0]
+    actual = jax.jit(decaying_sums)(start, jnp.full(jumps.shape[1], step), jumps)
+    # Rounding rho costs a rounding for each e-fold by which a jump has decayed.
+    age = signal.lfilter([step], [1, -rho], expected) / expected
+    assert_less(np.abs(actual / expected - 1), np.finfo(np.float32).eps * (2 + age))
+
+
+@pytest.mark.optimised
+def test_workers_and_packets_give_the_draws_of_a_small_batch():
+    """A large batch leaves its stragglers to workers, and its long sums to wide rounds."""
+    draws = [paths(2.0, n, samplers.Bondesson(32.0))(KEY)[:50] for n in (50, 2**15 + 5)]
+    assert_agree(*draws, 1e-12)
