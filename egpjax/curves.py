@@ -5,6 +5,7 @@ A curve is a callable pytree: its fields are parameters that can be differentiat
 """
 
 import dataclasses
+from functools import partial
 from typing import Any, ClassVar, Literal, Self, dataclass_transform
 
 import jax
@@ -15,7 +16,6 @@ from jax.typing import ArrayLike
 
 from ._numerics import elementary
 from ._numerics.checks import is_finite, require
-from ._numerics.compiling import compiled
 from ._numerics.tables import count_below
 from ._numerics.trees import as_floats, is_concrete, pytree
 
@@ -121,7 +121,7 @@ class _Formula(Curve):
             require(label, value, is_finite, "finite")
 
 
-@compiled("t")
+@partial(jax.jit, inline=True)
 def _evaluate(curve: _Formula, t: Array) -> Array:
     """Inlined, so that the logarithm of a curve that is built on this one can be read off."""
     return curve._at(t)
