@@ -44,6 +44,7 @@ def test_blocks_add_up_to_the_statistics_of_all_the_draws(dtype):
         )
 
 
+@pytest.mark.accelerator
 def test_four_devices():
     output = subprocess.check_output([sys.executable, SCRIPT], text=True)
     assert "checked on 4 devices" in output

@@ -14,6 +14,7 @@ from scipy import stats
 import egpjax as egp
 from egpjax._cli import _threads
 from egpjax._numerics import exponents, tuning
+from tests.conftest import tuned_for
 from tests.contract.cases import CASES
 from tests.support import KEY, assert_agree, assert_uniform
 
@@ -33,6 +34,16 @@ def test_results_in_shard_map_vary_only_as_the_parameter_does(name):
     )
     results = jax.tree.leaves(jax.eval_shape(mapped, np.float32([0.5, 0.4])))
     assert {len(result) for result in results} == {6}
+
+
+def test_paths_that_leave_stragglers_on_a_cpu_do_not_depend_on_the_tuning():
+    process = egp.ExtendedGammaProcess(2.0, egp.curves.Exponential(1.0, 0.5))
+
+    def draw(name):
+        with tuned_for(name):
+            return process.sample(KEY, np.linspace(0, 3, 9)[1:], (5000,))
+
+    assert_agree(draw("accelerator"), draw("cpu"), 1e-13)
 
 
 def test_a_function_over_a_tracer_leaks_nothing():

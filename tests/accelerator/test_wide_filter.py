@@ -13,7 +13,7 @@ from tests.inference.readings import inspections, ragged, stationary
 from tests.serial_depth import measure
 from tests.support import single_precision
 
-pytestmark = pytest.mark.usefixtures("accelerator_tuning")
+pytestmark = [pytest.mark.accelerator, pytest.mark.usefixtures("accelerator_tuning")]
 LENGTHS = [1, 16, 2, 1, 1, 5, 16, 3, 9, 1, 2, 15, 1]
 
 

@@ -10,7 +10,7 @@ from tests import models
 from tests.serial_depth import measure
 from tests.support import KEY, assert_close, single_precision
 
-pytestmark = pytest.mark.usefixtures("accelerator_tuning")
+pytestmark = [pytest.mark.accelerator, pytest.mark.usefixtures("accelerator_tuning")]
 PROCESS = egp.ExtendedGammaProcess(Power(2.0, 1.0), Exponential(1.0, 0.5))
 
 
@@ -69,7 +69,7 @@ def likelihood_with_noise():
         (one_law, 300, 3 * 4.8e8),
         (life_quantiles, 2000, 3 * 3.0e8),
         (gradient_of_densities, 200, 3 * 3.3e8),
-        pytest.param(gradient_of_paths, 1000, 3 * 4.5e9, marks=pytest.mark.extra),
+        (gradient_of_paths, 1000, 3 * 4.5e9),
         (likelihood_with_noise, 300, 3 * 1.5e9),
     ],
 )
@@ -80,7 +80,6 @@ def test_serial_steps(job, steps, operations):
     assert found.operations <= operations
 
 
-@pytest.mark.extra
 def test_the_reference_laws():
     for case in models.of_powers(models.PROCESSES):
         law = models.powers(**case).increment(case["start"], case["stop"])
