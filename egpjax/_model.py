@@ -11,11 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ._numerics import libm
 from ._numerics.checks import is_finite, require, require_size
 from ._numerics.compiling import compiled, is_small
-from ._numerics.elementary import by_precision, is_extreme, log
+from ._numerics.elementary import is_extreme, log
 from ._numerics.functions import apply_scalar, as_traced
 from ._numerics.log_form import log_magnitude
+from ._numerics.polynomials import by_precision
 from ._numerics.quadrature import gauss_legendre
 from ._numerics.roots import find_root
 from ._numerics.steady import steadily
@@ -132,7 +134,7 @@ class Model:
         depth = _eps(horizon)
         times = jnp.tensordot(np.array([depth**2, depth / 64], horizon.dtype), horizon, 0)
         near, far = lax.stop_gradient(self).slope_at(lax.stop_gradient(times))
-        return 1 + jnp.log(near / far) / math.log(64 * depth)
+        return 1 + libm.log(near / far) / math.log(64 * depth)
 
     def is_analytic(self) -> bool:
         """Whether both curves are formulas with no breaks."""
@@ -205,12 +207,12 @@ class Model:
         tiny = float(jnp.finfo(value.dtype).tiny)
         size = lax.stop_gradient(jnp.abs(value) + jnp.abs(base)) + tiny
         depth = find_root(
-            lambda y: (self.shape_at(upper * jnp.exp(y)) - value) / size,
-            jnp.log(jnp.clip(guess / upper, tiny, 1)),
-            jnp.log(jnp.maximum(lower / upper, tiny)),
+            lambda y: (self.shape_at(upper * libm.exp(y)) - value) / size,
+            libm.log(jnp.clip(guess / upper, tiny, 1)),
+            libm.log(jnp.maximum(lower / upper, tiny)),
             0,
         )
-        return jnp.clip(upper * jnp.exp(depth), lower, upper)
+        return jnp.clip(upper * libm.exp(depth), lower, upper)
 
     def explain(self, start: Any, stop: Any) -> None:
         """Raise if the shape falls or the rate is not positive somewhere in a concrete interval."""

@@ -13,8 +13,10 @@ import numpy as np
 from jax import Array, lax
 
 from ._model import Model
+from ._numerics import libm
 from ._numerics.blocks import when_any
-from ._numerics.elementary import by_precision, log, power, quotient
+from ._numerics.elementary import log, power, quotient
+from ._numerics.polynomials import by_precision
 from .curves import Power
 
 _PROBES = 32
@@ -102,7 +104,7 @@ def _log_ratio(earlier: Array, later: Array) -> Array:
 
 def _earlier(horizon: Array, depths: Array) -> Array:
     """horizon × exp(−depths), where the second factor alone may underflow."""
-    root = jnp.exp(-depths / 2)
+    root = libm.exp(-depths / 2)
     return horizon[None] * root * root
 
 

@@ -5,6 +5,7 @@ from typing import Any, Self
 import numpy as np
 from jax import Array
 
+from ._numerics import libm
 from ._numerics.functions import as_traced, digest
 from ._numerics.trees import static
 from .curves import Curve
@@ -36,4 +37,4 @@ class UserCurve(Curve):
         return self.curve.breaks()
 
     def inverse(self, value: Array) -> Array | None:
-        return self.curve.inverse(value)
+        return libm.accurately(self.curve.inverse)(value)

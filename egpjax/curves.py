@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ._numerics import elementary
+from ._numerics import arithmetic, elementary, libm
 from ._numerics.checks import is_finite, require
 from ._numerics.tables import count_below
 from ._numerics.trees import as_floats, is_concrete, pytree
@@ -240,7 +240,7 @@ class Exponential(_Formula):
     positive = ("coefficient",)
 
     def _at(self, t: Array) -> Array:
-        return self.coefficient * jnp.exp(self.growth * t)
+        return self.coefficient * libm.exp(self.growth * t)
 
     def _log_at(self, t: Array) -> Array:
         return _log_or_limit(self.coefficient) + self.growth * t
@@ -270,7 +270,7 @@ class Saturating(_Formula):
     def _at(self, t: Array) -> Array:
         # Each form where it, and its derivative, keep their digits.
         exponent = -(self.speed * t)
-        return self.limit * jnp.where(exponent < -1, 1 - jnp.exp(exponent), -jnp.expm1(exponent))
+        return self.limit * jnp.where(exponent < -1, 1 - libm.exp(exponent), -libm.expm1(exponent))
 
     def _log_at(self, t: Array) -> Array:
         return _log_near_origin(self._at(t), self.limit * self.speed, t)
@@ -279,7 +279,7 @@ class Saturating(_Formula):
         return _log_or_limit(self.limit * self.speed) - self.speed * t
 
     def inverse(self, value: Array) -> Array:
-        return -elementary.log1p(-jnp.minimum(value / self.limit, 1)) / self.speed
+        return -arithmetic.log1p(-jnp.minimum(value / self.limit, 1)) / self.speed
 
     @classmethod
     def initial(cls, role: _Role, horizon: float, size: float) -> Self:

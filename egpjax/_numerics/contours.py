@@ -7,12 +7,13 @@ The contour is s(u) = s₀ + μ (sin ω + i sinh(u + iω)), which leans ω left 
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .elementary import Pair, by_precision
+from . import libm
+from .elementary import Pair
+from .polynomials import by_precision
 
 _WIDTHS = 2.4
 
@@ -42,7 +43,7 @@ class Hyperbola(NamedTuple):
         """s − s₀ on the upper half, and weights such that Σ Im(f weight) = ∫ f ds / 2πi."""
         dtype = self.size.dtype
         position = np.arange(by_precision(dtype, 20, 46), dtype=dtype)[:, None] + dtype.type(0.5)
-        growth = jnp.exp(position * self.step[None])
+        growth = libm.exp(position * self.step[None])
         cosh, sinh = (growth + 1 / growth) / 2, (growth - 1 / growth) / 2
         left, up = (self.size * self.sin)[None], (self.size * self.cos)[None]
         scale = self.step[None] / math.pi
@@ -57,4 +58,4 @@ class Hyperbola(NamedTuple):
         logit = jnp.where(
             jnp.abs(offset) < self.lean, 2 * math.pi * offset / self.step, jnp.sign(offset) * np.inf
         )
-        return jax.nn.sigmoid(logit), jax.nn.sigmoid(-logit)
+        return libm.sigmoid(logit), libm.sigmoid(-logit)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from . import libm
 from .functions import Traced, apply_scalar, as_traced
 from .log_mean import safe_log
 from .roots import find_root
@@ -33,7 +34,7 @@ def probes(dtype: np.dtype) -> np.ndarray:
 def is_decreasing(log_function: LogFunction, dtype: np.dtype) -> Array:
     """Whether it falls somewhere in the range of floats, and never rises beyond rounding."""
     t = np.arange(-log_largest(dtype), log_largest(dtype), _SPACING, dtype=dtype)
-    values = jnp.exp(lax.stop_gradient(log_function(jnp.asarray(t))))
+    values = libm.exp(lax.stop_gradient(log_function(jnp.asarray(t))))
     # Beyond the probes, parts of a formula may leave the floats. Such values show nothing.
     lost = ~(values < np.inf) | (values == 0) & (t < 0)
     seen = (np.abs(t) <= probes(dtype)[-1]) | ~lost
@@ -68,6 +69,6 @@ def trace_scalar(name: str, function: Any, example: Any) -> Traced:
 
 def log_of_function(function: Callable[[Array], Array], t: Array) -> Array:
     """log f(e^t) for a scalar function f, with −inf where it has fallen to 0."""
-    value = apply_scalar(function, jnp.exp(t), t.dtype)
+    value = apply_scalar(libm.accurately(function), libm.exp(t), t.dtype)
     # Far out, a formula such as y² e^(−y) is inf × 0.
     return safe_log(jnp.where(jnp.isnan(value) & (t > 0), 0, value))

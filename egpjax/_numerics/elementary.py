@@ -1,4 +1,4 @@
-"""Elementary functions in plain arithmetic.
+"""Elementary functions that are fast on a CPU, and keep their digits and their derivatives.
 
 XLA's CPU back end calls libm once an element for float64 `log`, `log1p`, `sin` and `atan2`, which
 also stops the loop around them from being vectorised. These are accurate to a few ulps. The
@@ -6,9 +6,8 @@ longer ones are jitted, so that they are traced once for each shape.
 """
 
 import math
-from collections.abc import Sequence
 from functools import cache, partial
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,17 +15,22 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from . import arithmetic, libm
+from .arithmetic import (
+    log1pmx_near_zero,
+    log_of_parts,
+    reduce_one_plus,
+    stirling_series,
+    with_log_limits,
+)
 from .blocks import stored
-from .exponents import SQRT_HALF, split_exponent, two_to_the
+from .exponents import split_exponent, two_to_the
+from .polynomials import by_precision, polynomial
 
-Number = TypeVar("Number", int, float)
 Pair = tuple[Array, Array]
 """The real and imaginary parts of a complex array. XLA does not vectorise complex arithmetic."""
 
 _TAN_EIGHTH = math.tan(math.pi / 8)
-HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
-# B_2k / (2k (2k - 1)), the coefficients of Stirling's series.
-_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 
 
 def _is_short(*arrays: Array) -> bool:
@@ -34,88 +38,21 @@ def _is_short(*arrays: Array) -> bool:
     return math.prod(jnp.broadcast_shapes(*(jnp.shape(array) for array in arrays))) <= 512
 
 
-def by_precision(dtype: np.dtype, single: Number, double: Number) -> Number:
-    """A setting that depends on the working precision."""
-    return double if np.dtype(dtype).itemsize == 8 else single
-
-
-def polynomial(x: Array, coefficients: Sequence[Any]) -> Array:
-    """The polynomial with these coefficients, the constant term first."""
-    if len(coefficients) > 7:
-        # Two independent chains hide the latency of the multiplications.
-        square = x * x
-        return polynomial(square, coefficients[::2]) + x * polynomial(square, coefficients[1::2])
-    # These are a third of all that is traced, and lax takes a fraction of the time of jax.numpy.
-    *rest, total = (x.dtype.type(c) if isinstance(c, int | float) else c for c in coefficients)
-    for coefficient in reversed(rest):
-        total = lax.add(lax.mul(total, x), coefficient)
-    return total
-
-
-def economize(series: Sequence[float], lower: float, upper: float, terms: int) -> list[float]:
-    """A shorter polynomial that is as close as may be to a power series on [lower, upper]."""
-    kept = np.array(series, float)
-    # NumPy's own conversion to powers would add a tenth of a second to every first call.
-    argument = np.array([-(lower + upper), 2]) / (upper - lower)
-    chebyshev = [np.ones(1), argument]
-    while len(chebyshev) < len(kept):
-        chebyshev.append(2 * np.convolve(argument, chebyshev[-1]) - np.pad(chebyshev[-2], (0, 2)))
-    for powers in reversed(chebyshev[terms:]):
-        kept = (kept - powers * (kept[-1] / powers[-1]))[:-1]
-    return kept.tolist()
-
-
-@cache
-def _log_coefficients(terms: int) -> list[float]:
-    series = [(-1) ** (k + 1) / (k + 2) for k in range(44)]
-    return economize(series, SQRT_HALF - 1, 2 * SQRT_HALF - 1, terms)
-
-
-def _log1pmx_near_zero(f: Array) -> Array:
-    """log(1 + f) − f for 1 + f in [√½, √2]. A division would split XLA's loop in two."""
-    return f * f * polynomial(f, _log_coefficients(by_precision(f.dtype, 9, 21)))
-
-
-def _with_log_limits(x: Array, value: Array) -> Array:
-    return jnp.where(x > 0, jnp.where(x < np.inf, value, x), jnp.where(x == 0, -np.inf, np.nan))
-
-
-def _reduce_one_plus(x: Array) -> tuple[Array, Array, Array]:
-    """`split_exponent` of 1 + x that keeps all the digits of a small x."""
-    exponent, fraction = split_exponent(1 + x)
-    near = exponent == 0
-    return exponent, jnp.where(near, x, fraction), near
-
-
 @jax.jit
 def log_of_positive(x: Array) -> Array:
     """The bare logarithm, for hot loops: x must be positive and finite. Not differentiable."""
-    if x.dtype == np.float32:
-        return jnp.log(x)
-    exponent, fraction = split_exponent(x)
-    return exponent * math.log(2) + (fraction + _log1pmx_near_zero(fraction))
+    return libm.log(x) if x.dtype == np.float32 else log_of_parts(*split_exponent(x))
 
 
 @jax.custom_jvp
 @jax.jit
 def log(x: Array) -> Array:
     if x.dtype == np.float32 or _is_short(x):
-        return jnp.log(x)
-    return _with_log_limits(x, log_of_positive(x))
+        return libm.log(x)
+    return arithmetic.log(x)
 
 
 log.defjvps(lambda dx, _, x: dx / x)
-
-
-@jax.custom_jvp
-@jax.jit
-def log1p(x: Array) -> Array:
-    exponent, fraction, _ = _reduce_one_plus(x)
-    value = exponent * math.log(2) + (fraction + _log1pmx_near_zero(fraction))
-    return _with_log_limits(1 + x, value)
-
-
-log1p.defjvps(lambda dx, _, x: dx / (1 + x))
 
 
 @jax.custom_jvp
@@ -124,7 +61,7 @@ def log_near_one(x: Array, excess: Array) -> Array:
     """log x for a positive x, with the digits of `excess` = x − 1 where that is small."""
     exponent, fraction = split_exponent(x)
     fraction = jnp.where(exponent == 0, excess, fraction)
-    return exponent * math.log(2) + (fraction + _log1pmx_near_zero(fraction))
+    return log_of_parts(exponent, fraction)
 
 
 log_near_one.defjvps(None, lambda change, _, x, __: change / x)
@@ -134,10 +71,10 @@ log_near_one.defjvps(None, lambda change, _, x, __: change / x)
 @jax.jit
 def log1pmx(x: Array) -> Array:
     """log(1 + x) − x, without cancellation near 0."""
-    exponent, fraction, near = _reduce_one_plus(x)
+    exponent, fraction, near = reduce_one_plus(x)
     far = jnp.where(near, 0, exponent * math.log(2) + (fraction - x))
     return jnp.where(
-        x == np.inf, -np.inf, _with_log_limits(1 + x, far + _log1pmx_near_zero(fraction))
+        x == np.inf, -np.inf, with_log_limits(1 + x, far + log1pmx_near_zero(fraction))
     )
 
 
@@ -149,11 +86,11 @@ def expm1mx(x: Array) -> Array:
     near = jnp.abs(x) < 0.5
     small = jnp.where(near, x, 0)
     terms = [1 / math.factorial(k + 2) for k in range(by_precision(x.dtype, 7, 14))]
-    return jnp.where(near, small * small * polynomial(small, terms), jnp.exp(x) - 1 - x)
+    return jnp.where(near, small * small * polynomial(small, terms), libm.exp(x) - 1 - x)
 
 
 def expm1(x: Array) -> Array:
-    return jnp.where(jnp.abs(x) < 0.5, x + expm1mx(x), jnp.exp(x) - 1)
+    return jnp.where(jnp.abs(x) < 0.5, x + expm1mx(x), libm.exp(x) - 1)
 
 
 def log1mexp(x: Array) -> Array:
@@ -161,8 +98,8 @@ def log1mexp(x: Array) -> Array:
     near = x > -math.log(2)
     return jnp.where(
         near,
-        jnp.log(-jnp.expm1(jnp.where(near, x, -1))),
-        jnp.log1p(-jnp.exp(jnp.where(near, -1, x))),
+        libm.log(-libm.expm1(jnp.where(near, x, -1))),
+        libm.log1p(-libm.exp(jnp.where(near, -1, x))),
     )
 
 
@@ -194,28 +131,13 @@ def stirling_error(x: Array) -> Array:
     return stirling_series(inverse) + jnp.where(large, 0, recurrence)
 
 
-def stirling_series(inverse: Array) -> Array:
-    """`stirling_error` at x = 1 / inverse, good to rounding for x ≥ 10."""
-    return inverse * polynomial(inverse * inverse, _STIRLING)
-
-
 @jax.custom_jvp
 @jax.jit
 def power(x: Array, p: Array) -> Array:
     """x^p for x ≥ 0. Unlike exp(p log x), its error does not grow with log x."""
     if _is_short(x, p):
-        return jnp.where((x >= 0) & (p == p), jnp.power(x, p), np.nan)
-    regular = (x > 0) & (x < np.inf)
-    exponent, fraction = split_exponent(jnp.where(regular, x, 1))
-    # The leading bits of p times the exponent of x is exact, and so is its whole part.
-    leading = jnp.round(p * 1024) * (1 / 1024)
-    whole = jnp.round(leading * exponent)
-    rest = (leading * exponent - whole) + (p - leading) * exponent
-    body = jnp.exp(rest * math.log(2) + p * (fraction + _log1pmx_near_zero(fraction)))
-    half = jnp.floor(whole * 0.5)
-    limit = jnp.where(p == 0, 1, jnp.where((x == 0) == (p > 0), 0, np.inf))
-    value = body * two_to_the(half) * two_to_the(whole - half)
-    return jnp.where(regular, value, jnp.where((x >= 0) & (p == p), limit, np.nan))
+        return jnp.where((x >= 0) & (p == p), libm.power(x, p), np.nan)
+    return arithmetic.power(x, p, libm.exp)
 
 
 def _power_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -317,8 +239,8 @@ def _upper_angle(y: Array, x: Array) -> Array:
 @jax.jit
 def complex_log1p(real: Array, imaginary: Array) -> Pair:
     """Both parts of log(1 + z), for z in the upper half plane and away from −1."""
-    exponent, fraction, _ = _reduce_one_plus(real * (2 + real) + imaginary * imaginary)
-    twice = exponent * math.log(2) + (fraction + _log1pmx_near_zero(fraction))
+    exponent, fraction, _ = reduce_one_plus(real * (2 + real) + imaginary * imaginary)
+    twice = log_of_parts(exponent, fraction)
     return 0.5 * twice, _upper_angle(imaginary, 1 + real)
 
 

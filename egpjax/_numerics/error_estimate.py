@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from . import libm
 from .compiling import compiled, is_small
-from .elementary import by_precision
+from .polynomials import by_precision
 
 _TOLERANCE = (6e-6, 5e-12)
 """In each precision: the error of a well-conditioned logarithm of order 1."""
@@ -51,7 +52,7 @@ def estimate_errors(values: Any, nudged: list[Any]) -> ErrorEstimate:
     smaller = error_of(tail, [*map(smaller_tail, nudged)])
     # At the mode the density is flat, and yet it is as hard to compute as the tails are.
     density = jnp.maximum(error_of(values.pdf, [other.pdf for other in nudged]), smaller)
-    larger = smaller * jnp.exp(tail - jnp.maximum(values.cdf, values.sf))
+    larger = smaller * libm.exp(tail - jnp.maximum(values.cdf, values.sf))
     return ErrorEstimate(
         jnp.where(jnp.isinf(values.pdf), 0, density),
         jnp.where(left, smaller, larger),

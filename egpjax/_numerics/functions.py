@@ -76,7 +76,7 @@ class Traced:
         closed = core.ClosedJaxpr(self.program.jaxpr, self.constants)
         leaves = jax.tree.leaves(arguments)
         if not jax.sharding.get_abstract_mesh().empty:
-            results = replay(axes_of((leaves, self.constants)), closed, *leaves)
+            results = replay(axes_of((leaves, self.constants)), closed, leaves)
         else:
             results = core.jaxpr_as_fun(closed)(*leaves)
         return jax.tree.unflatten(self.program.layout, results)

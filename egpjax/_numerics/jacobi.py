@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import chebyshev
 
-from .elementary import by_precision
+from . import libm
+from .polynomials import by_precision
 from .quadrature import gauss_legendre
 
 
@@ -22,10 +23,10 @@ def jacobi_rules(order: int, beta: Array) -> tuple[Array, Array]:
     The two rules have the same degree and errors of opposite sign, so their difference bounds each.
     """
     series, powers = (x.astype(beta.dtype) for x in _table(order, beta.dtype))
-    monomials = (2 * beta - 1)[None] ** np.arange(len(series), dtype=np.int32)[:, None]
+    monomials = libm.power((2 * beta - 1)[None], np.arange(len(series), dtype=np.int32)[:, None])
     smooth = jnp.tensordot(series, monomials, (0, 0), precision="highest")
-    log_nodes, log_weights = smooth + powers[..., None] * jnp.log(beta)[None, None]
-    return jnp.exp(log_nodes), jnp.exp(log_weights + (1 - beta)[None] * log_nodes)
+    log_nodes, log_weights = smooth + powers[..., None] * libm.log(beta)[None, None]
+    return libm.exp(log_nodes), libm.exp(log_weights + (1 - beta)[None] * log_nodes)
 
 
 @cache

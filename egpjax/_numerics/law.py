@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from . import libm
 from .blocks import when_any
 from .checks import as_shape, has_nan, require_number, require_probability
 from .compiling import compiled, is_small
@@ -211,7 +212,7 @@ class Law:
 
     def _quantile_guess(self, log_cdf: Array, log_sf: Array) -> Array:
         """Where to start looking for log x, given the logarithms of both tails there."""
-        return jnp.log(self._mean()) + jnp.zeros_like(log_cdf)
+        return libm.log(self._mean()) + jnp.zeros_like(log_cdf)
 
     def _mean(self) -> Array:
         raise NotImplementedError

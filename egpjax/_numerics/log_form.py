@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
+from . import libm
 from .steady import EXPONENTS, every_value, read
 
 _SAME_SIZE = (
@@ -71,14 +72,14 @@ def _follow(step: Any, log_of: Callable[..., Array], value_of: Callable[..., Arr
     if name == "add":
         positive = (value_of(operands[0]) >= 0) & (value_of(operands[1]) >= 0)
         mixed = _log_size(value_of(step.outvars[0]))
-        return jnp.where(positive, jnp.logaddexp(*map(log_of, operands)), mixed)
+        return jnp.where(positive, libm.logaddexp(*map(log_of, operands)), mixed)
     return log_of(operands[0]) if name in _SAME_SIZE else None
 
 
 def _log_size(value: Array) -> Array:
     """A finite stand-in for log 0 keeps 0 × inf out of the derivatives."""
     stand_in = -(float(jnp.finfo(value.dtype).max) ** 0.95)
-    return jnp.where(value == 0, stand_in, jnp.log(jnp.where(value == 0, 1, jnp.abs(value))))
+    return jnp.where(value == 0, stand_in, libm.log(jnp.where(value == 0, 1, jnp.abs(value))))
 
 
 def _is_number(var: Any) -> bool:

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from . import libm
 from .blocks import block_for, flatten_batch, map_blocks
-from .elementary import by_precision
 from .panels import Panels, subdivide
+from .polynomials import by_precision
 
 _ORDER = 16
 _SPARE_PANELS = 120
@@ -42,7 +43,7 @@ def log_mean(
 
 def safe_log(x: Array) -> Array:
     """The logarithm, with −inf and a zero derivative from 0 down."""
-    return jnp.where(x <= 0, -np.inf, jnp.log(jnp.where(x <= 0, 1, x)))
+    return jnp.where(x <= 0, -np.inf, libm.log(jnp.where(x <= 0, 1, x)))
 
 
 def _log_mean(
@@ -56,7 +57,7 @@ def _log_mean(
         share, origin, width, *parameters = jnp.broadcast_arrays(share, start, *rest)
         logs = log_function(origin + width * share, *parameters)
         peak = _finite_peak(logs)
-        values = jnp.exp(logs - peak[None]) * (upper - lower)[None]
+        values = libm.exp(logs - peak[None]) * (upper - lower)[None]
         # The rules can agree by chance, but not on the first moment as well.
         gaps = [jnp.abs((values * ((fine - coarse) * tilt)).sum(0)) for tilt in (1, 2 * nodes - 1)]
         value, error = (values * fine).sum(0), jnp.maximum(*gaps)
@@ -69,9 +70,9 @@ def _log_mean(
         figures = panels.figures
         total = _log_sum(figures[0], panels.filled())
         size = jnp.where(total > -np.inf, jnp.maximum(1, jnp.abs(total)), 1)
-        allowed = total + jnp.log(by_precision(start.dtype, 2e-6, 1e-12) * size)
+        allowed = total + libm.log(by_precision(start.dtype, 2e-6, 1e-12) * size)
         allowed = jnp.maximum(allowed, safe_log(jnp.asarray(noise, start.dtype)))
-        return jnp.where(figures[1] == -np.inf, 0, jnp.exp(figures[1] - allowed[None]))
+        return jnp.where(figures[1] == -np.inf, 0, libm.exp(figures[1] - allowed[None]))
 
     edges = jnp.tile(np.linspace(1, 2, pieces + 1, dtype=start.dtype)[:, None], (1, start.size))
     table, left = subdivide(assess, excess, edges, figures=2, rounds=_SPARE_PANELS)
@@ -99,7 +100,7 @@ def _finite_peak(logs: Array) -> Array:
 def _log_sum(logs: Array, filled: Array) -> Array:
     logs = jnp.where(filled, logs, -np.inf)
     peak = _finite_peak(logs)
-    return peak + safe_log(jnp.exp(logs - peak[None]).sum(0))
+    return peak + safe_log(libm.exp(logs - peak[None]).sum(0))
 
 
 @cache

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from . import libm
+from .arithmetic import log1p
 from .compiling import compiled, is_small
-from .elementary import log1p
 from .loops import Mode, repeat
 from .quadrature import gauss_legendre
 from .reductions import reduce_rows
@@ -121,7 +122,7 @@ def _split(lower: Array, upper: Array, top: Array, parts: int) -> Array:
     # From 0, the first cut is at `least`.
     index = np.arange(parts + 1, dtype=lower.dtype)[:, None]
     shares = jnp.where((low > 0)[None], index / parts, (index - 1) / (parts - 1))
-    cuts = least[None] * jnp.exp(shares * log1p((high - least) / least)[None])
+    cuts = least[None] * libm.exp(shares * log1p((high - least) / least)[None])
     return jnp.where(index == 0, lower[None], jnp.where(index == parts, upper[None], cuts))
 
 
@@ -137,7 +138,7 @@ def gauss_nodes(lower: Array, upper: Array, *counts: int) -> tuple[Array, Array]
     from_zero = lower == 0
     base = jnp.where(from_zero, 1, lower)
     length = log1p(jnp.where(from_zero, 1, width) / base)
-    spaced = base * jnp.exp(u * length)
+    spaced = base * libm.exp(u * length)
     return (
         jnp.where(from_zero, lower + width * u**3, spaced),
         weights * jnp.where(from_zero, width * (3 * u**2), spaced * length),

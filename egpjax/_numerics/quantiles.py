@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from . import libm
 from .compiling import compiled, is_small
 from .roots import find_root, search_root
 from .trees import is_eager
@@ -37,20 +38,20 @@ def quantile(law: Any, q: Array, upper: bool) -> Array:
 @compiled(quick=is_small)
 def _point(origin: Array, offset: Array) -> Array:
     """x, from log(x / origin). Measured from a guess, the logarithm keeps more of its digits."""
-    half = jnp.exp(offset / 2)
+    half = libm.exp(offset / 2)
     return origin * half * half
 
 
 @compiled(quick=is_small)
 def exponential(x: Array) -> Array:
-    return jnp.exp(x)
+    return libm.exp(x)
 
 
 @compiled(quick=is_small)
 def _targets(q: Array, upper: Array) -> tuple[Array, Array]:
     """The logarithms of the lower and the upper tail."""
     q = jnp.where((q > 0) & (q < 1), q, 0.5)
-    given, other = jnp.log(q), jnp.log1p(-q)
+    given, other = libm.log(q), libm.log1p(-q)
     return jnp.where(upper, other, given), jnp.where(upper, given, other)
 
 
@@ -61,10 +62,10 @@ def _bracket(guess: Array, last: Array | None, like: Array) -> tuple[Array, ...]
     lowest = jnp.asarray(np.log(limits.tiny).item() + 0.01, like.dtype)
     highest = jnp.asarray(np.log(limits.max).item() - 0.01, like.dtype)
     # A little beyond the last, so that rounding cannot keep the search from reaching it.
-    highest = highest if last is None else jnp.fmin(jnp.log(last) + 0.01, highest)
+    highest = highest if last is None else jnp.fmin(libm.log(last) + 0.01, highest)
     guess, highest, _ = jnp.broadcast_arrays(lax.stop_gradient(guess), highest, like)
     guess = jnp.clip(jnp.where(jnp.isnan(guess), 0, guess), lowest + 1, highest)
-    return jnp.exp(guess), jnp.zeros_like(guess), lowest - guess, highest - guess
+    return libm.exp(guess), jnp.zeros_like(guess), lowest - guess, highest - guess
 
 
 @compiled(quick=is_small)
@@ -80,8 +81,8 @@ def _residual(
     flat |= x < 4 * float(jnp.finfo(x.dtype).tiny)
     side = jnp.sign(jnp.where(left, tail - log_cdf, log_sf - tail))
     tail = jnp.where(flat, -1, tail)
-    value = jnp.where(left, tail - log_cdf, jnp.log(tail / log_sf))
-    slope = jnp.exp(values.pdf + jnp.log(x) - tail) / jnp.where(left, 1, -tail)
+    value = jnp.where(left, tail - log_cdf, libm.log(tail / log_sf))
+    slope = libm.exp(values.pdf + libm.log(x) - tail) / jnp.where(left, 1, -tail)
     # Far in a tail, rounding swamps that difference of logarithms.
     blurred = jnp.abs(tail) * float(jnp.finfo(tail.dtype).eps) > 0.1
     # A constant function would give the implicit derivative a zero denominator.

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from . import libm
 from .checked import Domain
 from .checks import is_number, require
 
@@ -39,6 +40,6 @@ def on_ordered(
     inside = (values > (-np.inf if in_logs else 0)) & (values < np.inf)
     supported = jnp.all(inside, -1) & jnp.all(later >= earlier if rising else later <= earlier, -1)
     safe = jnp.where(supported[..., None], values, 1)
-    value = log_density(*((jnp.exp(safe), safe) if in_logs else (safe, jnp.log(safe))))
+    value = log_density(*((libm.exp(safe), safe) if in_logs else (safe, libm.log(safe))))
     missing = jnp.broadcast_to(jnp.isnan(values).any(-1), value.shape) | jnp.isnan(value)
     return jnp.where(missing, np.nan, jnp.where(supported, value, -np.inf))

@@ -1,11 +1,10 @@
-"""Run a traced program on a mesh of devices.
+"""Run a traced program on a mesh of devices, or with substitutes for some of its steps.
 
-Its steps hold the types that they were traced for: the kind of each axis of the mesh, and whether a
+The steps hold the types that they were traced for: the kind of each axis of the mesh, and whether a
 value differs by device. Those may have changed, so each step is bound anew.
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import jax
@@ -14,8 +13,16 @@ from jax.extend import core
 
 from .sharding import Axes, vary, varying_axes
 
+Substitute = Callable[[Any], Callable[..., Any] | None]
+"""From a step to the function of its operands that takes its place, if there is one."""
 
-def replay(axes: Axes, closed: core.ClosedJaxpr, *arguments: Any) -> list[Any]:
+
+def replay(
+    axes: Axes,
+    closed: core.ClosedJaxpr,
+    arguments: Sequence[Any],
+    substitute: Substitute = lambda _: None,
+) -> list[Any]:
     """The program's results, with every value in it marked as varying along `axes`."""
     jaxpr = closed.jaxpr
     values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *arguments), strict=True))
@@ -24,7 +31,8 @@ def replay(axes: Axes, closed: core.ClosedJaxpr, *arguments: Any) -> list[Any]:
         return vary([v.val if isinstance(v, core.Literal) else values[v] for v in variables], axes)
 
     for step in jaxpr.eqns:
-        values.update(zip(step.outvars, _run(axes, jaxpr, step, read(step.invars)), strict=True))
+        results = _run(axes, jaxpr, step, read(step.invars), substitute)
+        values.update(zip(step.outvars, results, strict=True))
     return read(jaxpr.outvars)
 
 
@@ -41,16 +49,20 @@ def one_step(jaxpr: core.Jaxpr, step: Any) -> tuple[core.ClosedJaxpr, list[Any]]
     return core.ClosedJaxpr(alone, []), inputs
 
 
-def _run(axes: Axes, jaxpr: core.Jaxpr, step: Any, operands: list[Any]) -> Sequence[Any]:
+def _run(
+    axes: Axes, jaxpr: core.Jaxpr, step: Any, operands: list[Any], substitute: Substitute
+) -> Sequence[Any]:
+    if function := substitute(step):
+        return [function(*operands)]
     name = step.primitive.name
     if name == "pvary":
         return operands
     if name == "jit":
-        return replay(axes, step.params["jaxpr"], *operands)
+        return replay(axes, step.params["jaxpr"], operands, substitute)
     if name == "custom_jvp_call":
         alone, inputs = one_step(jaxpr, step)
         given = {id(var): value for var, value in zip(step.invars, operands, strict=True)}
-        return _with_own_rule(axes, alone)(*(given[id(var)] for var in inputs))
+        return _with_own_rule(axes, alone, substitute)(*(given[id(var)] for var in inputs))
 
     def retraced(setting: Any) -> Any:
         if isinstance(setting, jax.sharding.NamedSharding):
@@ -59,14 +71,17 @@ def _run(axes: Axes, jaxpr: core.Jaxpr, step: Any, operands: list[Any]) -> Seque
             return tuple(map(retraced, setting))
         if not isinstance(setting, core.ClosedJaxpr):
             return setting
-        return jax.make_jaxpr(partial(replay, axes, setting))(*vary(_examples(setting), axes))
+        trace = jax.make_jaxpr(lambda *given: replay(axes, setting, given, substitute))
+        return trace(*vary(_examples(setting), axes))
 
     settings = {key: retraced(setting) for key, setting in step.params.items()}
     results = step.primitive.bind(*operands, **settings)
     return results if step.primitive.multiple_results else [results]
 
 
-def _with_own_rule(axes: Axes, alone: core.ClosedJaxpr) -> Callable[..., Any]:
+def _with_own_rule(
+    axes: Axes, alone: core.ClosedJaxpr, substitute: Substitute
+) -> Callable[..., Any]:
     """The one step of this program, with the derivative that it was given."""
     (step,) = alone.jaxpr.eqns
 
@@ -74,7 +89,7 @@ def _with_own_rule(axes: Axes, alone: core.ClosedJaxpr) -> Callable[..., Any]:
     def evaluate(*arguments: Any) -> Any:
         given = dict(zip(alone.jaxpr.invars, arguments, strict=True))
         operands = [v.val if isinstance(v, core.Literal) else given[v] for v in step.invars]
-        return replay(axes, step.params["call_jaxpr"], *operands)
+        return replay(axes, step.params["call_jaxpr"], operands, substitute)
 
     @evaluate.defjvp
     def differentiate(primals: Any, tangents: Any) -> Any:
@@ -87,7 +102,7 @@ def _with_own_rule(axes: Axes, alone: core.ClosedJaxpr) -> Callable[..., Any]:
             pairs = zip(examples, tangents, strict=True)
             moves = [x if jnp.issubdtype(x.dtype, jnp.inexact) else move for x, move in pairs]
             rule = jax.make_jaxpr(with_changes)(*examples, *moves)
-        results = replay(axes, rule, *primals, *tangents)
+        results = replay(axes, rule, [*primals, *tangents], substitute)
         return results[: len(step.outvars)], results[len(step.outvars) :]
 
     return evaluate

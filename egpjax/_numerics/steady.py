@@ -16,6 +16,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 
+from . import libm
 from .elementary import power_tangent
 from .replay import one_step
 
@@ -56,9 +57,10 @@ def _run(jaxpr: core.Jaxpr, step: Any, values: dict[Any, Any]) -> Sequence[Array
     exponent = step.params["y"] if name == "integer_pow" else EXPONENTS.get(name, 1)
     rule = partial(_of_fixed_power, exponent) if exponent < 1 else _RULES.get(name)
     if rule and all(jnp.issubdtype(x.dtype, jnp.floating) for x in operands):
-        return [_with_rule(partial(step.primitive.bind, **step.params), rule)(*operands)]
+        operation = libm.substitute(step) or partial(step.primitive.bind, **step.params)
+        return [_with_rule(operation, rule)(*operands)]
     alone, inputs = one_step(jaxpr, step)
-    return core.jaxpr_as_fun(alone)(*(values[var] for var in inputs))
+    return libm.accurately(core.jaxpr_as_fun(alone))(*(values[var] for var in inputs))
 
 
 def _with_rule(operation: Callable[..., Array], rule: Callable[..., Array]) -> Callable[..., Array]:

@@ -135,3 +135,8 @@ def default_platform() -> str:
     """Of the default back end, unless `jax.default_device` has chosen another."""
     device = jax.config.values["jax_default_device"]
     return jax.default_backend() if device is None else getattr(device, "platform", device)
+
+
+def is_for_an_accelerator() -> bool:
+    """Whether what is traced now may run on one, by the tuning or by the default device."""
+    return tuning() is not CPU or default_platform() != "cpu"

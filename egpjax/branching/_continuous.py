@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._numerics import libm
 from .._numerics.blocks import when_any
 from .._numerics.checked import NONNEGATIVE, POSITIVE, Checked
 from .._numerics.checks import (
@@ -105,15 +106,15 @@ class StableCBI(Checked):
 
     def _laplace_transform(self, s: Array, t: Array, initial: Array) -> Array:
         s, t, initial = jnp.broadcast_arrays(s, t, initial)
-        log_u = jnp.log1p(self.alpha * self.c * t * power(s, self.alpha)) / self.alpha
-        value = jnp.exp(-self.d / self.c * log_u - initial * (s * jnp.exp(-log_u)))
+        log_u = libm.log1p(self.alpha * self.c * t * power(s, self.alpha)) / self.alpha
+        value = libm.exp(-self.d / self.c * log_u - initial * (s * libm.exp(-log_u)))
         valid = is_nonnegative(s) & is_nonnegative(t) & is_nonnegative(initial)
         return jnp.where(valid, value, np.nan)
 
     def _extinction_probability(self, t: Array, initial: Array) -> Array:
         t, initial = jnp.broadcast_arrays(t, initial)
         inverse_scale = power(self.alpha * self.c * jnp.where(t == 0, 1, t), -1 / self.alpha)
-        later = jnp.exp(-initial * jnp.minimum(inverse_scale, jnp.finfo(t.dtype).max))
+        later = libm.exp(-initial * jnp.minimum(inverse_scale, jnp.finfo(t.dtype).max))
         value = jnp.where(t == 0, initial == 0, jnp.where(self.d > 0, 0, later))
         return jnp.where((t >= 0) & is_nonnegative(initial), value, np.nan)
 
@@ -151,8 +152,8 @@ class StableCBI(Checked):
 
         def immigrate(new: Array) -> Array:
             # In logarithms, as k can underflow where k times a Linnik variate does not.
-            logs = draw_log_linnik(stream.fork(3), self.alpha, beta) + jnp.log(clock) / self.alpha
-            return jnp.where(diffusive, new, new + jnp.exp(logs))
+            logs = draw_log_linnik(stream.fork(3), self.alpha, beta) + libm.log(clock) / self.alpha
+            return jnp.where(diffusive, new, new + libm.exp(logs))
 
         new = when_any(~diffusive, jump, when_any(diffusive, diffuse, z))
         return jnp.where(dt == 0, z, when_any(~diffusive & (beta > 0), immigrate, new))

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._numerics import libm
 from .._numerics.checked import Checked, Domain
 from .._numerics.checks import as_shape, is_number, require, require_probability
 from .._numerics.trees import as_floats
@@ -40,7 +41,7 @@ class CountLaw(Checked):
 
     def pmf(self, k: ArrayLike) -> Array:
         """P(N = k)."""
-        return jnp.exp(self.logpmf(k))
+        return libm.exp(self.logpmf(k))
 
     def generating_function(self, s: ArrayLike) -> Array:
         """E s^N, for s in [0, 1]."""

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._numerics import libm
 from .._numerics.checked import Checked
 from .._numerics.checks import as_shape, require, require_probability, require_size
 from .._numerics.control import scan
@@ -111,7 +112,7 @@ class GaltonWatson(Checked):
         s = in_unit_interval(s)
         (pair, log_product), _ = scan(compose, ((s, 1 - s), 0 * s), length=generations)
         log_family, log_product, initial = jnp.broadcast_arrays(_log(*pair), log_product, initial)
-        value = jnp.exp(initial * jnp.where(initial == 0, 0, log_family) + log_product)
+        value = libm.exp(initial * jnp.where(initial == 0, 0, log_family) + log_product)
         return jnp.where(_is_count(initial), value, np.nan)
 
 
@@ -121,4 +122,4 @@ def _is_count(value: Any) -> Any:
 
 def _log(value: Array, gap: Array) -> Array:
     """log(value), from whichever of it and gap = 1 − value is the smaller."""
-    return jnp.where(gap < 0.5, jnp.log1p(-jnp.where(gap < 0.5, gap, 0)), safe_log(value))
+    return jnp.where(gap < 0.5, libm.log1p(-jnp.where(gap < 0.5, gap, 0)), safe_log(value))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._numerics import libm
 from .._numerics.checked import NONNEGATIVE, Domain
 from .._numerics.checks import require
 from .._numerics.elementary import power, stirling_error
@@ -41,19 +42,19 @@ class Sibuya(CountLaw):
 
     def _logpmf(self, k: Array) -> Array:
         size = jnp.maximum(k, 1)
-        positive = safe_log(self.d) + jnp.log(self.alpha / size) + self._log_reach(size)
+        positive = safe_log(self.d) + libm.log(self.alpha / size) + self._log_reach(size)
         return jnp.where(k == 0, safe_log(1 - self.d), positive)
 
     def _log_reach(self, k: Array) -> Array:
         """log P(N ≥ k | N ≥ 1) = log Γ(k − alpha) / (Γ(k) Γ(1 − alpha)), centred for large k."""
         alpha, size = self.alpha, jnp.maximum(k, 2)
-        ratio = (size - alpha - 0.5) * jnp.log1p(-alpha / size) + alpha * (1 - jnp.log(size))
+        ratio = (size - alpha - 0.5) * libm.log1p(-alpha / size) + alpha * (1 - libm.log(size))
         ratio += stirling_error(size - alpha) - stirling_error(size)
-        return jnp.where(k == 1, 0, ratio + safe_log(1 - alpha) - lax.lgamma(2 - alpha))
+        return jnp.where(k == 1, 0, ratio + safe_log(1 - alpha) - libm.lgamma(2 - alpha))
 
     def _transform(self, s: Array, gap: Array) -> tuple[Array, Array]:
         fall = power(gap, self.alpha)
-        near_zero = -jnp.expm1(self.alpha * jnp.log1p(-jnp.where(s < 0.5, s, 0)))
+        near_zero = -libm.expm1(self.alpha * libm.log1p(-jnp.where(s < 0.5, s, 0)))
         return 1 - self.d + self.d * jnp.where(s < 0.5, near_zero, 1 - fall), self.d * fall
 
     def _mean(self) -> Array:
@@ -64,7 +65,7 @@ class Sibuya(CountLaw):
         return jnp.where(arrives, draw_sibuya(stream.fork(1), self.alpha), 0)
 
     def _summer(self) -> Summer:
-        log_share = jnp.log(self.d) + self._log_reach(jnp.full_like(self.d, MAX_SORTED_SIZE))
+        log_share = libm.log(self.d) + self._log_reach(jnp.full_like(self.d, MAX_SORTED_SIZE))
         return power_tail_summer(self.alpha, [(1 - self.d, self.d)], log_share)
 
 
@@ -87,7 +88,7 @@ def power_tail_summer(index: Array, first_odds: list[Any], log_share: Array) -> 
         return (size < len(first_odds)) | (remaining * index > _SINGLES_A_SPLIT * size)
 
     def add_up(stream: Stream, count: Array) -> Array:
-        count = jnp.where(jnp.log(count) + log_share < math.log(_MAX_SINGLES), count, np.nan)
+        count = jnp.where(libm.log(count) + log_share < math.log(_MAX_SINGLES), count, np.nan)
         size, singles, total = split_by_size(
             stream.fork(0), count, odds, worthwhile, MAX_SORTED_SIZE
         )
@@ -124,7 +125,7 @@ class DiscreteStable(CountLaw):
 
     def _transform(self, s: Array, gap: Array) -> tuple[Array, Array]:
         exponent = -self.d * power(gap, self.alpha)
-        return jnp.exp(exponent), -jnp.expm1(exponent)
+        return libm.exp(exponent), -libm.expm1(exponent)
 
     def _mean(self) -> Array:
         return jnp.where((self.alpha == 1) | (self.d == 0), self.d, np.inf)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._numerics import libm
 from .._numerics.checked import POSITIVE
 from .._numerics.checks import require
 from .._numerics.elementary import power
@@ -45,7 +46,7 @@ class CriticalOffspring(CountLaw):
         return jnp.where(k == 0, safe_log(childless), self._log_family(size))
 
     def _log_family(self, size: Array) -> Array:
-        return self.immigration._logpmf(size - 1) - jnp.log(size)
+        return self.immigration._logpmf(size - 1) - libm.log(size)
 
     def _transform(self, s: Array, gap: Array) -> tuple[Array, Array]:
         """1 − f(s) is the integral of g from s to 1."""
@@ -71,11 +72,11 @@ class CriticalOffspring(CountLaw):
         dtype = law._mean().dtype
         if isinstance(law, Tabulated):
             sizes = jnp.arange(law.probabilities.size + 1, dtype=dtype)
-            return Tabulated(jnp.exp(self._logpmf(sizes)))._summer()
+            return Tabulated(libm.exp(self._logpmf(sizes)))._summer()
         # Only a uniform coin below 1/_TABLE can give a family beyond the table. Those few are
         # drawn singly, and for all the others the law is a finite one.
         sizes = jnp.arange(1, _TABLE, dtype=dtype)
-        masses = jnp.exp(self._log_family(sizes)) * (_TABLE - sizes) / (_TABLE - 1)
+        masses = libm.exp(self._log_family(sizes)) * (_TABLE - sizes) / (_TABLE - 1)
         add_small = Tabulated(jnp.append(jnp.maximum(1 - masses.sum(), 0), masses))._summer()
 
         def add_up(stream: Stream, count: Array) -> Array:
@@ -126,7 +127,7 @@ class StableOffspring(CountLaw):
 
     def _logpmf(self, k: Array) -> Array:
         family = CriticalOffspring(self._source())._log_family(jnp.maximum(k, 1))
-        return jnp.where(k == 0, jnp.log(self.c), family)
+        return jnp.where(k == 0, libm.log(self.c), family)
 
     def _transform(self, s: Array, gap: Array) -> tuple[Array, Array]:
         bend = self.c * power(gap, 1 + self.alpha)
@@ -141,7 +142,7 @@ class StableOffspring(CountLaw):
     def _summer(self) -> Summer:
         alpha, c, source = self.alpha, self.c, self._source()
         size = jnp.full_like(c, MAX_SORTED_SIZE)
-        log_share = jnp.log(c * alpha / size) + source._log_reach(size)
+        log_share = libm.log(c * alpha / size) + source._log_reach(size)
         return power_tail_summer(1 + alpha, [(c, 1 - c), (1 - source.d, c * alpha)], log_share)
 
 

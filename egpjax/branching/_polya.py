@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from .._numerics import libm
 from .._numerics.checks import as_shape, refuse_nan
 from .._numerics.compiling import compiled
 from .._numerics.decreasing import is_decreasing, log_inverse, log_of_function, trace_scalar
@@ -69,6 +70,6 @@ def _polya(key: Array, phi: Traced, one: Array, shape: tuple[int, ...]) -> Array
 
     def draw(stream: Stream) -> Array:
         log_level = jnp.where(valid, log(stream.fork(0).uniform(one.dtype)), np.nan)
-        return draw_fejer(stream.fork(1), one) * jnp.exp(-log_inverse(log_survival, log_level))
+        return draw_fejer(stream.fork(1), one) * libm.exp(-log_inverse(log_survival, log_level))
 
     return draw_array(draw, key, shape)

@@ -8,11 +8,12 @@ have angles θ, φ and ψ. Where d |1 − s|^α sin αφ = kθ the integrand is 
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics.elementary import log, log1p, sin_pi
+from .._numerics import libm
+from .._numerics.arithmetic import log1p
+from .._numerics.elementary import log, sin_pi
 from .._numerics.log_mean import log_mean
 from .._numerics.roots import find_root
 from ..random._poisson import _log_mass
@@ -24,23 +25,23 @@ def log_discrete_stable_mass(alpha: Array, d: Array, k: Array) -> Array:
     depth = 4 - math.log(jnp.finfo(k.dtype).eps)
     # The integrand falls in θ, and is flat below the scale of the tail d (1 − α) k^(−1−α).
     index = jnp.where(poisson, 0.5, alpha)
-    flat = jnp.log(jnp.minimum(d, 1) * index * (1 - index)) - (1 + index) * jnp.log(k)
+    flat = libm.log(jnp.minimum(d, 1) * index * (1 - index)) - (1 + index) * libm.log(k)
     lower = lax.stop_gradient(flat) - depth
     width = jnp.where(poisson, 0, 6 - lower)
-    mass = log_mean(_log_integrand, lower, width, index, d, k, pieces=8) + jnp.log(6 - lower)
+    mass = log_mean(_log_integrand, lower, width, index, d, k, pieces=8) + libm.log(6 - lower)
     return jnp.where(poisson, _log_mass(k, k - d, d), mass)
 
 
 def log_sin_pi(log_x: Array, log_rest: Array) -> Array:
     """log sin(πx), given the logarithms of x and of 1 − x."""
     smaller = jnp.where(log_x < log_rest, log_x, log_rest)
-    x = jnp.exp(jnp.maximum(smaller, -25))
+    x = libm.exp(jnp.maximum(smaller, -25))
     return smaller + log(sin_pi(x) / x)
 
 
 def log_shares(logit: Array) -> tuple[Array, Array]:
     """The logarithms of the two parts of 1 that have this log-ratio."""
-    return jax.nn.log_sigmoid(logit), jax.nn.log_sigmoid(-logit)
+    return libm.log_sigmoid(logit), libm.log_sigmoid(-logit)
 
 
 class _Triangle(NamedTuple):
@@ -55,8 +56,8 @@ class _Triangle(NamedTuple):
 def _triangle(theta: Array, remainder: Array, split: Array) -> _Triangle:
     """From log θ/π, the logarithm of what it leaves of 1, and log φ/ψ."""
     phi, psi = (remainder + share for share in log_shares(split))
-    rest = jnp.logaddexp(theta, psi)
-    sin_psi = log_sin_pi(psi, jnp.logaddexp(theta, phi))
+    rest = libm.logaddexp(theta, psi)
+    sin_psi = log_sin_pi(psi, libm.logaddexp(theta, phi))
     distance = log_sin_pi(theta, remainder) - sin_psi
     return _Triangle(log_sin_pi(phi, rest) - sin_psi, distance, phi, rest)
 
@@ -68,15 +69,15 @@ def _log_integrand(logit: Array, alpha: Array, d: Array, k: Array) -> Array:
 
     def phase(split: Array) -> Array:
         sides = _triangle(theta, remainder, split)
-        rest = jnp.logaddexp(log1p(-alpha), log_alpha + sides.rest)
+        rest = libm.logaddexp(log1p(-alpha), log_alpha + sides.rest)
         height = alpha * sides.distance + log_sin_pi(log_alpha + sides.phi, rest)
         return height + (log(d) - log(k) - math.log(math.pi)) - theta
 
     sides = _triangle(theta, remainder, find_root(phase, lax.stop_gradient(-logit)))
-    phi = jnp.exp(sides.phi)
+    phi = libm.exp(sides.phi)
     # The law of cosines keeps the digits of log |s| when s is near 1.
     near = sides.distance < -1
-    distance = jnp.exp(jnp.where(near, sides.distance, -1))
+    distance = libm.exp(jnp.where(near, sides.distance, -1))
     cosine_law = log1p(distance * (distance - 2 * sin_pi(0.5 - phi))) / 2
-    exponent = d * jnp.exp(jnp.minimum(alpha * sides.distance, 60)) * sin_pi(0.5 - alpha * phi)
+    exponent = d * libm.exp(jnp.minimum(alpha * sides.distance, 60)) * sin_pi(0.5 - alpha * phi)
     return theta + remainder - exponent - k * jnp.where(near, cosine_law, sides.radius)

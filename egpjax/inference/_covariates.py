@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._numerics import libm
 from .._numerics.checks import require
 from .._numerics.trees import pytree, static
 from ..curves import Curve
@@ -42,7 +43,7 @@ class Effect:
     def factor(self, z: ArrayLike) -> Array:
         """The factor at the covariate's value z."""
         self._check("z", z)
-        return jnp.exp(self._log_factor(jnp.asarray(z)))
+        return libm.exp(self._log_factor(jnp.asarray(z)))
 
     def _check(self, name: str, z: Any) -> None:
         if self.law not in _LOWEST:
@@ -59,7 +60,7 @@ class Effect:
     def _log_factor(self, z: Array) -> Array:
         reference: Any = self.reference
         if self.law == "power":
-            return self.coefficient * jnp.log(z / reference)
+            return self.coefficient * libm.log(z / reference)
         distance = z - reference
         if self.law == "arrhenius":
             distance = distance / (_BOLTZMANN * (z + _KELVIN) * (reference + _KELVIN))

@@ -19,11 +19,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import log_ndtr
 
+from .._numerics import libm
+from .._numerics.arithmetic import HALF_LOG_TWO_PI, log1p
 from .._numerics.blocks import when_any
 from .._numerics.control import scan
-from .._numerics.elementary import HALF_LOG_TWO_PI, log, log1mexp, log1p
+from .._numerics.elementary import log, log1mexp
 from .._numerics.quadrature import chebyshev, chebyshev_sum, gauss_legendre
 from .._numerics.tuning import tuning
 from ..inversion._short import log_gamma_density
@@ -64,14 +65,14 @@ class Gauge(NamedTuple):
     def log_density(self, error: Array) -> Array:
         """Of the reading. With rounding it is the probability over the step."""
         if self.resolution is None:
-            return -0.5 * (error / self.noise) ** 2 - (jnp.log(self.noise) + HALF_LOG_TWO_PI)
+            return -0.5 * (error / self.noise) ** 2 - (libm.log(self.noise) + HALF_LOG_TWO_PI)
         if self.noise is None:
-            return jnp.zeros_like(error) - jnp.log(self.resolution)
+            return jnp.zeros_like(error) - libm.log(self.resolution)
         near, far = (
-            log_ndtr(jnp.clip((side * self.half_step() - jnp.abs(error)) / self.noise, lowest, 12))
-            for side, lowest in ((1, -12), (-1, -24))
+            libm.log_ndtr(jnp.clip((edge - jnp.abs(error)) / self.noise, lowest, 12))
+            for edge, lowest in ((self.half_step(), -12), (-self.half_step(), -24))
         )
-        return near + log1mexp(far - near) - jnp.log(self.resolution)
+        return near + log1mexp(far - near) - libm.log(self.resolution)
 
 
 class Steps(NamedTuple):
@@ -158,7 +159,7 @@ def filtered(steps: Steps, gauge: Gauge, schedule: Schedule, ending: Array | Non
     (scales, size), dtype = steps.rate.shape, steps.rate.dtype
     ending = jnp.ones((scales, CELLS + 1), dtype) if ending is None else ending
     spacing = gauge.spacing()
-    reading = jnp.exp(gauge.log_density(gauge.errors()) + jnp.log(spacing))[None]
+    reading = libm.exp(gauge.log_density(gauge.errors()) + libm.log(spacing))[None]
     active = steps.counted | steps.free
     slots, last = schedule.arrange(steps.unit, active)
     # An idle slot repeats an active row, so that its unused derivatives are finite.
@@ -183,7 +184,7 @@ def filtered(steps: Steps, gauge: Gauge, schedule: Schedule, ending: Array | Non
         columns = (last, moments, step.anchored, step.free)
         rows = [x.reshape(schedule.steps, -1, *x.shape[1:]) for x in columns]
         message, levels = scan(visit, message, rows)
-        levels = levels.ravel() + jnp.where(step.free, 0, log_scale - jnp.log(spacing))
+        levels = levels.ravel() + jnp.where(step.free, 0, log_scale - libm.log(spacing))
         return message, levels.reshape(layout)
 
     def on_block(message: Array, block: tuple[Array, Steps, Array]) -> tuple[Array, Array]:
@@ -208,7 +209,7 @@ def _step_back(later: Array, moments: Array, anchored: Array, free: Array) -> tu
     # Second derivatives of the bare quotient would overflow in the cube of a faint divisor.
     unit = lax.stop_gradient(1 / floored)
     share = (bent * unit) / (floored * unit)
-    message = straight * jnp.exp(-jnp.clip(share, -1, 4))
+    message = straight * libm.exp(-jnp.clip(share, -1, 4))
     message = jnp.where(anchored[:, None], message[:, CELLS // 2, None], message)
     anywhere = (later[:, 1:] + later[:, :-1]).sum(1, keepdims=True) / 2
     message = jnp.where(free[:, None], anywhere, message)
@@ -216,7 +217,7 @@ def _step_back(later: Array, moments: Array, anchored: Array, free: Array) -> tu
     possible = peak > faint
     message = jnp.where(possible[:, None], message / jnp.where(possible, peak, 1)[:, None], 1)
     ended = anchored | free
-    level = jnp.log(peak) + jnp.log(jnp.where(ended, message[:, 0], 1))
+    level = libm.log(peak) + libm.log(jnp.where(ended, message[:, 0], 1))
     message = jnp.where(ended[:, None], 1, message)
     return message, jnp.where(possible | jnp.isnan(peak), level, -np.inf)
 
@@ -247,10 +248,10 @@ def _cell_moments(step: Steps, spacing: Array) -> tuple[Array, Array]:
     lower, upper, cells = _panels(lattice, own)
     nodes, shares = (x[:, None, None] for x in gauss_legendre(3, dtype))
     span = log1p((upper - lower) / lower)[None]
-    x = lower[None] * jnp.exp(span * nodes)
+    x = lower[None] * libm.exp(span * nodes)
     # One more node holds all the mass below the heel, however small the shape.
     foot = heel * shape / (shape + 1)
-    foot_weight = foot * jnp.exp(shape * jnp.log1p(1 / shape)) / shape
+    foot_weight = foot * libm.exp(shape * libm.log1p(1 / shape)) / shape
     foot_cell = jnp.floor(lax.stop_gradient(foot - change) / spacing).clip(-CELLS - 1, CELLS)
     weights = jnp.concatenate([x * span * shares, foot_weight[None] * shares], axis=2)
     x = jnp.concatenate([x, jnp.tile(foot, (3, 1, 1))], axis=2)
@@ -263,7 +264,7 @@ def _cell_moments(step: Steps, spacing: Array) -> tuple[Array, Array]:
         density += chebyshev_sum(step.correction[:, None, :, None], position)
     density = jnp.where(inside, density, -np.inf)
     log_scale = lax.stop_gradient(jnp.maximum(density.max((0, 2)), -1e30))
-    mass = jnp.exp(density - log_scale[None, :, None])
+    mass = libm.exp(density - log_scale[None, :, None])
     theta = jnp.clip((x - change[None]) / spacing - (cells - CELLS).astype(dtype)[None], 0, 1)
     parts = jnp.stack([mass * p for p in (1 - theta, theta, theta * (1 - theta))], axis=2)
     # XLA's CPU back end is slow to reduce so short an axis.

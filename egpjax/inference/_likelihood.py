@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import logsumexp
 
 from .._model import Model
+from .._numerics import libm
+from .._numerics.arithmetic import HALF_LOG_TWO_PI
 from .._numerics.checks import is_positive
 from .._numerics.compiling import compiled
-from .._numerics.elementary import HALF_LOG_TWO_PI, expm1mx, log, stirling_error
+from .._numerics.elementary import expm1mx, log, stirling_error
 from .._numerics.roots import find_root
 from .._numerics.trees import pytree, static
 from ..curves import Constant
@@ -125,7 +126,7 @@ class Parts:
         logs = {"time": jnp.zeros_like(like), "wear": jnp.zeros_like(like)}
         for name, effect in self.effects.items():
             logs[effect.acts_on] += effect._log_factor(covariates[name])
-        return jnp.exp(logs["time"]), jnp.exp(logs["wear"])
+        return libm.exp(logs["time"]), libm.exp(logs["wear"])
 
     def has_errors(self) -> bool:
         return self.gauge.noise is not None or self.gauge.resolution is not None
@@ -166,8 +167,8 @@ def log_likelihood(parts: Parts, rows: Rows, fall_back: bool) -> tuple[Array, Ar
         terms, approximate = given_scales(parts, rows, exposure, None, fall_back)
         return terms.sum(), approximate
     log_scales, log_weights = scale_rule(parts, rows, exposure, _SCALE_NODES)
-    terms, approximate = given_scales(parts, rows, exposure, jnp.exp(log_scales), fall_back)
-    per_unit = logsumexp(log_weights + rows.by_unit(terms), axis=0)
+    terms, approximate = given_scales(parts, rows, exposure, libm.exp(log_scales), fall_back)
+    per_unit = libm.logsumexp(log_weights + rows.by_unit(terms), axis=0)
     # The rule's own error on the prior would otherwise be counted for each unit with no readings.
     seen = rows.by_unit(rows.increments.counted.astype(np.int32)) > 0
     return jnp.where(seen, per_unit, 0).sum(), approximate
@@ -233,7 +234,7 @@ def scale_rule(parts: Parts, rows: Rows, exposure: Exposure, count: int) -> tupl
         number > 0, 1 / (1 + blur / jnp.maximum(jnp.maximum(shape, scaled), 1e-20)), 0
     )
     posterior = lax.stop_gradient(order + trust * shape)
-    centre = lax.stop_gradient(jnp.log(posterior / (order + trust * jnp.maximum(scaled, 0))))
+    centre = lax.stop_gradient(libm.log(posterior / (order + trust * jnp.maximum(scaled, 0))))
     return log_scale_rule(order, posterior, centre, count)
 
 
@@ -251,11 +252,11 @@ def log_scale_rule(
         return jnp.sign(roots) * (expm1mx(u) - roots * roots / 2)
 
     guess = jnp.where(
-        roots > 0, jnp.log1p(jnp.abs(roots) + roots * roots / 2), roots - roots * roots / 2
+        roots > 0, libm.log1p(jnp.abs(roots) + roots * roots / 2), roots - roots * roots / 2
     )
     offsets = find_root(excess, guess)
     # Scales this far out carry no weight, but they must stay within the range of floats.
     log_scales = jnp.maximum(centre[None] + offsets, -30)
-    spacing = step / jnp.sqrt(posterior)[None] * roots / jnp.expm1(offsets)
-    normaliser = 0.5 * jnp.log(order) - HALF_LOG_TWO_PI - stirling_error(order)
-    return log_scales, jnp.log(spacing) + normaliser - order * expm1mx(centre[None] + offsets)
+    spacing = step / jnp.sqrt(posterior)[None] * roots / libm.expm1(offsets)
+    normaliser = 0.5 * libm.log(order) - HALF_LOG_TWO_PI - stirling_error(order)
+    return log_scales, libm.log(spacing) + normaliser - order * expm1mx(centre[None] + offsets)

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._numerics import libm
 from .._numerics.compiling import compiled, is_small
-from .._numerics.elementary import by_precision
+from .._numerics.polynomials import by_precision
 from .._numerics.tuning import tuning
 from ._likelihood import Exposure, Rows, log_likelihood
 from ._parameters import Layout, Parameters
@@ -160,6 +161,6 @@ def _many(values: Array, rows: Rows, changes: Array, layout: Layout, exact: bool
 def _sensitivity(values: Array, directions: Array, rows: Rows, layout: Layout) -> Any:
     def logs(values: Array) -> Array:
         exposure = Exposure.of(layout.build(values)._cast()[0], rows)
-        return jnp.log(jnp.stack([exposure.shape, exposure.rate]))
+        return libm.log(jnp.stack([exposure.shape, exposure.rate]))
 
     return jax.vmap(lambda d: jax.jvp(logs, (values,), (d,)), out_axes=(None, 2))(directions)

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from .._numerics.compiling import compiled, is_small
-from .._numerics.elementary import by_precision
+from .._numerics.polynomials import by_precision
 from ._objective import Geometry, Objective
 
 _MAX_TRIALS = 12

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import logsumexp
 
+from .._numerics import libm
 from .._numerics.compiling import compiled, is_small
 from .._numerics.law import LogValues
 from .._numerics.stages import padded_length
@@ -72,10 +72,12 @@ def _components(life: UnitLifetime, t: Array) -> tuple[Array, Array, Array]:
 def _mix(values: LogValues, log_hazards: Array, log_weights: Array) -> tuple[LogValues, Array]:
     """The hazard is the mean over the survivors."""
     log_weights = jnp.broadcast_to(log_weights, values.sf.shape)
-    pdf, cdf, sf = (logsumexp(value + log_weights, axis=-1) for value in values)
+    pdf, cdf, sf = (libm.logsumexp(value + log_weights, axis=-1) for value in values)
     alive = jnp.maximum(values.sf, jnp.finfo(sf.dtype).min)
-    survivors = jax.nn.log_softmax(alive - alive.max(-1, keepdims=True) + log_weights)
-    hazard = logsumexp(jnp.where(survivors > -np.inf, survivors + log_hazards, -np.inf), axis=-1)
+    survivors = libm.log_softmax(alive - alive.max(-1, keepdims=True) + log_weights)
+    hazard = libm.logsumexp(
+        jnp.where(survivors > -np.inf, survivors + log_hazards, -np.inf), axis=-1
+    )
     return LogValues(pdf, jnp.minimum(cdf, 0), jnp.minimum(sf, 0)), hazard
 
 
@@ -120,7 +122,11 @@ def _prior(spread: Array, count: int) -> tuple[Array, Array, Array]:
     log_scales, log_weights = (
         x[:, 0] for x in log_scale_rule(order, order[None], 0 * order[None], count)
     )
-    return jnp.exp(log_scales), jnp.zeros_like(log_scales), log_weights - logsumexp(log_weights)
+    return (
+        libm.exp(log_scales),
+        jnp.zeros_like(log_scales),
+        log_weights - libm.logsumexp(log_weights),
+    )
 
 
 @compiled("count")
@@ -130,7 +136,7 @@ def _posterior(parts: Parts, rows: Rows, count: int) -> tuple[Array, Array, Arra
     log_scales = log_weights = jnp.zeros((1, 1), dtype)
     if parts.spread is not None:
         log_scales, log_weights = scale_rule(parts, rows, exposure, count)
-    scales = jnp.exp(log_scales)
+    scales = libm.exp(log_scales)
 
     def evidence(ending: Array) -> tuple[Array, Array]:
         terms = given_scales(parts, rows, exposure, scales, True, ending)[0].sum(1)
@@ -146,9 +152,9 @@ def _posterior(parts: Parts, rows: Rows, count: int) -> tuple[Array, Array, Arra
         errors = jnp.where(read, parts.gauge.errors()[-1] * positions, 0)
     else:
         terms, errors, shares = evidence(ones)[1], 0 * ones[:, :1], ones[:, :1]
-    log_weights = (log_weights + terms[:, None] + jnp.log(shares)).ravel()
+    log_weights = (log_weights + terms[:, None] + libm.log(shares)).ravel()
     scales = jnp.broadcast_to(scales, errors.shape).ravel()
-    return scales, errors.ravel(), log_weights - logsumexp(log_weights)
+    return scales, errors.ravel(), log_weights - libm.logsumexp(log_weights)
 
 
 def _gauss_rule(nodes: np.ndarray, masses: Array) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._numerics.checks import require, require_size
-from .._numerics.elementary import by_precision
+from .._numerics.polynomials import by_precision
 from .._numerics.trees import float_dtype
 from .._progress import progress_bar
 from ._inspections import Inspections

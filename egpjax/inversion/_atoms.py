@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._numerics import libm
 from .._numerics.checks import is_nonnegative, is_positive
 from .._numerics.elementary import is_extreme, log, power_of_two_near
 from .._numerics.loops import Mode, repeat
@@ -141,10 +142,10 @@ def in_units(rates: Array, log_rates: Array, units: Units) -> tuple[Array, Array
     """
     scaled, log_scaled = rates * units.factor[None], log_rates + log(units.factor)[None]
     lost = ((scaled < units.least) | is_extreme(rates)) & jnp.isfinite(log_rates)
-    log_scaled, log_least = jnp.where(lost, log_scaled, 0), jnp.log(units.least)
+    log_scaled, log_least = jnp.where(lost, log_scaled, 0), libm.log(units.least)
     deficits = jnp.where(lost & (log_scaled < log_least), log_least - log_scaled, 0)
     log_huge = math.log(huge_rate(rates.dtype))
-    recovered = jnp.exp(jnp.clip(log_scaled, log_least, log_huge))
+    recovered = libm.exp(jnp.clip(log_scaled, log_least, log_huge))
     # A rate that is held at the upper limit has none of its logarithm's error.
     blurred = lost & (log_scaled < log_huge)
     roundings = 1 + jnp.where(blurred, jnp.abs(lax.stop_gradient(log_rates)) / 2, 0)

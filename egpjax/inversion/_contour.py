@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._model import PANELS
+from .._numerics import libm
 from .._numerics.blocks import batch_size
 from .._numerics.checks import require_size
 from .._numerics.compiling import compiled
@@ -65,7 +66,7 @@ class Contour(Method):
         if isinstance(source, Span):
             source = dataclasses.replace(source, model=source.model.with_panels(self.panels))
         values = log_values(source, x)
-        return jnp.exp(values.pdf), jnp.exp(values.cdf)
+        return libm.exp(values.pdf), libm.exp(values.cdf)
 
 
 def block_lengths(size: int, shared: bool = False) -> tuple[int, int]:

@@ -16,7 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics.elementary import HALF_LOG_TWO_PI, log, log1p, quotient, stirling_error
+from .._numerics.arithmetic import HALF_LOG_TWO_PI, log1p
+from .._numerics.elementary import log, quotient, stirling_error
 from .._numerics.loops import repeat
 from .._numerics.reductions import sum_rows
 from ._atoms import Atoms, faint_weight

@@ -12,11 +12,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from .._numerics import libm
 from .._numerics.blocks import block_for, map_rows
 from .._numerics.checks import require
 from .._numerics.compiling import compiled
-from .._numerics.elementary import by_precision
 from .._numerics.loops import Mode
+from .._numerics.polynomials import by_precision
 from .._numerics.trees import is_concrete, pytree, static
 from ._atoms import Atoms, huge_rate
 from ._contour import Method
@@ -161,7 +162,7 @@ def _cdf_bounds(
         atoms, x = inputs
         point = jnp.clip(x, 0, huge_rate(x.dtype))
         if by_contour:
-            cdf, error = jnp.exp(invert(atoms, point).cdf), jnp.zeros_like(x)
+            cdf, error = libm.exp(invert(atoms, point).cdf), jnp.zeros_like(x)
         else:
             _, cdf, error = fourier_integrals(atoms, jnp.where(x == np.inf, 0, point), cutoff)
             error += truncation_bound(atoms, cutoff)

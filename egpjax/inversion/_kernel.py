@@ -20,11 +20,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._numerics import libm
+from .._numerics.arithmetic import log1p
 from .._numerics.blocks import any_in_batch, when_any
 from .._numerics.contours import Hyperbola
 from .._numerics.elementary import (
     Pair,
-    by_precision,
     complex_log1p,
     complex_product,
     complex_reciprocal,
@@ -32,12 +33,12 @@ from .._numerics.elementary import (
     expm1,
     log,
     log1mexp,
-    log1p,
     log_near_one,
     quotient,
     reciprocal,
 )
 from .._numerics.loops import Mode, repeat
+from .._numerics.polynomials import by_precision
 from .._numerics.reductions import sum_rows
 from .._numerics.tuning import tuning
 from ._atoms import Atoms, huge_rate
@@ -167,9 +168,9 @@ def _next_pass(atoms: Atoms, x: Array, progress: _Progress) -> _Progress:
         _by_saddle_point(saddle, normal, tilted_mean, point, rate),
         [*sums, *hyperbola.pole_shares(saddle.crossing)],
     )
-    share, residue = jnp.exp(log_share), jnp.where(slow > 0, -expm1(-minus_log_c), 1)
+    share, residue = libm.exp(log_share), jnp.where(slow > 0, -expm1(-minus_log_c), 1)
     # With every atom peeled off, what remains is a mass c at 0.
-    at_zero = jnp.where((slow > 0) & ~more, jnp.exp(-minus_log_c), 0)
+    at_zero = jnp.where((slow > 0) & ~more, libm.exp(-minus_log_c), 0)
     left, right = share * (residue * left_out + at_zero), share * residue * enclosed
     # So far out, the factor exp(−bx) is all of a logarithm that shows.
     far = jnp.where(saddle.lowest < huge, log_share - saddle.lowest * x, -np.inf)
@@ -249,7 +250,7 @@ def _slow_limit(
     """
     cancels = saddle.curvature < by_precision(reach.dtype, 0.2, 0.12)
     known = jnp.where(further, jnp.minimum(total.density, total.sensitivity), total.density)
-    harmless = saddle.width * jnp.exp(log_scale - total.log_scale) < _HARMLESS * known
+    harmless = saddle.width * libm.exp(log_scale - total.log_scale) < _HARMLESS * known
     light = (saddle.weight < _LIGHT) & (saddle.curvature >= _LIGHT_SHARE * saddle.weight)
     return jnp.where(light, np.inf, jnp.where(cancels & ~harmless, reach, 0))
 
@@ -257,7 +258,7 @@ def _slow_limit(
 def _add(total: _Integrals, part: _Integrals) -> _Integrals:
     # The first pass sets the scale: later contours lie further left, where the integrand is less.
     first = total.log_scale == -np.inf
-    factor = jnp.exp(jnp.where(first, 0, part.log_scale - total.log_scale))
+    factor = libm.exp(jnp.where(first, 0, part.log_scale - total.log_scale))
     return _Integrals(
         jnp.where(first, part.log_scale, total.log_scale),
         total.density + factor * part.density,
@@ -322,7 +323,7 @@ def _integrate(
     """The sums over the nodes for the density, the tail and the sensitivity."""
     (offset, weight), (whole, slow) = nodes, exponents
     # XLA repeats a product in every loop that uses it, but computes a quotient once.
-    damping = jnp.exp(jnp.minimum(whole[0] - offset[0], _NEGLIGIBLE))
+    damping = libm.exp(jnp.minimum(whole[0] - offset[0], _NEGLIGIBLE))
     turned = complex_product(cos_and_sin(offset[1] - whole[1]), weight)
     plain = turned[0] / damping, turned[1] / damping
     terms = _select(peeling[None], complex_product(plain, _one_minus_exp(slow)), plain)
@@ -361,7 +362,7 @@ def _log_ratio(rates: Array, x: Array, saddle: Saddle) -> Array:
 
 def _one_minus_exp(z: Pair) -> Pair:
     cos, sin = cos_and_sin(z[1] / 2)
-    shrinkage = jnp.exp(-z[0])
+    shrinkage = libm.exp(-z[0])
     return (2 * sin * sin + expm1(-z[0])) / shrinkage, -2 * sin * cos / shrinkage
 
 
@@ -370,7 +371,7 @@ def _logarithms(total: _Integrals, log_x: Array) -> Inverse:
     idle = total.log_scale == -np.inf
     log_scale = jnp.where(idle, 0, total.log_scale)
     density, tail, sensitivity = (jnp.where(idle, 0, sum_) for sum_ in total[1:4])
-    plain = jnp.exp(jnp.minimum(log_scale, 30)) * tail
+    plain = libm.exp(jnp.minimum(log_scale, 30)) * tail
     use_left = plain + total.left < total.right - plain
     constant = jnp.where(use_left, total.left, total.right)
     alone = constant == 0
@@ -394,7 +395,7 @@ def _with_escape(values: Inverse, escape: Array) -> Inverse:
     escapes, cdf = escape > 0, values.cdf - escape
     left = cdf < -1
     lost = log1mexp(jnp.where(left, cdf, -jnp.where(escapes, escape, 1)))
-    sf = jnp.where(left, lost, jnp.logaddexp(lost, values.sf - escape))
+    sf = jnp.where(left, lost, libm.logaddexp(lost, values.sf - escape))
     return values._replace(
         pdf=values.pdf - escape,
         cdf=cdf,
@@ -431,7 +432,7 @@ def _with_deficit(values: Inverse, deficit: Array) -> Inverse:
     """A further atom whose rate was raised also adds to the escape, so F falls that much faster.
     One whose rate was lowered, with a negative deficit, acts by its mean alone."""
     raised, lowered = deficit > 0, jnp.where(deficit < 0, deficit, 0)
-    own = jnp.exp(jnp.where(raised, values.relative, 0))
+    own = libm.exp(jnp.where(raised, values.relative, 0))
     relative = jnp.where(
         raised, log(own + jnp.where(raised, deficit, 0)), values.relative + lowered
     )

@@ -7,9 +7,11 @@ import numpy as np
 from jax import Array, lax
 
 from .._model import Model
+from .._numerics import libm
 from .._numerics.blocks import stored
-from .._numerics.elementary import Pair, by_precision, log, power, power_of_two_near, quotient
+from .._numerics.elementary import Pair, log, power, power_of_two_near, quotient
 from .._numerics.jacobi import jacobi_rules, legendre_rules
+from .._numerics.polynomials import by_precision
 from .._origin import PowerLaws, first_piece, power_laws
 from ..curves import Power, _Formula
 from ._atoms import Units, huge_rate, in_units, usable_rates
@@ -106,7 +108,7 @@ def _origin_rule(model: Model, horizon: Array) -> _OriginRule | None:
     # Whole powers of t are left to the smooth factor, which makes a″ as easy as a′.
     fraction = exponent - (jnp.ceil(lax.stop_gradient(exponent)) - 1)
     nodes, weights = jacobi_rules(order, fraction)
-    plain, flat = weights * jnp.exp((fraction - 1)[None] * jnp.log(nodes)), (exponent > 1)[None]
+    plain, flat = weights * libm.exp((fraction - 1)[None] * libm.log(nodes)), (exponent > 1)[None]
     vanishes = (np.arange(len(nodes)) == order)[:, None] & flat
     return _OriginRule(
         nodes, jnp.where(vanishes, 0, weights), jnp.where(flat, plain / plain[:1], 0)
@@ -125,7 +127,7 @@ def panel_nodes(
     u, weights = legendre_rules(order, dtype, both)
     opening = panel.lower == 0
     length = log(panel.upper / jnp.where(opening, panel.upper, panel.lower))[None]
-    spaced = jnp.exp((u - 1) * length)
+    spaced = libm.exp((u - 1) * length)
     shares = jnp.where(opening[None], u, spaced)
     steps = weights * jnp.where(opening[None], 1, spaced * length)
     checks = None
@@ -191,7 +193,7 @@ def _slope_times(model: Model, times: Array, extent: Array) -> Array:
     if isinstance(model.shape, _Formula) and not isinstance(model.shape, Power):
         return extent * slopes
     lost = (slopes == np.inf) & (extent < 1)
-    from_logs = jnp.exp(jnp.where(lost, log(extent) + model.log_slope_at(times), 0))
+    from_logs = libm.exp(jnp.where(lost, log(extent) + model.log_slope_at(times), 0))
     return jnp.where(lost, from_logs, extent * slopes)
 
 

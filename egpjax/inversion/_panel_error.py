@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from .._model import Model
-from .._numerics.elementary import by_precision
+from .._numerics.polynomials import by_precision
 from .._numerics.reductions import reduce_rows
 from ..curves import _Formula
 from ._atoms import huge_rate, usable_rates

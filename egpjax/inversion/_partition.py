@@ -17,7 +17,8 @@ from .._numerics.blocks import map_rows
 from .._numerics.checks import is_positive, require_positive, require_size
 from .._numerics.compiling import compiled
 from .._numerics.control import scan
-from .._numerics.elementary import Pair, by_precision
+from .._numerics.elementary import Pair
+from .._numerics.polynomials import by_precision
 from .._numerics.recurrences import running
 from .._numerics.roots import find_root
 from .._numerics.tables import count_below

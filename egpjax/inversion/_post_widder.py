@@ -6,10 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._numerics import libm
+from .._numerics.arithmetic import log1p
 from .._numerics.blocks import block_for
 from .._numerics.checks import require_size
 from .._numerics.control import short_scan
-from .._numerics.elementary import log, log1p
+from .._numerics.elementary import log
 from .._numerics.loops import Mode
 from .._numerics.trees import pytree, static
 from ._atoms import Atoms, huge_rate
@@ -73,7 +75,7 @@ def _approximate(atoms: Atoms, x: Array, order: int) -> Array:
 
     def terms(weights: Array, rates: Array) -> tuple[Array, Array]:
         log_ratio = log1p(jnp.minimum(rates / intensity[None], huge_rate(x.dtype)))
-        moments = weights[:, None] * jnp.exp(-powers[None, :, None] * log_ratio[:, None])
+        moments = weights[:, None] * libm.exp(-powers[None, :, None] * log_ratio[:, None])
         return weights * log1p(jnp.minimum(intensity[None] / rates, huge_rate(x.dtype))), moments
 
     exponent, moments = atoms.sum(terms)
@@ -90,4 +92,4 @@ def _approximate(atoms: Atoms, x: Array, order: int) -> Array:
     first = jnp.zeros_like(moments).at[0].set(1)
     start = first, jnp.ones_like(x)
     (history, total), log_scales = short_scan(advance, start, powers)
-    return jnp.stack([intensity * history[0], total]) * jnp.exp(log_scales.sum(0) - exponent)[None]
+    return jnp.stack([intensity * history[0], total]) * libm.exp(log_scales.sum(0) - exponent)[None]

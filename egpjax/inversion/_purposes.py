@@ -11,7 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics.elementary import by_precision, log1p, log_of_positive
+from .._numerics import libm
+from .._numerics.arithmetic import log1p
+from .._numerics.elementary import log_of_positive
+from .._numerics.polynomials import by_precision
 from .._numerics.trees import pytree, static
 from ._atoms import huge_rate
 
@@ -152,7 +155,7 @@ class ForLaw(NamedTuple):
         # A lower rate moves the branch point towards the saddle point.
         earlier = memory.gap - (memory.lowest - lowest)
         gap = jnp.maximum(_greater(earlier, bound), 1 / self.greatest)
-        return _LawMemory(lowest, gap, memory.weight * jnp.exp((lowest - memory.lowest) / gap))
+        return _LawMemory(lowest, gap, memory.weight * libm.exp((lowest - memory.lowest) / gap))
 
     def tests(self, memory: _LawMemory, survey: Survey, rates: Array, deficits: Array) -> Tests:
         huge, eps = huge_rate(rates.dtype), float(jnp.finfo(rates.dtype).eps)
@@ -165,7 +168,7 @@ class ForLaw(NamedTuple):
         middle = (jnp.maximum(survey.middle - memory.lowest, 0) + gap)[None]
         level = log_of_positive(jnp.clip(distance / middle, 1 / huge, huge))
         pole = relevance / (level * level + (np.pi / 2) ** 2)
-        counted = relevance * jnp.exp(jnp.minimum(survey.lowest[None] - rates, 0) / gap[None])
+        counted = relevance * libm.exp(jnp.minimum(survey.lowest[None] - rates, 0) / gap[None])
         blur = 4 * eps * relevance * (1 + rates / distance)
         values = [2 * pole, pole * level, relevance * level, log1p(ratio) + deficits]
         return Tests(values, relevance, counted, blur)
@@ -175,8 +178,8 @@ class ForLaw(NamedTuple):
     ) -> Verdict:
         tiny = float(jnp.finfo(size.dtype).tiny)
         gap = _resolved_gap(memory)
-        nearness = jnp.exp((memory.lowest - survey.lowest) / gap)
-        floor = (memory.weight + tiny) * jnp.exp((survey.slowest - memory.lowest) / gap)
+        nearness = libm.exp((memory.lowest - survey.lowest) / gap)
+        floor = (memory.weight + tiny) * libm.exp((survey.slowest - memory.lowest) / gap)
         floor = jnp.minimum(floor, 1)
         # An error that is small beside the whole panel may still swamp its slow end.
         coarseness = by_precision(size.dtype, 0.02, 0.003) * jnp.minimum(size, 1) / (share + floor)

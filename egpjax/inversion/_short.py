@@ -18,20 +18,16 @@ import numpy as np
 from jax import Array, lax
 
 from .._model import Model
+from .._numerics import libm
+from .._numerics.arithmetic import HALF_LOG_TWO_PI
 from .._numerics.blocks import any_in_batch, apart, map_blocks, stored
 from .._numerics.checks import is_positive
 from .._numerics.compiling import compiled
 from .._numerics.control import short_scan
-from .._numerics.elementary import (
-    HALF_LOG_TWO_PI,
-    by_precision,
-    log,
-    log1pmx,
-    quotient,
-    stirling_error,
-)
+from .._numerics.elementary import log, log1pmx, quotient, stirling_error
 from .._numerics.loops import Mode, repeat, with_partials
 from .._numerics.panels import gauss_nodes
+from .._numerics.polynomials import by_precision
 from .._numerics.quadrature import gauss_legendre, tanh_sinh
 from .._numerics.reductions import reduce_rows, sum_rows
 from .._numerics.stages import array_module, redo_where
@@ -167,7 +163,7 @@ def _by_series(
     sensitivity = jnp.abs(reach - total) + jnp.sqrt(total) + 1
     # Far in the right tail, the slowest atoms count exponentially more than the rule's tests show.
     tilt = lax.stop_gradient(jnp.maximum((centre - slowest) * farthest - total, 0))
-    error = error + (error + float(jnp.finfo(dtype).eps)) * (jnp.exp(tilt) - 1)
+    error = error + (error + float(jnp.finfo(dtype).eps)) * (libm.exp(tilt) - 1)
     exact = ordinary & converged & (error * sensitivity < by_precision(dtype, 1e-4, 2e-10))
     if model.all_breaks().size:
         breaks = model.all_breaks()

@@ -20,8 +20,10 @@ import numpy as np
 from jax import Array, lax
 
 from .._model import Model
-from .._numerics.elementary import by_precision, log
+from .._numerics import libm
+from .._numerics.elementary import log
 from .._numerics.loops import Mode, repeat, tabulate
+from .._numerics.polynomials import by_precision
 from .._numerics.tables import count_below
 from ._atoms import Atoms, Units, huge_rate
 from ._panel import (
@@ -121,7 +123,7 @@ def _find_panels(
         )
         # Steps stop at the share where the continuation takes over.
         handover = jnp.where((march.piece == first) & ~march.continued, origin.handover, 0)
-        lower = jnp.maximum(march.upper * jnp.exp(-march.step), handover)
+        lower = jnp.maximum(march.upper * libm.exp(-march.step), handover)
         panel = Panel(
             march.piece, jnp.where(march.stepping, lower, 0), march.upper, march.continued
         )
@@ -176,7 +178,9 @@ def _step_factor(excess: Array, order: int) -> Array:
     """The error of a Gauss rule falls as the step to the power 2 × order, but only once the step is
     short. After a failure the step is cut by more than that predicts."""
     failed = excess > 1
-    factor = 0.9 * jnp.exp(log(excess) * jnp.where(failed, -0.7, -0.5).astype(excess.dtype) / order)
+    factor = 0.9 * libm.exp(
+        log(excess) * jnp.where(failed, -0.7, -0.5).astype(excess.dtype) / order
+    )
     return jnp.where(failed, jnp.clip(factor, 0.2, 0.6), jnp.minimum(factor, 6))
 
 

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import logsumexp
 from jax.typing import ArrayLike
 
+from .._numerics import libm
 from .._numerics.checks import as_shape, is_positive, require_positive, require_size
 from .._numerics.compiling import compiled
 from .._numerics.elementary import log1mexp
@@ -103,9 +103,9 @@ def _stick_breaking(
     weights, rest = draw_array(draw, key, shape, jnp.where(is_positive(alpha), alpha, np.nan))
     if sticks is not None:
         ranked = lax.top_k(weights, sticks)[0]
-        rest = logsumexp(jnp.concatenate([ranked[..., n:], rest[..., None]], axis=-1), axis=-1)
+        rest = libm.logsumexp(jnp.concatenate([ranked[..., n:], rest[..., None]], axis=-1), axis=-1)
         weights = ranked[..., :n]
-    return Weights(weights, rest) if in_logs else Weights(jnp.exp(weights), jnp.exp(rest))
+    return Weights(weights, rest) if in_logs else Weights(libm.exp(weights), libm.exp(rest))
 
 
 class RandomMeasure(NamedTuple):

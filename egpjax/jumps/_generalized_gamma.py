@@ -5,15 +5,15 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.scipy.special import logsumexp
+from jax import Array
 from jax.typing import ArrayLike
 
+from .._numerics import libm
+from .._numerics.arithmetic import log1p
 from .._numerics.blocks import map_scalars
 from .._numerics.checked import Checked
 from .._numerics.checks import as_shape, is_number, refuse_nan, require, require_size
 from .._numerics.compiling import compiled
-from .._numerics.elementary import log1p
 from .._numerics.ranked import is_rank, require_rank, require_sequence
 from .._numerics.trees import as_floats, pytree
 from ..random._gamma import draw_gamma
@@ -107,7 +107,7 @@ class GeneralizedGamma(Checked):
         method._check(alpha, sigma, n)
         logs = _log_jumps(key, alpha, sigma, method, n, as_shape("sample_shape", sample_shape))
         refuse_nan(logs, f"These jumps are beyond working precision. {self._failure}")
-        return logs if log else jnp.exp(logs)
+        return logs if log else libm.exp(logs)
 
     def sample_weights(
         self,
@@ -203,9 +203,9 @@ def _present(
     if normalized:
         # Centred first, or a very negative logarithm would round the other weights' share away.
         jumps, remainder = jumps - jumps[..., :1], remainder - jumps[..., 0]
-        total = jnp.logaddexp(logsumexp(jumps, axis=-1), remainder)
+        total = libm.logaddexp(libm.logsumexp(jumps, axis=-1), remainder)
         jumps, remainder = jumps - total[..., None], remainder - total
-    return (jumps, remainder) if in_logs else (jnp.exp(jumps), jnp.exp(remainder))
+    return (jumps, remainder) if in_logs else (libm.exp(jumps), libm.exp(remainder))
 
 
 @compiled("sample_shape")
@@ -214,7 +214,7 @@ def _total(key: Array, alpha: Array, sigma: Array, sample_shape: tuple[int, ...]
         # At so small an index the two laws agree to rounding, and the mass α/σ could overflow.
         is_gamma = sigma < float(jnp.finfo(sigma.dtype).eps) ** 2
         index = jnp.where(is_gamma, 0.5, sigma)
-        mass = jnp.where(is_gamma, 0, alpha * jnp.exp(lax.lgamma(1 - index)) / index)
+        mass = jnp.where(is_gamma, 0, alpha * libm.exp(libm.lgamma(1 - index)) / index)
         tempered = draw_tempered_stable(stream.fork(0), index, mass)
         return jnp.where(is_gamma, draw_gamma(stream.fork(1), alpha), tempered)
 
@@ -227,7 +227,7 @@ def _laplace_transform(alpha: Array, sigma: Array, s: Array) -> Array:
     edge = (s == -1) | (s == np.inf)
     growth = box_cox(sigma, log1p(jnp.where(edge, 0, s)))
     at_edge = jnp.where(s > 0, np.inf, -1 / jnp.where(edge, sigma, 1))
-    return jnp.exp(-alpha * jnp.exp(lax.lgamma(1 - sigma)) * jnp.where(edge, at_edge, growth))
+    return libm.exp(-alpha * libm.exp(libm.lgamma(1 - sigma)) * jnp.where(edge, at_edge, growth))
 
 
 @compiled()

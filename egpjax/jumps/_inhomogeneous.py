@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from .._numerics import libm
 from .._numerics.blocks import block_for, flatten_batch, map_blocks
 from .._numerics.checks import as_shape, refuse_nan, require, require_nonnegative, require_size
 from .._numerics.compiling import compiled
@@ -140,7 +141,7 @@ def _at(name: str, parameter: Any, locations: Any, shape: tuple[int, ...]) -> An
 @compiled("shape")
 def _map_locations(function: Callable[[Any], Array], locations: Any, shape: Any) -> Array:
     flat = jax.tree.map(lambda x: x.reshape(math.prod(shape), *x.shape[len(shape) :]), locations)
-    values = jax.vmap(function)(flat)
+    values = jax.vmap(libm.accurately(function))(flat)
     return values.reshape(shape + values.shape[1:])
 
 
@@ -163,9 +164,9 @@ def _jumps(
         logs = _each_from_its_own_process(key, alpha, sigma, method.method, shape)
     else:
         arrivals = partial(draw_arrivals, count=shape[-1], dtype=alpha.dtype)
-        logs = log_jump(alpha, sigma, jnp.log(draw_array(arrivals, key, shape[:-1])))
+        logs = log_jump(alpha, sigma, libm.log(draw_array(arrivals, key, shape[:-1])))
     logs = jnp.where(absent, -np.inf, logs)
-    return logs if in_logs else jnp.exp(logs)
+    return logs if in_logs else libm.exp(logs)
 
 
 def _each_from_its_own_process(

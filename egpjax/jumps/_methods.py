@@ -9,10 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._numerics import libm
+from .._numerics.arithmetic import log1p
 from .._numerics.checks import require
 from .._numerics.compiling import compiled
 from .._numerics.control import cond, scan
-from .._numerics.elementary import by_precision, log, log1p, log_of_positive, polynomial
+from .._numerics.elementary import log, log_of_positive
+from .._numerics.polynomials import by_precision, polynomial
 from .._numerics.recurrences import in_order, running
 from .._numerics.roots import find_root
 from .._numerics.trees import is_concrete, pytree, static
@@ -121,12 +124,12 @@ class JointRejection(_Rejection):
     """
 
     def _log_acceptance(self, alpha: Array, sigma: Array, n: int) -> Array:
-        stable = -alpha * jnp.exp(lax.lgamma(1 - sigma)) / sigma
-        return jnp.where(sigma == 0, -alpha * np.euler_gamma - lax.lgamma(alpha + 1), stable)
+        stable = -alpha * libm.exp(libm.lgamma(1 - sigma)) / sigma
+        return jnp.where(sigma == 0, -alpha * np.euler_gamma - libm.lgamma(alpha + 1), stable)
 
     def _draw(self, stream: Stream, alpha: Array, sigma: Array, n: int, valid: Array) -> Array:
         propose = partial(_propose_jointly, n)
-        parameters = alpha, sigma, jnp.exp(lax.lgamma(1 - sigma))
+        parameters = alpha, sigma, libm.exp(libm.lgamma(1 - sigma))
         return rejection(propose, stream, parameters, valid=valid, max_tries=self._max_tries())
 
 
@@ -143,7 +146,7 @@ def _propose_jointly(n: int, stream: Stream, parameters: tuple[Array, ...]) -> t
     )
     by_ratios = rows(first) - (arrivals - gaps[:1]) / rows(alpha)
     logs = jnp.where(rows(is_gamma), by_ratios, -log(arrivals * rows(sigma / alpha)) / rows(sigma))
-    jumps = jnp.exp(logs)
+    jumps = libm.exp(logs)
     lost = jnp.where(is_gamma, ein(jumps[-1]), _tempering_loss(sigma, gamma_factor, logs[-1]))
     penalty = alpha * lost + jumps[1:].sum(0) + jnp.where(is_gamma, 0, jumps[0])
     return logs, stream.fork(2).exponential(alpha.dtype) > penalty
@@ -151,11 +154,11 @@ def _propose_jointly(n: int, stream: Stream, parameters: tuple[Array, ...]) -> t
 
 def _tempering_loss(sigma: Array, gamma_factor: Array, log_x: Array) -> Array:
     """∫₀ˣ w^(−1−σ) (1 − e^(−w)) dw for σ > 0, given Γ(1 − σ)."""
-    x = jnp.exp(log_x)
+    x = libm.exp(log_x)
     orders = range(1, by_precision(x.dtype, 12, 20))
     terms: list[Any] = [(-1) ** (k + 1) / math.factorial(k) / (k - sigma) for k in orders]
-    series = jnp.exp((1 - sigma) * log_x) * polynomial(x, terms)
-    beyond = jnp.exp(-sigma * log_x) * (1 / sigma - jnp.exp(-x) / continued_fraction(-sigma, x))
+    series = libm.exp((1 - sigma) * log_x) * polynomial(x, terms)
+    beyond = libm.exp(-sigma * log_x) * (1 / sigma - libm.exp(-x) / continued_fraction(-sigma, x))
     return jnp.where(x > SERIES_LIMIT, gamma_factor / sigma - beyond, series)
 
 
@@ -180,8 +183,8 @@ class SequentialRejection(_Rejection):
         super()._check(alpha, sigma, n)
 
     def _log_acceptance(self, alpha: Array, sigma: Array, n: int) -> Array:
-        tries = 2 * alpha * (1 + jnp.log(alpha)) + sigma * n
-        return jnp.where(alpha >= 1, -jnp.log(tries), np.nan)
+        tries = 2 * alpha * (1 + libm.log(alpha)) + sigma * n
+        return jnp.where(alpha >= 1, -libm.log(tries), np.nan)
 
     def _draw(self, stream: Stream, alpha: Array, sigma: Array, n: int, valid: Array) -> Array:
         modes = _log_mode(sigma, 0), _log_mode(sigma, 1)
@@ -203,12 +206,12 @@ class SequentialRejection(_Rejection):
 
 @compiled()
 def _unit_tail(sigma: Array, log_x: Array) -> Array:
-    return jnp.exp(upper_gamma(-sigma, jnp.exp(log_x), log_x)[0])
+    return libm.exp(upper_gamma(-sigma, libm.exp(log_x), log_x)[0])
 
 
 def _log_unit_ratio(first: Array, sigma: Array, log_x: Array, tail: Array) -> Array:
     """The density of the next jump for α = 1 over the proposal's, up to a constant factor."""
-    return -tail - (1 + sigma) * log_x - jnp.where(first, 0, jnp.exp(log_x))
+    return -tail - (1 + sigma) * log_x - jnp.where(first, 0, libm.exp(log_x))
 
 
 def _log_mode(sigma: Array, decay: int) -> Array:
@@ -216,7 +219,7 @@ def _log_mode(sigma: Array, decay: int) -> Array:
     sigma = jnp.maximum(sigma, float(jnp.finfo(sigma.dtype).eps) ** 2)
 
     def excess(log_x: Array) -> Array:
-        x = jnp.exp(log_x)
+        x = libm.exp(log_x)
         return log((x + log1p(sigma + decay * x)) / (-sigma * log_x))
 
     return find_root(excess, log(sigma) - 2, upper=-1.0)

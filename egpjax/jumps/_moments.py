@@ -7,14 +7,15 @@ it wherever the parameters put it, and the trapezoid rule there converges geomet
 import math
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import logsumexp
 
+from .._numerics import libm
+from .._numerics.arithmetic import HALF_LOG_TWO_PI
 from .._numerics.control import scan
-from .._numerics.elementary import HALF_LOG_TWO_PI, by_precision, expm1mx, stirling_error
+from .._numerics.elementary import expm1mx, stirling_error
+from .._numerics.polynomials import by_precision
 from ._levy import log_jump
 
 _ZOOMS = 4
@@ -23,7 +24,7 @@ _ZOOM_NODES = 48
 
 def mean_and_variance(alpha: Array, sigma: Array, rank: Array) -> tuple[Array, Array]:
     def logs(t: Array) -> tuple[Array, Array]:
-        return _log_density(rank, t), log_jump(alpha, sigma, jnp.log(rank) + t)
+        return _log_density(rank, t), log_jump(alpha, sigma, libm.log(rank) + t)
 
     def integrands(t: Array) -> Array:
         density, jump = logs(t)
@@ -32,10 +33,10 @@ def mean_and_variance(alpha: Array, sigma: Array, rank: Array) -> tuple[Array, A
 
     (t,), log_cell = _cover(integrands, [rank], by_precision(rank.dtype, 128, 256))
     density, jump = logs(t)
-    mean, square = (jnp.exp(logsumexp(density + p * jump) + log_cell) for p in (1, 2))
+    mean, square = (libm.exp(libm.logsumexp(density + p * jump) + log_cell) for p in (1, 2))
     # For a narrow law the difference would cancel, but then the grid covers the density too.
-    weights = jax.nn.softmax(density)
-    centred = jnp.sum(weights * (jnp.exp(jump) - jnp.sum(weights * jnp.exp(jump))) ** 2)
+    weights = libm.softmax(density)
+    centred = jnp.sum(weights * (libm.exp(jump) - jnp.sum(weights * libm.exp(jump))) ** 2)
     return mean, jnp.where(square < 1.02 * mean**2, centred, square - mean**2)
 
 
@@ -46,19 +47,19 @@ def product_moment(alpha: Array, sigma: Array, first: Array, second: Array) -> A
     stand_in = jnp.maximum(gap, 1)
 
     def integrand(t: Array, s: Array) -> Array:
-        earlier = jnp.log(rank) + t
-        later = jnp.logaddexp(earlier[:, None], (jnp.log(gap) + s)[None])
+        earlier = libm.log(rank) + t
+        later = libm.logaddexp(earlier[:, None], (libm.log(gap) + s)[None])
         jumps = log_jump(alpha, sigma, jnp.concatenate([earlier[:, None], later], axis=1))
         densities = _log_density(rank, t)[:, None] + _log_density(stand_in, s)[None]
         return densities + jumps[:, :1] + jumps[:, 1:]
 
     grids, log_cell = _cover(integrand, [rank, stand_in], by_precision(rank.dtype, 64, 160))
-    return jnp.exp(logsumexp(integrand(*grids)) + log_cell)
+    return libm.exp(libm.logsumexp(integrand(*grids)) + log_cell)
 
 
 def _log_density(rank: Array, t: Array) -> Array:
     """The density of log(Γ/rank) for the arrival Γ of that rank."""
-    return 0.5 * jnp.log(rank) - HALF_LOG_TWO_PI - stirling_error(rank) - rank * expm1mx(t)
+    return 0.5 * libm.log(rank) - HALF_LOG_TWO_PI - stirling_error(rank) - rank * expm1mx(t)
 
 
 def _cover(
@@ -75,9 +76,9 @@ def _cover(
         return [_span(grid, jnp.moveaxis(matters, i, 0)) for i, grid in enumerate(grids)], None
 
     lowest = math.log(limits.tiny) - depth
-    start = [(jnp.full_like(k, lowest), jnp.log1p(12 / jnp.sqrt(k) + 40 / k)) for k in ranks]
+    start = [(jnp.full_like(k, lowest), libm.log1p(12 / jnp.sqrt(k) + 40 / k)) for k in ranks]
     box = lax.stop_gradient(scan(zoom, start, length=_ZOOMS)[0])
-    log_cell = sum(jnp.log((upper - lower) / (count - 1)) for lower, upper in box)
+    log_cell = sum(libm.log((upper - lower) / (count - 1)) for lower, upper in box)
     return [jnp.linspace(lower, upper, count) for lower, upper in box], jnp.asarray(log_cell)
 
 

@@ -3,10 +3,10 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from .._numerics import libm
 from .._numerics.compiling import compiled
 from ..random._loops import draw_array
 from ..random._stream import Stream
@@ -27,8 +27,8 @@ def log_remainder(key: Array, alpha: Array, sigma: Array, log_jumps: Array) -> A
 @compiled()
 def _draw(key: Array, alpha: Array, sigma: Array, log_last: Array) -> Array:
     def draw(stream: Stream, alpha: Array, sigma: Array, log_last: Array) -> Array:
-        intensity = alpha * jnp.exp(-sigma * log_last)
-        return log_last + draw_log_truncated(stream.fork(1), sigma, intensity, jnp.exp(log_last))
+        intensity = alpha * libm.exp(-sigma * log_last)
+        return log_last + draw_log_truncated(stream.fork(1), sigma, intensity, libm.exp(log_last))
 
     return draw_array(draw, key, log_last.shape, alpha, sigma, log_last)
 

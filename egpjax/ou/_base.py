@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from .._numerics import libm
 from .._numerics.checked import Checked, Domain
 from .._numerics.checks import (
     as_shape,
@@ -108,13 +109,13 @@ class SelfDecomposable(Moments):
         def log_weight(t: Array, log_s: Array, log_gap: Array, step: Array) -> Array:
             # Outside the clipped range, 1 − exp(−x) is x or 1 to rounding.
             log_x = t + log_s + log_gap
-            rise = jnp.where(log_x < -40, log_x, log1mexp(-jnp.exp(log_x.clip(-40, 4))))
-            return rise - jnp.exp(jnp.minimum(t + log_s - step, 80))
+            rise = jnp.where(log_x < -40, log_x, log1mexp(-libm.exp(log_x.clip(-40, 4))))
+            return rise - libm.exp(jnp.minimum(t + log_s - step, 80))
 
-        product = -s * jnp.expm1(-step)
+        product = -s * libm.expm1(-step)
         flat = product == 0
         s, step = jnp.where(flat, 1, s), jnp.where(flat, 1, step)
-        parameters = jnp.log(s), log1mexp(-step), step
+        parameters = libm.log(s), log1mexp(-step), step
         exponent = integral_over_scales(self._log_g, log_weight, s.dtype, *parameters)
         # The first-order term keeps the derivative right where the exponent itself is 0.
         mean = lax.stop_gradient(self._cumulant(1))
@@ -130,8 +131,8 @@ class SelfDecomposable(Moments):
 
     def _draw_jump_above(self, stream: Stream, eps: Array) -> Array:
         """One draw a lane with survival function G(y)/G(eps), for y ≥ eps."""
-        log_level = self._log_g(jnp.log(eps)) + log(stream.uniform(eps.dtype))
-        return jnp.maximum(jnp.exp(self._log_g_inverse(log_level)), eps)
+        log_level = self._log_g(libm.log(eps)) + log(stream.uniform(eps.dtype))
+        return jnp.maximum(libm.exp(self._log_g_inverse(log_level)), eps)
 
 
 @pytree
@@ -173,16 +174,16 @@ class Innovation(Moments):
 
     def _cumulant(self, n: int) -> Array:
         cumulant = self.law._cumulant(n)
-        return -jnp.expm1(-n * self.step) * jnp.where(
+        return -libm.expm1(-n * self.step) * jnp.where(
             (self.step == 0) & (cumulant == np.inf), 0, cumulant
         )
 
     def _zero_probability(self) -> Array:
-        return jnp.exp(-self.step * jnp.where(self.step == 0, 0, self.law._activity()))
+        return libm.exp(-self.step * jnp.where(self.step == 0, 0, self.law._activity()))
 
     def _laplace_transform(self, s: Array) -> Array:
         s, step = jnp.broadcast_arrays(s, self.step)
-        return jnp.where(is_nonnegative(s), jnp.exp(-self.law._exponent(s, step)), np.nan)
+        return jnp.where(is_nonnegative(s), libm.exp(-self.law._exponent(s, step)), np.nan)
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         return draw_array(self.law._draw_innovation, key, shape + self.step.shape, self.step)
@@ -195,7 +196,7 @@ class Innovation(Moments):
                 wait, age = stream.fork(index).uniforms(2, step.dtype)
                 arrival = carry[0] + to_exponential(wait)
                 log_jump = law._log_g_inverse(log(arrival / jnp.where(step == 0, 1, step)))
-                return (arrival, carry[1] + jnp.exp(log_jump - step * age)), None
+                return (arrival, carry[1] + libm.exp(log_jump - step * age)), None
 
             zeros = jnp.zeros(stream.lane.shape, step.dtype)
             total = scan(add, (zeros, zeros), lax.iota(np.int32, terms))[0][1]
@@ -212,7 +213,7 @@ def as_step(rho: Any, step: Any) -> Any:
         return step
     require_probability("rho", rho)
     if not is_concrete(rho):
-        return -jnp.log(jnp.asarray(rho))
+        return -libm.log(jnp.asarray(rho))
     with np.errstate(divide="ignore"):
         step = np.abs(np.log(np.asarray(rho)))
     return step if hasattr(rho, "dtype") and not getattr(rho, "weak_type", False) else step.tolist()

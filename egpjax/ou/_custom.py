@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._numerics import libm
 from .._numerics.checked import POSITIVE
 from .._numerics.decreasing import (
     log_largest,
@@ -83,12 +84,12 @@ class _TracedFinite(ShotNoise):
         return jnp.where(value > 0, 0, value)
 
     def _log_g_inverse(self, log_level: Array) -> Array:
-        log_q = log_level - jnp.log(self.tau)
+        log_q = log_level - libm.log(self.tau)
         inside = jnp.where(log_q < 0, log_q, -1)
         if self.isf is None:
-            t = super()._log_g_inverse(inside + jnp.log(self.tau))
+            t = super()._log_g_inverse(inside + libm.log(self.tau))
         else:
-            t = log(apply_scalar(self.isf, jnp.exp(inside), inside.dtype))
+            t = log(apply_scalar(libm.accurately(self.isf), libm.exp(inside), inside.dtype))
         return jnp.where(log_q < 0, t, -np.inf)
 
     def _draw_jump(self, stream: Stream) -> Array:
@@ -96,11 +97,11 @@ class _TracedFinite(ShotNoise):
         if self.sampler is not None:
             words = threefry(stream.key0, stream.key1, stream.lane, np.uint32(0))
             keys = jax.random.wrap_key_data(jnp.stack(words, -1), impl=_CIPHER)
-            jumps = apply_scalar(self.sampler, keys, dtype)
+            jumps = apply_scalar(libm.accurately(self.sampler), keys, dtype)
         elif self.isf is not None:
-            jumps = apply_scalar(self.isf, stream.uniform(dtype), dtype)
+            jumps = apply_scalar(libm.accurately(self.isf), stream.uniform(dtype), dtype)
         else:
-            jumps = jnp.exp(self._log_isf(log(stream.uniform(dtype))))
+            jumps = libm.exp(self._log_isf(log(stream.uniform(dtype))))
         return jnp.where(jumps >= 0, jumps, np.nan)
 
 
@@ -147,7 +148,7 @@ class _TracedInfinite(SelfDecomposable):
     def _log_g_inverse(self, log_level: Array) -> Array:
         if self.inverse is None:
             return super()._log_g_inverse(log_level)
-        return log(apply_scalar(self.inverse, jnp.exp(log_level), self.dtype))
+        return log(apply_scalar(libm.accurately(self.inverse), libm.exp(log_level), self.dtype))
 
     def _draw_innovation(self, stream: Stream, step: Array) -> Array:
         raise ValueError(
@@ -183,19 +184,19 @@ class EpsilonApproximation(ShotNoise):
         require_law("target", self.target)
 
     def _activity(self) -> Array:
-        return jnp.exp(self.target._log_g(jnp.log(self.eps)))
+        return libm.exp(self.target._log_g(libm.log(self.eps)))
 
     def _log_g(self, t: Array) -> Array:
-        log_eps = jnp.log(self.eps)
+        log_eps = libm.log(self.eps)
         return self.target._log_g(jnp.where(t < log_eps, log_eps, t))
 
     def _log_sf(self, t: Array) -> Array:
-        log_eps = jnp.log(self.eps)
+        log_eps = libm.log(self.eps)
         fall = self.target._log_g(jnp.where(t < log_eps, log_eps, t)) - self.target._log_g(log_eps)
         return jnp.where((t < log_eps) | (fall > 0), 0, fall)
 
     def _log_g_inverse(self, log_level: Array) -> Array:
-        top = self.target._log_g(jnp.log(self.eps))
+        top = self.target._log_g(libm.log(self.eps))
         t = self.target._log_g_inverse(jnp.minimum(log_level, top))
         return jnp.where(log_level < top, t, -np.inf)
 
@@ -205,12 +206,12 @@ class EpsilonApproximation(ShotNoise):
 
 def _bias(innovation: Innovation) -> Array:
     law: Any = innovation.law
-    log_eps = jnp.log(law.eps)
+    log_eps = libm.log(law.eps)
     top = law.target._log_g(log_eps)
 
     # In y/eps, and relative to G(eps), the integral is of order 1 whatever eps is.
     def log_excess(t: Array) -> Array:
-        return safe_log(jnp.expm1(law.target._log_g(jnp.minimum(t, 0) + log_eps) - top))
+        return safe_log(libm.expm1(law.target._log_g(jnp.minimum(t, 0) + log_eps) - top))
 
     lost = integral_over_scales(log_excess, lambda t: t, top.dtype)
-    return jnp.expm1(-innovation.step) * law.eps * jnp.exp(top) * lost
+    return libm.expm1(-innovation.step) * law.eps * libm.exp(top) * lost

@@ -4,8 +4,9 @@ import math
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from .._numerics import libm
 from .._numerics.blocks import when_any
 from .._numerics.checked import POSITIVE
 from .._numerics.decreasing import log_largest
@@ -43,16 +44,16 @@ class Gamma(ShotNoise):
         return self.shape
 
     def _log_sf(self, t: Array) -> Array:
-        return _weibull_log_sf(t + jnp.log(self.rate))
+        return _weibull_log_sf(t + libm.log(self.rate))
 
     def _log_g_inverse(self, log_level: Array) -> Array:
-        return safe_log((jnp.log(self.shape) - log_level) / self.rate)
+        return safe_log((libm.log(self.shape) - log_level) / self.rate)
 
     def _cumulant(self, n: int) -> Array:
-        return self.shape * jnp.exp(math.lgamma(n) - (n - 1) * jnp.log(self.rate)) / self.rate
+        return self.shape * libm.exp(math.lgamma(n) - (n - 1) * libm.log(self.rate)) / self.rate
 
     def _exponent(self, s: Array, step: Array) -> Array:
-        return self.shape * jnp.log1p(-s * jnp.expm1(-step) / (self.rate + s * jnp.exp(-step)))
+        return self.shape * libm.log1p(-s * libm.expm1(-step) / (self.rate + s * libm.exp(-step)))
 
     def _draw(self, stream: Stream) -> Array:
         return draw_gamma(stream, self.shape) / self.rate
@@ -80,18 +81,18 @@ def draw_jump_and_age(stream: Stream, span: Array) -> tuple[Array, Array]:
 
 def _draw_decayed_jump(stream: Stream, step: Array) -> Array:
     jump, age = draw_jump_and_age(stream, step)
-    return jump * jnp.exp(-age)
+    return jump * libm.exp(-age)
 
 
 def _draw_mixture(stream: Stream, shape: Array, step: Array) -> Array:
     """rho G(N) with N ~ Poisson(G(shape) (1 − rho)/rho), written so that rho may underflow."""
     stationary = draw_gamma(stream.fork(0), shape)
-    mean_count = stationary * jnp.expm1(jnp.minimum(step, log_largest(step.dtype)))
+    mean_count = stationary * libm.expm1(jnp.minimum(step, log_largest(step.dtype)))
     # Past this count, G(N) is its mean to rounding. A negative shape skips the lane.
     sharp = mean_count > float(jnp.finfo(step.dtype).eps) ** -2
     counts = draw_poisson(stream.fork(1), jnp.where(sharp, 0, mean_count))
     ratio = draw_gamma(stream.fork(2), jnp.where(counts > 0, counts, -1)) / mean_count
-    return stationary * -jnp.expm1(-step) * jnp.where(sharp, 1, jnp.where(counts > 0, ratio, 0))
+    return stationary * -libm.expm1(-step) * jnp.where(sharp, 1, jnp.where(counts > 0, ratio, 0))
 
 
 @pytree
@@ -115,18 +116,18 @@ class WeibullShotNoise(ShotNoise):
         return self.tau
 
     def _log_sf(self, t: Array) -> Array:
-        return _weibull_log_sf(self.power * (t - jnp.log(self.scale)))
+        return _weibull_log_sf(self.power * (t - libm.log(self.scale)))
 
     def _log_g_inverse(self, log_level: Array) -> Array:
-        return safe_log(jnp.log(self.tau) - log_level) / self.power + jnp.log(self.scale)
+        return safe_log(libm.log(self.tau) - log_level) / self.power + libm.log(self.scale)
 
     def _cumulant(self, n: int) -> Array:
-        return self.tau / n * jnp.exp(lax.lgamma(1 + n / self.power) + n * jnp.log(self.scale))
+        return self.tau / n * libm.exp(libm.lgamma(1 + n / self.power) + n * libm.log(self.scale))
 
     def _draw_jump(self, stream: Stream) -> Array:
         exponential = -log_of_positive(stream.uniform(self.scale.dtype))
-        return self.scale * jnp.exp(log_of_positive(exponential) / self.power)
+        return self.scale * libm.exp(log_of_positive(exponential) / self.power)
 
 
 def _weibull_log_sf(t: Array) -> Array:
-    return -jnp.exp(jnp.minimum(t, log_largest(t.dtype) - 8))
+    return -libm.exp(jnp.minimum(t, log_largest(t.dtype) - 8))

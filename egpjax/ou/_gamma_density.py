@@ -14,17 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._numerics import libm
+from .._numerics.arithmetic import HALF_LOG_TWO_PI, stirling_series
 from .._numerics.blocks import map_rows, when_any
 from .._numerics.control import short_scan
-from .._numerics.elementary import (
-    HALF_LOG_TWO_PI,
-    by_precision,
-    log,
-    log1mexp,
-    log1pmx,
-    stirling_error,
-    stirling_series,
-)
+from .._numerics.elementary import log, log1mexp, log1pmx, stirling_error
+from .._numerics.polynomials import by_precision
 
 
 class _Point(NamedTuple):
@@ -38,8 +33,8 @@ def log_innovation_law(shape: Array, step: Array, w: Array, censored: Array) -> 
     point = _Point(*jnp.broadcast_arrays(shape, step, w))
     log_z = lax.stop_gradient(_log_z(point))
     # The expansion's terms go as (shape²/z)^k / k!, and later as k!/z^k.
-    limiting = log_z > jnp.maximum(2 * jnp.log1p(shape) - math.log(10), math.log(64))
-    peak = _peak(lax.stop_gradient(shape), jnp.exp(jnp.where(limiting, 0, log_z)))
+    limiting = log_z > jnp.maximum(2 * libm.log1p(shape) - math.log(10), math.log(64))
+    peak = _peak(lax.stop_gradient(shape), libm.exp(jnp.where(limiting, 0, log_z)))
     wide = ~limiting & (peak > by_precision(w.dtype, 25, 50))
 
     def only(chosen: Array, harmless: tuple[float, ...]) -> _Point:
@@ -68,7 +63,7 @@ def _peak(shape: Array, z: Array) -> Array:
 
 def _by_series(point: _Point, censored: Array) -> Array:
     shape, step, w = point
-    z = jnp.exp(_log_z(point))
+    z = libm.exp(_log_z(point))
     second = jnp.where(censored, 1, 2).astype(w.dtype)
 
     def nest(total: Array, n: Any) -> tuple[Array, None]:
@@ -83,8 +78,8 @@ def _by_series(point: _Point, censored: Array) -> Array:
 def _by_integral(point: _Point, censored: Array) -> Array:
     """Terms this wide in n sum to their integral, which the trapezoid rule gives to rounding."""
     shape, step, w = point
-    rho, rest = jnp.exp(-step), -jnp.expm1(-step)
-    mean = jnp.where(step < 20, w * jnp.exp(jnp.minimum(step, 20)), jnp.exp(log(w) + step))
+    rho, rest = libm.exp(-step), -libm.expm1(-step)
+    mean = jnp.where(step < 20, w * libm.exp(jnp.minimum(step, 20)), libm.exp(log(w) + step))
     centre = lax.stop_gradient(_peak(shape, mean * rest))
     spread = lax.stop_gradient(lax.rsqrt(2 / centre - 1 / (shape + centre)))
     spacing = spread * by_precision(w.dtype, 1.0, 0.7)
@@ -108,7 +103,7 @@ def _by_integral(point: _Point, censored: Array) -> Array:
     nodes = np.arange(-by_precision(w.dtype, 7, 14), by_precision(w.dtype, 10, 19), dtype=w.dtype)
     logs = map_rows(log_term, nodes, 16 * w.size)
     constant = log(spacing) + log(shape) / 2 - stirling_error(shape) - 2 * HALF_LOG_TWO_PI
-    value = jax.nn.logsumexp(logs, 0) + constant + jnp.where(censored, w - log(shape), -log(w))
+    value = libm.logsumexp(logs, axis=0) + constant + jnp.where(censored, w - log(shape), -log(w))
     # The window misses the peak only where rounding has misplaced its centre.
     inside = jnp.maximum(logs[0], logs[-1]) < logs.max(0) - 10
     return jnp.where(inside, value, np.nan)
@@ -117,13 +112,13 @@ def _by_integral(point: _Point, censored: Array) -> Array:
 def _by_limit(point: _Point, censored: Array) -> Array:
     """The gamma law times a series in 1/z. Here the integral's derivative in step would cancel."""
     shape, step, w = point
-    inverse_z, other = jnp.exp(-_log_z(point)), jnp.where(censored, shape, shape - 1)
+    inverse_z, other = libm.exp(-_log_z(point)), jnp.where(censored, shape, shape - 1)
 
     def nest(total: Array, k: Any) -> tuple[Array, None]:
         return (1 + total) * ((shape - k) * inverse_z * (other - k) / (k + 1)), None
 
     orders = np.arange(by_precision(w.dtype, 32, 48), dtype=w.dtype)[::-1]
-    correction = jnp.log1p(short_scan(nest, jnp.zeros_like(w), orders)[0])
+    correction = libm.log1p(short_scan(nest, jnp.zeros_like(w), orders)[0])
     centred = log(shape) / 2 - _deviance(shape, w, w - shape) - stirling_error(shape)
     value = centred - HALF_LOG_TWO_PI + shape * log1mexp(-step) + correction
     return value + jnp.where(censored, w - log(shape), -log(w))

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from .._numerics import libm
 from .._numerics.blocks import block_for, map_blocks, when_any
 from .._numerics.checked import POSITIVE
 from .._numerics.checks import are_valid_times, is_nonnegative, require_nonnegative, require_times
@@ -126,7 +127,7 @@ class GammaOU(Process):
         values = accumulate(start, steps, left / self.rate)
         before = jnp.concatenate([start[..., None], values], -1)[..., :-1]
         # Whatever has decayed, of the start and of the jumps, is decay times its integral.
-        decayed = before * jnp.broadcast_to(-jnp.expm1(-steps), before.shape) + spent / self.rate
+        decayed = before * jnp.broadcast_to(-libm.expm1(-steps), before.shape) + spent / self.rate
         integrals = accumulate(jnp.zeros_like(start), jnp.zeros_like(steps), decayed / self.decay)
         return IntegratedPath(*(x.reshape(shape + times.shape) for x in (values, integrals)))
 
@@ -162,7 +163,7 @@ class GammaOU(Process):
         # The floor keeps the product with a small rate from underflowing.
         w = jnp.maximum(self.rate * jnp.where(censored, slack, jump), _tiny(value))
         score = log_innovation_law(self.shape, jnp.where(step == 0, 1, step), w, censored)
-        score = score + jnp.where(censored, 0, jnp.log(self.rate))
+        score = score + jnp.where(censored, 0, libm.log(self.rate))
         impossible = (jump < -slack) | ((step == 0) & ~censored)
         score = jnp.where(impossible, -np.inf, jnp.where(step == 0, 0, score))
         valid = is_nonnegative(value) & is_nonnegative(previous) & is_nonnegative(resolution)
@@ -187,7 +188,7 @@ def _steepest_fall(times: Array, values: Array, resolution: Array) -> Array:
     high = values[..., :-1] - resolution / 2
     low = values[..., 1:] + (resolution / 2 + _tiny(values))
     usable = (high > low) & jnp.broadcast_to(gaps > 0, low.shape)
-    fall = jnp.log1p(jnp.where(usable, high - low, 0) / jnp.where(usable, low, 1)) - 2 * eps
+    fall = libm.log1p(jnp.where(usable, high - low, 0) / jnp.where(usable, low, 1)) - 2 * eps
     span = jnp.broadcast_to(jnp.where(gaps > 0, gaps + eps * ends, 1), fall.shape)
     valid = are_valid_times(times) & jnp.all(is_nonnegative(values)) & is_nonnegative(resolution)
     return jnp.where(valid, jnp.max(fall / span, initial=0), np.nan)
@@ -209,7 +210,7 @@ def _draw_left_and_spent(stream: Stream, shape: Array, step: Array) -> tuple[Arr
 
     def term(stream: Stream, span: Array) -> tuple[Array, Array]:
         jump, age = draw_jump_and_age(stream, span)
-        return jump * jnp.exp(-age), jump * -jnp.expm1(-age)
+        return jump * libm.exp(-age), jump * -libm.expm1(-age)
 
     count, jumps, old_count, old_jumps = stream.fork(1).split(4)
     span = jnp.minimum(step, Gamma(shape, jnp.ones_like(shape))._horizon())

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._numerics import libm
 from .._numerics.elementary import Pair
 from .._numerics.recurrences import linear_recurrence
 
@@ -13,7 +14,7 @@ from .._numerics.recurrences import linear_recurrence
 def decay_terms(step: Array) -> tuple[Array, Array]:
     """rho as whole + part, with whole 0 or 1, so that a rho near 1 keeps its distance from 1."""
     short = step < math.log(2)
-    return short.astype(step.dtype), jnp.where(short, jnp.expm1(-step), jnp.exp(-step))
+    return short.astype(step.dtype), jnp.where(short, libm.expm1(-step), libm.exp(-step))
 
 
 class _Step(NamedTuple):

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._numerics import libm
 from .._numerics.checked import POSITIVE
 from .._numerics.checks import (
     are_valid_times,
@@ -84,7 +85,7 @@ class Process(Moments):
         return self.marginal._cumulant(n)
 
     def _autocorrelation(self, lag: Array) -> Array:
-        return jnp.exp(-self.decay * jnp.abs(lag))
+        return libm.exp(-self.decay * jnp.abs(lag))
 
     def _autocovariance(self, lag: Array) -> Array:
         return self._cumulant(2) * self._autocorrelation(lag)

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._numerics import libm
 from .._numerics.decreasing import LogFunction, is_decreasing, probes
-from .._numerics.elementary import by_precision
 from .._numerics.log_mean import log_mean
+from .._numerics.polynomials import by_precision
 
 _STRIDE = 3.0
 _FLAT = 1e-4
@@ -39,7 +40,7 @@ def integral_over_scales(
         return log_g(t) + log_weight(t, *rest)
 
     width = upper - lower
-    total = width * jnp.exp(log_mean(log_integrand, lower, width, *parameters, pieces=16))
+    total = width * libm.exp(log_mean(log_integrand, lower, width, *parameters, pieces=16))
     doubt = jnp.zeros_like(total)
     for end, inward in ((lower, _STRIDE), (upper, -_STRIDE)):
         logs = [log_integrand(end + k * inward, *parameters) for k in range(3)]
@@ -50,7 +51,7 @@ def integral_over_scales(
 
 def _power_tail(last: Array, second: Array, third: Array) -> tuple[Array, Array]:
     """The integral beyond the last of three equally spaced logarithms, and its uncertainty."""
-    height = jnp.exp(last)
+    height = libm.exp(last)
     ended = height == 0
     near, far = (jnp.where(ended, 1, gap / _STRIDE) for gap in (second - last, third - second))
     diverges = (near < _FLAT) & (far < _FLAT) & (jnp.abs(near - far) < 100 * _FLAT)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from .._numerics import libm
 from .._numerics.checked import CheckedLaw, Domain
 from .._numerics.checks import is_nonnegative, require_nonnegative
 from .._numerics.decreasing import log_largest, probes
@@ -43,10 +44,10 @@ class ShotNoise(SelfDecomposable):
         raise NotImplementedError
 
     def _log_isf(self, log_q: Array) -> Array:
-        return self._log_g_inverse(log_q + jnp.log(self._activity()))
+        return self._log_g_inverse(log_q + libm.log(self._activity()))
 
     def _log_g(self, t: Array) -> Array:
-        return jnp.log(self._activity()) + self._log_sf(t)
+        return libm.log(self._activity()) + self._log_sf(t)
 
     def _draw_jump(self, stream: Stream) -> Array:
         """One V a lane."""
@@ -64,7 +65,7 @@ class ShotNoise(SelfDecomposable):
 
     def _draw_term(self, stream: Stream, step: Array) -> Array:
         age = step * stream.fork(0).uniform(step.dtype)
-        return self._draw_jump(stream.fork(1)) * jnp.exp(-age)
+        return self._draw_jump(stream.fork(1)) * libm.exp(-age)
 
     def _draw_innovation(self, stream: Stream, step: Array) -> Array:
         law, step = refuse_gradient("The shot-noise sampler", (self, step))
@@ -111,7 +112,7 @@ class Compounded(CheckedLaw):
 
     def _moment(self, n: int) -> Array:
         step = self._nonzero_step()
-        value = self.law._cumulant(n) / self.law._activity() * -jnp.expm1(-n * step) / step
+        value = self.law._cumulant(n) / self.law._activity() * -libm.expm1(-n * step) / step
         return jnp.where(self._valid(), value, np.nan)
 
     def _mean(self) -> Array:
@@ -124,7 +125,7 @@ class Compounded(CheckedLaw):
     def _quantile_guess(self, log_cdf: Array, log_sf: Array) -> Array:
         log_sf, step = jnp.broadcast_arrays(log_sf, self.step)
         law = lax.stop_gradient(self.law)
-        return law._log_isf(lax.stop_gradient(log_sf)) + step * -jnp.expm1(log_sf) - step
+        return law._log_isf(lax.stop_gradient(log_sf)) + step * -libm.expm1(log_sf) - step
 
     def _sample(self, key: Array, sample_shape: Sequence[int]) -> Array:
         law = refuse_gradient("The sampler of V", self.law)
@@ -137,7 +138,7 @@ class Compounded(CheckedLaw):
         def evaluate(y: Array) -> LogValues:
             y, steps = jnp.broadcast_arrays(y, step)
             zero = (y == 0) & (steps > 0)
-            t = jnp.log(jnp.where(zero, 1, y))
+            t = libm.log(jnp.where(zero, 1, y))
             values = (self._log_pdf(t, steps), *self._log_tails(t, steps))
             limits: tuple[Any, ...] = (self._log_pdf_at_zero(steps), -np.inf, 0)
             return LogValues(*(jnp.where(zero, *pair) for pair in zip(limits, values, strict=True)))
@@ -153,13 +154,13 @@ class Compounded(CheckedLaw):
             return log_sf(t + width * v**3) + safe_log(3 * v * v)
 
         upper = log_mean(graded, jnp.zeros_like(t), jnp.ones_like(t), t, width, pieces=8)
-        upper += jnp.log(width / step)
+        upper += libm.log(width / step)
         left = upper > -math.log(2)
         noise = self.law._sf_noise * float(jnp.finfo(t.dtype).eps)
         inside = log_mean(
-            lambda t: safe_log(-jnp.expm1(log_sf(t))), t, jnp.where(left, width, 0), noise=noise
+            lambda t: safe_log(-libm.expm1(log_sf(t))), t, jnp.where(left, width, 0), noise=noise
         )
-        lower = safe_log((width * jnp.exp(inside) + (step - width)) / step)
+        lower = safe_log((width * libm.exp(inside) + (step - width)) / step)
         other = log1mexp(jnp.where(left, lower, upper))
         return jnp.where(left, lower, other), jnp.where(left, other, upper)
 
@@ -167,12 +168,12 @@ class Compounded(CheckedLaw):
         start = self.law._log_sf(t)
         reference = jnp.where(start > -np.inf, start, 0)
         end = self.law._log_sf(jnp.minimum(t + step, log_largest(t.dtype)))
-        fall = -jnp.expm1(end - reference)
+        fall = -libm.expm1(end - reference)
         # A small fall cancels, so it is taken from the density of V, unless V has an atom there.
         small = fall < _SMALL_FALL
         slope = log_mean(self._log_density, t, jnp.where(small, step, 0)) - reference
         rounding = 64 * float(jnp.finfo(t.dtype).eps) * (1 + jnp.abs(reference * t) - reference)
-        smooth = small & (jnp.abs(jnp.exp(slope) * step - fall) <= rounding)
+        smooth = small & (jnp.abs(libm.exp(slope) * step - fall) <= rounding)
         return start + jnp.where(smooth, slope, safe_log(fall / step)) - t
 
     def _log_density(self, t: Array) -> Array:
@@ -186,4 +187,4 @@ class Compounded(CheckedLaw):
         nearest, second = self._log_density(t) - t
         limit = jnp.where(nearest > second, np.inf, -np.inf)
         at_zero = jnp.where(jnp.abs(nearest - second) < 1e-3, nearest, limit)
-        return at_zero + step + log1mexp(-step) - jnp.log(step)
+        return at_zero + step + log1mexp(-step) - libm.log(step)

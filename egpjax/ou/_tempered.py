@@ -4,11 +4,13 @@ import math
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from .._numerics import libm
+from .._numerics.arithmetic import log1p
 from .._numerics.checked import POSITIVE, Domain
 from .._numerics.decreasing import log_largest
-from .._numerics.elementary import expm1, log1p, log_of_positive
+from .._numerics.elementary import expm1, log_of_positive
 from .._numerics.trees import pytree
 from ..random._gamma import draw_gamma
 from ..random._inverse_gaussian import draw_unit_inverse_gaussian
@@ -38,8 +40,8 @@ class _Tempered(SelfDecomposable):
 
     def _log_g(self, t: Array) -> Array:
         alpha, mass, rate = self._standard()
-        t = jnp.minimum(t + jnp.log(rate), log_largest(t.dtype) - 8)
-        return jnp.log(mass * alpha) - lax.lgamma(1 - alpha) - alpha * t - jnp.exp(t)
+        t = jnp.minimum(t + libm.log(rate), log_largest(t.dtype) - 8)
+        return libm.log(mass * alpha) - libm.lgamma(1 - alpha) - alpha * t - libm.exp(t)
 
     def _cumulant(self, n: int) -> Array:
         alpha, mass, rate = self._standard()
@@ -48,9 +50,9 @@ class _Tempered(SelfDecomposable):
 
     def _exponent(self, s: Array, step: Array) -> Array:
         alpha, mass, rate = self._standard()
-        kept = s * jnp.exp(-step)
-        gap = jnp.log1p(-s * jnp.expm1(-step) / (rate + kept))
-        return mass * jnp.exp(alpha * jnp.log1p(kept / rate)) * jnp.expm1(alpha * gap)
+        kept = s * libm.exp(-step)
+        gap = libm.log1p(-s * libm.expm1(-step) / (rate + kept))
+        return mass * libm.exp(alpha * libm.log1p(kept / rate)) * libm.expm1(alpha * gap)
 
     def _draw(self, stream: Stream) -> Array:
         alpha, mass, rate = self._standard()
@@ -72,13 +74,13 @@ class _Tempered(SelfDecomposable):
         """G(y)/G(eps) is a Pareto times an exponential survival function: take the minimum."""
         alpha, _, rate = self._standard()
         first, second = (-log_of_positive(u) for u in stream.uniforms(2, eps.dtype))
-        return jnp.minimum(eps * jnp.exp(first / alpha), eps + second / rate)
+        return jnp.minimum(eps * libm.exp(first / alpha), eps + second / rate)
 
 
 def _horizon(alpha: Array, mass: Array) -> Array:
     """A step with rho X' < eps X but for a chance of about eps, for independent X and X'."""
     depth = -math.log(jnp.finfo(mass.dtype).eps)
-    by_tails = jnp.log(2 * (alpha * mass + depth)) + jnp.log1p(depth / mass) / alpha
+    by_tails = libm.log(2 * (alpha * mass + depth)) + libm.log1p(depth / mass) / alpha
     return depth + jnp.minimum(depth / alpha, by_tails)
 
 
@@ -99,14 +101,14 @@ class TemperedStable(_Tempered):
     _domains: ClassVar = {"alpha": PROPER_INDEX, "mass": POSITIVE, "rate": POSITIVE}
 
     def _standard(self) -> tuple[Array, Array, Array]:
-        return self.alpha, self.mass * self.rate**self.alpha, self.rate
+        return self.alpha, self.mass * libm.power(self.rate, self.alpha), self.rate
 
     def _draw_standard(self, stream: Stream, alpha: Array, mass: Array) -> Array:
         return draw_tempered_stable(stream, alpha, mass)
 
     def _draw_standard_term(self, stream: Stream, parameters: tuple[Array, Array]) -> Array:
         alpha, width = parameters
-        shrink = jnp.exp(-log1p(width * stream.fork(0).uniform(alpha.dtype)) / alpha)
+        shrink = libm.exp(-log1p(width * stream.fork(0).uniform(alpha.dtype)) / alpha)
         return draw_gamma(stream.fork(1), 1 - alpha) * shrink
 
 

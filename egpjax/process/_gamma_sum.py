@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from .._numerics import libm
+from .._numerics.arithmetic import log1p
 from .._numerics.checks import (
     is_nonnegative,
     is_positive,
@@ -18,7 +20,7 @@ from .._numerics.checks import (
 )
 from .._numerics.compiling import compiled
 from .._numerics.control import scan
-from .._numerics.elementary import log1p, power, quotient
+from .._numerics.elementary import power, quotient
 from .._numerics.law import Law, LogValues
 from .._numerics.stages import array_module, staged
 from .._numerics.trees import as_floats, pytree
@@ -134,7 +136,7 @@ def _laplace_transform(law: GammaSumLaw, real: Array, imaginary: Array | None = 
         integrands, law._source(), *(s * unit for s in parts), unit=unit, logarithmic=True
     )
     decay += jnp.where(size > 0, escape, 0)
-    size = jnp.where(beyond > 0, np.inf, jnp.where(endless & (decay > 0), 0, jnp.exp(-decay)))
+    size = jnp.where(beyond > 0, np.inf, jnp.where(endless & (decay > 0), 0, libm.exp(-decay)))
     return (
         size
         if imaginary is None

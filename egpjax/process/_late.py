@@ -13,8 +13,9 @@ import numpy as np
 from jax import Array, lax
 
 from .._model import Model
+from .._numerics import libm
 from .._numerics.compiling import compiled, is_small
-from .._numerics.elementary import by_precision
+from .._numerics.polynomials import by_precision
 from .._numerics.quadrature import tanh_sinh
 from .._numerics.roots import search_root
 from ..inversion._atoms import huge_rate
@@ -62,8 +63,8 @@ def hand_over(model: Model, start: Array, plain: Handover, late: Array) -> Hando
     drift, log_speed = _drift(model, time, stop, late & endless)
     margin = jnp.where(late, plain.margin, 1)
     # The scatter of what the drift stands for is at most about √(D / b).
-    log_variance = jnp.log(jnp.minimum(drift, margin)) - model.log_rate_at(time)
-    steady = log_variance - 2 * jnp.log(margin) < math.log(by_precision(dtype, 1e-5, 1e-13))
+    log_variance = libm.log(jnp.minimum(drift, margin)) - model.log_rate_at(time)
+    steady = log_variance - 2 * libm.log(margin) < math.log(by_precision(dtype, 1e-5, 1e-13))
     drifts = late & steady & (drift < margin)
     out_of_range = endless | (model.shape_at(stop) > huge_rate(dtype) / 256)
     failed = late & out_of_range & (drift >= margin)
@@ -85,31 +86,33 @@ def _handover_time(model: Model, start: Array, stop: Array) -> Array:
     level = by_precision(stop.dtype, *_STEADY_SHAPE)
 
     def side(log_time: Array) -> tuple[Array, Array]:
-        now, later = model.shape_at(jnp.stack([jnp.exp(log_time), 1.25 * jnp.exp(log_time)]))
+        now, later = model.shape_at(jnp.stack([libm.exp(log_time), 1.25 * libm.exp(log_time)]))
         # With a small coefficient, a formula overflows on the way to a modest value.
         growth = jnp.where(later < np.inf, now - base, np.inf)
-        return jnp.log(jnp.maximum(growth / level, limits.tiny)), jnp.full_like(growth, np.nan)
+        return libm.log(jnp.maximum(growth / level, limits.tiny)), jnp.full_like(growth, np.nan)
 
-    lower = jnp.log(jnp.maximum(start, limits.tiny))
-    upper = jnp.maximum(jnp.log(stop), lower)
-    return jnp.clip(jnp.exp(search_root(side, upper, lower, upper)), start, stop)
+    lower = libm.log(jnp.maximum(start, limits.tiny))
+    upper = jnp.maximum(libm.log(stop), lower)
+    return jnp.clip(libm.exp(search_root(side, upper, lower, upper)), start, stop)
 
 
 def _drift(model: Model, time: Array, stop: Array, endless: Array) -> tuple[Array, Array]:
     """∫ da / b from `time` to `stop`, or to infinity as a power law, and log(a′/b) at `stop`."""
     nodes, _, weights = tanh_sinh(by_precision(time.dtype, 65, 257), time.dtype, 3.2)
-    first, last = jnp.log(time)[..., None], jnp.log(stop)[..., None]
+    first, last = libm.log(time)[..., None], libm.log(stop)[..., None]
     log_times = jnp.concatenate(
         [first + jnp.tensordot((last - first)[..., 0], nodes, 0), last - _TREND, last], -1
     )
-    log_slopes, log_rates = (f(jnp.exp(log_times)) for f in (model.log_slope_at, model.log_rate_at))
+    log_slopes, log_rates = (
+        f(libm.exp(log_times)) for f in (model.log_slope_at, model.log_rate_at)
+    )
     # Where both overflow even as logarithms, earlier times have shown which of them wins.
     log_speeds = jnp.where(log_rates == np.inf, -np.inf, log_slopes - log_rates)
     densities = log_speeds + log_times
-    terms = jnp.exp(densities[..., :-2]) * jnp.broadcast_to(weights, densities[..., :-2].shape)
+    terms = libm.exp(densities[..., :-2]) * jnp.broadcast_to(weights, densities[..., :-2].shape)
     drift = (last - first)[..., 0] * terms.sum(-1)
     earlier, final = densities[..., -2], densities[..., -1]
     fades = endless & (final > -np.inf) & (final < earlier)
-    rest = jnp.exp(final) * _TREND / jnp.where(fades, earlier - final, 1)
+    rest = libm.exp(final) * _TREND / jnp.where(fades, earlier - final, 1)
     rest = jnp.where(fades, rest, jnp.where(endless & (final > -np.inf), np.inf, 0))
     return drift + rest, log_speeds[..., -1]

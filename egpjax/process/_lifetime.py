@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._model import Model
+from .._numerics import libm
 from .._numerics.checks import is_finite, require, require_nonnegative, require_number
 from .._numerics.compiling import compiled, is_small
 from .._numerics.elementary import log
@@ -164,7 +165,7 @@ def _within_life(t: Array) -> Array:
 @compiled(quick=is_small)
 def _hazard(t: Array, final: Array | None, values: LogValues, log_hazard: Array) -> Array:
     idle = (log_hazard == -np.inf) | (t < 0) | (t == np.inf)
-    hazard = jnp.where(idle, 0, jnp.exp(jnp.where(idle, 0, log_hazard)))
+    hazard = jnp.where(idle, 0, libm.exp(jnp.where(idle, 0, log_hazard)))
     hazard = hazard if final is None else jnp.where(t == np.inf, final, hazard)
     return jnp.where(jnp.isnan(values.sf), np.nan, hazard)
 

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import logsumexp
 
 from .._model import Model
+from .._numerics import libm
 from .._numerics.compiling import compiled
-from .._numerics.elementary import by_precision
+from .._numerics.polynomials import by_precision
 from .._numerics.reductions import reduce_rows
 from .._numerics.roots import find_root
 from ..inversion._atoms import huge_rate
@@ -71,14 +71,14 @@ class Outlook(NamedTuple):
 
     def exponent_steps(self, s: Array) -> Array:
         """Each step's share of Λ, a little too small."""
-        log_ratios = jnp.log(s) - self.log_rates
+        log_ratios = libm.log(s) - self.log_rates
         # s / b may underflow while its product with the growth does not.
-        by_mean = jnp.exp(jnp.log(self.growth) + jnp.minimum(log_ratios, 0))
-        return jnp.where(log_ratios < -40, by_mean, self.growth * jax.nn.softplus(log_ratios))
+        by_mean = libm.exp(libm.log(self.growth) + jnp.minimum(log_ratios, 0))
+        return jnp.where(log_ratios < -40, by_mean, self.growth * libm.softplus(log_ratios))
 
     def moment_steps(self, n: Array | int) -> Array:
         """Each step's share of ∫ da / bⁿ."""
-        return jnp.where(self.growth > 0, jnp.exp(jnp.log(self.growth) - n * self.log_rates), 0)
+        return jnp.where(self.growth > 0, libm.exp(libm.log(self.growth) - n * self.log_rates), 0)
 
     def final_hazard(self, margin: Array) -> Array:
         """The limit of the hazard, from its trend where the steps end.
@@ -92,13 +92,13 @@ class Outlook(NamedTuple):
         growth = jnp.where(steps[None] <= ends[:, None], self.growth[None], 0)
 
         def shortfall(log_s: Array) -> Array:
-            terms = -jnp.logaddexp(self.log_rates[None], log_s[:, None])
-            return jnp.log(margin) - logsumexp(terms, axis=1, b=growth)
+            terms = -libm.logaddexp(self.log_rates[None], log_s[:, None])
+            return libm.log(margin) - libm.logsumexp(terms, axis=1, b=growth)
 
         bound = -2 * float(np.log(jnp.finfo(margin.dtype).tiny))
         log_s = find_root(shortfall, jnp.zeros(2, margin.dtype), -bound, bound)
         slopes = self.growth[ends] / (self.times[ends] - self.times[ends - 1])
-        earlier, later = slopes * jax.nn.softplus(log_s - self.log_rates[ends])
+        earlier, later = slopes * libm.softplus(log_s - self.log_rates[ends])
         trend = jnp.where(
             later > 1.001 * earlier, np.inf, jnp.where(later < earlier / 1.001, 0, later)
         )

@@ -3,8 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
+from .._numerics import libm
+from .._numerics.arithmetic import log1p
 from .._numerics.checks import is_nonnegative
-from .._numerics.elementary import by_precision, log, log1p
+from .._numerics.elementary import log
+from .._numerics.polynomials import by_precision
 from ._loops import rejection
 from ._poisson import _log_mass
 from ._stream import Stream
@@ -35,7 +38,7 @@ def _propose(stream: Stream, parameters: tuple[Array, Array]) -> tuple[Array, Ar
 def _invert(count: Array, share: Array, level: Array) -> Array:
     """Count the k with U < P(N > k). Working from the upper tail keeps tiny means right."""
     log_none = count * log1p(-share)
-    mass, tail, odds = jnp.exp(log_none), -jnp.expm1(log_none), share / (1 - share)
+    mass, tail, odds = libm.exp(log_none), -libm.expm1(log_none), share / (1 - share)
     # Below this the subtractions leave only rounding error, and the search has to end.
     floor = tail * float(jnp.finfo(count.dtype).eps) / 16
     successes = jnp.zeros_like(level)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from .._numerics import libm
 from .._numerics.checks import draw_shape, is_nonnegative, require_positive
 from .._numerics.compiling import compiled
 from .._numerics.elementary import log1pmx, log_of_positive
@@ -84,7 +85,7 @@ def _draw_jvp(in_logs: bool, primals: Any, tangents: Any) -> tuple[Array, Array]
     value = _draw(in_logs, stream, a)
     vanished = (a == 0) if in_logs else (value == 0)
     safe = jnp.where(vanished, 1, value)
-    slope = log_gamma_slope(jnp.where(vanished, 1, a), safe if in_logs else jnp.log(safe))
+    slope = log_gamma_slope(jnp.where(vanished, 1, a), safe if in_logs else libm.log(safe))
     return value, jnp.where(vanished, 0, slope if in_logs else slope * safe) * tangents[1]
 
 
@@ -101,5 +102,5 @@ def _propose(
     value = centre * (1 + w) ** 3
     # G(a) = G(a + 1) exp(−E/a), and an accepted surplus is a fresh exponential E.
     log_boost = jnp.where(boosted, -surplus / jnp.abs(a), 0) + log_scale
-    draw = log_of_positive(value) + log_boost if in_logs else value * jnp.exp(log_boost)
+    draw = log_of_positive(value) + log_boost if in_logs else value * libm.exp(log_boost)
     return draw, surplus > 0

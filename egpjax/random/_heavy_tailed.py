@@ -8,9 +8,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from .._numerics import libm
+from .._numerics.arithmetic import log1p
 from .._numerics.checks import draw_shape, is_nonnegative, require_nonnegative
 from .._numerics.compiling import compiled
-from .._numerics.elementary import log, log1p
+from .._numerics.elementary import log
 from .._numerics.trees import as_floats
 from ._from_log import from_log
 from ._gamma import draw_log_gamma
@@ -134,7 +136,7 @@ def draw_sibuya_excess(stream: Stream, index: Array, least: Any) -> Array:
     """N − least given N ≥ least, for a count with P(N = k | N ≥ k) = index/k."""
     index = refuse_gradient("The Sibuya sampler", index)
     log_odds = draw_log_gamma(stream.fork(0), index) - draw_log_gamma(stream.fork(1), least - index)
-    intensity = jnp.maximum(log_odds, 0) + log1p(jnp.exp(-jnp.abs(log_odds)))
+    intensity = jnp.maximum(log_odds, 0) + log1p(libm.exp(-jnp.abs(log_odds)))
     return jnp.floor(stream.fork(2).exponential(index.dtype) / intensity)
 
 
@@ -144,7 +146,7 @@ def draw_discrete_stable(stream: Stream, alpha: Array, lam: Array) -> Array:
     # One factor of lam stays out of the exponent, so that alpha = 1 has the exact Poisson rate.
     log_lam = log(jnp.where(lam == 0, 1, lam))
     log_factor = draw_log_stable(stream.fork(0), alpha) + (1 - alpha) / alpha * log_lam
-    factor = jnp.exp(log_factor / 2)
+    factor = libm.exp(log_factor / 2)
     rate = jnp.where((lam == 0) & is_index(alpha), 0, lam * factor * factor)
     counts = jnp.where(rate == np.inf, np.inf, draw_poisson(stream.fork(1), rate))
     return jnp.where(is_nonnegative(lam), counts, np.nan)

@@ -9,10 +9,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from .._numerics import libm
+from .._numerics.arithmetic import HALF_LOG_TWO_PI, stirling_series
 from .._numerics.checks import draw_shape, require, require_nonnegative
 from .._numerics.compiling import compiled
 from .._numerics.control import cond, while_loop
-from .._numerics.elementary import HALF_LOG_TWO_PI, expm1, log, log1pmx, stirling_series
+from .._numerics.elementary import expm1, log, log1pmx
 from .._numerics.trees import as_floats
 from ._loops import draw_array, rejection
 from ._no_gradient import refuse_gradient
@@ -100,7 +102,7 @@ def _invert(stream: Stream, rate: Array) -> Array:
     def unfinished(carry: Any) -> Array:
         return (carry[0] < _TERMS_A_ROUND * _MAX_ROUNDS) & jnp.any(level < carry[2])
 
-    start = (jnp.zeros((), rate.dtype), jnp.exp(-rate), positive, jnp.zeros_like(level))
+    start = (jnp.zeros((), rate.dtype), libm.exp(-rate), positive, jnp.zeros_like(level))
     return while_loop(unfinished, search, start)[3]
 
 

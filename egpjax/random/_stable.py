@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from .._numerics import libm
 from .._numerics.checks import draw_shape, is_nonnegative, require, require_nonnegative
 from .._numerics.compiling import compiled
 from .._numerics.elementary import log
@@ -113,6 +114,6 @@ def _propose(stream: Stream, parameters: tuple[Array, Array]) -> tuple[Array, Ar
 
 def log_kanter(alpha: Array, angle: Array, log_gamma: Array) -> Array:
     """log (A(u)/G)^((1−α)/α), from `angle` = D(u) and log G. NaN for a bad index."""
-    log_rest = jnp.log1p(-jnp.where(alpha < 1, alpha, 0))
+    log_rest = libm.log1p(-jnp.where(alpha < 1, alpha, 0))
     value = log(alpha) + (angle + (1 - alpha) * (log_rest - log_gamma)) / alpha
     return jnp.where(is_index(alpha), value, np.nan)

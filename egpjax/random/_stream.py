@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics.elementary import log1p, log_of_positive, sin_pi
+from .._numerics.arithmetic import log1p
+from .._numerics.elementary import log_of_positive, sin_pi
 from .._numerics.trees import pytree, static
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))

@@ -14,9 +14,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from .._numerics import libm
+from .._numerics.arithmetic import log1p
 from .._numerics.checks import (
     draw_shape,
     is_nonnegative,
@@ -27,7 +29,7 @@ from .._numerics.checks import (
     require_positive,
 )
 from .._numerics.compiling import compiled
-from .._numerics.elementary import log, log1p, log_of_positive
+from .._numerics.elementary import log, log_of_positive
 from .._numerics.trees import as_floats
 from ..special._expansions import box_cox
 from ._loops import draw_array
@@ -116,7 +118,9 @@ def _as_intensity(alpha: Array | None, mass: Array) -> tuple[Array, Array]:
     if alpha is None:
         return jnp.zeros((), mass.dtype), mass
     alpha = jnp.where(is_proper_index(alpha), alpha, np.nan)
-    return alpha, jnp.multiply(*jnp.broadcast_arrays(mass, alpha * jnp.exp(-lax.lgamma(1 - alpha))))
+    return alpha, jnp.multiply(
+        *jnp.broadcast_arrays(mass, alpha * libm.exp(-libm.lgamma(1 - alpha)))
+    )
 
 
 @compiled("shape")
@@ -124,8 +128,8 @@ def _truncated(
     key: Array, sigma: Array, intensity: Array, rate: Array, bound: Array, shape: tuple[int, ...]
 ) -> Array:
     def draw(stream: Stream, sigma: Array, intensity: Array, rate: Array, bound: Array) -> Array:
-        scaled = jnp.where(is_positive(bound), intensity * bound**-sigma, np.nan)
-        return bound * jnp.exp(draw_log_truncated(stream, sigma, scaled, rate * bound))
+        scaled = jnp.where(is_positive(bound), intensity * libm.power(bound, -sigma), np.nan)
+        return bound * libm.exp(draw_log_truncated(stream, sigma, scaled, rate * bound))
 
     parameters = refuse_gradient("The truncated subordinator", (sigma, intensity, rate, bound))
     return draw_array(draw, key, shape, *parameters)
@@ -146,7 +150,7 @@ def draw_log_truncated(stream: Stream, sigma: Array, intensity: Array, rate: Arr
     """
     zoom = jnp.maximum(rate, 1)
     small_share = jnp.where(rate > 1, 1 / (1 + (1 - sigma) / np.e), 1)
-    mean = intensity * zoom**sigma / ((1 - sigma) * small_share)
+    mean = intensity * libm.power(zoom, sigma) / ((1 - sigma) * small_share)
     count = jnp.ceil(mean / _PIECE_MEAN)
     valid = (sigma >= 0) & (sigma < 1) & (mean >= 0) & (count <= MAX_PIECES) & is_nonnegative(rate)
     # Every lane needs a piece, so those with none to draw get a harmless one.
@@ -154,7 +158,7 @@ def draw_log_truncated(stream: Stream, sigma: Array, intensity: Array, rate: Arr
     count, mean = jnp.where(drawn, count, 1), jnp.where(drawn, mean / count, _PIECE_MEAN)
     # The formulas divide by σ, and at this index they have reached their limit.
     sigma = jnp.maximum(jnp.where(sigma < 1, sigma, 0), float(jnp.finfo(sigma.dtype).tiny) ** 0.5)
-    log_scale = (log(mean * small_share) + lax.lgamma(2 - sigma)) / (1 - sigma)
+    log_scale = (log(mean * small_share) + libm.lgamma(2 - sigma)) / (1 - sigma)
     piece = _Piece(sigma, mean, small_share, rate, log_scale)
     total = sum_pieces(_advance, _outcome, stream, count, piece, uniforms=5, max_steps=_MAX_STEPS)
     logs = jnp.where(total > 0, log(total), total) - log(zoom)
@@ -163,7 +167,9 @@ def draw_log_truncated(stream: Stream, sigma: Array, intensity: Array, rate: Arr
 
 def _outcome(state: Array, count: Array) -> tuple[Array, Array]:
     """Whether a chain has stopped, and where. A lone piece could underflow, so it stays a log."""
-    return (state <= 0) | (state >= 1), jnp.where((state > 0) | (count == 1), state, jnp.exp(state))
+    return (state <= 0) | (state >= 1), jnp.where(
+        (state > 0) | (count == 1), state, libm.exp(state)
+    )
 
 
 def _advance(uniforms: tuple[Array, ...], state: Array, piece: _Piece) -> Array:
@@ -175,8 +181,8 @@ def _advance(uniforms: tuple[Array, ...], state: Array, piece: _Piece) -> Array:
     radial, angular, level, choice, length = uniforms
     log_start = _propose_start(piece, radial, angular, to_exponential(level))
     going = state > 0
-    x = jnp.where(going, 1 / state, jnp.exp(log_start))
-    tempered = jnp.where(going, 1, jnp.exp(-jnp.minimum(piece.rate, 1) * x))
+    x = jnp.where(going, 1 / state, libm.exp(log_start))
+    tempered = jnp.where(going, 1, libm.exp(-jnp.minimum(piece.rate, 1) * x))
     jump, kept = _propose_jump(piece, length)
     stops = choice < (1 - piece.mean) * tempered
     survives = (x + jump > 1) & ((1 - choice) * (x + jump) < piece.mean * tempered * kept)
@@ -189,9 +195,9 @@ def _propose_jump(piece: _Piece, uniform: Array) -> tuple[Array, Array]:
     large = uniform < 1 - piece.small_share
     share = jnp.where(large, 1 - piece.small_share, piece.small_share)
     log_level = log_of_positive(jnp.where(large, uniform, 1 - uniform) / share)
-    jump = jnp.where(large, 1 - log_level, jnp.exp(log_level * (1 / (1 - piece.sigma))))
+    jump = jnp.where(large, 1 - log_level, libm.exp(log_level * (1 / (1 - piece.sigma))))
     loss = jnp.where(large, piece.sigma * log_of_positive(jump), jnp.minimum(piece.rate, 1) * jump)
-    return jump, jnp.where(large & (jump > piece.rate), 0, jnp.exp(-loss))
+    return jump, jnp.where(large & (jump > piece.rate), 0, libm.exp(-loss))
 
 
 def _propose_start(piece: _Piece, radial: Array, angular: Array, exponential: Array) -> Array:
@@ -201,11 +207,11 @@ def _propose_start(piece: _Piece, radial: Array, angular: Array, exponential: Ar
     angle. So the angle is reweighted by P(E > κ), and the surplus E − κ is again exponential.
     """
     sigma, odds = piece.sigma, piece.sigma / (1 - piece.sigma)
-    growth, allowance = propose_angle(sigma, jnp.exp(piece.log_scale) / sigma, radial, angular)
+    growth, allowance = propose_angle(sigma, libm.exp(piece.log_scale) / sigma, radial, angular)
     rise = growth * (1 / (1 - sigma))
     log_scale = piece.log_scale + rise  # log(bκ)
     floor = 0.8 * np.log(jnp.finfo(sigma.dtype).tiny).item()
-    scale = jnp.exp(jnp.maximum(log_scale, floor))
+    scale = libm.exp(jnp.maximum(log_scale, floor))
     surplus = exponential + allowance - scale * box_cox(-jnp.ones_like(sigma), rise) * (1 / odds)
     log_ratio = log1p(odds * surplus / scale) + jnp.maximum(floor - log_scale, 0)
     return jnp.where(surplus > 0, -log_ratio * (1 / odds), np.nan)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from .._numerics import libm
 from .._numerics.blocks import map_scalars
 from .._numerics.checked import Checked
 from .._numerics.checks import as_shape, refuse_nan, require_size
@@ -154,7 +155,7 @@ def _draw(
 
 @compiled("in_logs")
 def _at_rate(records: Draw, rate: Array, in_logs: bool) -> Array:
-    scale = jnp.broadcast_to((jnp.log(rate) if in_logs else rate)[..., None], records.logs.shape)
+    scale = jnp.broadcast_to((libm.log(rate) if in_logs else rate)[..., None], records.logs.shape)
     return records.logs - scale if in_logs else records.values / scale
 
 
@@ -165,13 +166,13 @@ def _log_times(key: Array, shape: Array, records: Draw) -> Array:
     shapes = shape[..., None] if shape.ndim else shape
     tails = map_elements(gamma_tails, shapes, records.values, records.logs)
     # Far out −log F is sf, and only its logarithm is left.
-    log_rate = jnp.where(tails.upper < -40, tails.upper, jnp.log(-tails.lower))
+    log_rate = jnp.where(tails.upper < -40, tails.upper, libm.log(-tails.lower))
     gaps = draw_array(lambda s: draw_exponentials(s.fork(1), n, shape.dtype), key, tuple(batch))
-    log_ratio = jnp.log(gaps) - log_rate
-    log_waits = jnp.where(log_ratio > 40, log_ratio, jnp.log1p(jnp.floor(jnp.exp(log_ratio))))
+    log_ratio = libm.log(gaps) - log_rate
+    log_waits = jnp.where(log_ratio > 40, log_ratio, libm.log1p(jnp.floor(libm.exp(log_ratio))))
     first = jnp.where(jnp.isnan(log_waits[..., :1]), np.nan, jnp.zeros_like(gaps[..., :1]))
     steps = jnp.concatenate([first, log_waits[..., :-1]], axis=-1)
-    return running(jnp.logaddexp, steps, axis=-1)
+    return running(libm.logaddexp, steps, axis=-1)
 
 
 @compiled("n")
@@ -186,7 +187,7 @@ def _log_likelihood(shape: Array, rate: Array, records: Array, in_logs: bool) ->
     parameters = [value[..., None] if value.ndim else value for value in _masked(shape, rate)]
 
     def terms(shape: Array, rate: Array, x: Array, log_x: Array) -> tuple[Array, Array]:
-        tails = gamma_tails(shape, rate * x, jnp.log(rate) + log_x)
+        tails = gamma_tails(shape, rate * x, libm.log(rate) + log_x)
         return -tails.upper_ratio - log_x, tails.upper
 
     def log_density(x: Array, log_x: Array) -> Array:

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._numerics import libm
+from .._numerics.arithmetic import log1p
 from .._numerics.blocks import map_rows
 from .._numerics.checks import require_size
 from .._numerics.control import while_loop
-from .._numerics.elementary import log, log1p, log1pmx, log_of_positive
+from .._numerics.elementary import log, log1pmx, log_of_positive
 from .._numerics.recurrences import running
 from .._numerics.trees import pytree, static
 from ..random._arrivals import draw_arrivals
@@ -94,13 +96,13 @@ class Rejection(Method):
 
 def _to_position(log_x: Array) -> Array:
     """A record as one float that neither underflows nor loses digits: log x below 1, else x − 1."""
-    return jnp.where(log_x < 0, log_x, jnp.expm1(log_x))
+    return jnp.where(log_x < 0, log_x, libm.expm1(log_x))
 
 
 def _from_position(position: Array) -> tuple[Array, Array]:
     below = position < 0
     low, high = jnp.where(below, position, 0), jnp.where(below, 0, position)
-    return jnp.where(below, jnp.exp(low), 1 + high), jnp.where(below, low, log1p(high))
+    return jnp.where(below, libm.exp(low), 1 + high), jnp.where(below, low, log1p(high))
 
 
 def _differentiable(shape: Array, positions: Array) -> Draw:
@@ -121,20 +123,20 @@ def _propose(shape: Array, stream: Stream, last: Array) -> tuple[Array, Array]:
 
 def _propose_for_small(shape: Array, last: Array, uniform: Array) -> tuple[Array, Array]:
     """From y^(a−1) between the last record and 1, and from e^(−y) beyond both."""
-    room = -jnp.expm1(shape * jnp.minimum(last, 0))  # 1 − x^a, which is a times the first area
+    room = -libm.expm1(shape * jnp.minimum(last, 0))  # 1 − x^a, which is a times the first area
     area = room + shape / np.e
     beyond = uniform * area < shape / np.e
     inner = log1p(shape / np.e - uniform * area) / shape
     start, step = jnp.maximum(last, 0), -log(uniform * area * (np.e / shape))
     return (
         jnp.where(beyond, start + step, inner),
-        jnp.where(beyond, (1 - shape) * log1p(step / (1 + start)), jnp.exp(inner)),
+        jnp.where(beyond, (1 - shape) * log1p(step / (1 + start)), libm.exp(inner)),
     )
 
 
 def _propose_for_large(shape: Array, last: Array, uniform: Array) -> tuple[Array, Array]:
     """From x plus an exponential whose mean makes the envelope touch at x + mean: the best one."""
-    x = jnp.where(last < 0, jnp.exp(last), 1 + last)
+    x = jnp.where(last < 0, libm.exp(last), 1 + last)
     half_gap = 0.5 * (x - shape)
     root = jnp.abs(half_gap) + jnp.sqrt(half_gap * half_gap + x)
     mean = jnp.where(half_gap > 0, x / root, root)
@@ -182,7 +184,7 @@ class Direct(Method):
 
         shapes = jnp.broadcast_to(lax.stop_gradient(shape), stream.lane.shape)
         logs, times = map_rows(observe, (stream.lane, shapes), 128 * _OBSERVATIONS_A_ROUND)
-        return _differentiable(shape, _to_position(logs.T))._replace(log_times=jnp.log(times.T))
+        return _differentiable(shape, _to_position(logs.T))._replace(log_times=libm.log(times.T))
 
     def _observe(self, stream: Stream, shape: Array, n: int) -> tuple[Array, Array]:
         """The logarithms of one sequence's records and their times, NaN past the budget."""

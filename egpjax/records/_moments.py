@@ -6,12 +6,12 @@ far out, so that one step size resolves the arrivals of every rank.
 
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics.elementary import by_precision
+from .._numerics import libm
+from .._numerics.polynomials import by_precision
 from ..special._regularized import log_kernel
 from ..special._regularized_inverse import gamma_quantile
 
@@ -21,25 +21,25 @@ _BEND = 100.0
 def _rule(first: Array, last: Array, shape: Array, count: int) -> tuple[Array, Array]:
     """Values of Γ that cover the ranks from `first` to `last`, and the log of their spacing/Γ."""
     depth = -math.log(jnp.finfo(shape.dtype).eps) + 2
-    lowest = jnp.maximum(first - jnp.sqrt(2 * depth * first), first * jnp.exp(-1 - depth / first))
+    lowest = jnp.maximum(first - jnp.sqrt(2 * depth * first), first * libm.exp(-1 - depth / first))
     # The records of a tiny shape stay near 0 until Γ passes −log(shape).
-    delay = -jnp.log(jnp.minimum(lax.stop_gradient(shape), 1))
+    delay = -libm.log(jnp.minimum(lax.stop_gradient(shape), 1))
     highest = last + jnp.sqrt(2 * depth * last) + depth + delay
     z = jnp.linspace(_to_grid(lowest), _to_grid(highest), count)
-    soft = jax.nn.softplus(z)
+    soft = libm.softplus(z)
     arrivals = soft * (1 + soft / _BEND)
-    return arrivals, jnp.log(jax.nn.sigmoid(z) * (1 + 2 * soft / _BEND) / arrivals)
+    return arrivals, libm.log(libm.sigmoid(z) * (1 + 2 * soft / _BEND) / arrivals)
 
 
 def _to_grid(arrival: Array) -> Array:
     soft = 2 * arrival / (1 + jnp.sqrt(1 + 4 * arrival / _BEND))
-    return soft + jnp.log(-jnp.expm1(-soft))
+    return soft + libm.log(-libm.expm1(-soft))
 
 
 def _weights(ranks: Array, arrivals: Array, log_spacing: Array) -> Array:
     """For each rank, probabilities on the grid. Normalising them removes most of their rounding."""
     rank, arrival = jnp.broadcast_arrays(ranks[..., None], arrivals[None])
-    return jax.nn.softmax(log_kernel(rank, arrival, jnp.log(arrival)) + log_spacing[None])
+    return libm.softmax(log_kernel(rank, arrival, libm.log(arrival)) + log_spacing[None])
 
 
 def mean_and_variance(shape: Array, rank: Array) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from .._numerics import libm
 from .._numerics.blocks import map_scalars
 from .._numerics.checked import POSITIVE, CheckedLaw
 from .._numerics.elementary import log
@@ -52,7 +53,7 @@ class Record(CheckedLaw):
     def _moment(self, order: int) -> Array:
         shape, rate, rank = self._parameters()
         moment = map_scalars(mean_and_variance, shape, rank)[order - 1]
-        return jnp.divide(*jnp.broadcast_arrays(moment, rate**order))
+        return jnp.divide(*jnp.broadcast_arrays(moment, libm.power(rate, order)))
 
     def _mean(self) -> Array:
         return self._moment(1)
@@ -88,12 +89,12 @@ def _evaluate(shape: Array, rate: Array, rank: Array, x: Array) -> LogValues:
 def _log_pdf_at_zero(shape: Array, rate: Array, rank: Array) -> Array:
     """The cdf starts as ((rate x)^shape / Γ(1 + shape))^rank / rank!."""
     power = shape * rank
-    linear = jnp.log(rate) - rank * lax.lgamma(1 + shape) - lax.lgamma(1 + rank)
+    linear = libm.log(rate) - rank * libm.lgamma(1 + shape) - libm.lgamma(1 + rank)
     return jnp.where(power == 1, linear, jnp.where(power < 1, np.inf, -np.inf))
 
 
 def _guess(shape: Array, rate: Array, rank: Array, log_cdf: Array, log_sf: Array) -> Array:
     log_hazard = rough_log_quantile(rank, log_cdf, log_sf)
-    hazard = jnp.exp(log_hazard)
-    lower = jnp.where(log_hazard < -20, log_hazard, jnp.log(-jnp.expm1(-hazard)))
+    hazard = libm.exp(log_hazard)
+    lower = jnp.where(log_hazard < -20, log_hazard, libm.log(-libm.expm1(-hazard)))
     return rough_log_quantile(shape, lower, -hazard) - log(rate)

@@ -7,7 +7,8 @@ import numpy as np
 from jax import Array
 
 from .._model import Model
-from .._numerics.elementary import by_precision, log
+from .._numerics.elementary import log
+from .._numerics.polynomials import by_precision
 from .._origin import first_piece, power_laws
 
 

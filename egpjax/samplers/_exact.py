@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._model import Model
+from .._numerics import libm
 from .._numerics.blocks import any_in_batch, apart
 from .._numerics.elementary import log_of_positive
 from .._numerics.panels import Panels, subdivide
@@ -263,7 +264,7 @@ def _draw_cell(model: Model, origin: Continuation | None, stream: Stream, cell: 
                 continued & (cell.base == 0) & (origin.ratio > 0), log_rate, proposed
             )
             outside = outside & ~continued
-        jump = jnp.where(proposed >= log_rate, -log_of_positive(size) * jnp.exp(-proposed), 0)
+        jump = jnp.where(proposed >= log_rate, -log_of_positive(size) * libm.exp(-proposed), 0)
         return clock + log_of_positive(wait), total + jnp.where(outside, np.nan, jump)
 
     affordable = candidates <= _MAX_CANDIDATES / 2

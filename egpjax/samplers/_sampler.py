@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._model import Model
+from .._numerics import libm
 from .._numerics.elementary import Pair
 from .._numerics.recurrences import in_order, linear_recurrence
 from .._numerics.tuning import tuning
@@ -80,7 +81,7 @@ def _implicit_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
     values, slopes = jax.jvp(laws, (model, edges), (tangents[1], tangents[3]))
     left = values.cdf < values.sf
-    ratio = jnp.exp(jnp.where(moving, jnp.where(left, values.cdf, values.sf) - values.pdf, 0))
+    ratio = libm.exp(jnp.where(moving, jnp.where(left, values.cdf, values.sf) - values.pdf, 0))
     return increments, jnp.where(moving, ratio * jnp.where(left, -slopes.cdf, slopes.sf), 0)
 
 

@@ -10,9 +10,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._model import Model
+from .._numerics import libm
 from .._numerics.checks import is_positive, require, require_positive
 from .._numerics.compiling import compiled
-from .._numerics.elementary import expm1, expm1mx, log_of_positive, polynomial
+from .._numerics.elementary import expm1, expm1mx, log_of_positive
+from .._numerics.polynomials import polynomial
 from .._numerics.roots import find_root
 from .._numerics.trees import as_floats, pytree
 from ..random._loops import MAX_TERMS, compound_sum
@@ -112,7 +114,7 @@ class Series(Sampler):
             model, origin, time, jnp.where(lower == 0, growth * position, np.inf)
         )
         # In halves, so that a small jump at a rate below the floats stays finite.
-        root = jnp.exp(-log_rate / 2)
+        root = libm.exp(-log_rate / 2)
         return time, jnp.where((size == 0) & (root == np.inf), 0, size * root * root)
 
     def _draw(self, model: Model, stream: Stream, edges: Array) -> Array:
@@ -153,16 +155,16 @@ def _shares(series: type[Series], cutoff: Array) -> Moments:
 def _least_cutoff(series: type[Series], error: Array) -> Array:
     # The terms left out are the smallest, so the mean's share is the larger of the two.
     def excess(log_cutoff: Array) -> Array:
-        return jnp.log(error) - jnp.log(series._left_out(jnp.exp(log_cutoff)).mean)
+        return libm.log(error) - libm.log(series._left_out(libm.exp(log_cutoff)).mean)
 
-    return jnp.exp(find_root(excess, jnp.log(-jnp.log(error))))
+    return libm.exp(find_root(excess, libm.log(-libm.log(error))))
 
 
 def _below(size: Array) -> Moments:
     """The shares of the jumps of a standard gamma process that are below `size`."""
     small = jnp.minimum(size, 1)
-    var = jnp.where(size < 1, jnp.exp(-small) * expm1mx(small), 1 - (1 + size) * jnp.exp(-size))
-    return Moments(-jnp.expm1(-size), var)
+    var = jnp.where(size < 1, libm.exp(-small) * expm1mx(small), 1 - (1 + size) * libm.exp(-size))
+    return Moments(-libm.expm1(-size), var)
 
 
 @pytree
@@ -177,11 +179,11 @@ class Bondesson(Series):
 
     @staticmethod
     def _size(u: Array, uniform: Array) -> Array:
-        return jnp.exp(-u) * -log_of_positive(uniform)
+        return libm.exp(-u) * -log_of_positive(uniform)
 
     @staticmethod
     def _left_out(cutoff: Array) -> Moments:
-        return Moments(jnp.exp(-cutoff), jnp.exp(-2 * cutoff))
+        return Moments(libm.exp(-cutoff), libm.exp(-2 * cutoff))
 
 
 @pytree
@@ -197,11 +199,11 @@ class Rejection(Series):
     @staticmethod
     def _size(u: Array, uniform: Array) -> Array:
         size = 1 / expm1(u)
-        return jnp.where((1 + size) * jnp.exp(-size) >= uniform, size, 0)
+        return jnp.where((1 + size) * libm.exp(-size) >= uniform, size, 0)
 
     @staticmethod
     def _left_out(cutoff: Array) -> Moments:
-        return _below(1 / jnp.expm1(cutoff))
+        return _below(1 / libm.expm1(cutoff))
 
 
 @pytree
@@ -224,7 +226,7 @@ class Thinning(Series):
         q = 1 / cutoff
         small = jnp.minimum(q, 1)
         series = polynomial(small, [(-1) ** k * (k + 1) / math.factorial(k + 3) for k in range(18)])
-        var = jnp.where(q < 1, small**2 * series, 1 + jnp.exp(-q) + 2 * cutoff * jnp.expm1(-q))
+        var = jnp.where(q < 1, small**2 * series, 1 + libm.exp(-q) + 2 * cutoff * libm.expm1(-q))
         return Moments(cutoff * expm1mx(-q), var)
 
 

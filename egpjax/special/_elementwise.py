@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._numerics import libm
 from .._numerics.blocks import block_for, flatten_batch, map_blocks
 from .._numerics.checks import is_number, require
 from .._numerics.elementary import log
@@ -32,10 +33,10 @@ def require_argument(x: Any, in_logs: bool) -> None:
 def split_argument(x: Array, in_logs: bool) -> tuple[Array, Array, Array, Array]:
     """x and log x, with 1 in place of the limits, and where x is at 0 and at ∞."""
     zero = x == (-np.inf if in_logs else 0)
-    infinite = (jnp.exp(x) if in_logs else x) == np.inf
+    infinite = (libm.exp(x) if in_logs else x) == np.inf
     inner = jnp.where(zero | infinite, 0 if in_logs else 1, x)
     return (
-        (jnp.exp(inner), inner, zero, infinite) if in_logs else (inner, log(inner), zero, infinite)
+        (libm.exp(inner), inner, zero, infinite) if in_logs else (inner, log(inner), zero, infinite)
     )
 
 

@@ -9,20 +9,15 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
+from .._numerics import libm
+from .._numerics.arithmetic import HALF_LOG_TWO_PI, log1p, stirling_series
 from .._numerics.checks import is_positive, require_positive
 from .._numerics.compiling import compiled
-from .._numerics.elementary import (
-    HALF_LOG_TWO_PI,
-    by_precision,
-    log,
-    log1p,
-    log1pmx,
-    polynomial,
-    stirling_series,
-)
+from .._numerics.elementary import log, log1pmx
+from .._numerics.polynomials import by_precision, polynomial
 from .._numerics.trees import as_floats
 from ._elementwise import map_elements, require_argument, split_argument
 from ._expansions import SERIES_LIMIT, continued_fraction, lower_series, temme_series, upper_series
@@ -91,7 +86,7 @@ def log_kernel(a: Array, x: Array, log_x: Array) -> Array:
     excess = jnp.where(near, x - shape, 0) / shape
     deviance = shape * jnp.where(near, log1pmx(excess), log_ratio + (1 - ratio))
     centred = deviance + (0.5 * log(shape) - HALF_LOG_TWO_PI - stirling_series(1 / shape))
-    return jnp.where(large, centred, small * log_x - x - lax.lgamma(small))
+    return jnp.where(large, centred, small * log_x - x - libm.lgamma(small))
 
 
 @compiled()
@@ -104,10 +99,10 @@ def gamma_tails(a: Array, x: Array, log_x: Array) -> GammaTails:
     own_series = (a < 1) & ~is_upper & (kernel + log_ratio > -math.log(2))
     small = jnp.where(a < 1, a, 0.5)
     near = jnp.where(own_series, x, 1), jnp.where(own_series, log_x, 0)
-    by_series = log(upper_series(small, *near) * small) - lax.lgamma(1 + small)
+    by_series = log(upper_series(small, *near) * small) - libm.lgamma(1 + small)
     tail = jnp.where(own_series, by_series, kernel + log_ratio)
     log_ratio = jnp.where(own_series, by_series - kernel, log_ratio)
-    is_upper, other = is_upper | own_series, log1p(-jnp.exp(tail))
+    is_upper, other = is_upper | own_series, log1p(-libm.exp(tail))
     return GammaTails(
         kernel,
         jnp.where(is_upper, other, tail),
@@ -135,9 +130,9 @@ def _tail_ratio(a: Array, x: Array) -> tuple[Array, Array]:
     near = jnp.where(far, 0, point)
     lower = lower_series(order, near) / order
     # √π erfcx(z), from Γ(½, z²) or from γ(½, z²).
-    growth = jnp.exp(jnp.where(central, near, 0))
+    growth = libm.exp(jnp.where(central, near, 0))
     error_function = jnp.where(far, z * upper, math.sqrt(math.pi) * growth - z * lower)
-    leading = error_function * (jnp.exp(stirling_series(1 / shape)) / jnp.sqrt(2 * shape))
+    leading = error_function * (libm.exp(stirling_series(1 / shape)) / jnp.sqrt(2 * shape))
     uniform = leading + side * temme_series(shape, eta) / shape
     return (
         jnp.where(central, uniform, jnp.where(far, upper, lower)),

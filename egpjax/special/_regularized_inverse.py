@@ -5,9 +5,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from .._numerics import libm
+from .._numerics.arithmetic import log1p
 from .._numerics.checks import is_positive, require, require_positive
 from .._numerics.compiling import compiled
-from .._numerics.elementary import log, log1mexp, log1p
+from .._numerics.elementary import log, log1mexp
 from .._numerics.trees import as_floats
 from ._elementwise import map_elements, solve_by_halley
 from ._regularized import gamma_tails
@@ -65,18 +67,18 @@ def _solve(a: Array, log_p: Array, log_q: Array) -> tuple[Array, Array]:
     guess = jnp.where(overflows, 0, guess)
     # The unknown counts standard deviations from the guess: log x itself has too few digits.
     origin = jnp.maximum(guess, 0)
-    scale, width = jnp.exp(origin), lax.rsqrt(jnp.maximum(lax.stop_gradient(a), 1))
+    scale, width = libm.exp(origin), lax.rsqrt(jnp.maximum(lax.stop_gradient(a), 1))
     left = log_p < log_q
 
     def point(unknown: Array) -> tuple[Array, Array]:
-        return scale * jnp.exp(width * unknown), origin + width * unknown
+        return scale * libm.exp(width * unknown), origin + width * unknown
 
     def line(unknown: Array) -> tuple[Array, Array, Array]:
         x, log_x = point(unknown)
         tails = gamma_tails(a, x, log_x)
         value = jnp.where(left, tails.lower - log_p, log_q - tails.upper)
         value = jnp.where(overflows, unknown, value)
-        slope = jnp.exp(-jnp.where(left, tails.lower_ratio, tails.upper_ratio))
+        slope = libm.exp(-jnp.where(left, tails.lower_ratio, tails.upper_ratio))
         slope = jnp.where(overflows, 1 / width, slope)
         return value, width * slope, width * (a - x + jnp.where(left, -slope, slope))
 
@@ -86,13 +88,13 @@ def _solve(a: Array, log_p: Array, log_q: Array) -> tuple[Array, Array]:
 
 def rough_log_quantile(a: Array, log_p: Array, log_q: Array) -> Array:
     """A start for log x, from the leading term of the expansion that holds there."""
-    log_gamma = lax.lgamma(1 + a)
+    log_gamma = libm.lgamma(1 + a)
     # lgamma rounds a tiny shape away, and with it the slope −γ.
     near_zero = log_p / a + jnp.where(a < 1e-3, -np.euler_gamma, log_gamma / a)
     depth = jnp.maximum(log(a) - log_gamma - log_q, 1)
     far_out = log(depth - (1 - jnp.minimum(a, 1)) * log(depth + 0.6))
     outside = jnp.where(a < 1, far_out, _uniform_guess(jnp.maximum(a, 1), log_p, log_q))
-    share = jnp.exp(near_zero) / (1 + a)
+    share = libm.exp(near_zero) / (1 + a)
     guess = jnp.where(share < 0.3, near_zero + share * (1 + 1.5 * share), outside)
     # A quotient keeps XLA from repeating all this in each of the solver's arrays.
     return guess * jnp.minimum(a, 1) / jnp.minimum(a, 1)
@@ -105,5 +107,5 @@ def _uniform_guess(a: Array, log_p: Array, log_q: Array) -> Array:
     eta = jnp.where(log_p < log_q, -z, z) * lax.rsqrt(a) - 1 / (3 * a)
     half_square = 0.5 * eta * eta
     above = log1p(half_square + log1p(jnp.abs(eta) + half_square * (2 / 3)))
-    below = jnp.exp(eta - half_square / 3) - 1 - half_square
+    below = libm.exp(eta - half_square / 3) - 1 - half_square
     return log(a) + jnp.where(eta > 0, above, below)
