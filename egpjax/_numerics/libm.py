@@ -56,7 +56,6 @@ def _unless_on_a_gpu(native: Function, own: Function) -> Function:
     """The derivative is that of `native`, with substitutes in turn."""
 
     @jax.custom_jvp
-    @jax.jit
     def evaluate(*operands: Array) -> Array:
         return lax.platform_dependent(*operands, cuda=native, rocm=native, default=own)
 
@@ -73,7 +72,7 @@ def _unless_on_a_gpu(native: Function, own: Function) -> Function:
         return accurately(with_change)(primals, [tangents[i] for i in moving])
 
     evaluate.defjvp(differentiate, symbolic_zeros=True)
-    return evaluate
+    return jax.jit(evaluate)
 
 
 def _power(x: Array, p: Array) -> Array:

@@ -55,18 +55,18 @@ def polya(
 
 @compiled("shape")
 def _polya(key: Array, phi: Traced, one: Array, shape: tuple[int, ...]) -> Array:
-    phi = refuse_gradient("The Pólya sampler", phi)
+    function = libm.accurately(refuse_gradient("The Pólya sampler", phi))
 
     def survival(t: Array) -> Array:
-        value, change = jax.jvp(phi, (t,), (t,))
+        value, change = jax.jvp(function, (t,), (t,))
         # Where a part of the formula underflows or overflows, it is flat, and its slope inf × 0.
         return value - jnp.where(jnp.isfinite(change), change, 0)
 
     log_survival = partial(log_of_function, survival)
     # The survival function falls exactly where phi is convex.
-    at_zero = phi(jnp.zeros_like(one))
-    at_zero = jnp.where(jnp.isnan(at_zero), phi(one * jnp.finfo(one.dtype).tiny ** 0.5), at_zero)
-    valid = is_decreasing(log_survival, one.dtype) & (jnp.abs(at_zero - 1) < 1e-5) & (phi(one) <= 1)
+    at_zero, near_zero = function(0 * one), function(one * jnp.finfo(one.dtype).tiny ** 0.5)
+    starts_at_one = jnp.abs(jnp.where(jnp.isnan(at_zero), near_zero, at_zero) - 1) < 1e-5
+    valid = is_decreasing(log_survival, one.dtype) & starts_at_one & (function(one) <= 1)
 
     def draw(stream: Stream) -> Array:
         log_level = jnp.where(valid, log(stream.fork(0).uniform(one.dtype)), np.nan)

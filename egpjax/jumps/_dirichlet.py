@@ -98,13 +98,14 @@ def _stick_breaking(
         shrink = -gaps / jnp.broadcast_to(alpha, gaps.shape)
         rests = running(jnp.add, shrink)
         before = jnp.concatenate([jnp.zeros_like(rests[:1]), rests[:-1]])
-        return before + log1mexp(shrink), rests[-1]
+        weights = before + log1mexp(shrink)
+        if sticks is None:
+            return weights, rests[-1]
+        ranked = lax.top_k(weights.T, sticks)[0].T
+        return ranked[:n], libm.logsumexp(jnp.concatenate([ranked[n:], rests[-1:]]), axis=0)
 
-    weights, rest = draw_array(draw, key, shape, jnp.where(is_positive(alpha), alpha, np.nan))
-    if sticks is not None:
-        ranked = lax.top_k(weights, sticks)[0]
-        rest = libm.logsumexp(jnp.concatenate([ranked[..., n:], rest[..., None]], axis=-1), axis=-1)
-        weights = ranked[..., :n]
+    alpha = jnp.where(is_positive(alpha), alpha, np.nan)
+    weights, rest = draw_array(draw, key, shape, alpha, bytes_each=32 * (sticks or 0))
     return Weights(weights, rest) if in_logs else Weights(libm.exp(weights), libm.exp(rest))
 
 

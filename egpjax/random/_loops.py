@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics.blocks import any_in_batch, apart, flatten_batch, map_blocks
+from .._numerics.blocks import any_in_batch, apart, block_for, flatten_batch, map_blocks
 from .._numerics.control import cond, while_loop
 from .._numerics.tables import count_below
-from .._numerics.tuning import tuning
+from .._numerics.tuning import CPU, is_for_an_accelerator, tuning
 from ._stream import Stream, stream_for
 
 MAX_TERMS = 2**26
@@ -38,15 +38,33 @@ class _Chain(NamedTuple):
 
 
 def draw_array(
-    draw: Callable[..., Any], key: Array, shape: tuple[int, ...], *parameters: Any
+    draw: Callable[..., Any],
+    key: Array,
+    shape: tuple[int, ...],
+    *parameters: Any,
+    bytes_each: int = 0,
 ) -> Any:
     """Arrays of `shape` from `draw(stream, *parameters)`, which works on flat lanes.
 
     The parameters broadcast to `shape`. Leading axes of a result become its last axes.
+    A draw whose temporaries are far larger than its result gives their `bytes_each` lane.
     """
-    stream = stream_for(key, shape)
-    flat = map_lanes(draw, stream, *flatten_batch(parameters, shape), block=tuning().draw_block)
-    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0).reshape(shape + x.shape[:-1]), flat)
+    stream, block = stream_for(key, shape), tuning().draw_block
+    block = min(block, block_for(min(block, CPU.draw_block), bytes_each))
+    flat = map_lanes(draw, stream, *flatten_batch(parameters, shape), block=block)
+    return jax.tree.map(lambda x: _unflatten(jnp.moveaxis(x, -1, 0), shape), flat)
+
+
+def _unflatten(lanes: Array, shape: tuple[int, ...]) -> Array:
+    """Give the first axis this shape. A TPU would pad a short last axis to 128 on the way."""
+    whole, columns = shape + lanes.shape[1:], shape[-1] if shape else 1
+
+    def by_columns(lanes: Array) -> Array:
+        return jnp.stack([lanes[k::columns] for k in range(columns)], 1).reshape(whole)
+
+    if is_for_an_accelerator() and 1 < columns <= 16 and lanes.size >= 2**20:
+        return lax.platform_dependent(lanes, tpu=by_columns, default=lambda x: x.reshape(whole))
+    return lanes.reshape(whole)
 
 
 def map_lanes(draw: Callable[..., Any], stream: Stream, *parameters: Any, block: int) -> Any:

@@ -11,6 +11,7 @@ from egpjax._numerics import libm
 from tests import models
 from tests.accelerator.tpu import TPU, inexact_on_a_tpu
 from tests.conftest import tuned_for
+from tests.reference import of_powers, powers
 from tests.serial_depth import run_counting
 from tests.support import KEY, assert_agree, assert_close, assert_less, single_precision
 
@@ -87,9 +88,9 @@ def test_the_reference_laws_with_the_errors_injected():
         law = process.increment(start, stop)
         return law.logpdf(x), law.logcdf(x), law.logsf(x)
 
-    case = next(iter(models.of_powers(models.PROCESSES)))
+    case = next(iter(of_powers(models.PROCESSES)))
     arguments = (np.float32(case[name]) for name in ("start", "stop", "x"))
-    results, _ = on_a_tpu(logs, models.powers(**case), *arguments)
+    results, _ = on_a_tpu(logs, powers(**case), *arguments)
     for actual, name in zip(results, ("logpdf", "logcdf", "logsf"), strict=True):
         assert_close(actual, case[name], 2e-5)
 
@@ -117,3 +118,14 @@ def test_draws_and_their_gradients_are_the_cpus():
     actual, _ = on_a_tpu(jax.value_and_grad(moments), np.float32(0.5))
     with tuned_for("cpu"):
         assert_agree(actual, jax.jit(jax.value_and_grad(moments))(np.float32(0.5)), 1e-5)
+
+
+def test_a_large_batch_with_a_short_last_axis_keeps_its_order():
+    def draw(key, shape):
+        return egp.random.inverse_gaussian(key, 1.0, 1.0, shape)
+
+    def as_rows(key):
+        return draw(key, (2**10, 2**9, 3)), draw(key, (3 * 2**19,))
+
+    (rows, flat), _ = on_a_tpu(as_rows, KEY)
+    assert_agree(np.ravel(rows), flat, 1e-6)

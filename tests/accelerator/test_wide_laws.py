@@ -7,6 +7,7 @@ import pytest
 import egpjax as egp
 from egpjax.curves import Exponential, Power
 from tests import models
+from tests.reference import of_powers, powers
 from tests.serial_depth import measure
 from tests.support import KEY, assert_close, single_precision
 
@@ -81,8 +82,8 @@ def test_serial_steps(job, steps, operations):
 
 
 def test_the_reference_laws():
-    for case in models.of_powers(models.PROCESSES):
-        law = models.powers(**case).increment(case["start"], case["stop"])
+    for case in of_powers(models.PROCESSES):
+        law = powers(**case).increment(case["start"], case["stop"])
         for name in ("logpdf", "logcdf", "logsf"):
             assert_close(getattr(law, name)(np.array(case["x"])), case[name], 1e-11)
 
