@@ -4,10 +4,12 @@ import argparse
 import importlib
 import os
 import platform
+import sys
 
 import jax
 import numpy as np
 
+from . import accuracy, core
 from .harness import measure, seconds_a_uniform, settings
 
 SUITES = ("core", "special", "jumps", "ou", "records", "branching")
@@ -30,6 +32,11 @@ def row(cells):
     print("| " + " | ".join(cells) + " |", flush=True)
 
 
+def header(columns):
+    row(columns)
+    row(["---"] * len(columns))
+
+
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)} (default: all)")
@@ -37,7 +44,14 @@ def main():
     parser.add_argument("--match", default="", help="only jobs whose name contains this")
     parser.add_argument("--repeats", type=int, default=7)
     parser.add_argument("--scale", type=int, default=1, help="make the core jobs this much larger")
+    parser.add_argument(
+        "--check",
+        action="store_true",
+        help="in a few minutes, check this device's accuracy and time the main jobs",
+    )
     options = parser.parse_args()
+    if options.check and options.suites:
+        parser.error("--check chooses its own jobs: leave out the suites")
     settings["scale"] = options.scale
     if unknown := set(options.suites) - set(SUITES):
         parser.error(f"unknown suite {unknown.pop()!r}: choose from {', '.join(SUITES)}")
@@ -45,15 +59,46 @@ def main():
         f"jax {jax.__version__}, numpy {np.__version__}, {jax.devices()[0].device_kind}, "
         f"{platform.machine()}, {os.cpu_count()} cores\n"
     )
-    row(COLUMNS)
-    row(["---"] * len(COLUMNS))
-    for name in [options.dtype] if options.dtype else ["float64", "float32"]:
+    # A TPU only emulates float64.
+    usual = ["float32"] if jax.default_backend() == "tpu" else ["float64", "float32"]
+    names = [options.dtype] if options.dtype else usual
+    header(COLUMNS)
+    for dtype in each_precision(names):
+        for comparison in comparisons(options, dtype):
+            if options.match in comparison.job:
+                report(comparison, dtype.__name__, options.repeats)
+    # This comes last, or it would compile the first calls that are timed.
+    if options.check:
+        check_accuracy(names)
+
+
+def each_precision(names):
+    for name in names:
         jax.config.update("jax_enable_x64", name == "float64")
-        for suite in options.suites or SUITES:
-            module = importlib.import_module(f"benchmarks.{suite}")
-            for comparison in module.comparisons(np.dtype(name).type):
-                if options.match in comparison.job:
-                    report(comparison, name, options.repeats)
+        yield np.dtype(name).type
+
+
+def comparisons(options, dtype):
+    if options.check:
+        yield from core.brief_comparisons(dtype)
+        return
+    for suite in options.suites or SUITES:
+        yield from importlib.import_module(f"benchmarks.{suite}").comparisons(dtype)
+
+
+def check_accuracy(names):
+    """Print a table, and exit with an error if it has a failure."""
+    print()
+    header(("quantity", "reference", "dtype", "largest error", "bound", "verdict"))
+    failures = 0
+    for dtype in each_precision(names):
+        for check in accuracy.checks(dtype):
+            figures = f"{check.error:.2g}", f"{check.bound:g}", "ok" if check.passed else "FAILED"
+            row([check.quantity, check.reference, dtype.__name__, *figures])
+            failures += not check.passed
+    if failures:
+        sys.exit(f"\n{failures} checks of accuracy failed.")
+    print("\nAll checks of accuracy passed.")
 
 
 def report(comparison, dtype, repeats):

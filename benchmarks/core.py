@@ -5,11 +5,9 @@ import sys
 import warnings
 from functools import partial
 
-import gx2
 import jax
 import numpy as np
 from scipy import stats
-from surpyval.degradation import GammaProcess
 
 import egpjax as egp
 from egpjax import samplers
@@ -23,8 +21,18 @@ KEY = jax.random.key(0)
 
 
 def comparisons(dtype):
+    groups = gamma, exact_draws, paper_samplers, gamma_sum, marginal, likelihood, first_calls, refit
+    return of_groups(groups, dtype)
+
+
+def brief_comparisons(dtype):
+    """The main jobs, whose peers need only NumPy and SciPy."""
+    return of_groups((gamma, exact_draws, marginal), dtype)
+
+
+def of_groups(groups, dtype):
     rng = np.random.default_rng(0)
-    for group in (gamma, exact_draws, paper_samplers, laws, likelihood, first_calls, refit):
+    for group in groups:
         yield from group(rng, dtype)
 
 
@@ -135,7 +143,9 @@ def paper_samplers(rng, dtype):
         )
 
 
-def laws(rng, dtype):
+def gamma_sum(rng, dtype):
+    import gx2
+
     shapes, rates = np.array([0.5, 1.0, 1.5, 2.0, 2.5]), np.array([0.5, 1.0, 2.0, 3.0, 5.0])
     x = np.linspace(0.2, 20, scaled(2000))
     yield Comparison(
@@ -146,6 +156,9 @@ def laws(rng, dtype):
         target(dtype, 25, 50),
         accuracy=largest_gap,
     )
+
+
+def marginal(rng, dtype):
     x = np.linspace(0.01, 4, scaled(10**5))
     yield Comparison(
         "cdf of X₂ for a = t, b = (t + 1)², 1e5 points",
@@ -216,6 +229,8 @@ def first_calls(rng, dtype):
 
 
 def refit(rng, dtype):
+    from surpyval.degradation import GammaProcess
+
     units = scaled(15)
     unit, times = np.repeat(np.arange(units), 17), np.tile(250.0 * np.arange(17), units)
     values = np.pad(rng.gamma(7.2, 1 / 14, (units, 16)), ((0, 0), (1, 0))).cumsum(1).ravel()

@@ -6,25 +6,11 @@ import numpy as np
 from scipy import integrate, stats
 
 import egpjax as egp
-from egpjax.curves import Curve, Power
+from egpjax.curves import Curve
 
-from .support import reference
+from .reference import POWERS, reference
 
 PROCESSES = reference("laws")["processes"]
-POWERS = {
-    "t": Power(1.0, 1.0),
-    "2*t": Power(2.0, 1.0),
-    "0.03125*t": Power(0.03125, 1.0),
-    "t**2": Power(1.0, 2.0),
-    "3*t**0.5": Power(3.0, 0.5),
-    "2*t**1.5": Power(2.0, 1.5),
-    "t**0.5": Power(1.0, 0.5),
-    "t**-0.5": Power(1.0, -0.5),
-    "1+t": Power(1.0, 1.0, 1.0),
-    "(t+1)**2": Power(1.0, 2.0, 1.0),
-    "1/(t+1)**2": Power(1.0, -2.0, 1.0),
-    "14*(1+t/4000)": Power(14 / 4000, 1.0, 4000.0),
-}
 PAPER = egp.ExtendedGammaProcess(POWERS["t"], POWERS["(t+1)**2"])
 GROWING = egp.ExtendedGammaProcess(POWERS["2*t"], POWERS["1/(t+1)**2"])
 
@@ -61,19 +47,6 @@ def opaque(shape, rate, **_):
     """The process with these formulas."""
     curves = AnyShape(float(_SHAPES.index(shape))), AnyRate(float(_RATES.index(rate)))
     return egp.ExtendedGammaProcess(*curves)
-
-
-def powers(shape, rate, **_):
-    return egp.ExtendedGammaProcess(POWERS[shape], POWERS[rate])
-
-
-def of_powers(cases):
-    return [case for case in cases if case["shape"] in POWERS and case["rate"] in POWERS]
-
-
-def eight(values):
-    """Padded with the last value, so that all cases have one shape."""
-    return np.pad(np.asarray(values, float), (0, 8 - len(values)), "edge")
 
 
 def integral(integrand, start, stop, **options):

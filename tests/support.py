@@ -1,6 +1,5 @@
 """Reference tables and the statistical assertions that the suite shares."""
 
-import json
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -12,10 +11,6 @@ from scipy import stats
 KEY = jax.random.key(2017)
 P_VALUE = 1e-5
 STANDARD_ERRORS = 4.5
-
-
-def reference(name):
-    return json.loads((Path(__file__).parent / "reference" / f"{name}.json").read_text())
 
 
 def by_dtype(dtype, single, double):

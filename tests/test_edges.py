@@ -17,7 +17,8 @@ from egpjax.curves import Constant, Exponential, Linear
 from egpjax.numpyro import Distribution
 from tests import surface
 from tests.inference.readings import extended, inspections, stationary
-from tests.support import KEY, assert_agree, reference, shared_data
+from tests.reference import reference
+from tests.support import KEY, assert_agree, shared_data
 from tests.terminal import Terminal
 
 

@@ -7,7 +7,8 @@ import pytest
 from scipy import special, stats
 
 from scripts import reference_values
-from tests.support import assert_close, reference
+from tests.reference import reference
+from tests.support import assert_close
 
 pytestmark = pytest.mark.extra
 

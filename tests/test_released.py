@@ -3,7 +3,7 @@
 import pytest
 
 from tests import surface
-from tests.support import reference
+from tests.reference import reference
 
 RELEASED = reference("released")
 

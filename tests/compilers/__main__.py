@@ -23,6 +23,7 @@ BUDGET = 4 * 2**30
 """Bytes of temporaries, besides `COPIES` of the result. A small batch gets `BYTES_EACH` element."""
 COPIES = 8
 BYTES_EACH = 2**11
+MOST_ROWS = 128
 MAIN = (
     "random.gamma",
     "ExtendedGammaProcess",
@@ -41,10 +42,18 @@ CALLS = {name.split()[0]: call for name, call in CASES.items()} | {
 
 
 def unasked_loops(program):
-    """The operations, such as a scatter, that the compiler has turned into loops."""
-    loops = [line for line in program.splitlines() if re.search(r"\) while\(", line)]
-    sources = [re.search(r'op_name="[^"]*?([\w-]+)"', line) for line in loops]
-    return sorted(found[1] for found in sources if found and found[1] not in ("while", "scan"))
+    """The operations, such as a scatter, that the compiler has turned into long loops."""
+    found = []
+    for line in filter(re.compile(r"\) while\(").search, program.splitlines()):
+        source = re.search(r'op_name="[^"]*?([\w-]+)"', line)
+        if source and source[1] in ("while", "scan"):
+            continue
+        # A TPU reshapes by a loop over the rows, which is harmless while they are few.
+        condition = re.escape(re.search(r"condition=(%[\w.-]+)", line)[1])
+        test = re.search(rf"^{condition} .*?^}}", program, re.MULTILINE | re.DOTALL)[0]
+        if max(map(int, re.findall(r"constant\((\d+)\)", test)), default=np.inf) > MOST_ROWS:
+            found.append(source[1] if source else "an unnamed operation")
+    return found
 
 
 def check(platform, name, batch, dtype, show):
@@ -89,4 +98,5 @@ def main():
     sys.exit(not all(passed))
 
 
-main()
+if __name__ == "__main__":
+    main()

@@ -7,15 +7,8 @@ from scipy import special, stats
 import egpjax as egp
 from egpjax.curves import Constant, Curve, Exponential, Linear, Power, Saturating
 from tests.inference.readings import extended, inspections, stationary
-from tests.support import (
-    KEY,
-    assert_agree,
-    assert_share,
-    assert_uniform,
-    by_dtype,
-    reference,
-    shared_data,
-)
+from tests.reference import reference
+from tests.support import KEY, assert_agree, assert_share, assert_uniform, by_dtype, shared_data
 
 
 def assert_recovers(result, truth):

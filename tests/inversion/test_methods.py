@@ -6,7 +6,8 @@ from scipy import special, stats
 import egpjax as egp
 from egpjax.inversion import DiscretizedRate, PostWidder
 from tests import models
-from tests.models import PROCESSES, eight
+from tests.models import PROCESSES
+from tests.reference import eight
 
 GRID = 0.01 + 0.1 * np.arange(40)
 NODES, WEIGHTS = special.roots_legendre(40)

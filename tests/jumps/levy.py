@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import special
 
-from tests.support import assert_less, finite, reference
+from tests.reference import reference
+from tests.support import assert_less, finite
 
 _CASES = reference("moments")["ranked_jump_means"]
 ALPHA, SIGMA, MEANS = (np.array([c[name] for c in _CASES]) for name in ("alpha", "sigma", "mean"))

@@ -8,8 +8,9 @@ from scipy import stats
 import egpjax as egp
 from egpjax.curves import Power
 from tests import models
-from tests.models import PROCESSES, eight
-from tests.support import assert_close, by_dtype, reference
+from tests.models import PROCESSES
+from tests.reference import eight, of_powers, powers, reference
+from tests.support import assert_close, by_dtype
 
 LOGS = ("logpdf", "logcdf", "logsf")
 SUMS = reference("laws")["gamma_sums"]
@@ -45,15 +46,15 @@ def test_functions_match_the_reference_laws(dtype):
 
 
 def test_curves_match_the_reference_laws(dtype):
-    cases = models.of_powers(PROCESSES)
-    laws = [models.powers(**case).increment(case["start"], case["stop"]) for case in cases]
+    cases = of_powers(PROCESSES)
+    laws = [powers(**case).increment(case["start"], case["stop"]) for case in cases]
     assert_matches_table(laws, cases, dtype)
 
 
 def test_many_points_at_once_match_the_reference_laws(dtype):
-    for case in models.of_powers(PROCESSES):
+    for case in of_powers(PROCESSES):
         x = np.append(case["x"], np.geomspace(case["x"][1], case["x"][-1], 2000 - len(case["x"])))
-        law = models.powers(**case).increment(case["start"], case["stop"])
+        law = powers(**case).increment(case["start"], case["stop"])
         for name in LOGS:
             actual = getattr(law, name)(x)[: len(case["x"])]
             assert_close(actual, case[name], by_dtype(dtype, 1e-3, 1e-11))

@@ -5,8 +5,8 @@ from scipy import special, stats
 import egpjax as egp
 from egpjax.curves import Power
 from tests import models
-from tests.models import eight
-from tests.support import KEY, assert_close, assert_uniform, by_dtype, reference
+from tests.reference import eight, reference
+from tests.support import KEY, assert_close, assert_uniform, by_dtype
 
 TABLE = reference("lifetimes")
 

@@ -4,7 +4,7 @@ import numpy as np
 import egpjax as egp
 from egpjax.curves import Power
 from tests import models
-from tests.support import reference
+from tests.reference import reference
 
 
 def test_a_finite_limit():

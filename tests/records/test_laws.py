@@ -5,7 +5,8 @@ import pytest
 from scipy import special, stats
 
 from egpjax.records import GammaRecords
-from tests.support import KEY, assert_close, assert_uniform, reference
+from tests.reference import reference
+from tests.support import KEY, assert_close, assert_uniform
 
 TABLE = reference("moments")["gamma_record_moments"]
 SHAPES, MEANS, VARIANCES = (np.array([c[name] for c in TABLE]) for name in ("shape", "mean", "var"))

@@ -5,7 +5,8 @@ import pytest
 from scipy import special, stats
 
 from egpjax.records import Direct, GammaRecords, Inversion, Rejection
-from tests.support import KEY, P_VALUE, assert_mean, assert_share, assert_uniform, reference
+from tests.reference import reference
+from tests.support import KEY, P_VALUE, assert_mean, assert_share, assert_uniform
 
 TABLE = reference("moments")["gamma_record_moments"]
 SHAPES = np.array([*(case["shape"] for case in TABLE), 1e-3, 0.99, 1.01, 40, 1e4])

@@ -15,6 +15,7 @@ from egpjax.samplers import (
     Thinning,
 )
 from tests import models
+from tests.reference import powers
 from tests.support import KEY, assert_agree, assert_mean, single_precision
 
 PATHS = 30_000
@@ -92,7 +93,7 @@ def test_the_partition_follows_equation_23():
 
 
 def test_a_rate_that_tends_to_zero_keeps_its_mean():
-    cells = DiscretizedRate(0.2).partition(models.powers("t**2", "t**0.5"), 2.0)
+    cells = DiscretizedRate(0.2).partition(powers("t**2", "t**0.5"), 2.0)
     np.testing.assert_allclose(np.sum(np.diff(cells.edges**2) / cells.rate), 4 / 3 * 2**1.5, 1e-9)
     assert 4 / 3 * cells.edges[1] ** 1.5 <= 0.2
 

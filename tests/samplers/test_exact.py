@@ -7,6 +7,7 @@ import egpjax as egp
 from egpjax.curves import Exponential, Power
 from tests import models
 from tests.models import PROCESSES
+from tests.reference import of_powers, powers
 from tests.support import (
     KEY,
     STANDARD_ERRORS,
@@ -40,8 +41,8 @@ def test_functions_give_the_reference_laws(dtype):
 
 
 def test_curves_give_the_reference_laws(dtype):
-    for case in models.of_powers(PROCESSES):
-        assert_has_reference_law(models.powers(**case), case, dtype)
+    for case in of_powers(PROCESSES):
+        assert_has_reference_law(powers(**case), case, dtype)
 
 
 def test_increments_and_paths_are_independent():
