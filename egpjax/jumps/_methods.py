@@ -13,14 +13,14 @@ from .._numerics import libm
 from .._numerics.arithmetic import log1p
 from .._numerics.checks import require
 from .._numerics.compiling import compiled
-from .._numerics.control import cond, scan
+from .._numerics.control import scan
 from .._numerics.elementary import log, log_of_positive
 from .._numerics.polynomials import by_precision, polynomial
 from .._numerics.recurrences import in_order, running
 from .._numerics.roots import find_root
 from .._numerics.trees import is_concrete, pytree, static
 from ..random._arrivals import draw_arrivals, draw_exponentials
-from ..random._gamma import draw_log_gamma
+from ..random._gamma import propose_gamma
 from ..random._implicit import at_fixed_level
 from ..random._loops import rejection
 from ..random._stream import Stream, to_exponential
@@ -139,17 +139,14 @@ def _propose_jointly(n: int, stream: Stream, parameters: tuple[Array, ...]) -> t
     gaps = draw_exponentials(stream.fork(0), n, alpha.dtype)
     arrivals, is_gamma = in_order(running(jnp.add, gaps), gaps), sigma == 0
     rows = partial(jnp.broadcast_to, shape=arrivals.shape)
-    first = cond(
-        jnp.any(is_gamma),
-        lambda: draw_log_gamma(stream.fork(1), jnp.where(is_gamma & (alpha > 0), alpha, 1)),
-        lambda: jnp.zeros_like(gaps[0]),
-    )
+    # A rejected gamma variable rejects the whole try, which spares a loop within the loop.
+    first, kept = propose_gamma(True, stream.fork(1), jnp.where(is_gamma & (alpha > 0), alpha, 1))
     by_ratios = rows(first) - (arrivals - gaps[:1]) / rows(alpha)
     logs = jnp.where(rows(is_gamma), by_ratios, -log(arrivals * rows(sigma / alpha)) / rows(sigma))
     jumps = libm.exp(logs)
     lost = jnp.where(is_gamma, ein(jumps[-1]), _tempering_loss(sigma, gamma_factor, logs[-1]))
     penalty = alpha * lost + jumps[1:].sum(0) + jnp.where(is_gamma, 0, jumps[0])
-    return logs, stream.fork(2).exponential(alpha.dtype) > penalty
+    return logs, (kept | ~is_gamma) & (stream.fork(2).exponential(alpha.dtype) > penalty)
 
 
 def _tempering_loss(sigma: Array, gamma_factor: Array, log_x: Array) -> Array:

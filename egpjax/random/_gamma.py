@@ -71,12 +71,12 @@ def draw_log_gamma(stream: Stream, a: Array) -> Array:
 def draw_scaled_gamma(stream: Stream, a: Array, log_scale: Array) -> Array:
     """`draw_gamma` × exp(log_scale), also where a factor is beyond the floats. No derivative."""
     valid = is_nonnegative(a) & (log_scale < jnp.inf)
-    return rejection(lambda s, p: _propose(False, s, *p), stream, (a, log_scale), valid=valid)
+    return rejection(lambda s, p: propose_gamma(False, s, *p), stream, (a, log_scale), valid=valid)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _draw(in_logs: bool, stream: Stream, a: Array) -> Array:
-    return rejection(partial(_propose, in_logs), stream, a, valid=is_nonnegative(a))
+    return rejection(partial(propose_gamma, in_logs), stream, a, valid=is_nonnegative(a))
 
 
 @_draw.defjvp
@@ -89,9 +89,10 @@ def _draw_jvp(in_logs: bool, primals: Any, tangents: Any) -> tuple[Array, Array]
     return value, jnp.where(vanished, 0, slope if in_logs else slope * safe) * tangents[1]
 
 
-def _propose(
+def propose_gamma(
     in_logs: bool, stream: Stream, a: Array, log_scale: ArrayLike = 0
 ) -> tuple[Array, Array]:
+    """One try for `rejection`. A sampler that rejects anyway may make it a part of its own."""
     radial, angular, level = stream.uniforms(3, a.dtype)
     boosted = a < 1
     centre = jnp.where(boosted, a + 2 / 3, a - 1 / 3)

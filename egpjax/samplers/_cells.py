@@ -20,6 +20,8 @@ from ._sampler import in_blocks
 
 _FEW_ROUNDS, _FEW_LANES = 128, 2**12
 """Up to this much work, stragglers waste far less time than a loop for them takes to compile."""
+_LIKELY_CELLS = 64
+"""Of a larger bound on the cells, a round that has no lanes to spare takes this many."""
 _SPARE_CELLS = 4
 """An interval may turn out to have several cells, so a small batch draws this many at once."""
 
@@ -132,7 +134,9 @@ def sum_cells(
     def on_block(stream: Stream) -> Array:
         paths = stream.lane.size
         # Few paths take several cells a round, to fill the vector units. Many take one, as scalars.
-        likely = max(intervals, most, min(tuning().spare_lanes // paths, _SPARE_CELLS))
+        spare = tuning().spare_lanes // paths
+        # The bound may be far above the count, and a round costs the same however few it fills.
+        likely = max(intervals, min(most, max(spare, _LIKELY_CELLS)), min(spare, _SPARE_CELLS))
         width = int(np.clip(tuning().lanes_a_round // paths, 1, likely))
         brief = paths <= _FEW_LANES // width and intervals <= _FEW_ROUNDS * width
 

@@ -15,7 +15,6 @@ pytestmark = pytest.mark.accelerator
 BATCH, HALF = 40, np.float32(0.5)
 GROWING = {
     "records.Direct": "the wait for a record has no mean, so the longest grows with the batch",
-    "jumps.JointRejection": "each try holds a rejection loop, and both wait for their last lane",
 }
 
 

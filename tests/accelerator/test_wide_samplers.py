@@ -45,6 +45,24 @@ JOBS = {
     "IshwaranJames": (paths(2.0, 2 * 10**5, samplers.IshwaranJames(30)), 150, 4.0e9),
     "PostWidder": (cdf(inversion.PostWidder(50)), 150, 3.0e7),
     "DRFI": (cdf(inversion.DiscretizedRate(0.05, 50.0)), 150, 5.1e7),
+    "DRF": (paths(times(64), 10**4, samplers.DiscretizedRate(0.01)), 150, 6.7e8),
+    "Poisson": (lambda key: egp.random.poisson(key, times(10**6, 100)), 30, 5.8e8),
+    "tempered": (lambda key: egp.random.tempered_stable(key, 0.5, times(10**6, 10)), 60, 2.9e9),
+    "log Q": (
+        lambda _: egp.special.log_gammaincc(times(10**6, 15), times(10**6, 9)[::-1]),
+        30,
+        7.4e8,
+    ),
+    "its inverse": (
+        lambda _: egp.special.log_gammaincc_inverse(times(10**6, 15), -times(10**6, 9)[::-1]),
+        30,
+        1.8e9,
+    ),
+    "CBI": (
+        lambda key: egp.branching.StableCBI(0.5, 1.0).sample(key, times(10), (10**5,), initial=1.0),
+        4000,
+        5.4e10,
+    ),
 }
 
 
@@ -56,6 +74,13 @@ def test_serial_steps(name):
         found = measure(job, KEY)
     assert found.steps <= steps
     assert found.operations <= 3 * operations
+
+
+@pytest.mark.optimised
+def test_serial_steps_of_ten_generations():
+    process = egp.branching.GaltonWatson(egp.branching.StableOffspring(0.5, 0.5))
+    with single_precision():
+        assert measure(lambda key: process.sample(key, 10, (10**5,)), KEY).steps <= 6000
 
 
 @pytest.mark.optimised
