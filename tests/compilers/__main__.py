@@ -89,7 +89,7 @@ def main():
     parser.add_argument("--batch", type=int, default=2**25)
     parser.add_argument("--float64", action="store_true")
     parser.add_argument("--show", action="store_true", help="print the optimised programs")
-    options = parser.parse_args()
+    options = parser.parse_intermixed_args()
     jax.config.update("jax_enable_x64", options.float64)
     dtype = np.float64 if options.float64 else np.float32
     print(f"{options.platform:40} {'time':>8} {'result':>11} {'temporaries':>11}")
