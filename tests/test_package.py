@@ -9,7 +9,7 @@ import egpjax as egp
 
 ROOT = Path(egp.__file__).parent
 LAYERS = [
-    {"_numerics", "_progress"},
+    {"_messages", "_numerics", "_progress"},
     {"special"},
     {"random"},
     {"curves"},

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from .. import __version__
-from ..io._table import LAYOUTS
+from ..io._roles import LAYOUTS
 
 
 class _Parser(argparse.ArgumentParser):

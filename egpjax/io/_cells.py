@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from .._messages import Message, Option
 from .._progress import missing_extra
 
 Place = Callable[[int], str]
@@ -42,20 +43,29 @@ _GROUPED = {
 _NUMBER_IN_TEXT = re.compile(
     r"([^\d+\-−.,]*)([+\-−]?[\d.,][\d.,'’\s]*?(?:[eE][+-]?\d+)?)\s*([^\d.,]*)"
 )
-_SHORT_DATE = re.compile(r"(\d{1,2})([/.-])(\d{1,2})\2(\d{4}|\d{2})(?![\d.,])")
+MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+SHORT_DATE = re.compile(r"(\d{1,2})([/.-])(\d{1,2})\2(\d{4}|\d{2})(?![\d.,])")
+NUMERIC_MONTH = re.compile(r"((?:19|20)\d\d)[/-](0[1-9]|1[0-2])|(0?[1-9]|1[0-2])/((?:19|20)\d\d)")
+CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
 _DATE = re.compile(
-    r"\d{4}([/.-])\d\d?\1\d\d?(?![\d.,])|.*\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\b.*\d",
+    rf"\d{{4}}([/.-])\d\d?\1\d\d?(?![\d.,])|.*\b({MONTHS})[a-z]*\b(?=.*\d)"
+    rf"|\d\d?[ ./-]({MONTHS})[a-z]*$",
     re.I,
 )
-_SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400, "years": 365.25 * 86400}
+_FULL_WIDTH = {0xFF01 + i: 0x21 + i for i in range(94)} | {0x3000: 0x20}
 
 
 class ReadingWarning(UserWarning):
     """Something in a file was left out or assumed. The message says what."""
 
 
-def say(message: str) -> None:
-    warnings.warn(message, ReadingWarning, 2)
+def say(*parts: str | Option) -> None:
+    warnings.warn(Message(*parts), ReadingWarning, 2)
+
+
+def narrow(text: str) -> str:
+    """With East Asian full-width digits and signs as plain ones."""
+    return text if text.isascii() else text.translate(_FULL_WIDTH)
 
 
 def pandas() -> Any:
@@ -73,16 +83,19 @@ def is_blank(cell: Any) -> bool:
 
 
 def is_date(cell: Any) -> bool:
+    """Or a duration."""
     if isinstance(cell, str):
-        return bool(_SHORT_DATE.match(cell) or _DATE.match(cell))
-    return isinstance(cell, datetime.date | datetime.timedelta)
+        text = narrow(cell)
+        whole = CLOCK.fullmatch(text) or NUMERIC_MONTH.fullmatch(text)
+        return bool(whole or SHORT_DATE.match(text) or _DATE.match(text))
+    return isinstance(cell, datetime.date | datetime.time | datetime.timedelta)
 
 
 def affixes(cell: Any) -> tuple[str, str] | None:
     """The text before and after the number in a cell, or None if it does not hold just one."""
     if not isinstance(cell, str):
         return ("", "") if isinstance(cell, int | float) and not isinstance(cell, bool) else None
-    match = _NUMBER_IN_TEXT.fullmatch(cell)
+    match = _NUMBER_IN_TEXT.fullmatch(narrow(cell))
     return (match[1].strip(), match[3].strip()) if match and re.search(r"\d", match[2]) else None
 
 
@@ -95,7 +108,10 @@ def decimal_mark(cells: Iterable[Any], doubt_dots: bool) -> str:
     proof: dict[str, str] = {}
     doubtful = None
     for cell in cells:
-        if not isinstance(cell, str) or ("," not in cell and ("." in proof or "." not in cell)):
+        if not isinstance(cell, str):
+            continue
+        cell = narrow(cell)
+        if "," not in cell and ("." in proof or "." not in cell):
             continue
         if not (match := _NUMBER_IN_TEXT.fullmatch(cell)) or is_blank(cell):
             continue
@@ -112,8 +128,14 @@ def decimal_mark(cells: Iterable[Any], doubt_dots: bool) -> str:
         )
     if doubtful and not proof:
         raise ValueError(
-            f"{doubtful!r} could have a decimal mark or a thousands separator. "
-            'Say which with decimal="." or decimal=",".'
+            Message(
+                f"{doubtful!r} could have a decimal mark or a thousands separator. "
+                "Give the mark with ",
+                Option("decimal", "."),
+                " or ",
+                Option("decimal", ","),
+                " to say which.",
+            )
         )
     return next(iter(proof), ".")
 
@@ -139,8 +161,8 @@ def numbers(cells: Sequence[Any], mark: str, place: Place) -> np.ndarray:
         value = None
         if isinstance(cell, str):
             if bare:
-                value = _as_float(cell, mark)
-            elif affixes(cell) == shared and (match := _NUMBER_IN_TEXT.fullmatch(cell)):
+                value = _as_float(narrow(cell), mark)
+            elif affixes(cell) == shared and (match := _NUMBER_IN_TEXT.fullmatch(narrow(cell))):
                 value = _as_float(match[2], mark)
         elif is_number(cell):
             value = cell
@@ -170,63 +192,19 @@ def labels(cells: Sequence[Any], place: Place) -> np.ndarray:
     return names.astype(np.int64 if whole else str)
 
 
-def elapsed(
-    cells: Sequence[Any],
-    units: np.ndarray,
-    place: Place,
-    dayfirst: bool | None,
-    origin: Any,
-    time_unit: str,
-) -> np.ndarray:
-    """Dates, or durations, as times since `origin`. NaN for blanks."""
-    pd = pandas()
-    if time_unit not in _SECONDS:
-        raise ValueError(f"time_unit must be one of {tuple(_SECONDS)}, got {time_unit!r}.")
-    codes, distinct = pd.factorize(np.array([None if is_blank(c) else c for c in cells], object))
-    tick = pd.Timedelta(seconds=_SECONDS[time_unit])
-    if all(isinstance(cell, datetime.timedelta) for cell in distinct):
-        return np.append([cell / tick for cell in distinct], np.nan)[codes]
-    first = _day_comes_first(distinct) if dayfirst is None else dayfirst
-    dates = _dates(distinct, first)
-    if (bad := np.flatnonzero(dates.isna())).size:
-        index = int(np.argmax(codes == bad[0]))
-        raise ValueError(f"{place(index)} holds {cells[index]!r}, which is not a date.")
-    stamps = pd.Series(dates.take(codes, fill_value=pd.NaT, allow_fill=True))
-    if origin is None:
+def say_lookalikes(names: Sequence[Any]) -> None:
+    """Of units whose names differ only in case, width, spacing, punctuation or leading zeros."""
+    groups: dict[tuple[str, ...], list[str]] = {}
+    for name in names:
+        if isinstance(name, str):
+            folded = unicodedata.normalize("NFKC", name).casefold()
+            # Letters run together across punctuation. Numbers do not: 1-11 is not 11-1.
+            words = re.findall(r"\d+|\D+", folded)
+            key = (w.lstrip("0") if w.isdigit() else re.sub(r"[\s.,;:_/'’-]", "", w) for w in words)
+            groups.setdefault(tuple(filter(None, key)), []).append(name)
+    if alike := [" and ".join(map(repr, group)) for group in groups.values() if len(group) > 1]:
+        more = f", as are {len(alike) - 3} more such pairs" * (len(alike) > 3)
         say(
-            f"Dates are read as {time_unit} since each unit's first date. Choose otherwise with "
-            'origin= and time_unit=, or confirm with origin="first".'
+            f"{'; '.join(alike[:3])} are read as different units{more}. "
+            "If they are one, spell them alike."
         )
-    if origin is None or origin == "first":
-        zero = stamps.groupby(units).transform("min")
-    elif pd.isna(zero := _dates([origin], first)[0]):
-        raise ValueError(f'origin must be a date or "first", got {origin!r}.')
-    return ((stamps - zero) / tick).to_numpy(float)
-
-
-def _dates(cells: Any, dayfirst: bool) -> Any:
-    def unambiguous(cell: Any) -> Any:
-        if not is_date(cell):
-            return None
-        if isinstance(cell, str) and (match := _SHORT_DATE.match(cell)):
-            day, month = (int(match[i]) for i in ((1, 3) if dayfirst else (3, 1)))
-            year = int(match[4]) + (
-                0 if len(match[4]) == 4 else 1900 if int(match[4]) > 68 else 2000
-            )
-            return f"{year}-{month:02}-{day:02}{cell[match.end() :]}" if month <= 12 else None
-        return cell
-
-    texts = [unambiguous(cell) for cell in cells]
-    return pandas().to_datetime(texts, format="mixed", errors="coerce", utc=True)
-
-
-def _day_comes_first(cells: Any) -> bool:
-    matches = [m for cell in cells if isinstance(cell, str) and (m := _SHORT_DATE.match(cell))]
-    day, month = (any(int(match[i]) > 12 for match in matches) for i in (1, 3))
-    doubtful = next((match for match in matches if int(match[1]) != int(match[3])), None)
-    if doubtful and day == month:
-        raise ValueError(
-            f"The date {doubtful.string!r} could have the day or the month first. "
-            "Say which with dayfirst=True or dayfirst=False."
-        )
-    return day

@@ -10,6 +10,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
+from .._messages import Message, Option
 from .._progress import missing_extra
 from ._cells import is_number, pandas, say
 
@@ -56,7 +57,9 @@ def read_rows(
         raise ValueError("This is an old or encrypted Excel file. Save it as .xlsx or CSV.")
     text = _decode(content, encoding).lstrip("\ufeff").rstrip("\x1a")
     if "\0" in text:
-        raise ValueError("This is not a text file. If it is, give its encoding=.")
+        raise ValueError(
+            Message("This is not a text file. If it is, give its ", Option("encoding"), ".")
+        )
     lines = io.StringIO(text, newline=None).readlines()
     if lines and (hint := lines[0].strip('"\n')).lower().startswith("sep=") and len(hint) == 5:
         delimiter, lines[0] = delimiter or hint[4], "\n"
@@ -121,11 +124,19 @@ def _decode(content: bytes, encoding: str | None) -> str:
         raise ValueError(f"There is no encoding {encoding!r}.") from None
     except UnicodeError as error:
         if encoding is not None:
-            raise ValueError(f"The file is not valid {encoding}: give its encoding=.") from error
+            raise ValueError(
+                Message(f"The file is not valid {encoding}: give its ", Option("encoding"), ".")
+            ) from error
     lenient = content.decode("utf-8", errors="replace")
     if 4 * lenient.count("\ufffd") < len(lenient) - len(lenient.encode("ascii", errors="ignore")):
         line = lenient.count("\n", 0, lenient.index("\ufffd")) + 1
-        raise ValueError(f"The file is UTF-8 except on line {line}. Correct it, or give encoding=.")
+        raise ValueError(
+            Message(
+                f"The file is UTF-8 except on line {line}. Correct it, or give ",
+                Option("encoding"),
+                ".",
+            )
+        )
     try:
         from charset_normalizer import from_bytes
     except ImportError:
@@ -136,7 +147,9 @@ def _decode(content: bytes, encoding: str | None) -> str:
     best = matches.best()
     encoding = "cp1252" if western or best is None else best.encoding
     say(
-        f"The file is not Unicode, and was read as {encoding}. If names look wrong, give encoding=."
+        f"The file is not Unicode, and was read as {encoding}. If names look wrong, give ",
+        Option("encoding"),
+        ".",
     )
     return content.decode(encoding, errors="backslashreplace")
 
@@ -161,5 +174,11 @@ def _sheet(content: bytes, sheet: Any) -> list[list[Any]]:
     if isinstance(sheet, int) and 0 <= sheet < len(frames):
         sheet = list(frames)[sheet]
     if sheet not in frames:
-        raise ValueError(f"The workbook has the sheets {list(frames)}. Choose one with sheet=.")
+        raise ValueError(
+            Message(
+                f"The workbook has the sheets {list(frames)}. Choose one with ",
+                Option("sheet"),
+                ".",
+            )
+        )
     return frames[sheet].to_numpy().tolist()

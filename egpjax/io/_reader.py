@@ -3,17 +3,23 @@
 import dataclasses
 import os
 from collections.abc import Sequence
+from decimal import Decimal
+from fractions import Fraction
 from itertools import chain
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 
+from .._messages import Message, message_of
 from ..inference._inspections import Initial, Inspections
 from . import _cells
-from ._cells import Place, is_blank, is_date, say
+from ._cells import is_blank, is_date, say
+from ._dates import elapsed
 from ._files import read_rows
-from ._table import LAYOUTS, Table, layout_of, long_roles, table_of
+from ._layouts import ARRANGEMENTS, Column
+from ._roles import LAYOUTS, layout_of
+from ._table import Table, holds_measures, table_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,13 +35,6 @@ class _Options:
     dayfirst: bool | None = None
     origin: Any = None
     time_unit: str = "days"
-
-
-class _Column(NamedTuple):
-    """A cell for each reading, and where each came from."""
-
-    cells: Sequence[Any]
-    place: Place
 
 
 def read_inspections(
@@ -93,11 +92,10 @@ def read_inspections(
     )
     try:
         rows, delimiter = read_rows(Path(path), delimiter, encoding, sheet)
-        return _inspections(
-            table_of(rows, "Line" if delimiter else "Row"), options, delimiter == ";"
-        )
+        table = table_of(rows, "Line" if delimiter else "Row", layout == "unit_rows")
+        return _inspections(table, options, delimiter == ";")
     except ValueError as error:
-        raise ValueError(f"{os.fspath(path)}: {error}") from None
+        raise ValueError(Message(f"{os.fspath(path)}: ", message_of(error))) from None
 
 
 def inspections_from_frame(frame: Any, **options: Any) -> Inspections:
@@ -109,19 +107,26 @@ def inspections_from_frame(frame: Any, **options: Any) -> Inspections:
     if named := [name for name in frame.index.names if name is not None and name not in frame]:
         frame = frame.reset_index(named)
     cells = frame.astype(object).where(frame.notna(), None)
-    columns: list[Sequence[Any]] = [
-        [
-            cell.strip()
-            if isinstance(cell, str)
-            else cell.item()
-            if isinstance(cell, np.number)
-            else cell
-            for cell in column
-        ]
-        for column in cells.to_numpy().T
-    ]
+    columns: list[Sequence[Any]] = [list(map(_plain, column)) for column in cells.to_numpy().T]
     header = ["" if str(name).startswith("Unnamed: ") else name for name in frame.columns.tolist()]
+    if len(lines) > 1 and holds_measures([column[0] for column in columns], header):
+        columns, lines = [column[1:] for column in columns], lines[1:]
     return _inspections(Table(header, columns, lines, "Row"), _Options(**options), False)
+
+
+def _plain(cell: Any) -> Any:
+    """A data frame's cell as one that a file could hold."""
+    if isinstance(cell, float | int | None) and not isinstance(cell, np.number):
+        return cell
+    if isinstance(cell, str):
+        return cell.strip()
+    if isinstance(cell, np.datetime64):
+        return _cells.pandas().Timestamp(cell)
+    if isinstance(cell, np.number):
+        return cell.item()
+    if isinstance(cell, Decimal | Fraction):
+        return float(cell)
+    return cell.to_timestamp() if isinstance(cell, _cells.pandas().Period) else cell
 
 
 def _inspections(table: Table, options: _Options, doubt_dots: bool) -> Inspections:
@@ -132,14 +137,16 @@ def _inspections(table: Table, options: _Options, doubt_dots: bool) -> Inspectio
     given = {"unit": options.unit, "time": options.time, "value": options.value}
     names = [options.covariates] if isinstance(options.covariates, str) else options.covariates
     wanted = {name: table.find("covariates", name) for name in names or ()}
-    arrange = {"long": _long, "unit_columns": _unit_columns, "unit_rows": _unit_rows}
-    (unit, time, value), others = arrange[options.layout or layout_of(table, given)](
-        table, given, set(wanted.values())
-    )
+    layout = options.layout or layout_of(table, given)
+    (unit, time, value), others = ARRANGEMENTS[layout](table, given, set(wanted.values()))
     dated = is_date(next((cell for cell in time.cells if not is_blank(cell)), None))
     stresses = {name: others[index] for name, index in wanted.items()}
     if names is None:
-        stresses = {table.names()[i]: column for i, column in others.items() if table.is_numeric(i)}
+        stresses = {
+            table.names()[i]: column
+            for i, column in others.items()
+            if table.is_numeric(i) or (layout == "unit_columns" and _are_measured(column.cells))
+        }
     numeric = [value, *stresses.values()] if dated else [time, value, *stresses.values()]
     mark = options.decimal or _cells.decimal_mark(chain(*(c.cells for c in numeric)), doubt_dots)
     values = _cells.numbers(value.cells, mark, value.place)
@@ -151,7 +158,7 @@ def _inspections(table: Table, options: _Options, doubt_dots: bool) -> Inspectio
         unit.place,
     )
     if dated:
-        times = _cells.elapsed(
+        times = elapsed(
             time.cells, units, time.place, options.dayfirst, options.origin, options.time_unit
         )
     else:
@@ -178,11 +185,18 @@ def _inspections(table: Table, options: _Options, doubt_dots: bool) -> Inspectio
         decreasing=options.decreasing,
     )
     readings._fill(missing=int(np.sum(~present)))
+    _cells.say_lookalikes(readings.labels)
     return readings
 
 
+def _are_measured(cells: Sequence[Any]) -> bool:
+    """Whether all are numbers with one unit of measure after them, as in 65C."""
+    form, *others = set(map(_cells.affixes, cells))
+    return not others and form is not None and not form[0]
+
+
 def _covariates(
-    stresses: dict[str, _Column], mark: str, present: np.ndarray, optional: bool
+    stresses: dict[str, Column], mark: str, present: np.ndarray, optional: bool
 ) -> dict[str, np.ndarray]:
     columns = {}
     for name, column in stresses.items():
@@ -197,88 +211,3 @@ def _covariates(
             if not all(map(is_blank, column.cells)):
                 say(f"{name!r} is not kept as a covariate. {error}")
     return columns
-
-
-Arranged = tuple[tuple[_Column, _Column, _Column], dict[int, _Column]]
-
-
-def _column(table: Table, index: int, copies: int = 1) -> _Column:
-    def place(row: int) -> str:
-        return (
-            f"{table.noun} {table.lines[row % len(table.lines)]}, column {table.names()[index]!r}"
-        )
-
-    return _Column(list(table.columns[index]) * copies, place)
-
-
-def _long(table: Table, given: dict[str, Any], taken: set[int]) -> Arranged:
-    roles = long_roles(table, given, taken)
-    if len(set(roles.values())) < 3:
-        raise ValueError("unit, time and value must be different columns.")
-    unit, time, value = (
-        _Column([1] * len(table.lines), str)
-        if (index := roles[role]) is None
-        else _column(table, index)
-        for role in ("unit", "time", "value")
-    )
-    clock: Any = roles["time"]
-    if (
-        given["time"] is None
-        and "date" in table.names()[clock].casefold()
-        and table.is_numeric(clock)
-    ):
-        raise ValueError(
-            f"Column {table.names()[clock]!r} holds numbers, which may be a spreadsheet's dates. "
-            "Format them as dates or, if they are ages, name the column with time=."
-        )
-    rest = [i for i, name in enumerate(table.header) if i not in roles.values() and name != ""]
-    return (unit, time, value), {i: _column(table, i) for i in [*rest, *taken]}
-
-
-def _melted(table: Table, key: int, readings: list[int]) -> tuple[_Column, _Column, _Column]:
-    """For each cell of the `readings` columns: its row's key, its column's name, and itself."""
-    if not readings:
-        raise ValueError(f"No column holds readings. The columns are {table.names()[:12]}.")
-    rows = len(table.lines)
-    heads = _Column(
-        [table.header[i] for i in readings for _ in range(rows)], lambda _: "The header"
-    )
-    cells = [cell for i in readings for cell in table.columns[i]]
-    values = _Column(cells, lambda n: _column(table, readings[n // rows]).place(n))
-    return _column(table, key, len(readings)), heads, values
-
-
-def _key_column(table: Table, role: str, name: Any) -> int:
-    if name is not None:
-        return table.find(role, name)
-    found = table.named(role, range(len(table.header)))
-    return found[0] if len(found) == 1 else 0
-
-
-def _unit_columns(table: Table, given: dict[str, Any], taken: set[int]) -> Arranged:
-    if taken:
-        raise ValueError("A table with a column for each unit has no place for covariates.")
-    key = _key_column(table, "time", given["time"])
-    readings = [i for i, name in enumerate(table.header) if i != key and (name != "" or i > key)]
-    for index in list(readings):
-        filled = [cell for cell in table.columns[index] if not is_blank(cell)]
-        if filled and not any(map(_cells.affixes, filled)):
-            say(f"Column {table.names()[index]!r} holds no numbers, and was left out.")
-            readings.remove(index)
-    time, unit, value = _melted(table, key, readings)
-    return (unit, time, value), {}
-
-
-def _unit_rows(table: Table, given: dict[str, Any], taken: set[int]) -> Arranged:
-    key = _key_column(table, "unit", given["unit"])
-    others = [i for i in range(len(table.header)) if i != key]
-    timed = [i for i in others if is_date(table.header[i]) or _cells.affixes(table.header[i])]
-    readings = [i for i in timed if i not in taken]
-    rest = [i for i in others if i not in readings and (table.header[i] != "" or i > key)]
-    if readings and (
-        stray := [i for i in rest if readings[0] < i < readings[-1] and i not in taken]
-    ):
-        raise ValueError(
-            f"The header holds {table.header[stray[0]]!r} among its times. Correct it."
-        )
-    return _melted(table, key, readings), {i: _column(table, i, len(readings)) for i in rest}

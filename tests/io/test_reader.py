@@ -1,28 +1,22 @@
 import datetime
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import egpjax as egp
+from tests.io import files
+from tests.io.files import triples
 from tests.support import shared_data
 
 CLEAN = "unit,time,value\nMü 1,500,0.45\nMü 1,1500,1.5\nB,500,0.7\nB,1500,2.25\n"
 READINGS = [("B", 500, 0.7), ("B", 1500, 2.25), ("Mü 1", 500, 0.45), ("Mü 1", 1500, 1.5)]
 
 
-def triples(readings):
-    units = [readings.labels[i] for i in readings.unit]
-    return list(zip(units, readings.time.tolist(), readings.value.tolist(), strict=True))
-
-
 @pytest.fixture
 def read(tmp_path):
-    def read(content, **options):
-        (tmp_path / "file").write_bytes(content.encode() if isinstance(content, str) else content)
-        return egp.read_inspections(tmp_path / "file", **options)
-
-    return read
+    return partial(files.read, tmp_path)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,224 @@
+"""Whether a table is long or wide, and which column plays which role."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from .._messages import Message, Option
+from ._cells import affixes, is_blank, is_date, is_number, say
+from ._table import Table, words
+
+LAYOUTS = ("long", "unit_columns", "unit_rows")
+_QUANTITIES = (
+    "capacity resistance impedance temperature temp voltage current power energy pressure "
+    "humidity load force torque speed vibration thickness diameter width depth length mass weight "
+    "wear crack luminosity lumen efficiency soh soc stress strain flow viscosity"
+)
+_UNLIKE_SIZES = 30
+"""Columns whose sizes differ by this factor are hardly units of one kind."""
+
+
+def layout_of(table: Table, given: dict[str, Any]) -> str:
+    """Long or wide, if the names and the contents agree on it."""
+    every = range(len(table.header))
+    if given["value"] is not None or None not in (given["unit"], given["time"]):
+        return "long"
+    if has_only_times(table) and given["time"] is None:
+        return "unit_rows"
+    texts = [table.header[i] for i in every if not _could_be_time(table.header[i])]
+    forms = {affixes(cell) for cell in table.header[1:] if _could_be_time(cell)}
+    time = (
+        [table.find("time", given["time"])]
+        if given["time"] is not None
+        else table.named("time", every)
+    )
+    if len(time) == 1 and given["unit"] is None and _is_stacked(table, time[0]):
+        return "unit_columns"
+    first_is_time = time[:1] == [0] and (len(time) == 1 or not _could_be_time(table.header[0]))
+    if len(table.header) - len(texts) > 1 and len(forms) == 1 and not first_is_time:
+        if len(time) != 1 and not table.repeats(0):
+            worded = "" not in forms and any(form and form[0] for form in forms)
+            if table.named("unit", [0]) or not table.is_numeric(0) or (time and not worded):
+                return "unit_rows"
+        if len(time) != 1:
+            raise _which_layout(table)
+    if len(time) != 1 or table.repeats(time[0]) or given["unit"] is not None:
+        return "long"
+    others = [i for i in every if i != time[0] and table.header[i] != ""]
+    if len(others) < 2 or 1 in (len(table.named(role, others)) for role in ("unit", "value")):
+        return "long"
+    if len(others) <= 3 and any(_could_be_labels(table, i) for i in others):
+        raise _which_layout(table)
+    if _are_quantities(table, others):
+        raise ValueError(
+            Message(
+                f"The columns {[table.names()[i] for i in others][:12]} look like different "
+                "quantities. Which is the value? Name it with ",
+                Option("value"),
+                ". If each is a unit, give ",
+                Option("layout", "unit_columns"),
+                ".",
+            )
+        )
+    return "unit_columns"
+
+
+def has_only_times(table: Table) -> bool:
+    """Whether the header is times alone, such as 0,50,100 or 0h,50h, with no column of units."""
+    forms = {("", "") if is_date(cell) else affixes(cell) for cell in table.header}
+    form = forms.pop()
+    return not forms and form is not None and not form[0] and table.is_numeric(0)
+
+
+def block_columns(table: Table, time: int) -> list[int]:
+    """Where wide tables are stacked, so that times repeat: the columns that tell them apart."""
+    if not table.repeats(time):
+        return []
+
+    def is_constant_in_blocks(index: int) -> bool:
+        cells = filled_down(table.columns[index])
+        return index != time and "" not in cells and 1 < len(set(cells)) <= len(cells) / 2
+
+    found = [
+        i
+        for i, name in enumerate(table.header)
+        if name != "" and affixes(name) is None and is_constant_in_blocks(i)
+    ]
+    keys = set(
+        zip(table.columns[time], *(filled_down(table.columns[i]) for i in found), strict=True)
+    )
+    return found if len(keys) == len(table.lines) else []
+
+
+def filled_down(cells: Any) -> list[Any]:
+    """If a name stands only on the first of its rows, as in merged cells, repeat it."""
+    cells = ["" if cell is None else cell for cell in cells]
+    named = [cell for cell in cells if cell != ""]
+    if len(named) == len(cells) or cells[0] == "" or len(set(named)) < len(named):
+        return cells
+    return [named[i] for i in np.cumsum([cell != "" for cell in cells]) - 1]
+
+
+def _is_stacked(table: Table, time: int) -> bool:
+    """Whether times repeat in blocks, under columns that are plainly numbered specimens."""
+    rest = [i for i in range(len(table.header)) if i != time and table.header[i] != ""]
+    units = table.named("unit", rest)
+    numbered = [
+        i for i in rest if is_number(table.header[i]) or (i in units and affixes(table.header[i]))
+    ]
+    if len(numbered) < 2 or len(numbered) == len(rest):
+        return False
+    return set(block_columns(table, time)) == set(rest) - set(numbered)
+
+
+def _are_quantities(table: Table, columns: list[int]) -> bool:
+    """Whether columns differ in their names' quantity or measure, or grossly in size."""
+    names = [table.names()[i] for i in columns if table.is_numeric(i)]
+    stems = {tuple(word for word in words(name) if not word.isdigit()) for name in names}
+    if len(stems) < 2 or all(len("".join(stem)) < 2 for stem in stems):  # T1 and T2, or A and B
+        return False
+    quantities = {frozenset(stem) & set(_QUANTITIES.split()) for stem in stems}
+    measures = {m[1] for name in names if (m := re.search(r"[(\[](\D{1,4})[)\]]$", name))}
+    sizes = [size for i in columns if (size := _size(table, i))]
+    unlike = bool(sizes) and max(sizes) > _UNLIKE_SIZES * min(sizes)
+    return len(quantities) > 1 or len(measures) > 1 or unlike
+
+
+def _size(table: Table, index: int) -> float:
+    """The greatest magnitude in a column of plain numbers, or 0."""
+    try:
+        cells = [cell for cell in table.columns[index][:1000] if not is_blank(cell)]
+        return max(abs(float(str(cell).replace(",", "."))) for cell in cells)
+    except ValueError:
+        return 0
+
+
+def _could_be_time(cell: Any) -> bool:
+    return is_date(cell) or affixes(cell) is not None
+
+
+def _could_be_labels(table: Table, index: int) -> bool:
+    whole = all(re.fullmatch(r"\d+(\.0)?", str(cell)) for cell in table.columns[index][:1000])
+    return not table.is_numeric(index) or (whole and table.repeats(index))
+
+
+def _which_layout(table: Table) -> ValueError:
+    return ValueError(
+        Message(
+            f"The layout is ambiguous. If each row is a reading, say which of "
+            f"{table.names()[:12]} is which with ",
+            Option("unit"),
+            ", ",
+            Option("time"),
+            " and ",
+            Option("value"),
+            ". Give ",
+            Option("layout", "unit_rows"),
+            " if each row is a unit, or ",
+            Option("layout", "unit_columns"),
+            " if each column is.",
+        )
+    )
+
+
+def long_roles(table: Table, given: dict[str, Any], taken: set[int]) -> dict[str, int | None]:
+    """The column of each role: as given, else by its name, else as the only one left."""
+    roles: dict[str, int | None] = {
+        role: None if name is False else table.find(role, name)
+        for role, name in given.items()
+        if name is not None
+    }
+
+    def spare() -> list[int]:
+        used = taken | set(roles.values())
+        return [i for i, name in enumerate(table.header) if i not in used and name != ""]
+
+    for _ in range(2):
+        for role in ("time", "unit", "value"):
+            if role not in roles and len(found := table.named(role, spare())) == 1:
+                roles[role] = found[0]
+    open_roles = [role for role in ("time", "value", "unit") if role not in roles]
+    clock = roles.get("time")
+    one_series = (
+        open_roles == ["unit"]
+        and clock is not None
+        and not table.repeats(clock)
+        and not any(_could_be_labels(table, i) or table.named("unit", [i]) for i in spare())
+    )
+    if one_series or ("unit" in open_roles and len(spare()) < len(open_roles)):
+        roles["unit"] = None
+        open_roles.remove("unit")
+    if len(open_roles) == len(spare()) == 1:
+        (role,), (index,) = open_roles, spare()
+        if (
+            role != "unit"
+            or not table.is_numeric(index)
+            or (clock is not None and table.repeats(clock))
+        ):
+            if role == "unit":
+                say(
+                    f"Column {table.names()[index]!r} is taken for the unit. Confirm with ",
+                    Option("unit"),
+                    ".",
+                )
+            return roles | {role: index}
+    if open_roles:
+        role = open_roles[0]
+        rivals = [table.names()[i] for i in table.named(role, spare()) or spare()]
+        # All that is open is asked at once, so that one answer settles it.
+        others = [
+            Message(f" Name the {other} too, with ", Option(other), ".") for other in open_roles[1:]
+        ]
+        single = Message(" With one unit only, give ", Option("unit", False), ".")
+        raise ValueError(
+            Message(
+                f"Which column is the {role}? Name it with ",
+                Option(role),
+                f". {'It could be' if rivals else 'The columns are'} "
+                f"{(rivals or table.names())[:12]}.",
+                *others,
+                single if "unit" in open_roles else "",
+            )
+        )
+    return roles
