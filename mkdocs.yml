@@ -8,6 +8,7 @@ nav:
   - index.md
   - model.md
   - methods.md
+  - analysis.md
   - fitting.md
   - files.md
   - command-line.md

@@ -1,6 +1,7 @@
 """The extended gamma process and its relatives, in JAX."""
 
 from . import (
+    analysis,
     branching,
     curves,
     inversion,
@@ -13,12 +14,14 @@ from . import (
     scale,
     special,
 )
+from .analysis import analyse
 from .inference import (
     ConvergenceWarning,
     DegradationModel,
     Effect,
     Fit,
     Inspections,
+    OutlierWarning,
     compare,
     fit,
     likelihood_ratio_test,
@@ -38,7 +41,10 @@ __all__ = [
     "Fit",
     "GammaSum",
     "Inspections",
+    "OutlierWarning",
     "ReadingWarning",
+    "analyse",
+    "analysis",
     "branching",
     "compare",
     "curves",

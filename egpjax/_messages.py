@@ -1,7 +1,7 @@
 """Messages that hold the options they name as data, so that the command can spell them as flags."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, Self
 
 
@@ -26,6 +26,13 @@ class Message(str):
         message = super().__new__(cls, "".join(map(str, parts)))
         message.parts = parts
         return message
+
+    def __getnewargs__(self) -> Any:
+        return self.parts
+
+
+def joined(separator: str, texts: Iterable[str]) -> Message:
+    return Message(*[part for text in texts for part in (separator, text)][1:])
 
 
 def message_of(problem: BaseException | str) -> str:

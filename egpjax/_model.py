@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ._messages import Message, Option
 from ._numerics import libm
 from ._numerics.checks import is_finite, require, require_size
 from ._numerics.compiling import compiled, is_small
@@ -244,17 +245,21 @@ class Model:
 
     def unresolved(self) -> str:
         """The message for a model that has no visible fault, and yet gave NaN."""
-        room = f"give the process more room, with panels={4 * self.panels}"
+        room = Message("give the process more room, with ", Option("panels", 4 * self.panels))
         wider = "float64" if self.breaks.dtype == np.float32 else "values that are less extreme"
         if isinstance(self.shape, _Formula) and isinstance(self.rate, _Formula):
-            return (
+            return Message(
                 "The answer depends on times, shapes or rates beyond the range or the precision "
-                f"of {self.breaks.dtype}. Use {wider}. If the rate spans many decades, {room}."
+                f"of {self.breaks.dtype}. Use {wider}. If the rate spans many decades, ",
+                room,
+                ".",
             )
-        return (
+        return Message(
             "The shape and rate could not be integrated to working precision over this interval. "
-            f"If they oscillate, {room}. If they jump or kink, list those times in `breaks`. If "
-            f"they come near the limits of {self.breaks.dtype}, use {wider}."
+            "If they oscillate, ",
+            room,
+            ". If they jump or kink, list those times in `breaks`. If they come near the limits "
+            f"of {self.breaks.dtype}, use {wider}.",
         )
 
 

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from ._numerics.law import Law
 from ._progress import missing_extra
-from .inference import Fit, Inspections
+from .inference import Estimate, Fit, Inspections, Residuals
 from .inference._simulation import GRID_POINTS, PATHS, true_levels
 from .process import ExtendedGammaProcess
 
@@ -131,12 +131,7 @@ def reliability(
     """The reliability and its pointwise interval, for a unit described as in `Fit.lifetime`."""
     ax = _axes(ax, "time", "reliability")
     grid = _span(fit.lifetime(threshold, **unit)) if times is None else times
-    value, lower, upper = fit.reliability(grid, threshold, confidence, **unit)
-    (line,) = ax.plot(grid, value, label="estimate")
-    label = f"{100 * confidence:g} % interval"
-    ax.fill_between(
-        np.asarray(grid), lower, upper, color=line.get_color(), alpha=0.25, linewidth=0, label=label
-    )
+    _draw_estimate(ax, grid, fit.reliability(grid, threshold, confidence, **unit), confidence)
     ax.legend()
     return ax
 
@@ -152,12 +147,34 @@ def variance_to_mean(
 
 def residuals(fit: Fit, key: Array | None = None, *, ax: "Axes | None" = None) -> "Axes":
     """The probability-integral residuals over time. A good fit fills the strip evenly."""
-    ax, found = _axes(ax, "time", "residual"), fit.residuals(key)
+    return _draw_residuals(ax, fit.residuals(key))
+
+
+def _draw_estimate(ax: "Axes", grid: ArrayLike, estimate: Estimate, confidence: float) -> None:
+    value, lower, upper = estimate
+    (line,) = ax.plot(grid, value, label="estimate")
+    label = f"{100 * confidence:g} % interval"
+    ax.fill_between(
+        np.asarray(grid), lower, upper, color=line.get_color(), alpha=0.25, linewidth=0, label=label
+    )
+
+
+def _draw_residuals(ax: "Axes | None", found: Residuals) -> "Axes":
+    ax = _axes(ax, "time", "residual")
     ax.plot(found.time, found.value, ".", markersize=4, alpha=0.7)
     for share in (0.1, 0.5, 0.9):
         ax.axhline(share, color="0.6", linewidth=0.7)
     ax.set_ylim(-0.02, 1.02)
     return ax
+
+
+def _figure(**options: Any) -> Any:
+    """One that pyplot does not keep, and that so needs no display."""
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise missing_extra("Plotting", "plot") from None
+    return Figure(layout="constrained", **options)
 
 
 def _axes(ax: "Axes | None", across: str, up: str) -> "Axes":

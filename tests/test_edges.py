@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import egpjax as egp
-from egpjax._cli import analyse, main
+from egpjax._cli import main, run_job
 from egpjax.curves import Constant, Exponential, Linear
 from egpjax.numpyro import Distribution
 from tests import surface
@@ -23,15 +23,15 @@ from tests.terminal import Terminal
 
 
 def test_the_main_job_on_simulated_readings(tmp_path, monkeypatch, capsys):
-    analyses = []
+    jobs = []
 
-    def analyse_once(options):
-        """The report and the JSON are two views of one slow analysis."""
-        if not analyses:
-            analyses.append(analyse(options))
-        return analyses[0]
+    def run_once(options):
+        """The report, the comparison and the JSON are views of one slow analysis."""
+        if not jobs:
+            jobs.append(run_job(options))
+        return jobs[0]
 
-    monkeypatch.setattr("egpjax._cli.analyse", analyse_once)
+    monkeypatch.setattr("egpjax._cli.run_job", run_once)
     picture, saved = tmp_path / "out.png", tmp_path / "fit.json"
     flags = ["--plot", str(picture), "--save", str(saved), *surface.FULL_RUN]
     with redirect_stdout(Terminal()) as terminal, redirect_stderr(terminal):
@@ -41,18 +41,24 @@ def test_the_main_job_on_simulated_readings(tmp_path, monkeypatch, capsys):
         "simulating readings",
         "fitting the standard process",
         "fitting the extended process",
-        "bootstrapping",
+        "fitting both with spread",
         "predicting failure",
-        "simulating paths",
+        "checking the model",
+        "bootstrapping",
         "plotting",
     ]
     text = "\n".join(terminal.screen())
     assert text.startswith("Simulated readings") and "egpjax:" not in text
-    for phrase in ("prefer the extended", "left to unit 3", "paths agree"):
+    for phrase in ("Chosen: the extended process.", "left to unit 3", "Parametric bootstrap"):
         assert phrase in text
     assert picture.read_bytes().startswith(b"\x89PNG")
     fitted = egp.load(saved)
     assert abs(fitted.parameters["rate.growth"] + 0.15) < 4 * fitted.standard_errors["rate.growth"]
+
+    assert main([*surface.FULL_RUN, "--plain"]) == 0
+    text = capsys.readouterr().out
+    for phrase in ("prefer the extended", "left to unit 3", "paths agree"):
+        assert phrase in text
 
     assert main([*surface.FULL_RUN, "--json"]) == 0
     found = surface.keys(json.loads(capsys.readouterr().out))
@@ -64,7 +70,7 @@ def test_the_main_job_on_simulated_readings(tmp_path, monkeypatch, capsys):
     [("alloy_a.csv", "1.6", "extended"), ("gaas_laser.csv", "10", "standard")],
 )
 def test_the_main_job_gives_the_reference_fits(name, threshold, preferred, each_tuning, capsys):
-    assert main([str(shared_data(name)), "--threshold", threshold, "--json"]) == 0
+    assert main([str(shared_data(name)), "--threshold", threshold, "--json", "--plain"]) == 0
     found = json.loads(capsys.readouterr().out)
     (case,) = (case for case in reference("fits")["fits"] if case["file"] == name)
     for model, rate in (("standard", "constant_rate"), ("extended", "exponential_rate")):
@@ -79,10 +85,11 @@ def test_the_main_job_gives_the_reference_fits(name, threshold, preferred, each_
         (None, [], "No such file"),
         (
             "unit,time,value\nA,1,2\nA,2,1.5\nA,3,4\n",
-            [],
+            ["--no-noise"],
             "Unit A at time 2 has a negative increment",
         ),
-        ("unit,time,value\nA,1,2\nA,2,2\n", [], "--resolution, or use --noise"),
+        ("unit,time,value\nA,1,2\nA,2,2\n", ["--plain"], "--resolution, or use --noise"),
+        ("unit,time,value\nnoise=True,1,2\nnoise=True,1,3\n", [], "Unit noise=True at time 1"),
         ("unit,a,b\nA,1,2\nA,2,3\n", [], "Name it with --time."),
         ("unit,time,value\nA,0,2\nA,2,3\n", ["--threshold", "1"], "above the starting level 2"),
         ("unit,time,value\nA,0,2\n", ["--save", "wear.csv"], "must be different files"),
@@ -145,3 +152,9 @@ def test_nuts_recovers_the_parameters():
     for name, truth in (("level", 5), ("growth", -0.2)):
         draws = np.asarray(chain.get_samples()[name])
         assert abs(draws.mean() - truth) < 4 * draws.std() < abs(truth)
+
+
+def test_a_law_of_concrete_jax_arrays_is_checked_inside_jit():
+    process, times = egp.ExtendedGammaProcess(2.0, 3.0), jax.numpy.arange(4.0)
+    laws = [process.increment(times[:-1], times[1:]), process.lifetime(times + 1, 0.0, times)]
+    assert [Distribution(law).batch_shape for law in laws] == [(3,), (4,)]

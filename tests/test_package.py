@@ -22,6 +22,7 @@ LAYERS = [
     {"jumps", "ou", "records", "branching"},
     {"inference"},
     {"scale", "io", "plot", "numpyro"},
+    {"analysis"},
     {"_cli"},
     {"__main__"},
 ]

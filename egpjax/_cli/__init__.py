@@ -4,7 +4,6 @@ import gc
 import importlib.util
 import json
 import os
-import re
 import sys
 import warnings
 from argparse import Namespace
@@ -12,28 +11,16 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 
+from .._messages import message_of
 from .._numerics.compiling import quick_options
 from .._progress import missing_extra, status, status_hidden
-from ._analysis import analyse
-from ._arguments import parse
+from ..analysis._threads import in_float64
+from ._arguments import parse, with_flags
 from ._cache import compilation_cache
-from ._report import as_data, as_text, draw
-from ._threads import in_float64
+from ._job import run_job
+from ._report import as_data, as_text, plain_data
 
 _OBJECTS_A_COLLECTION = 100_000
-_FLAGS = {
-    r"noise=True": "--noise",
-    r"decreasing=True": "--decreasing",
-    r"decreasing=False": "no --decreasing",
-    r"dayfirst=True": "--day-first",
-    r"dayfirst=False": "--month-first",
-    r"unit=False": "--one-unit",
-    r"covariates=": "--covariate ",
-    r"time_unit=": "--time-unit ",
-    r"\b(unit|time|value|layout|decimal|origin|delimiter|encoding|sheet)=": r"--\1 ",
-    r"\b(initial|resolution|level)=": r"--\1 ",
-    r"(--[a-z-]+) ([,. ]|$)": r"\1\2",
-}
 
 
 def quick_compilation_flags() -> str:
@@ -81,23 +68,29 @@ def _exit_status(options: Namespace, cache: AbstractContextManager[None]) -> int
 
 def _run(options: Namespace) -> None:
     _check_outputs(options)
-    analysis = analyse(options)
-    text = json.dumps(as_data(analysis), indent=2) if options.json else as_text(analysis)
+    job = run_job(options)
+    if options.json:
+        text = json.dumps(plain_data(as_data(job, options), with_flags), indent=2)
+    else:
+        text = with_flags(as_text(job, options))
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
     if options.save:
-        analysis.fits[analysis.preferred].save(options.save)
+        job.analysis.fit.save(options.save)
+    if job.fleet is not None:
+        job.fleet.to_csv(options.fleet)
     if options.plot:
         with status("plotting"):
-            draw(analysis).savefig(options.plot, dpi=130)
+            job.analysis.plot().savefig(options.plot, dpi=130)
 
 
 def _check_outputs(options: Namespace) -> None:
     """Before the slow work, so that none of it is lost."""
-    paths = [Path(name).resolve() for name in (options.file, options.plot, options.save) if name]
+    outputs = [name for name in (options.plot, options.save, options.fleet) if name]
+    paths = [Path(name).resolve() for name in (options.file, *outputs) if name]
     if len(set(paths)) < len(paths):
-        raise ValueError("The readings, --plot and --save must be different files.")
-    for name in filter(None, (options.plot, options.save)):
+        raise ValueError("The readings, --plot, --save and --fleet must be different files.")
+    for name in outputs:
         if not Path(name).resolve().parent.is_dir() or Path(name).is_dir():
             raise ValueError(
                 f"{name} cannot be written: it must be a file in a folder that exists."
@@ -108,10 +101,8 @@ def _check_outputs(options: Namespace) -> None:
         raise ValueError(f"--plot must end in .png, .pdf, .svg or .jpg, got {options.plot}.")
 
 
-def _tell(kind: str, message: object) -> None:
+def _tell(kind: str, message: BaseException | str) -> None:
     """One line, in which the library's arguments are named by their flags."""
-    text = " ".join(str(message).split())
-    for pattern, flag in _FLAGS.items():
-        text = re.sub(pattern, flag, text)
+    text = " ".join(with_flags(message_of(message)).split())
     with status_hidden():
         print(f"egpjax: {kind}: {text}", file=sys.stderr)

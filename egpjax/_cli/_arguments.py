@@ -2,11 +2,51 @@
 
 import argparse
 import math
+import shlex
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from .. import __version__
+from .._messages import Option, spelled
+from .._model import PANELS
 from ..io._roles import LAYOUTS
+
+_SWITCHES = {
+    Option("decreasing", False): "--increasing",
+    Option("outliers", False): "--keep-outliers",
+    Option("covariates", ()): "--no-covariates",
+    Option("unit", False): "--one-unit",
+    Option("dayfirst", True): "--day-first",
+    Option("dayfirst", False): "--month-first",
+}
+"""The flags that do not follow from the name of the library's argument."""
+
+
+def with_flags(text: str) -> str:
+    """A message as the command gives it."""
+    return spelled(text, _flag)
+
+
+def _flag(option: Option) -> str:
+    name, value = option
+    for known, flag in _SWITCHES.items():
+        if known == option:
+            return flag
+    name = "covariate" if name == "covariates" else name.replace("_", "-")
+    if isinstance(value, bool):
+        return f"--{name}" if value else f"--no-{name}"
+    if value is ...:
+        return f"--{name}"
+    value = value[0] if isinstance(value, list) else value
+    return f"--{name} {shlex.quote(f'{value:.10g}' if isinstance(value, float) else str(value))}"
+
+
+class _Given(argparse.Action):
+    """Also notes the flag in `given`, since its default is a value that a user may choose."""
+
+    def __call__(self, parser: Any, options: Any, value: Any, flag: Any = None) -> None:
+        setattr(options, self.dest, value)
+        options.given = {*options.given, self.dest}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -16,6 +56,12 @@ class _Parser(argparse.ArgumentParser):
 
 def number(text: str) -> float:
     if not math.isfinite(value := float(text)):
+        raise ValueError(text)
+    return value
+
+
+def positive_number(text: str) -> float:
+    if not (value := number(text)) > 0:
         raise ValueError(text)
     return value
 
@@ -34,15 +80,18 @@ def setting(text: str) -> tuple[str, float]:
 def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     parser = _Parser(
         prog="egpjax",
-        description="Fit the standard and the extended gamma process to readings of wear, say "
-        "which they prefer, and predict when units fail.",
+        description="Choose a gamma process for readings of wear, check it against them, and "
+        "predict when units fail.",
         allow_abbrev=False,
     )
+    parser.set_defaults(given=frozenset())
     add = parser.add_argument
     add("file", nargs="?", help="CSV, TSV or .xlsx readings (default: simulated ones)")
     add("--threshold", type=number, metavar="L", help="the level at which a unit fails")
-    add("--plot", metavar="OUT.png", help="draw the readings, the bands and the reliability")
-    add("--save", metavar="OUT.json", help="save the preferred fit, for egpjax.load")
+    add("--plot", metavar="OUT.png", help="draw the readings, the reliability and the residuals")
+    add("--save", metavar="OUT.json", help="save the chosen fit, for egpjax.load")
+    add("--fleet", metavar="OUT.csv", help="write each unit's remaining life, most urgent first")
+    add("--plain", action="store_true", help="only compare the two processes, with the flags given")
     add("--json", action="store_true", help="print the results as JSON")
     add(
         "--no-cache", dest="cache", action="store_false", help="neither keep nor reuse compilations"
@@ -52,18 +101,41 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     add = parser.add_argument_group("model").add_argument
     add("--shape", choices=["power", "linear", "exponential", "saturating"], default="power")
     add("--rate", choices=["exponential", "power"], default="exponential", help="when it varies")
-    add("--noise", action="store_true", help="estimate measurement error (negative increments)")
-    add("--resolution", type=number, metavar="STEP", help="the gauge's step (zero increments)")
-    add("--spread", action="store_true", help="estimate differences between units")
-    many = {"action": "append", "default": []}
-    add("--covariate", metavar="NAME[:LAW]", help="LAW is linear, power or arrhenius", **many)  # type: ignore[arg-type]
-    add("--fix", type=setting, metavar="NAME=VALUE", help="such as shape.exponent=1", **many)  # type: ignore[arg-type]
-    add("--free", metavar="NAME", help="such as shape.shift", **many)  # type: ignore[arg-type]
+    many: dict[str, Any] = {"action": "append", "default": []}
+    add("--fix", type=setting, metavar="NAME=VALUE", help="such as shape.exponent=1", **many)
+    add("--free", metavar="NAME", help="such as shape.shift", **many)
+    add("--panels", type=int, default=PANELS, metavar="N", help="room to integrate the curves")
+
+    group = parser.add_argument_group("what the readings settle unless you do")
+    on: dict[str, Any] = {"action": "store_true"}
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--decreasing", help="the measure falls with wear", **on)
+    add("--increasing", help="it rises", **on)
+    about = 'the level at time 0 if unread, or "unknown"'
+    group.add_argument("--initial", type=level, default=0.0, action=_Given, help=about)
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--replacements", help="any large and lasting drop starts a new life", **on)
+    add("--no-replacements", help="none does", **on)
+    group.add_argument("--keep-outliers", help="fit even the readings that look wrong", **on)
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--resolution", type=positive_number, metavar="STEP", help="the gauge's step")
+    add("--no-resolution", help="ignore it", **on)
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--noise", help="estimate measurement error", **on)
+    add("--no-noise", help="take the readings as exact", **on)
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--covariate", metavar="NAME[:LAW]", help="LAW is linear, power or arrhenius", **many)
+    add("--no-covariates", help="use no column as a stress", **on)
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--spread", help="estimate differences between units", **on)
+    add("--no-spread", help="take all units to be alike", **on)
 
     add = parser.add_argument_group("prediction").add_argument
-    add("--at", type=setting, metavar="NAME=VALUE", help="a covariate (default: its mean)", **many)  # type: ignore[arg-type]
+    add("--at", type=setting, metavar="NAME=VALUE", help="a covariate (default: its mean)", **many)
     add("--level", type=number, help="a new unit's level at time 0 (default: as in the file)")
     add("--history", metavar="UNIT", help="also give this unit's remaining life")
+    about = "the time ahead for --fleet (default: the usual time between readings)"
+    add("--horizon", type=positive_number, metavar="T", help=about)
     add("--confidence", type=number, default=0.95, help="of the intervals (default: 0.95)")
     add("--bootstrap", type=int, default=0, metavar="N", help="add intervals from N refits")
     add("--seed", type=int, default=0, help="of all simulations (default: 0)")
@@ -73,8 +145,6 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         add(f"--{role}", metavar="COLUMN", help=f"the name of the {role} column")
     add("--one-unit", dest="unit", action="store_const", const=False, help="no column of units")
     add("--layout", choices=LAYOUTS)
-    add("--initial", type=level, default=0.0, help='the level at time 0 if unread, or "unknown"')
-    add("--decreasing", action="store_true", help="the measure falls with wear")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark")
     add(
         "--day-first", dest="dayfirst", action="store_const", const=True, help="dates as 31/12/2024"
@@ -91,6 +161,9 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         parser.error(f"--confidence must be between 0 and 1, got {options.confidence}")
     if options.bootstrap < 0 or not 0 <= options.seed < 2**63:
         parser.error("--bootstrap and --seed must be whole numbers from 0 on")
-    if options.history is not None and options.file and options.threshold is None:
-        parser.error("--history needs --threshold")
+    for name in ("history", "fleet"):
+        if getattr(options, name) is not None and options.file and options.threshold is None:
+            parser.error(f"--{name} needs --threshold")
+    if options.horizon and not options.fleet:
+        parser.error("--horizon needs --fleet")
     return options

@@ -28,7 +28,7 @@ from jax.experimental.serialize_executable import deserialize_and_load, serializ
 from .. import __version__
 from .._numerics.compiling import supplied_by
 from .._numerics.tuning import tuning
-from ._threads import working_device
+from ..analysis._threads import working_device
 
 MAX_BYTES = 200_000_000
 _SUFFIX = "-cache"

@@ -22,7 +22,8 @@ def require(name: str, value: Any, holds: Callable[[Any], Any], must_be: str) ->
     if is_remote(value) and not any_holds(value, lambda x: ~holds(x)):
         return
     value = np.asarray(value)
-    with np.errstate(all="ignore"):
+    # `holds` may compare with a concrete JAX array, which inside jit would give a tracer.
+    with np.errstate(all="ignore"), jax.ensure_compile_time_eval():
         bad = ~np.asarray(holds(value))
     if bad.any():
         raise ValueError(

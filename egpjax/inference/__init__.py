@@ -3,7 +3,8 @@
 from ._comparison import Comparison, LikelihoodRatio, compare, likelihood_ratio_test
 from ._covariates import Effect
 from ._degradation import DegradationModel
-from ._fit import ConvergenceWarning, fit
+from ._fit import ConvergenceWarning, OutlierWarning, fit
+from ._fleet import RemainingLife
 from ._inspections import Inspections
 from ._residuals import Residuals
 from ._result import Fit
@@ -20,6 +21,8 @@ __all__ = [
     "Fit",
     "Inspections",
     "LikelihoodRatio",
+    "OutlierWarning",
+    "RemainingLife",
     "Residuals",
     "compare",
     "fit",

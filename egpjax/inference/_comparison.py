@@ -25,11 +25,16 @@ class LikelihoodRatio(NamedTuple):
     p_value: float
 
 
-def likelihood_ratio_test(restricted: Fit, full: Fit) -> LikelihoodRatio:
+def likelihood_ratio_test(restricted: Fit, full: Fit, *, boundary: bool = False) -> LikelihoodRatio:
     """Test a model against a larger one that contains it, by the chi-square approximation.
 
     For a constant against a time-varying rate, fit with `rate=curves.Constant` and with
-    `rate=curves.Exponential`. For spread or noise, which cannot be negative, halve the p-value.
+    `rate=curves.Exponential`.
+
+    Args:
+        boundary: whether one of the added parameters is a spread or a noise, which cannot be
+            negative. The statistic's law is then an even mixture of two chi-square laws, with one
+            degree of freedom between them (Self and Liang 1987).
     """
     pairs = [jax.tree.leaves(f.inspections._increments()) for f in (restricted, full)]
     if not all(map(np.array_equal, *pairs)):
@@ -45,7 +50,10 @@ def likelihood_ratio_test(restricted: Fit, full: Fit) -> LikelihoodRatio:
             "Swap them, or compare their AIC."
         )
     statistic = max(statistic, 0.0)
-    return LikelihoodRatio(statistic, freedom, _chi_square_sf(statistic, freedom))
+    p_value = _chi_square_sf(statistic, freedom)
+    if boundary:
+        p_value = (p_value + _chi_square_sf(statistic, freedom - 1)) / 2
+    return LikelihoodRatio(statistic, freedom, p_value)
 
 
 def _chi_square_sf(statistic: float, freedom: int) -> float:

@@ -4,21 +4,33 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._numerics import libm
 from .._numerics.checks import as_shape, has_nan, require_positive
 from .._numerics.law import Law
 from .._numerics.trees import as_floats, is_concrete, pytree
 from ..process import ExtendedGammaProcess
+from ._backsteps import find_backsteps, log_chance_of
 from ._covariates import Effect, Rescaled
 from ._filter import Gauge
 from ._inspections import Inspections
 from ._likelihood import Parts, Rows, checked_log_likelihood
 from ._prediction import unit_lifetime
 from ._simulation import simulate_values
+
+
+@jax.tree_util.register_static
+class _Vanished(float):
+    """It is no leaf of a model, so even under `jit` that model is known to be the simpler one."""
+
+
+VANISHED = _Vanished(0.0)
+"""The estimate of a spread or a noise whose likelihood is greatest at 0."""
 
 
 @pytree
@@ -51,8 +63,18 @@ class DegradationModel:
 
         With a resolution, each reading's probability is divided by the step. Values are then
         comparable between models with and without one.
+
+        With noise, a reading that lies far off its neighbours may instead be a gross error, which
+        says nothing of the level. Such readings are looked for only if `inspections` is not traced.
         """
         self._require_possible(inspections)
+        value = self._gaussian_log_likelihood(inspections)
+        if (bad := self._outliers(inspections)).any():
+            rest = self._gaussian_log_likelihood(inspections.select(~bad))
+            return libm.logaddexp(value, rest + log_chance_of(inspections, bad))
+        return value
+
+    def _gaussian_log_likelihood(self, inspections: Inspections) -> Array:
         parts, rows = self._prepare(inspections)
         # The contour is slow to compile, so it waits until an increment needs it.
         if is_concrete(parts, rows):
@@ -96,7 +118,7 @@ class DegradationModel:
     ) -> Law:
         """As `ExtendedGammaProcess.lifetime`, for a unit drawn at random with these covariates."""
         life = self.at(covariates).lifetime(threshold, start, level)
-        return life if self.spread is None else unit_lifetime(life, self._cast()[0], None)
+        return life if self._option("spread") is None else unit_lifetime(life, self._cast()[0])
 
     def remaining_life(self, threshold: ArrayLike, history: Inspections) -> Law:
         """The law of the time from a unit's last reading until it passes `threshold`.
@@ -109,12 +131,14 @@ class DegradationModel:
                 "Use inspections.of_unit(label)."
             )
         self._require_possible(history)
+        if (bad := self._outliers(history)).any():
+            history = history.select(~bad)
         parts, rows = self._prepare(history)
         process = self.at({name: history.covariates[name][-1] for name in self.effects})
         sign = -1 if history.decreasing else 1
         ends = (sign * as_floats(threshold)[0], history.time[-1], sign * history.value[-1])
         ends = as_floats(*ends, dtype=parts.model.breaks.dtype)
-        if self.spread is None and not parts.has_errors():
+        if parts.spread is None and not parts.has_errors():
             return process.lifetime(*ends)
         return unit_lifetime(process.lifetime(*ends), parts, rows)
 
@@ -139,11 +163,23 @@ class DegradationModel:
     def _require_possible(self, inspections: Inspections) -> None:
         if not isinstance(inspections, Inspections):
             raise ValueError(f"inspections must be egpjax.Inspections, got {type(inspections)}.")
-        if self.noise is None and is_concrete(self.resolution):
+        if self._option("noise") is None and is_concrete(self.resolution):
             inspections._require_rising(self.resolution)  # type: ignore[arg-type]
 
+    def _outliers(self, inspections: Inspections) -> np.ndarray:
+        if self._option("noise") is None or not is_concrete(inspections):
+            return np.zeros(len(inspections), bool)
+        return find_backsteps(jax.tree.map(np.asarray, inspections)).outlier
+
+    def _vanished(self) -> tuple[str, ...]:
+        return tuple(n for n in ("spread", "noise") if isinstance(getattr(self, n), _Vanished))
+
+    def _option(self, name: str) -> Any:
+        """None if it is left out of the model."""
+        return None if name in self._vanished() else getattr(self, name)
+
     def _cast(self, *arguments: Any) -> tuple[Any, ...]:
-        options = {"spread": self.spread, "noise": self.noise, "resolution": self.resolution}
+        options = {name: self._option(name) for name in ("spread", "noise", "resolution")}
         model, effects, options, *cast = self.process._cast(dict(self.effects), options, *arguments)
         for name, value in options.items():
             if value is not None:

@@ -153,11 +153,10 @@ class Schedule(NamedTuple):
 def filtered(steps: Steps, gauge: Gauge, schedule: Schedule, ending: Array | None = None) -> Array:
     """Terms of shape (scales, rows) that add up, over a unit's rows, to its log-likelihood.
 
-    `ending` is m on the lattice after each unit's last reading, which is 1. The derivative in it
-    is the law of that reading's error, given all the readings.
+    `ending`, of shape (units, scales, lattice), is m after each unit's last reading, which is 1.
+    The derivative in it is the law of that reading's error, given all the readings.
     """
     (scales, size), dtype = steps.rate.shape, steps.rate.dtype
-    ending = jnp.ones((scales, CELLS + 1), dtype) if ending is None else ending
     spacing = gauge.spacing()
     reading = libm.exp(gauge.log_density(gauge.errors()) + libm.log(spacing))[None]
     active = steps.counted | steps.free
@@ -166,23 +165,24 @@ def filtered(steps: Steps, gauge: Gauge, schedule: Schedule, ending: Array | Non
     source = jnp.where(slots < size, slots, jnp.argmax(active).astype(np.int32))
     table = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0)[source], steps)
     layout = (schedule.steps, schedule.lanes, scales)
-    ending = jnp.tile(ending, (schedule.lanes, 1))
 
     def flat(leaf: Array) -> Array:
         """A block's steps, lanes and scales as one last axis."""
         leaf = jnp.moveaxis(leaf[..., None] if leaf.ndim == 2 else leaf, (0, 1), (-3, -2))
         return jnp.broadcast_to(leaf, leaf.shape[:-3] + layout).reshape(*leaf.shape[:-3], -1)
 
-    def visit(message: Array, row: list[Array]) -> tuple[Array, Array]:
-        last, *step = row
-        return _step_back(jnp.where(last[:, None], ending, message) * reading, *step)
+    def visit(message: Array, row: list[Any]) -> tuple[Array, Array]:
+        last, final, *step = row
+        final = 1 if final is None else final
+        return _step_back(jnp.where(last[:, None], final, message) * reading, *step)
 
     def run(message: Array, *block: Any) -> tuple[Array, Array]:
         step, last = jax.tree.map(flat, block)
         # Most of the work does not depend on m, and is done for the whole block at once.
         moments, log_scale = _cell_moments(step, spacing)
-        columns = (last, moments, step.anchored, step.free)
-        rows = [x.reshape(schedule.steps, -1, *x.shape[1:]) for x in columns]
+        final = None if ending is None else ending[block[0].unit].reshape(-1, CELLS + 1)
+        columns = [last, final, moments, step.anchored, step.free]
+        rows = jax.tree.map(lambda x: x.reshape(schedule.steps, -1, *x.shape[1:]), columns)
         message, levels = scan(visit, message, rows)
         levels = levels.ravel() + jnp.where(step.free, 0, log_scale - libm.log(spacing))
         return message, levels.reshape(layout)
@@ -192,7 +192,8 @@ def filtered(steps: Steps, gauge: Gauge, schedule: Schedule, ending: Array | Non
         return when_any(block[0] < size, lambda state: run(state[0], *block[1:]), idle)
 
     on_block = jax.checkpoint(on_block, prevent_cse=False)
-    levels = scan(on_block, jnp.ones_like(ending), (slots, table, last))[1]
+    ones = jnp.ones((schedule.lanes * scales, CELLS + 1), dtype)
+    levels = scan(on_block, ones, (slots, table, last))[1]
     # The rows that a unit has beyond the schedule's bound stay NaN.
     terms = jnp.where(active[:, None], np.nan, jnp.zeros((size, scales), dtype))
     return terms.at[slots].set(levels, mode="drop").T

@@ -8,24 +8,32 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._messages import Message
 from .._model import PANELS
 from .._numerics.checks import require_positive, require_size
 from .._numerics.trees import float_dtype, is_concrete
 from .._progress import progress_bar
 from ..curves import Curve, Exponential, Linear, Power
 from ..process import ExtendedGammaProcess
+from ._backsteps import describe, find_backsteps, outliers_at
+from ._boundary import at_boundary
 from ._covariates import Effect
 from ._degradation import DegradationModel
 from ._inspections import Inspections
 from ._likelihood import Rows
 from ._objective import Objective
-from ._optimise import maximise, warm_up
+from ._obstacles import require_one_life, require_wear
+from ._optimise import climb_holding, maximise
 from ._parameters import Parameters
 from ._result import Fit
 
 
 class ConvergenceWarning(RuntimeWarning):
     """A fit did not reach a maximum of the likelihood. `Fit.message` says why."""
+
+
+class OutlierWarning(UserWarning):
+    """A fit has set readings aside as gross errors. `Fit.outliers` lists them."""
 
 
 def fit(
@@ -37,6 +45,7 @@ def fit(
     spread: bool | float = False,
     noise: bool | float = False,
     resolution: float | None = None,
+    outliers: bool = True,
     fixed: Collection[str] | Mapping[str, float] = (),
     free: Collection[str] = (),
     panels: int = PANELS,
@@ -54,6 +63,8 @@ def fit(
         spread: whether to estimate how much the rate differs between units, or where to start.
         noise: whether to estimate Gaussian measurement error, or its deviation to start from.
         resolution: the known step of the gauge.
+        outliers: whether a fit with noise may set aside readings that are gross errors, and refuse
+            drops that look like replacements. If not, all errors are Gaussian.
         fixed: names to keep at their starting values, or a mapping from names to values, such as
             `{"shape.exponent": 1}` or `{"noise": 0.01}`.
         free: names to estimate that are fixed by default, such as "rate.intercept".
@@ -61,26 +72,26 @@ def fit(
         max_steps: the most steps of L-BFGS.
         progress: whether to show a progress bar; by default on a terminal, if the fit is slow.
 
-    A fit that does not converge warns, and has `converged` false and the reason in `message`.
+    A fit that does not converge warns, and has `converged` false and the reason in `message`. A
+    spread or a noise whose likelihood is greatest at 0 is estimated as 0, and that fit is valid.
 
     >>> readings = egp.Inspections(1, [1, 2, 3, 4, 5], [0.9, 2.3, 3.0, 4.4, 5.0])
     >>> result = egp.fit(readings, egp.curves.Linear, egp.curves.Constant)
     >>> result.converged, round(float(result.process.marginal(10.0).mean()), 1)
     (True, 10.0)
     """
-    if not isinstance(inspections, Inspections):
-        raise ValueError(
-            f"inspections must be egpjax.Inspections, got {type(inspections).__name__}. "
-            "Use read_inspections for a file, or Inspections.from_frame for a table."
-        )
+    require_readings(inspections)
     if not is_concrete(inspections, shape, rate):
         raise ValueError("fit cannot run under jit or vmap. Use log_likelihood in your own loop.")
     fixed, free, covariates = ([x] if isinstance(x, str) else x for x in (fixed, free, covariates))
     if resolution is not None:
         require_positive("resolution", resolution)
     spread, noise = spread or "spread" in fixed, noise or "noise" in fixed
+    inspections, set_aside = jax.tree.map(np.asarray, inspections), ()
     if not noise:
         inspections._require_rising(resolution)
+    elif outliers:
+        inspections, set_aside = _screened(inspections)
     effects = _effects(inspections, covariates)
     horizon, total, level, blur = _first_guesses(inspections, resolution, bool(noise))
     model = DegradationModel(
@@ -95,10 +106,33 @@ def fit(
         resolution,
     )
     automatic = isinstance(shape, type) or isinstance(rate, type)
-    return fit_model(model, inspections, fixed, free, automatic, max_steps, progress)
+    result = _fit_model(model, inspections, fixed, free, automatic, max_steps, progress)
+    if not result.converged:
+        warnings.warn(Message("The fit has not converged. ", result.message), ConvergenceWarning, 2)
+    return dataclasses.replace(result, outliers=set_aside)
 
 
-def fit_model(
+def require_readings(inspections: Any) -> None:
+    if not isinstance(inspections, Inspections):
+        raise ValueError(
+            f"inspections must be egpjax.Inspections, got {type(inspections).__name__}. "
+            "Use read_inspections for a file, or Inspections.from_frame for a table."
+        )
+
+
+def _screened(inspections: Inspections) -> tuple[Inspections, Any]:
+    found = find_backsteps(inspections)
+    require_one_life(inspections, found.replacement)
+    if not found.outlier.any():
+        return inspections, ()
+    set_aside = outliers_at(inspections, found.outlier)
+    warnings.warn(f"Set aside as gross errors: {describe(set_aside)}.", OutlierWarning, 3)
+    kept = inspections.select(~found.outlier)
+    kept._fill(missing=inspections.missing)
+    return kept, set_aside
+
+
+def _fit_model(
     model: DegradationModel,
     inspections: Inspections,
     fixed: Collection[str] | Mapping[str, float],
@@ -126,7 +160,7 @@ def fit_model(
         )
         if automatic and varying.any():
             # While the shape is far off, a free rate would bend to make up for it.
-            start = warm_up(objective, start, varying)
+            start, _ = climb_holding(objective, start, varying, 1.0)
         optimum = maximise(objective, start, require_size("max_steps", max_steps))
     if not np.isfinite(optimum.log_likelihood):
         parts.model.explain(0, inspections.time)
@@ -134,13 +168,11 @@ def fit_model(
             "The readings are impossible under the starting curves, as where the shape is flat "
             "while a unit wears. Start from other curves, or give their classes."
         )
-    if optimum.problem:
-        warnings.warn(f"The fit has not converged. {optimum.problem}", ConvergenceWarning, 3)
     stretch = parameters.stretch(parameters.values_at(optimum.point))
     names = parameters.free_names
     with np.errstate(all="ignore"):
         covariance = optimum.covariance * stretch[:, None] * stretch[None]
-    return Fit(
+    result = Fit(
         parameters.model_at(optimum.point),
         inspections,
         float(optimum.log_likelihood),
@@ -150,6 +182,15 @@ def fit_model(
         covariance,
         tuple(name for name, loose in zip(names, optimum.undetermined, strict=True) if loose),
     )
+
+    def refit(simpler: DegradationModel) -> Fit:
+        """From the same numbers, with the same ones free."""
+        own = Parameters.of(simpler)
+        estimated = [name for name in own.names if name in names]
+        held = [n for n, on in zip(own.names, own.free, strict=True) if on and n not in names]
+        return _fit_model(simpler, inspections, held, estimated, False, max_steps, progress)
+
+    return at_boundary(result, objective, start, refit) or result
 
 
 def _matched_start(objective: Objective, defaults: Parameters) -> np.ndarray:
@@ -199,12 +240,8 @@ def _first_guesses(
     )
     if not len(change):
         raise ValueError("There are no increments to fit: each unit has only its starting level.")
+    require_wear(inspections)
     speed = change.sum() / length.sum()
-    if not speed > 0:
-        raise ValueError(
-            f"The readings do not {'fall' if inspections.decreasing else 'rise'} on the whole. "
-            f"Read them with decreasing={not inspections.decreasing}, and check initial=."
-        )
     residuals = change - speed * length
     variance = max((residuals**2).sum() / length.sum(), 1e-4 * speed * change.mean())
     blur = 0.3 * np.sqrt(variance * length.mean())

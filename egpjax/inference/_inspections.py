@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from .._numerics.trees import is_concrete
 from ..process._likelihood import Increments
+from ._obstacles import require_rising
 
 Initial = float | Mapping[Any, float] | Literal["unknown"]
 _LEAVES = ("unit", "time", "value", "covariates", "initial")
@@ -109,15 +110,12 @@ class Inspections:
             raise ValueError(
                 f"keep must be {len(self)} truth values, got {mask.dtype}{mask.shape}."
             )
-        levels: Any = "unknown"
-        if self.initial is not None:
-            levels = dict(zip(self.labels, np.asarray(self.initial).tolist(), strict=True))
         return type(self)(
             np.array(self.labels)[np.asarray(self.unit)[mask]],
             self.time[mask],
             self.value[mask],
             {name: column[mask] for name, column in self.covariates.items()},
-            initial=levels,
+            initial=self._initial_by_label(),
             decreasing=self.decreasing,
         )
 
@@ -148,6 +146,29 @@ class Inspections:
     def _fill(self, **fields: Any) -> None:
         for name, value in fields.items():
             object.__setattr__(self, name, value)
+
+    def _initial_by_label(self) -> Any:
+        if self.initial is None:
+            return "unknown"
+        return dict(zip(self.labels, np.asarray(self.initial).tolist(), strict=True))
+
+    def _replace(self, **changes: Any) -> Self:
+        """The same readings, with these arguments of the constructor changed."""
+        arguments = {
+            "unit": np.array(self.labels)[np.asarray(self.unit)],
+            "time": self.time,
+            "value": self.value,
+            "covariates": self.covariates,
+            "initial": self._initial_by_label(),
+            "decreasing": self.decreasing,
+        }
+        changed = type(self)(**arguments | changes)
+        changed._fill(missing=self.missing)
+        return changed
+
+    def _last(self) -> np.ndarray:
+        """Whether each reading is its unit's last."""
+        return np.roll(self._first(), -1)
 
     def _first(self) -> Any:
         """Whether each reading is its unit's first."""
@@ -221,37 +242,8 @@ class Inspections:
 
     def _require_rising(self, resolution: float | None = None) -> None:
         """Raise for a change that readings without noise cannot show."""
-        if not is_concrete(self):
-            return
-        rows = self._increments()
-        # With a gauge, two readings can differ by just under a step in the wrong direction.
-        least = 0 if resolution is None else np.where(self._first(), -0.5, -0.999) * resolution
-        bad = rows.counted & (rows.change <= least)
-        if not bad.any():
-            return
-        backward = bad & (rows.change < 0)
-        row = int(np.argmax(backward if backward.any() else bad))
-        if not backward.any():
-            cause = "Give fit the step of the gauge as resolution=, or use noise=True."
-        elif 2 * np.sum(rows.counted & ~self._first() & (rows.change < 0)) > rows.counted.sum():
-            cause = (
-                f"Most readings move that way: read them with decreasing={not self.decreasing}. "
-                "If some still go against the trend, fit with noise=True."
-            )
-        elif self._first()[row]:
-            cause = (
-                f"It is taken to start from {self.initial[self.unit[row]]:.6g}: read it with "
-                'another initial=, or initial="unknown", or fit with noise=True.'
-            )
-        else:
-            cause = "Wear cannot be undone: if it is measurement error, fit with noise=True."
-        kind = (
-            f"a negative increment ({rows.change[row]:.6g})"
-            if backward.any()
-            else "a zero increment"
-        )
-        more = f", one of {bad.sum()} that are not positive" if bad.sum() > 1 else ""
-        raise ValueError(f"{self._place(row)} has {kind}{more}. {cause}")
+        if is_concrete(self):
+            require_rising(self, resolution)
 
 
 def _length_bound(unit: np.ndarray) -> int:

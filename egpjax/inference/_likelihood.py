@@ -10,19 +10,20 @@ from jax import Array, lax
 
 from .._model import Model
 from .._numerics import libm
-from .._numerics.arithmetic import HALF_LOG_TWO_PI
 from .._numerics.checks import is_positive
 from .._numerics.compiling import compiled
-from .._numerics.elementary import expm1mx, log, stirling_error
-from .._numerics.roots import find_root
+from .._numerics.elementary import log
 from .._numerics.trees import pytree, static
 from ..curves import Constant
 from ..inversion._short import log_density, total_shape
 from ..process._likelihood import Increments
 from ._filter import Gauge, Schedule, Steps, filtered, with_correction
 from ._inspections import Inspections
+from ._scales import Rule, least_squares_weights, log_scale_rule
 
-_SCALE_NODES = 20
+_SCALE_RULE = Rule.even(20)
+_SCALE_RULE_WITH_ERRORS = Rule.hermite(6)
+"""Each node then costs a pass over the lattice, whose own error is the greater."""
 
 
 @pytree
@@ -166,7 +167,8 @@ def log_likelihood(parts: Parts, rows: Rows, fall_back: bool) -> tuple[Array, Ar
     if parts.spread is None:
         terms, approximate = given_scales(parts, rows, exposure, None, fall_back)
         return terms.sum(), approximate
-    log_scales, log_weights = scale_rule(parts, rows, exposure, _SCALE_NODES)
+    rule = _SCALE_RULE_WITH_ERRORS if parts.has_errors() else _SCALE_RULE
+    log_scales, log_weights = scale_rule(parts, rows, exposure, rule)
     terms, approximate = given_scales(parts, rows, exposure, libm.exp(log_scales), fall_back)
     per_unit = libm.logsumexp(log_weights + rows.by_unit(terms), axis=0)
     # The rule's own error on the prior would otherwise be counted for each unit with no readings.
@@ -209,54 +211,30 @@ def given_scales(
     return jnp.where(valid[None], terms, np.nan), approximate
 
 
-def scale_rule(parts: Parts, rows: Rows, exposure: Exposure, count: int) -> tuple[Array, Array]:
-    """Nodes log z, of shape (count, units), and log-weights for the mean over z ~ G(ν) / ν.
+def scale_rule(parts: Parts, rows: Rows, exposure: Exposure, rule: Rule) -> tuple[Array, Array]:
+    """Nodes log z, of shape (nodes, units), and log-weights for the mean over z ~ G(ν) / ν.
 
-    They are placed for the gamma posterior that a constant rate would give.
+    They are placed for the gamma posterior that a constant rate would give. With gauge errors the
+    increments count with the weights of generalised least squares, at a first estimate of z.
     """
     order = parts.spread**-2
-    counted = rows.increments.counted
-    shape, scaled, rate, number = (
-        rows.by_unit(jnp.where(counted, column, 0))
-        for column in (
-            exposure.shape,
-            exposure.rate * rows.increments.change,
-            exposure.rate,
-            jnp.ones_like(exposure.rate),
-        )
-    )
-    # Errors at a unit's two ends blur its total wear, and so count for less of its shape.
-    variance = sum(
-        e**2 * c for e, c in zip(parts.gauge, (1.0, 1 / 12), strict=True) if e is not None
-    )
-    blur = variance * (rate / jnp.maximum(number, 1)) ** 2
-    trust = jnp.where(
-        number > 0, 1 / (1 + blur / jnp.maximum(jnp.maximum(shape, scaled), 1e-20)), 0
-    )
-    posterior = lax.stop_gradient(order + trust * shape)
-    centre = lax.stop_gradient(libm.log(posterior / (order + trust * jnp.maximum(scaled, 0))))
-    return log_scale_rule(order, posterior, centre, count)
+    start, _, change, counted, unit = rows.increments
+    mean = exposure.shape / exposure.rate
 
+    def gamma_posterior(weights: Array) -> tuple[Array, Array]:
+        shape, scaled = (rows.by_unit(jnp.where(counted, weights * x, 0)) for x in (mean, change))
+        return lax.stop_gradient((order + shape, order + jnp.maximum(scaled, 0)))
 
-def log_scale_rule(
-    order: Array, posterior: Array, centre: Array, count: int
-) -> tuple[Array, Array]:
-    """For a prior of shape `order`, where the integrand is near gamma laws of shape `posterior`
-    whose means have the logarithms `centre`. The nodes are evenly spaced in a variable in which
-    those are Gaussian."""
-    step = 15 / count
-    grid = (np.arange(count) - (count - 1) / 2).astype(centre.dtype) * step
-    roots = grid[:, None] / jnp.sqrt(posterior)[None]
+    def given_errors(scale: Array) -> tuple[Array, Array]:
+        sizes = zip(parts.gauge, (1.0, 1 / 12), strict=True)
+        error = sum(e**2 * share for e, share in sizes if e is not None) * scale[unit] ** 2
+        chained = counted & jnp.roll(counted, 1) & (jnp.diff(unit, prepend=-1) == 0)
+        system = (mean, mean / exposure.rate, error, chained, rows.known_start & (start == 0))
+        return gamma_posterior(least_squares_weights(*lax.stop_gradient(system), rows.longest))
 
-    def excess(u: Array) -> Array:
-        return jnp.sign(roots) * (expm1mx(u) - roots * roots / 2)
-
-    guess = jnp.where(
-        roots > 0, libm.log1p(jnp.abs(roots) + roots * roots / 2), roots - roots * roots / 2
-    )
-    offsets = find_root(excess, guess)
-    # Scales this far out carry no weight, but they must stay within the range of floats.
-    log_scales = jnp.maximum(centre[None] + offsets, -30)
-    spacing = step / jnp.sqrt(posterior)[None] * roots / libm.expm1(offsets)
-    normaliser = 0.5 * libm.log(order) - HALF_LOG_TWO_PI - stirling_error(order)
-    return log_scales, libm.log(spacing) + normaliser - order * expm1mx(centre[None] + offsets)
+    shape, rate = gamma_posterior(exposure.rate)
+    if parts.has_errors():
+        # The first estimate counts the errors as wear, so it is kept near the prior's mean.
+        shape, rate = given_errors(jnp.minimum(shape / rate, 1 + 2 * parts.spread))
+        shape, rate = given_errors(shape / rate)
+    return log_scale_rule(order, shape, libm.log(shape / rate), rule)

@@ -107,16 +107,18 @@ def _search_line(
     return best, taken
 
 
-def warm_up(objective: Objective, start: np.ndarray, held: np.ndarray) -> np.ndarray:
-    """A rough maximum over the coordinates that are not `held`."""
+def climb_holding(
+    objective: Objective, start: np.ndarray, held: np.ndarray, enough: float
+) -> tuple[np.ndarray, float]:
+    """A point within about `enough` of the greatest log-likelihood over the coordinates that are
+    not `held`, and its own."""
     state = State(start[None], *objective(start[None]))
     for _ in range(3):
-        state, remaining = descend(
-            objective, state, objective.geometry(state.point[0], held), 6, 1.0
-        )
-        if not 1 < remaining[0] < np.inf:
+        geometry = objective.geometry(state.point[0], held)
+        state, remaining = descend(objective, state, geometry, 6, enough)
+        if not enough < remaining[0] < np.inf:
             break
-    return state.point[0]
+    return state.point[0], -float(state.value[0])
 
 
 def maximise(objective: Objective, start: np.ndarray, max_steps: int) -> Optimum:
@@ -172,7 +174,7 @@ def _climb(objective: Objective, start: np.ndarray, max_steps: int) -> Optimum:
     undetermined |= objective.parameters.in_logs & (errors > _UNBOUNDED)
     problem = ""
     if undetermined.any() and not lenient:
-        problem = _no_maximum(objective, start, point, undetermined)
+        problem = _no_maximum(objective, undetermined)
     elif remaining > (0.05 if lenient else max(100 * objective.tolerance, 1e-4)):
         problem = _unfinished(objective, start, point, errors, max_steps if exhausted else None)
     return Optimum(
@@ -197,14 +199,8 @@ def _curvatures(
     return curvatures, frame @ axes
 
 
-def _no_maximum(
-    objective: Objective, start: np.ndarray, point: np.ndarray, loose: np.ndarray
-) -> str:
+def _no_maximum(objective: Objective, loose: np.ndarray) -> str:
     names = [n for n, flag in zip(objective.parameters.free_names, loose, strict=True) if flag]
-    shrunk = dict(zip(objective.parameters.free_names, point < start, strict=True))
-    for option in ("noise", "spread"):
-        if option in names and shrunk[option]:
-            return f"{option} runs to 0, so the readings show none. Fit without it."
     return (
         f"The likelihood has no single finite maximum: the readings do not determine "
         f"{', '.join(names)}. Fix a parameter, or use a simpler curve."

@@ -1,7 +1,7 @@
 """The lifetime of a unit whose own rate, or true level, is known only as a distribution."""
 
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,16 +12,18 @@ from .._numerics import libm
 from .._numerics.compiling import compiled, is_small
 from .._numerics.law import LogValues
 from .._numerics.stages import padded_length
-from .._numerics.trees import is_concrete, pytree
+from .._numerics.trees import is_concrete, pytree, static
 from .._numerics.tuning import tuning
 from ..process import Lifetime
+from ..process._life_moments import life_moments
 from ..process._lifetime import life_values
 from ..process._outlook import Outlook
 from ._filter import CELLS
-from ._likelihood import Exposure, Parts, Rows, given_scales, log_scale_rule, scale_rule
+from ._likelihood import Exposure, Parts, Rows, given_scales, scale_rule
+from ._scales import Rule, log_scale_rule
 
 _LEVELS = 6
-_SCALE_COUNTS = (32, 128, 512, 2048)
+_FEWEST_SCALES, _MOST_SCALES = 32, 2048
 _TRACED_SCALES = 512
 _FEW_TIMES, _MANY_TIMES = 4, 256
 """Each time in a block costs a whole mixture of contour integrals, so blocks are short."""
@@ -35,15 +37,26 @@ class UnitLifetime(Lifetime):
     scales: Any = None
     errors: Any = None
     log_weights: Any = None
+    levels: int = static(default=1)
+    """How many errors there are to each scale. They lie together on the last axis."""
+    _batched: ClassVar = Lifetime._batched | {"scales": 1, "errors": 1, "log_weights": 1}
+
+    def mean(self) -> Array:
+        """The mean life."""
+        return self._call(_mixed_moments)[0]
+
+    def var(self) -> Array:
+        """The variance of the life."""
+        return self._call(_mixed_moments)[1]
 
     def _cast(self, *arguments: Any) -> tuple[Any, ...]:
         own = (self.threshold, self.start, self.level, self.scales, self.errors, self.log_weights)
         cast = self.process._cast(*own, *arguments)
-        return UnitLifetime(*cast[:7]), *cast[7:]
+        return UnitLifetime(*cast[:7], levels=self.levels), *cast[7:]
 
     def _margins(self, margin: Array) -> Array:
         """A larger rate is the same as a higher threshold. The mixture is the last axis."""
-        shape = (*margin.shape, len(self.scales))
+        shape = jnp.broadcast_shapes((*margin.shape, 1), self.scales.shape)
         scales, errors = (jnp.broadcast_to(x, shape) for x in (self.scales, self.errors))
         return scales * jnp.maximum(margin[..., None] - errors, 0)
 
@@ -52,7 +65,7 @@ class UnitLifetime(Lifetime):
 
     def _blocks(self, size: int) -> tuple[int, int]:
         least, most = tuning().least_block, tuning().contour_block
-        least, most = (max(_FEW_TIMES, n // len(self.scales)) for n in (least, most))
+        least, most = (max(_FEW_TIMES, n // self.scales.shape[-1]) for n in (least, most))
         return padded_length(size, least, max(most, _MANY_TIMES)), most
 
     def _is_zero(self) -> Array:
@@ -81,38 +94,75 @@ def _mix(values: LogValues, log_hazards: Array, log_weights: Array) -> tuple[Log
     return LogValues(pdf, jnp.minimum(cdf, 0), jnp.minimum(sf, 0)), hazard
 
 
-def unit_lifetime(life: Lifetime, parts: Parts, rows: Rows | None) -> UnitLifetime:
-    """`life` is that of a unit with z = 1 and no error. `rows` are its readings, if it has any."""
+def _mixed_moments(life: UnitLifetime) -> tuple[Array, Array]:
+    """Staged. A component's moments are smooth in its scale, however sharp its law is, so far
+    fewer scales give them than the reliability needs."""
+    start, margins, weights = _few_components(life)
+    moments = life_moments(Lifetime(life.process, margins, start, np.zeros((), margins.dtype)))
+    return _mix_moments(*moments, weights)
+
+
+@compiled(quick=is_small)
+def _few_components(life: UnitLifetime) -> tuple[Array, Array, Array]:
+    count = life.scales.shape[-1] // life.levels
+    stride = max(count // _FEWEST_SCALES, 1)
+    kept = np.arange(count * life.levels).reshape(count, -1)[stride // 2 :: stride].ravel()
+    weights = libm.exp(libm.log_softmax(life.log_weights[..., kept]))
+    return life.start[..., None], life._margins(life._margin())[..., kept], weights
+
+
+@compiled(quick=is_small)
+def _mix_moments(means: Array, variances: Array, weights: Array) -> tuple[Array, Array]:
+    weights = jnp.broadcast_to(weights, means.shape)
+    endless = means == np.inf
+    means, variances = (jnp.where(endless, 0, x) for x in (means, variances))
+    mean = (weights * means).sum(-1)
+    var = (weights * (variances + (means - mean[..., None]) ** 2)).sum(-1)
+    mean, var = (jnp.where((endless & (weights > 0)).any(-1), np.inf, x) for x in (mean, var))
+    return mean, var
+
+
+def unit_lifetime(life: Lifetime, parts: Parts, rows: Rows | None = None) -> UnitLifetime:
+    """`life` is that of a unit with z = 1 and no error. With `rows`, the readings of several such
+    units, those are the last axis of the batch."""
     count = 1 if parts.spread is None else _scale_count(life, parts, rows)
     mixture = _prior(parts.spread, count) if rows is None else _posterior(parts, rows, count)
-    return UnitLifetime(life.process, life.threshold, life.start, life.level, *mixture)
+    if rows is not None and rows.units == 1:
+        mixture = tuple(x[0] for x in mixture)
+    ends = (life.threshold, life.start, life.level)
+    return UnitLifetime(life.process, *ends, *mixture, levels=mixture[0].shape[-1] // count)
 
 
 def _scale_count(life: Lifetime, parts: Parts, rows: Rows | None) -> int:
     """The nodes must be closer than a unit's own scatter at failure, or reliability has steps."""
     ratio = _scatter_ratio(life._cast()[0], parts, rows)
-    if not is_concrete(ratio):
+    if not is_concrete(ratio) or np.isnan(ratio):
         return _TRACED_SCALES
-    if ratio * 16 > _SCALE_COUNTS[-1]:
+    if ratio * 16 > _MOST_SCALES:
         raise ValueError(
             f"Units differ {float(ratio):.0f} times more than one unit's path scatters, which is "
-            f"above the limit of {_SCALE_COUNTS[-1] // 16}. Give a history, or lower the spread."
+            f"above the limit of {_MOST_SCALES // 16}. Give a history, or lower the spread."
         )
-    return next(count for count in _SCALE_COUNTS if not ratio * 16 > count)
+    counts = (_FEWEST_SCALES * factor for factor in (1, 2, 3, 5, 8, 12, 20, 32, 64))
+    return next(count for count in counts if not ratio * 16 > count)
 
 
 @compiled()
 def _scatter_ratio(life: Lifetime, parts: Parts, rows: Rows | None) -> Array:
     def shape_at_failure(outlook: Outlook, margin: Array) -> Array:
         means = outlook.moment_steps(1)
-        share = (margin - (jnp.cumsum(means) - means)) / jnp.where(means > 0, means, 1)
+        # A falling rate takes the later means to infinity, which must not be subtracted.
+        capped = jnp.minimum(means, margin)
+        share = (margin - (jnp.cumsum(capped) - capped)) / jnp.where(means > 0, means, 1)
         return jnp.sum(outlook.growth * jnp.clip(share, 0, 1))
 
     order = parts.spread**-2
     if rows is not None:
-        order += jnp.where(rows.increments.counted, Exposure.of(parts, rows).shape, 0).sum() / 2
+        shapes = jnp.where(rows.increments.counted, Exposure.of(parts, rows).shape, 0)
+        order += rows.by_unit(shapes) / 2
+    shapes = life._outlook().map(shape_at_failure, life._margin())
     return lax.stop_gradient(
-        jnp.sqrt(life._outlook().map(shape_at_failure, life._margin()).max(initial=0) / order)
+        jnp.sqrt(jnp.divide(*jnp.broadcast_arrays(shapes, order)).max(initial=0))
     )
 
 
@@ -120,7 +170,7 @@ def _scatter_ratio(life: Lifetime, parts: Parts, rows: Rows | None) -> Array:
 def _prior(spread: Array, count: int) -> tuple[Array, Array, Array]:
     order = spread**-2
     log_scales, log_weights = (
-        x[:, 0] for x in log_scale_rule(order, order[None], 0 * order[None], count)
+        x[:, 0] for x in log_scale_rule(order, order[None], 0 * order[None], Rule.even(count))
     )
     return (
         libm.exp(log_scales),
@@ -131,30 +181,40 @@ def _prior(spread: Array, count: int) -> tuple[Array, Array, Array]:
 
 @compiled("count")
 def _posterior(parts: Parts, rows: Rows, count: int) -> tuple[Array, Array, Array]:
+    """Each unit's scales, errors and log-weights, of shape (units, components)."""
     exposure = Exposure.of(parts, rows)
     dtype = exposure.shape.dtype
-    log_scales = log_weights = jnp.zeros((1, 1), dtype)
+    log_scales = log_weights = jnp.zeros((1, rows.units), dtype)
     if parts.spread is not None:
-        log_scales, log_weights = scale_rule(parts, rows, exposure, count)
+        log_scales, log_weights = scale_rule(parts, rows, exposure, Rule.even(count))
     scales = libm.exp(log_scales)
 
     def evidence(ending: Array) -> tuple[Array, Array]:
-        terms = given_scales(parts, rows, exposure, scales, True, ending)[0].sum(1)
+        terms = rows.by_unit(given_scales(parts, rows, exposure, scales, True, ending)[0]).T
         return terms.sum(), terms
 
-    ones = jnp.ones((count, CELLS + 1), dtype)
+    ones = jnp.ones((rows.units, count, CELLS + 1), dtype)
     if parts.has_errors():
         masses, terms = jax.grad(evidence, has_aux=True)(ones)
-        masses = jnp.where(jnp.isfinite(terms)[:, None], masses, 1 / (CELLS + 1))
+        read = rows.by_unit((rows.increments.counted | rows.free).astype(np.int32))[:, None] > 0
+        masses = jnp.where((jnp.isfinite(terms) & read)[..., None], masses, 1 / (CELLS + 1))
         nodes = np.linspace(-1, 1, CELLS + 1, dtype=dtype)
-        positions, shares = jax.vmap(partial(_gauss_rule, nodes))(masses)
-        read = jnp.any(rows.increments.counted | rows.free)
-        errors = jnp.where(read, parts.gauge.errors()[-1] * positions, 0)
+        positions, shares = jax.vmap(jax.vmap(partial(_gauss_rule, nodes)))(masses)
+        errors = jnp.where(read[..., None], parts.gauge.errors()[-1] * positions, 0)
     else:
-        terms, errors, shares = evidence(ones)[1], 0 * ones[:, :1], ones[:, :1]
-    log_weights = (log_weights + terms[:, None] + libm.log(shares)).ravel()
-    scales = jnp.broadcast_to(scales, errors.shape).ravel()
-    return scales, errors.ravel(), log_weights - libm.logsumexp(log_weights)
+        terms, errors, shares = evidence(ones)[1], 0 * ones[..., :1], ones[..., :1]
+    log_weights = (log_weights.T + terms)[..., None] + libm.log(shares)
+    scales, errors, log_weights = (
+        jnp.broadcast_to(x, errors.shape).reshape(rows.units, -1)
+        for x in (scales.T[..., None], errors, log_weights)
+    )
+    return scales, errors, libm.log_softmax(log_weights)
+
+
+@compiled(quick=is_small)
+def reference_factors(parts: Parts, rows: Rows) -> tuple[Array, Array]:
+    """`Parts.factors` at each row."""
+    return parts.factors(rows.covariates, rows.increments.stop)
 
 
 def _gauss_rule(nodes: np.ndarray, masses: Array) -> tuple[Array, Array]:

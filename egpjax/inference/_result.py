@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -11,10 +11,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._messages import Message, Option
 from .._numerics.law import Law
 from .._numerics.trees import as_floats
 from ..process import ExtendedGammaProcess
-from ._degradation import DegradationModel
+from ._backsteps import Outlier
+from ._degradation import VANISHED, DegradationModel
+from ._fleet import RemainingLife, remaining_life
 from ._inspections import Inspections
 from ._parameters import Parameters
 from ._residuals import Residuals, residuals
@@ -28,13 +31,15 @@ class Fit:
 
     Attributes:
         model: the process, with the covariates, spread and errors that were asked for.
-        inspections: the readings.
+        inspections: the readings that were fitted.
         log_likelihood: at the estimate.
         converged: whether that is a maximum.
         message: why not, if it is not.
         names: the estimated parameters.
         covariance: theirs, from the observed information. It is NaN without convergence.
         undetermined: the parameters that the readings leave open.
+        outliers: the readings that were set aside as gross errors, each with its `unit`, `time`
+            and `value`.
     """
 
     model: DegradationModel
@@ -45,6 +50,7 @@ class Fit:
     names: tuple[str, ...]
     covariance: np.ndarray
     undetermined: tuple[str, ...] = ()
+    outliers: tuple[Outlier, ...] = ()
 
     @property
     def process(self) -> ExtendedGammaProcess:
@@ -55,11 +61,13 @@ class Fit:
     def parameters(self) -> dict[str, float]:
         """The estimates, by name."""
         own = self._parameters()
-        return dict(zip(self.names, own.values[own.free].tolist(), strict=True))
+        values = dict(zip(own.free_names, own.values[own.free].tolist(), strict=True))
+        return {name: values.get(name, VANISHED) for name in self.names}
 
     @property
     def standard_errors(self) -> dict[str, float]:
-        """By name. That of an undetermined parameter is infinite."""
+        """By name. That of an undetermined parameter is infinite. That of a spread or a noise of 0
+        is the end of its 95 % profile-likelihood interval, divided by 1.96."""
         errors = np.where(
             np.isin(self.names, self.undetermined), np.inf, np.sqrt(np.diag(self.covariance))
         )
@@ -83,14 +91,15 @@ class Fit:
     def intervals(self, confidence: float = 0.95) -> dict[str, Estimate]:
         """Wald intervals for the parameters, on the log scale for the positive ones."""
         z, own = normal_quantile(confidence), self._parameters()
-        values = own.values[own.free]
-        margins = z * np.array(list(self.standard_errors.values())) / own.stretch(own.values)
+        values, errors = own.values[own.free], self.standard_errors
+        margins = z * np.array([errors[name] for name in own.free_names]) / own.stretch(own.values)
         lower, upper = (own.values_at(own.point() + side * margins)[own.free] for side in (-1, 1))
         # Where the readings allow a deviation to be 0, the log scale would stretch without end.
-        vanishing = np.isin(self.names, ("spread", "noise")) & (margins > z)
+        vanishing = np.isin(own.free_names, ("spread", "noise")) & (margins > z)
         lower, upper = np.where(vanishing, [0 * values, values * (1 + margins)], [lower, upper])
         rows = zip(values.tolist(), lower.tolist(), upper.tolist(), strict=True)
-        return {name: Estimate(*row) for name, row in zip(self.names, rows, strict=True)}
+        found = {name: Estimate(*row) for name, row in zip(own.free_names, rows, strict=True)}
+        return {name: found.get(name, Estimate(0.0, 0.0, z * errors[name])) for name in self.names}
 
     def interval(
         self,
@@ -135,10 +144,31 @@ class Fit:
         life = self._life(threshold, **unit)
         return self._delta(lambda model: life(model).ppf(q), confidence, "log")
 
+    def remaining_life(
+        self,
+        threshold: ArrayLike,
+        quantiles: Sequence[float] = (0.05, 0.5, 0.95),
+        horizon: ArrayLike | None = None,
+    ) -> RemainingLife:
+        """A table of the time that each unit has left after its last reading, most urgent first.
+
+        Each unit's rate and true level are inferred from its own readings, at the estimated
+        parameters. One whose last reading is past the threshold has no time left.
+
+        Args:
+            threshold: one level, or one for each of `inspections.labels`.
+            quantiles: of the remaining life.
+            horizon: a time, or one for each unit. It adds the chance of failing within that time.
+        """
+        return remaining_life(self.model, self.inspections, threshold, quantiles, horizon)
+
     def bootstrap(
         self, key: Array, replicates: int = 200, *, progress: bool | None = None
     ) -> Bootstrap:
-        """Refit the model, in batches, to readings simulated from it at the same times."""
+        """Refit the model, in batches, to readings simulated from it at the same times.
+
+        A spread or a noise that was estimated as 0 stays there, and is left out of the result.
+        """
         self._require_converged()
         return bootstrap(self._parameters(), self.inspections, key, replicates, progress)
 
@@ -171,11 +201,15 @@ class Fit:
 
     def _require_converged(self) -> None:
         if not self.converged:
-            raise ValueError(f"A fit that has not converged has no intervals. {self.message}")
+            problem = "A fit that has not converged has no intervals. "
+            raise ValueError(Message(problem, self.message))
 
     def _delta(self, quantity: Any, confidence: float, scale: str) -> Estimate:
         self._require_converged()
-        return delta_method(self._parameters(), self.covariance, quantity, confidence, scale)
+        own = self._parameters()
+        inside = np.isin(self.names, own.free_names)
+        covariance = self.covariance[np.ix_(inside, inside)]
+        return delta_method(own, covariance, quantity, confidence, scale)
 
     def _life(
         self,
@@ -200,7 +234,8 @@ class Fit:
             if start is not None and np.any(start):
                 raise ValueError("With start, give the unit's level at that time too.")
             if readings.initial is None or np.ptp(readings.initial) > 0:
-                raise ValueError("The units do not start from one known level: give level=.")
+                problem = "The units do not start from one known level: give "
+                raise ValueError(Message(problem, Option("level"), "."))
             level = float(readings.initial[0])
         sign = -1 if readings.decreasing else 1
         ends: Any = [

@@ -17,14 +17,16 @@ from .._model import PANELS
 from .._numerics.trees import is_concrete
 from ..curves import Curve
 from ..process import ExtendedGammaProcess
+from ._backsteps import Outlier
 from ._covariates import Effect, Rescaled
-from ._degradation import DegradationModel
+from ._degradation import VANISHED, DegradationModel
 from ._inspections import Inspections
 from ._parameters import Parameters
 from ._result import Fit
 
-VERSION = 2
-"""Version 2 adds a process's `panels`. A file that does not need it is written as version 1."""
+VERSION = 3
+"""Version 2 adds a process's `panels`. Version 3 adds a fit's `outliers`, and a spread or a noise
+of 0. A file is written in the oldest version that holds it."""
 _CURVES = [getattr(built_in, name) for name in built_in.__all__ if name != "Curve"]
 _CLASSES = {
     c.__name__: c for c in (*_CURVES, Rescaled, Effect, ExtendedGammaProcess, DegradationModel, Fit)
@@ -42,11 +44,8 @@ def save(model: Savable, path: str | os.PathLike[str]) -> None:
         raise ValueError(
             f"Only a fit, a model or a process can be saved, got {type(model).__name__}."
         )
-    process = model if isinstance(model, ExtendedGammaProcess) else model.process
-    version = 1 if process.panels == PANELS else VERSION
-    text = json.dumps(
-        {"format": "egpjax", "version": version, "content": _encode(model)}, allow_nan=False
-    )
+    document = {"format": "egpjax", "version": _version(model), "content": _encode(model)}
+    text = json.dumps(document, allow_nan=False)
     target = Path(path).resolve()
     draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
     try:
@@ -90,13 +89,22 @@ def load(path: str | os.PathLike[str], curves: Sequence[type[Curve]] = ()) -> An
     return model
 
 
+def _version(model: Savable) -> int:
+    if isinstance(model, Fit):
+        return 3 if model.outliers else _version(model.model)
+    if isinstance(model, DegradationModel):
+        return 3 if model._vanished() else _version(model.process)
+    return 1 if model.panels == PANELS else 2
+
+
 def _check(model: Any) -> None:
     if not isinstance(model, Savable):
         raise TypeError("it holds no model")
     (model.model if isinstance(model, Fit) else model)._cast()
     if isinstance(model, Fit):
         own = Parameters.of(model.model).only(model.names).free_names
-        if own != model.names or model.covariance.shape != (len(own), len(own)):
+        own += tuple(name for name in model.model._vanished() if name in model.names)
+        if sorted(own) != sorted(model.names) or model.covariance.shape != (len(own), len(own)):
             raise TypeError("its names or covariance do not match its model")
 
 
@@ -114,6 +122,8 @@ def _encode(node: Any) -> Any:
         return (
             items[0] if finite_number else {"type": "array", "shape": array.shape, "items": items}
         )
+    if isinstance(node, Outlier):
+        return {"type": "Outlier", "fields": node._asdict()}
     if isinstance(node, list | tuple):
         items = [_encode(item) for item in node]
         return items if isinstance(node, tuple) else {"type": "list", "items": items}
@@ -127,6 +137,8 @@ def _encode(node: Any) -> Any:
         fields = {f.name: _encode(getattr(node, f.name)) for f in dataclasses.fields(node)}
         if isinstance(node, ExtendedGammaProcess) and fields.pop("panels") != PANELS:
             fields["panels"] = int(node.panels)
+        if isinstance(node, Fit) and not node.outliers:
+            del fields["outliers"]
         kind = (
             {"type": type(node).__name__} if own else {"type": "own", "name": type(node).__name__}
         )
@@ -155,6 +167,10 @@ def _decode(node: Any, curves: dict[str, type[Curve]]) -> Any:
     fields = {name: _decode(value, curves) for name, value in node["fields"].items()}
     if kind == "Inspections":
         return _inspections(**fields)
+    if kind == "Outlier":
+        return Outlier(**fields)
+    if kind == "DegradationModel":
+        fields |= {name: VANISHED for name in ("spread", "noise") if fields.get(name) == 0}
     if kind == "own" and node["name"] not in curves:
         raise ValueError(f"it uses a curve of your own. Pass curves=[{node['name']}] to load.")
     return (curves[node["name"]] if kind == "own" else _CLASSES[kind])(**fields)

@@ -5,6 +5,7 @@ import html
 from typing import Any
 
 from ..curves import Curve
+from ._backsteps import describe
 
 _MAX_ROWS = 16
 
@@ -65,6 +66,8 @@ def summary(fit: Any, confidence: float) -> Table:
     ]
     if model.resolution is not None:
         below.append(f"gauge resolution {model.resolution:.6g}")
+    if fit.outliers:
+        below.append(f"set aside as gross errors: {describe(fit.outliers)}")
     below.append(f"log-likelihood {fit.log_likelihood:.5f}, AIC {fit.aic:.2f}, BIC {fit.bic:.2f}")
     if not fit.converged:
         above.append(f"NOT CONVERGED. {fit.message}")

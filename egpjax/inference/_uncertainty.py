@@ -144,7 +144,7 @@ def bootstrap(
     parts, rows = model._prepare(inspections)
     objective = Objective(parameters, rows, float_dtype())
     geometry, size = objective.geometry(point), len(objective.rows.free)
-    batch = max(1, _ROWS_A_BATCH // size // (1 if model.spread is None else 4))
+    batch = max(1, _ROWS_A_BATCH // size // (1 if parts.spread is None else 4))
     points, converged = [], []
     with progress_bar("bootstrap", replicates, progress) as advance:
         for first in range(0, replicates, batch):

@@ -12,8 +12,8 @@ from jax.sharding import PartitionSpec
 from scipy import stats
 
 import egpjax as egp
-from egpjax._cli import _threads
 from egpjax._numerics import exponents, tuning
+from egpjax.analysis import _threads
 from tests.conftest import tuned_for
 from tests.contract.cases import CASES
 from tests.support import KEY, assert_agree, assert_uniform

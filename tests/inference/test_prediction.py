@@ -3,7 +3,7 @@ import pytest
 from scipy import special
 
 import egpjax as egp
-from egpjax.curves import Constant, Linear
+from egpjax.curves import Constant, Exponential, Linear, Power
 from tests import models
 from tests.inference import lattice
 from tests.inference.readings import inspections, stationary
@@ -23,6 +23,8 @@ def test_life_and_remaining_life_of_units_that_differ_are_beta_prime():
     np.testing.assert_allclose(
         life.mean(), models.integral(lambda t: reliability(t, 4, 4, 20), 0, 500), 1e-6
     )
+    square = models.integral(lambda t: 2 * t * reliability(t, 4, 4, 20), 0, 500)
+    np.testing.assert_allclose(life.var() + life.mean() ** 2, square, 1e-6)
     remaining = model.remaining_life(25.0, egp.Inspections(0, [1.0, 2.0], [2.0, 5.0]))
     np.testing.assert_allclose(remaining.sf(TIMES), reliability(TIMES, 10, 14, 20), 1e-6)
 
@@ -61,3 +63,33 @@ def test_the_reliability_interval_is_the_delta_method_on_the_probit():
     assert_agree(result.reliability(t, 80.0), expected, 1e-4)
     steps = -np.diff(readings.value.reshape(20, 10), prepend=100).ravel()
     assert_agree(result.residuals().value, special.gammainc(point[0], point[1] * steps), 1e-9)
+
+
+def test_a_rate_that_falls_without_end_still_gets_enough_scales():
+    """With too few the reliability has steps. This rate is constant to 1e-9 over the life."""
+    process = egp.ExtendedGammaProcess(Power(100.0, 1.0), Exponential(50.0, -1e-10))
+    life = egp.DegradationModel(process, spread=0.5).lifetime(10.0)
+    times = np.linspace(2, 9, 8)
+    np.testing.assert_allclose(life.sf(times), special.betainc(100 * times, 4, 500 / 504), 1e-6)
+
+
+@pytest.mark.extra
+@pytest.mark.parametrize("noise", [None, 0.8])
+def test_each_unit_of_a_fleet_has_the_life_that_it_has_alone(noise):
+    load = np.array([1.0, 2.0, 0.5, 1.0])
+    levels = stationary(0, 4, 4, spread=0.4, speed=load[:, None])
+    levels[3, -1] = 30
+    readings = inspections(40 - levels, {"load": load, "grit": load}, initial=40, decreasing=True)
+    effects = {
+        "load": egp.Effect("power", "time", 1.0, 1.0),
+        "grit": egp.Effect("linear", "wear", 0.3, 1.0),
+    }
+    model = egp.DegradationModel(PROCESS, effects, spread=0.4, noise=noise)
+    fit = egp.Fit(model, readings, 0.0, True, "", (), np.zeros((0, 0)))
+    table = fit.remaining_life(15.0, horizon=6.0)
+    assert (table["unit"][0], table["life_95"][0], table["chance"][0]) == (3, 0, 1)
+    assert (np.diff(table["chance"]) < 0).all() and len(table) == 4
+    for row, unit in list(enumerate(table["unit"]))[1:]:
+        times = [table[name][row] for name in ("life_5", "life_50", "life_95", "horizon")]
+        failed = fit.lifetime(15.0, history=unit).cdf(times)
+        np.testing.assert_allclose(failed, [0.05, 0.5, 0.95, table["chance"][row]], 1e-5)

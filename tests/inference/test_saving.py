@@ -84,6 +84,16 @@ def test_a_version_2_file_opens_and_is_written_only_for_panels(tmp_path):
         assert egp.load(tmp_path / "model.json").panels == panels
 
 
+def test_a_version_3_file_opens_and_is_written_as_it_was(tmp_path):
+    path = VERSION_1.with_name("version_3.json")
+    loaded = egp.load(path)
+    assert loaded.outliers == (("b", 2.0, 90.0),)
+    assert loaded.parameters == {"shape.slope": 2.0, "spread": 0.0}
+    assert loaded.intervals()["spread"] == pytest.approx((0, 0, 0.1959964))
+    loaded.save(tmp_path / "fit.json")
+    assert json.loads((tmp_path / "fit.json").read_text()) == json.loads(path.read_text())
+
+
 def test_a_failure_leaves_the_earlier_file_whole(tmp_path, monkeypatch):
     path = tmp_path / "model.json"
     path.write_text("earlier")

@@ -1,7 +1,7 @@
-"""Work that the command does on a second thread, and the settings that each thread needs."""
+"""Work that an analysis does on a second thread, and the settings that each thread needs."""
 
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import copy_context
 from typing import Any
@@ -28,17 +28,17 @@ def working_device() -> Any:
 
 
 @contextmanager
-def rehearsing(job: Callable[[], object]) -> Iterator[None]:
-    """Run `job` meanwhile, for the programs that it compiles, and wait for it at the end.
+def meanwhile(job: Callable[[], Any] | None) -> Iterator[Future[Any]]:
+    """Run `job`, if there is one, on a second thread, and wait for it at the end.
 
-    XLA compiles without Python's lock, so one thread can trace while the other compiles. The job's
-    result is dropped, and so is any error, which the real work will meet and report.
+    XLA compiles without Python's lock, so one thread can trace while the other compiles. A job may
+    be run only for the programs that it compiles. Its result is then dropped, and so is any error,
+    which the real work will meet and report.
     """
 
-    def rehearse() -> None:
+    def work() -> Any:
         with in_float64():
-            job()
+            return job and job()
 
     with ThreadPoolExecutor(1) as pool:
-        pool.submit(copy_context().run, rehearse)
-        yield
+        yield pool.submit(copy_context().run, work)

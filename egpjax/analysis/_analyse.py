@@ -1,0 +1,151 @@
+"""The four steps of an analysis: look, choose, check, predict."""
+
+import dataclasses
+from collections.abc import Collection, Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._messages import Message, Option
+from .._model import PANELS
+from .._numerics.checks import is_finite, require
+from .._numerics.trees import is_concrete
+from .._progress import status
+from ..curves import Curve, Exponential, Power
+from ..inference import Effect, Inspections
+from ..inference._fit import require_readings
+from ..inference._inspections import Initial
+from ..inference._uncertainty import normal_quantile
+from ..process import ExtendedGammaProcess
+from ._candidates import choose, fit_candidates
+from ._checks import check
+from ._findings import Survey
+from ._prediction import new_unit, predict
+from ._result import Analysis
+from ._threads import in_float64, meanwhile
+
+
+def analyse(
+    readings: Inspections,
+    threshold: float | None = None,
+    *,
+    decreasing: bool | None = None,
+    initial: Initial | None = None,
+    replacements: bool | None = None,
+    outliers: bool = True,
+    resolution: float | bool | None = None,
+    noise: bool | float | None = None,
+    covariates: Collection[str] | Mapping[str, str | Effect] | None = None,
+    spread: bool | float | None = None,
+    shape: Any = Power,
+    rate: Any = Exponential,
+    fixed: Mapping[str, float] | None = None,
+    free: Collection[str] = (),
+    panels: int = PANELS,
+    at: Mapping[str, float] | None = None,
+    level: float | None = None,
+    confidence: float = 0.95,
+    checks: bool = True,
+    key: Array | None = None,
+) -> Analysis:
+    """Look at readings, choose a model, check it against them, and predict failure, in float64.
+
+    An option that is left as None is settled by the readings, and `Analysis.findings` says how.
+    Where they do not settle it, the error asks for it.
+
+    Args:
+        threshold: the level at which a unit fails. Without it there is no prediction.
+        decreasing: whether the measure falls with wear.
+        initial: the level at time 0 of units that have no reading there, as for `Inspections`.
+        replacements: whether a large and lasting drop in the wear starts a new life.
+        outliers: whether gross errors are set aside.
+        resolution: the step of the gauge, or False to ignore it.
+        noise: whether to estimate measurement error.
+        covariates: as for `fit`. Give () for none.
+        spread: whether units differ. By default both are tried.
+        shape: the class of the shape, or a curve to start from.
+        rate: the class of the rate where it varies: `curves.Exponential` or `curves.Power`.
+        fixed: values for parameters that are not to be estimated, such as {"shape.exponent": 1}.
+        free: as for `fit`.
+        panels: as for `fit`.
+        at: the stresses of the unit to predict. By default, their means over the units.
+        level: its level at time 0. By default, that from which the readings start.
+        confidence: of the intervals.
+        checks: whether to check the chosen model.
+        key: for the simulations of the checks.
+    """
+    require_readings(readings)
+    if not is_concrete(readings, threshold):
+        raise ValueError("analyse cannot run under jit or vmap.")
+    if rate not in (Exponential, Power):
+        raise ValueError(f"rate must be curves.Exponential or curves.Power, got {rate!r}.")
+    if not isinstance(fixed, Mapping | None):
+        raise ValueError("fixed must map names to values, such as {'shape.exponent': 1}.")
+    for name, number in (("threshold", threshold), ("level", level)):
+        if number is not None:
+            require(name, number, lambda x: is_finite(x) & (np.ndim(x) == 0), "one finite number")
+    normal_quantile(confidence)
+    fixed, at = dict(fixed or {}), dict(at or {})
+
+    survey = Survey(jax.tree.map(np.asarray, readings))
+    survey.settle_direction(decreasing)
+    survey.settle_start(initial)
+    survey.settle_replacements(replacements)
+    survey.settle_outliers(outliers)
+    resolution = survey.resolution(resolution)
+    options: dict[str, Any] = {
+        "resolution": resolution,
+        "noise": survey.noise(True if "noise" in fixed else noise, resolution),
+        "covariates": survey.covariates(
+            [covariates] if isinstance(covariates, str) else covariates
+        ),
+        "outliers": False,
+        "fixed": fixed,
+        "free": [free] if isinstance(free, str) else list(free),
+        "panels": panels,
+    }
+    if unknown := [name for name in at if name not in options["covariates"]]:
+        needed = Option("covariates", unknown[:1])
+        raise ValueError(Message(f"A value for {unknown[0]} needs ", needed, "."))
+    readings = survey.readings
+    unit = {} if threshold is None else new_unit(readings, float(threshold), level)
+    spread = True if "spread" in fixed else spread
+
+    with in_float64():
+        with meanwhile(partial(_any_reliability, shape, rate, panels) if unit else None):
+            candidates = tuple(
+                dataclasses.replace(own, fit=dataclasses.replace(own.fit, outliers=survey.outliers))
+                for own in fit_candidates(readings, shape, rate, spread, options)
+            )
+        chosen = choose(candidates)
+        key = jax.random.key(0) if key is None else key
+        prediction = None
+        with meanwhile(partial(check, chosen.fit, threshold, key) if checks else None) as checked:
+            if threshold is not None:
+                effects = chosen.fit.model.effects
+                unit["covariates"] = {name: e.reference for name, e in effects.items()} | at
+                with status("predicting failure"):
+                    prediction = predict(chosen._twin, float(threshold), unit, confidence)
+            with status("checking the model"):
+                found, residuals = checked.result() or ((), None)
+    return Analysis(
+        tuple(survey.findings),
+        candidates,
+        chosen,
+        found,
+        prediction,
+        confidence,
+        residuals,
+        survey.retired,
+    )
+
+
+def _any_reliability(shape: Any, rate: Any, panels: int) -> Array:
+    """Its program, the slowest to compile, depends only on the classes of the curves."""
+    if isinstance(shape, type) and issubclass(shape, Curve):
+        shape = shape.initial("shape", 1.0, 1.0)
+    process = ExtendedGammaProcess(shape, rate.initial("rate", 1.0, 1.0), panels=panels)
+    return process.lifetime(1.0).sf(1.0)

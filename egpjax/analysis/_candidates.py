@@ -1,0 +1,152 @@
+"""The models that are tried, and the choice between them."""
+
+import dataclasses
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from .._messages import Message
+from .._progress import status
+from ..curves import Constant
+from ..inference import (
+    ConvergenceWarning,
+    Fit,
+    Inspections,
+    LikelihoodRatio,
+    fit,
+    likelihood_ratio_test,
+)
+from ._threads import meanwhile
+
+SIGNIFICANCE = 0.05
+_FEWEST_UNITS = 3
+"""With fewer, a spread cannot be told from the other parameters."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Candidate:
+    """One of the models that `analyse` tried.
+
+    Attributes:
+        varying_rate: whether it is the extended process, and not the standard one.
+        spread: whether its units differ.
+        fit: its fit, which may not have converged.
+    """
+
+    varying_rate: bool
+    spread: bool
+    fit: Fit
+    _twin: Fit = dataclasses.field(repr=False)
+    """The same fit with the varying rate's class of curve, so that all share compiled programs."""
+
+    @property
+    def name(self) -> str:
+        """Such as "standard" or "extended with spread"."""
+        return ("extended" if self.varying_rate else "standard") + " with spread" * self.spread
+
+    @property
+    def _title(self) -> str:
+        process = "extended process" if self.varying_rate else "standard process"
+        return process + " with spread" * self.spread
+
+
+def fit_candidates(
+    readings: Inspections,
+    shape: Any,
+    rate: Any,
+    spread: bool | float | None,
+    options: dict[str, Any],
+) -> tuple[Candidate, ...]:
+    """A constant and a varying rate; if `spread` is None, both without it and with it."""
+    try_spread = spread is None and len(readings.labels) >= _FEWEST_UNITS
+    spread = spread or False
+    fixed, free = options.pop("fixed"), options.pop("free")
+    if rate_names := [name for name in fixed if name.startswith("rate")]:
+        raise ValueError(f"Fixing {rate_names[0]} would leave the rates nothing to be compared on.")
+    slope = f"rate.{dataclasses.fields(rate)[1].name}"
+
+    def fit_one(varying: bool, spread: bool | float, start: Fit | None, **more: Any) -> Fit:
+        own = options | more | {"spread": spread, "fixed": fixed, "free": free}
+        if not varying:
+            own["fixed"] = {**fixed, slope: 0.0}
+            own["free"] = [name for name in free if not name.startswith("rate")]
+        # A freed shift needs the automatic start, which is away from the edge of its range.
+        frees_rate = any(name.startswith("rate") for name in own["free"])
+        if start is None or not start.converged or frees_rate:
+            return fit(readings, shape, rate, **own)
+        model = start.model
+        for name in ("noise", "spread"):
+            own[name] = own[name] and (getattr(model, name) or own[name])
+        own["covariates"] = model.effects
+        return fit(readings, model.process.shape, model.process.rate, **own)
+
+    def with_spread() -> list[Candidate]:
+        standard = fit_one(False, True, None, progress=False)
+        return _pair(True, standard, fit_one(True, True, standard, progress=False))
+
+    with warnings.catch_warnings():
+        # The report says so, beside the fit.
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        with meanwhile(with_spread if try_spread else None) as others:
+            with status("fitting the standard process"):
+                standard = fit_one(False, spread, None)
+            with status("fitting the extended process"):
+                found = _pair(bool(spread), standard, fit_one(True, spread, standard))
+            if try_spread:
+                with status("fitting both with spread"):
+                    found += others.result()
+    return tuple(found)
+
+
+def _pair(spread: bool, standard: Fit, extended: Fit) -> list[Candidate]:
+    return [
+        Candidate(False, spread, _with_constant_rate(standard), standard),
+        Candidate(True, spread, extended, extended),
+    ]
+
+
+def _with_constant_rate(twin: Fit) -> Fit:
+    rate = Constant(twin.process.rate.coefficient)
+    model = dataclasses.replace(twin.model, process=dataclasses.replace(twin.process, rate=rate))
+
+    def renamed(names: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple("rate.value" if name == "rate.coefficient" else name for name in names)
+
+    return dataclasses.replace(
+        twin, model=model, names=renamed(twin.names), undetermined=renamed(twin.undetermined)
+    )
+
+
+def test(simpler: Candidate, larger: Candidate) -> LikelihoodRatio | None:
+    """None unless both converged, and `larger` is `simpler` with one thing more."""
+    added = (larger.varying_rate - simpler.varying_rate, larger.spread - simpler.spread)
+    if sorted(added) != [0, 1] or not (simpler.fit.converged and larger.fit.converged):
+        return None
+    # A search that ends below the simpler model's maximum has found no reason to prefer it.
+    best = max(larger.fit.log_likelihood, simpler.fit.log_likelihood)
+    if added[1] and not larger.fit.model.spread:
+        best = simpler.fit.log_likelihood
+    full = dataclasses.replace(larger.fit, log_likelihood=best)
+    return likelihood_ratio_test(simpler.fit, full, boundary=bool(added[1]))
+
+
+def choose(candidates: Sequence[Candidate]) -> Candidate:
+    """The simplest that no likelihood-ratio test rejects. Between two as simple, AIC decides."""
+
+    def is_rejected(own: Candidate) -> bool:
+        tests = (test(own, other) for other in candidates)
+        return any(found and found.p_value < SIGNIFICANCE for found in tests)
+
+    standing = [own for own in candidates if own.fit.converged and not is_rejected(own)]
+    if not standing:
+        raise ValueError(Message("No fit converged. ", candidates[0].fit.message))
+    return min(standing, key=lambda own: (own.varying_rate + own.spread, own.fit.aic))
+
+
+def reasons(chosen: Candidate, candidates: Sequence[Candidate]) -> Mapping[str, LikelihoodRatio]:
+    """The test of "varying_rate" and that of "spread", each with the other as it was chosen."""
+    found = {}
+    for other in candidates:
+        if result := test(chosen, other) or test(other, chosen):
+            found["spread" if other.spread != chosen.spread else "varying_rate"] = result
+    return found

@@ -1,0 +1,224 @@
+"""Whether the readings look like readings of the fitted model: Monte Carlo tests.
+
+The model was fitted to these readings, so they resemble it more than simulated ones do, and a plain
+Monte Carlo test would almost never fail. Each statistic is therefore taken net of its regression on
+the sums that a fit matches, which removes that effect to first order (Robins, van der Vaart and
+Ventura 2000). A check takes its worst statistic, and ranks that among the simulated sets.
+"""
+
+import dataclasses
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from .._messages import Message, Option
+from ..inference import Fit, Residuals
+from ..inference._likelihood import Rows
+from ._replicates import Replicates, replicate
+
+FALSE_ALARM_RATE = 0.01
+_FAILURE_TIMES = 8
+_PERIODS = 4
+
+
+@dataclasses.dataclass(frozen=True)
+class Check:
+    """A test of the chosen model against the readings.
+
+    Attributes:
+        name: "failures", "scatter" or "residuals".
+        passed: whether `p_value` is above 1 %, which it is 99 times in 100 if the model is right.
+        p_value: the share of simulated sets of readings that are at least as far off.
+        message: what was seen, in plain words.
+    """
+
+    name: str
+    passed: bool
+    p_value: float
+    message: str
+
+
+class _Statistic(NamedTuple):
+    """Its value in each set, and what it means if that of the readings is too low or too high."""
+
+    values: np.ndarray
+    low: str
+    high: str
+
+
+class _Layout(NamedTuple):
+    """Of the increments: their unit's number and label, their middle time, and their stresses."""
+
+    unit: np.ndarray
+    labels: np.ndarray
+    time: np.ndarray
+    stop: np.ndarray
+    stresses: list[np.ndarray]
+
+    @classmethod
+    def of(cls, fit: Fit) -> "_Layout":
+        rows = Rows.of(fit.inspections, fit.model.effects)
+        start, stop, _, counted, unit = rows.increments
+        present, unit = np.unique(unit[counted], return_inverse=True)
+        stresses = [column[counted] for column in rows.covariates.values()]
+        labels = np.array(fit.inspections.labels)[present]
+        return cls(unit, labels, (start + stop)[counted] / 2, stop[counted], stresses)
+
+    def products(self, scores: np.ndarray, lag: int) -> np.ndarray:
+        """Of scores that are `lag` increments apart in one unit."""
+        return (scores[:, lag:] * scores[:, :-lag]) @ (self.unit[lag:] == self.unit[:-lag])
+
+
+def check(fit: Fit, threshold: float | None, key: Array) -> tuple[tuple[Check, ...], Residuals]:
+    """The checks that the readings allow, since each needs something that the fit did not have to
+    match, and the residuals that the last one looks at."""
+    layout, sets = _Layout.of(fit), replicate(fit, threshold, key)
+    matched = _matched_sums(fit, layout, sets)
+    checks = [
+        None if threshold is None else _failures(fit, sets, matched, threshold),
+        _verdict(
+            "scatter",
+            _scatter(fit, layout, sets.unit_scores),
+            matched,
+            "The units differ about as much as the model says.",
+        ),
+        _verdict(
+            "residuals",
+            _residuals(fit, layout, sets.scores),
+            matched,
+            "The increments show no pattern that the model lacks.",
+        ),
+    ]
+    shares = np.array([NormalDist().cdf(score) for score in sets.scores[0]])
+    return tuple(filter(None, checks)), Residuals(layout.labels[layout.unit], layout.stop, shares)
+
+
+def _matched_sums(fit: Fit, layout: _Layout, sets: Replicates) -> np.ndarray:
+    """An orthonormal basis, over the sets, of sums that span the likelihood's gradient."""
+    scores, totals = sets.scores, sets.unit_scores
+    varying = sum(name.startswith("rate") for name in fit.names) > 1
+    trends = [np.ones_like(layout.time), np.log(layout.time), *[layout.time] * varying]
+    first = np.unique(layout.unit, return_index=True)[1]
+    sums = [np.ones(len(scores)), totals.sum(1), (scores**2).sum(1)]
+    sums += [scores @ weights for weights in trends + layout.stresses]
+    sums += [scores**2 @ weights for weights in trends[1:] * varying]
+    sums += [totals @ stress[first] for stress in layout.stresses]
+    if fit.model.spread:
+        sums.append((totals**2).sum(1))
+    if fit.model.noise:
+        sums.append(layout.products(scores, 1))
+    columns = np.array(sums).T
+    columns /= np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+    basis, sizes, _ = np.linalg.svd(columns, full_matrices=False)
+    return basis[:, sizes > 1e-8]
+
+
+def _net(values: np.ndarray, matched: np.ndarray) -> np.ndarray:
+    """What `matched` does not explain of each column."""
+    return values - matched @ (matched.T @ values)
+
+
+def _worst(deviations: np.ndarray) -> tuple[int, float]:
+    """The column in which the readings are furthest off, and the p-value of that."""
+    worst = np.abs(deviations).max(1)
+    return int(np.argmax(np.abs(deviations[0]))), float(np.mean(worst >= worst[0] - 1e-9))
+
+
+def _verdict(
+    name: str, statistics: list[_Statistic], matched: np.ndarray, all_well: str
+) -> Check | None:
+    nets = [(own, _net(own.values, matched)) for own in statistics]
+    # The fit leaves too little of the others for the regression to be trusted.
+    nets = [(own, net) for own, net in nets if net.std() > 0.25 * own.values.std() > 0]
+    if not nets:
+        return None
+    index, p_value = _worst(np.array([net / net.std() for _, net in nets]).T)
+    own, net = nets[index]
+    passed = p_value > FALSE_ALARM_RATE
+    return Check(name, passed, p_value, all_well if passed else own.high if net[0] > 0 else own.low)
+
+
+def _failures(fit: Fit, sets: Replicates, matched: np.ndarray, threshold: float) -> Check:
+    """The number of units that have been read past the threshold, at several times."""
+    assert sets.failure_times is not None
+    failures = sets.failure_times[np.isfinite(sets.failure_times)]
+    shares = np.linspace(0, 1, _FAILURE_TIMES + 1)[1:]
+    end = fit.inspections.time.max()
+    times = np.unique([*np.quantile([*failures, end], shares, method="higher"), end])
+    counts = np.array([(sets.failure_times <= time).sum(1) for time in times], float).T
+    expected, net = counts[1:].mean(0), _net(counts, matched)
+    # Counts are whole numbers, so being off by less than one is no evidence.
+    deviations = np.where(abs(counts - expected) < 1, 0, net / np.hypot(net.std(0), 0.25))
+    index, p_value = _worst(deviations)
+    passed = p_value > FALSE_ALARM_RATE
+    index = -1 if passed else index
+    seen = (
+        f"By time {times[index]:.6g}, {counts[0, index]:.0f} of {len(fit.inspections.labels)} "
+        f"units had been read past {threshold:.6g}. The model expects {expected[index]:.1f}"
+    )
+    way = "long" if counts[0, index] > expected[index] else "short"
+    ending = "." if passed else f", so the lives that it gives near that time are too {way}."
+    if not passed and way == "short" and fit.inspections.missing:
+        ending += " If the missing readings are of units that had failed, this may be why."
+    return Check("failures", passed, p_value, seen + ending)
+
+
+def _scatter(fit: Fit, layout: _Layout, totals: np.ndarray) -> list[_Statistic]:
+    if totals.shape[1] < 3:
+        return []
+    if not fit.model.spread:
+        more = "The units differ more than the model allows, so it understates early failures."
+        if "spread" not in fit.names:
+            more = Message(more, " Try ", Option("spread", True), ".")
+        less = "The units are more alike than the model says, so its lives scatter too widely."
+        return [_Statistic((totals**2).sum(1), less, more)]
+    # The spread has matched how much the units differ, which leaves the way in which they do.
+    centred = totals - totals.mean(1, keepdims=True)
+    centred /= centred.std(1, keepdims=True)
+    slowest, fastest = layout.labels[[np.argmin(totals[0]), np.argmax(totals[0])]]
+    return [
+        _Statistic(
+            (centred**3).sum(1),
+            f"Some units, such as {slowest}, wear more slowly than the model's spread allows.",
+            f"Some units, such as {fastest}, wear faster than the model's spread allows.",
+        ),
+        _Statistic(
+            (centred**4).sum(1),
+            "The units seem to fall into groups. Look for a covariate that tells them apart.",
+            f"A few units, such as {slowest} or {fastest}, are unlike all the others.",
+        ),
+    ]
+
+
+def _residuals(fit: Fit, layout: _Layout, scores: np.ndarray) -> list[_Statistic]:
+    zigzag = "Large and small increments alternate, as they do with measurement error."
+    if "noise" not in fit.names:
+        zigzag = Message(zigzag, " Try ", Option("noise", True), ".")
+    runs = "Large increments come in runs, so the future is less certain than the model says."
+    statistics = [
+        # Neighbours share a reading, and a fitted noise has matched how alike they are.
+        _Statistic(layout.products(scores, 2 if fit.model.noise else 1), zigzag, runs),
+        _Statistic(
+            (scores**3).sum(1),
+            "Some increments are far smaller than the model allows.",
+            "Some increments are far larger than the model allows.",
+        ),
+    ]
+    edges = np.quantile(layout.stop, np.linspace(0, 1, _PERIODS + 1)[1:], method="lower")
+    period = np.searchsorted(np.unique(edges), layout.stop)
+    for number in np.unique(period):
+        own = period == number
+        first, last = layout.stop[own].min(), layout.stop[own].max()
+        when = f"At time {last:.6g}" if first == last else f"From time {first:.6g} to {last:.6g}"
+        advice = (" than the model says. Try another ", Option("shape"), ".")
+        slower, faster = (Message(f"{when} the wear is {x}", *advice) for x in ("slower", "faster"))
+        less, more = (
+            f"{when} the increments scatter {x} than the model says." for x in ("less", "more")
+        )
+        statistics += [
+            _Statistic(scores[:, own].sum(1), slower, faster),
+            _Statistic((scores[:, own] ** 2).sum(1), less, more),
+        ]
+    return statistics

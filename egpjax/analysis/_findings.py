@@ -1,0 +1,225 @@
+"""A look at the readings before any fit. Each step acts where the case is clear and says so in one
+line, with the option that overrides it. Where the case is not clear, it asks."""
+
+import re
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from .._messages import Message, Option
+from ..inference import Inspections
+from ..inference._backsteps import describe, find_backsteps, outliers_at, scatter
+from ..inference._obstacles import falls, impossible_steps, starts_behind
+from ._lives import split_into_lives
+
+_AGREEMENT = 0.75
+"""The share of the units that must show something for it to be clear."""
+_DWARFS = 3
+_CELSIUS = re.compile(r"celsius|°\s*c|deg(rees)?[ _]?c\b", re.IGNORECASE)
+
+
+class Survey:
+    """The readings as they will be fitted, and what was found on the way there.
+
+    Each method takes the user's choice, of which None means "as the readings suggest".
+    """
+
+    def __init__(self, readings: Inspections) -> None:
+        self.readings = readings
+        self.findings: list[str] = []
+        self.outliers: tuple[Any, ...] = ()
+        self.retired: tuple[str, ...] = ()
+        """The labels of the lives that ended in a replacement."""
+
+    def settle_direction(self, decreasing: bool | None) -> None:
+        readings = self.readings
+        if decreasing is None:
+            decreasing = readings.decreasing or falls(readings)
+            if not readings.decreasing and not _has_direction(readings, decreasing):
+                raise ValueError(
+                    Message(
+                        "The readings show no clear trend. Does wear make them fall or rise? Give ",
+                        Option("decreasing", True),
+                        " or ",
+                        Option("decreasing", False),
+                        ".",
+                    )
+                )
+            if decreasing != readings.decreasing:
+                self._found("The readings fall, so wear is their fall", Option("decreasing", False))
+        self.readings = readings._replace(decreasing=decreasing)
+
+    def settle_start(self, initial: Any) -> None:
+        readings = self.readings
+        if initial is not None:
+            self.readings = readings._replace(initial=initial)
+            return
+        unread = readings._first() & (readings.time > 0)
+        # Any level but the default was given with the readings.
+        if readings.initial is None or np.any(readings.initial[readings.unit[unread]]):
+            return
+        if not unread.any() or readings._first().all():
+            return
+        behind = starts_behind(readings) & (abs(readings.value) > _DWARFS * scatter(readings))
+        if behind.any() or starts_behind(readings).sum() >= _AGREEMENT * unread.sum():
+            reason = "The units cannot have started from 0"
+        elif _first_step_dwarfs(readings):
+            reason = "The step from 0 to the first reading dwarfs the others"
+        else:
+            return
+        self.readings = readings._replace(initial="unknown")
+        self._found(f"{reason}, so each is followed from its first reading", Option("initial"))
+
+    def settle_replacements(self, replacements: bool | None) -> None:
+        if replacements is False:
+            return
+        found = find_backsteps(self.readings)
+        if replacements is None and found.repair.any():
+            raise ValueError(
+                Message(
+                    f"{self.readings._place(int(np.argmax(found.repair)))} loses much of its wear, "
+                    "but not all. Was it replaced there? If so, give ",
+                    Option("replacements", True),
+                    ". If it was repaired, remove its later readings. To count the drop as noise, "
+                    "give ",
+                    Option("replacements", False),
+                    ".",
+                )
+            )
+        drops = found.replacement | found.repair
+        if drops.any():
+            places = describe(outliers_at(self.readings, drops))
+            self.readings, self.retired = split_into_lives(self.readings, drops)
+            self._found(
+                f"The wear drops back at {places}: these are replacements, and each life is a unit",
+                Option("replacements", False),
+            )
+
+    def settle_outliers(self, outliers: bool) -> None:
+        if outliers and (bad := find_backsteps(self.readings).outlier).any():
+            self.outliers = outliers_at(self.readings, bad)
+            missing, self.readings = self.readings.missing, self.readings.select(~bad)
+            self.readings._fill(missing=missing)
+            named = describe(self.outliers)
+            self._found(f"Set aside as gross errors: {named}", Option("outliers", False))
+
+    def resolution(self, resolution: float | bool | None) -> float | None:
+        if resolution is not None:
+            return resolution or None
+        if (step := gauge_step(self.readings)) is None:
+            return None
+        rows = self.readings._increments()
+        if repeats := int(np.sum(rows.counted & (rows.change == 0))):
+            self._found(
+                f"{_count(repeats, 'increment')} of 0: the gauge is taken to round to {step:.6g}",
+                Option("resolution"),
+            )
+            return step
+        if step > 0.03 * np.median(np.abs(rows.change[rows.counted])):
+            self._found(
+                f"The gauge has a step of {step:.6g}, which is ignored since no reading repeats",
+                Option("resolution", step),
+            )
+        return None
+
+    def noise(self, noise: bool | float | None, resolution: float | None) -> bool | float:
+        if noise is not None:
+            return noise
+        if count := int(impossible_steps(self.readings, resolution).sum()):
+            self._found(
+                f"{_count(count, 'increment')} that wear cannot give, so noise is estimated",
+                Option("noise", False),
+            )
+        return count > 0
+
+    def covariates(self, covariates: Any) -> Collection[str] | Mapping[str, Any]:
+        """A column is taken for a stress if it puts the units in groups."""
+        if covariates is not None:
+            return covariates
+        readings, laws = self.readings, {}
+        first = readings._first()
+        design = [np.ones(first.sum())]
+        for name, column in readings.covariates.items():
+            levels = column[first]
+            if np.any(column != levels[readings.unit]) or not np.ptp(levels):
+                continue
+            scaled = (levels - levels.mean()) / levels.std()
+            is_new = np.linalg.matrix_rank([*design, scaled], tol=1e-2) > len(design)
+            if is_new and 2 * len(set(levels)) <= len(levels):
+                design.append(scaled)
+                in_celsius = _CELSIUS.search(name) and levels.min() > -273
+                laws[name] = "arrhenius" if in_celsius else "linear"
+                self._found(
+                    f"The units come in groups by {name}, taken as a stress with the {laws[name]} "
+                    "law",
+                    Option("covariates", ()),
+                )
+            else:
+                self._found(f"The column {name} is not used", Option("covariates", [name]))
+        return laws
+
+    def _found(self, finding: str, override: Option) -> None:
+        self.findings.append(Message(finding, " (override: ", override, ")."))
+
+
+def _count(count: int, noun: str) -> str:
+    return f"There is 1 {noun}" if count == 1 else f"There are {count} {noun}s"
+
+
+def _has_direction(readings: Inspections, decreasing: bool) -> bool:
+    """Whether most units go that way, by most of their steps or by far more than their scatter."""
+    later, sign = ~readings._first(), -1 if decreasing else 1
+    steps, unit = sign * np.diff(readings.value)[later[1:]], readings.unit[later]
+    if not steps.any():
+        return True
+    net, lead, moves = (np.bincount(unit, x) for x in (steps, np.sign(steps), steps != 0))
+    along = (lead > moves / 2) | (net > _DWARFS * scatter(readings))
+    against = (lead < -moves / 2) | (net < -_DWARFS * scatter(readings))
+    # Many units show a trend together that is lost in the noise of each.
+    together = np.sum(np.sign(net)) > 3 * np.sqrt(np.count_nonzero(net))
+    return bool(together or (along.any() and along.sum() >= _AGREEMENT * np.sum(along | against)))
+
+
+def _first_step_dwarfs(readings: Inspections) -> bool:
+    """Whether the first step is far more than the later ones foretell, even if wear slows down.
+
+    Over the next steps the mean speed is fitted by c t^(p − 1), which foretells c t^p / p. Where
+    the speed falls so fast that p is near 0, no first step is too large.
+    """
+    rows = readings._increments()
+    unread = readings._first() & (readings.time > 0)
+    index = np.arange(len(readings))
+    rank = index - np.maximum.accumulate(np.where(readings._first(), index, 0))
+    followed = np.isin(readings.unit, readings.unit[unread])
+    # Three spans of steps, long enough to average noise away where there are many readings.
+    span = max(rank.max() // 10, 1)
+    times, speeds = [], []
+    for part in range(3):
+        own = followed & (rank > part * span) & (rank <= (part + 1) * span)
+        if own.any() and rows.change[own].sum() > 0:
+            times.append(np.mean(np.sqrt(rows.start[own] * rows.stop[own])))
+            speeds.append(rows.change[own].sum() / (rows.stop - rows.start)[own].sum())
+    if not speeds:
+        return False
+    slope = np.polyfit(np.log(times), np.log(speeds), 1)[0] if len(speeds) > 1 else 0
+    power, first_time = np.clip(slope + 1, 0.05, 1), readings.time[unread]
+    foretold = max(speeds) * times[0] * (first_time / times[0]) ** power / power
+    return bool(np.mean(rows.change[unread] > _DWARFS * foretold) >= _AGREEMENT)
+
+
+def gauge_step(readings: Inspections) -> float | None:
+    """The greatest step of which nearly all changes are multiples, if they lie on a grid."""
+    changes = np.abs(np.diff(readings.value)[~readings._first()[1:]])
+    changes = changes[changes > 0]
+    if not len(changes):
+        return None
+    rounding = 8 * np.finfo(float).eps * np.abs(readings.value).max()
+    decimal = 10.0 ** np.arange(np.floor(np.log10(changes.max())), np.log10(1e4 * rounding), -1)
+    # A step such as 1/3 is no decimal, but is likely to be the smallest change.
+    for unit in (changes.min(), *decimal):
+        counts = np.round(changes / unit)
+        on_grid = (abs(changes / unit - counts) <= 1e-4) & (counts > 0) & (counts < 1e9)
+        if on_grid.mean() >= 0.95:
+            return float(f"{unit * np.gcd.reduce(counts[on_grid].astype(np.int64)):.12g}")
+    return None

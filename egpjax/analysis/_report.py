@@ -1,0 +1,118 @@
+"""An analysis in words."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._messages import Message, Option, joined
+from ..inference import Estimate
+from ..inference._summary import Table
+from ._candidates import SIGNIFICANCE, reasons
+from ._checks import Check
+from ._prediction import Life, Prediction
+
+if TYPE_CHECKING:
+    from ._result import Analysis
+
+_VERDICTS = {
+    "varying_rate": ("The rate shows no significant change", "The rate varies with time"),
+    "spread": ("The units show no significant differences", "The units differ"),
+}
+_NEGLIGIBLE = 1e-6
+"""Below this chance of never failing, the mean given failure is called the mean."""
+
+
+def report(analysis: "Analysis", source: str = "") -> Message:
+    """Failed checks come first. `source` names the readings."""
+    readings, prediction = analysis.fit.inspections, analysis.prediction
+    alarms = [
+        Message(f"CHECK FAILED ({check.name}, p = {check.p_value:.2g}). ", check.message)
+        for check in analysis.checks
+        if not check.passed
+    ]
+    count = len(readings.labels)
+    size = f"{len(readings)} readings of {count} unit{'s' * (count != 1)}"
+    sections = [
+        alarms and [*alarms, "The model does not fully describe these readings: use it with care."],
+        [f"{source}: {size}" if source else size, *analysis.findings],
+        _choice(analysis),
+        [f"Chosen: the {analysis.chosen._title}. {analysis.fit.summary(analysis.confidence)}"],
+        analysis.checks and ["Checks against the readings", *map(_check_line, analysis.checks)],
+    ]
+    if prediction is None:
+        sections.append([Message("Give ", Option("threshold"), " to predict failure.")])
+    else:
+        sections += [[part] for part in _prediction(prediction, analysis.confidence)]
+    return joined("\n\n", [joined("\n", lines) for lines in sections if lines])
+
+
+def _check_line(check: Check) -> Message:
+    verdict = "passed" if check.passed else "FAILED"
+    return Message(f"  {check.name:9}  {verdict}, p = {check.p_value:.2g}. ", check.message)
+
+
+def _choice(analysis: "Analysis") -> list[str]:
+    rows = [("gamma process", "parameters", "log-likelihood", "AIC", "")]
+    lines: list[str] = []
+    for own in analysis.candidates:
+        fit = own.fit
+        note = "chosen" if own is analysis.chosen else "" if fit.converged else "not converged"
+        figures = (str(len(fit.names)), f"{fit.log_likelihood:.2f}", f"{fit.aic:.2f}")
+        rows.append((own.name, *figures, note))
+        if not fit.converged:
+            lines.append(Message(f"The {own._title} is left out. ", fit.message))
+    for question, test in reasons(analysis.chosen, analysis.candidates).items():
+        verdict = _VERDICTS[question][test.p_value < SIGNIFICANCE]
+        p_value = f"p = {test.p_value:.2g}" if test.p_value > 1e-300 else "p < 1e-300"
+        lines.append(f"{verdict} (likelihood ratio {test.statistic:.2f}, {p_value}).")
+    return [str(Table((), tuple(rows))), *lines]
+
+
+def cells(estimate: Estimate) -> tuple[str, str]:
+    return f"{estimate.value:.5g}", f"{estimate.lower:.5g} to {estimate.upper:.5g}"
+
+
+def life_table(title: str, life: Life, confidence: float, supported: float) -> Table:
+    """Figures above `supported` are marked."""
+    mean = "mean life" if life.never < _NEGLIGIBLE else "mean, if it fails"
+    rows = [("", "estimate", f"{100 * confidence:g} % interval", "")]
+    named = {"10 % life": life.tenth, "median life": life.median, mean: life.mean_given_failure}
+    for name, estimate in named.items():
+        if estimate.value == np.inf:
+            rows.append((name, "never", "", ""))
+        else:
+            rows.append((name, *cells(estimate), "*" * bool(estimate.value > supported)))
+    notes = []
+    if life.never:
+        chance = f"{life.never:.3g}" if life.never < 0.999 else "over 0.999"
+        notes.append(
+            f"The model's wear levels off: the probability of never failing is {chance}, and the "
+            "mean is of the units that fail."
+        )
+    return Table((title,), tuple(rows), tuple(notes))
+
+
+def _prediction(own: Prediction, confidence: float) -> list[str]:
+    stresses = "".join(f", {name} {z:.6g}" for name, z in own.covariates.items())
+    title = (
+        f"Age at which a unit reaches {own.threshold:.6g}, from level {own.level:.6g} at time "
+        f"{own.start:.6g}{stresses}"
+    )
+    life = Life(own.median, own.tenth, own.mean_given_failure, own.never)
+    lives: str = str(life_table(title, life, confidence, own.supported))
+    if stresses:
+        lives = Message(lives, "\nFor other stresses, give ", Option("at"), ".")
+    rows = [("time", "reliability", f"{100 * confidence:g} % interval", "observed", "")]
+    for time, value, lower, upper, observed in zip(
+        own.times, *own.reliability, own.observed, strict=True
+    ):
+        seen = "" if np.isnan(observed) else f"{observed:.4f}"
+        figures = (f"{time:.6g}", f"{value:.4f}", f"{lower:.4f} to {upper:.4f}", seen)
+        rows.append((*figures, "*" * bool(time > own.supported)))
+    parts = [lives, str(Table(("Reliability",), tuple(rows)))]
+    if any(own.supported < age < np.inf for age in (*own.times, *(x.value for x in life[:3]))):
+        parts.append(
+            "* Far beyond the last reading. It rests on the form of the curves, which the interval "
+            "does not allow for."
+        )
+    return parts
