@@ -15,6 +15,7 @@ import shutil
 import stat
 import sys
 import tempfile
+import threading
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -55,13 +56,16 @@ class _Executables:
     def __init__(self, folder: Path) -> None:
         self._folder, self._circumstances = folder, _circumstances()
         self._loaded: dict[Any, jax.stages.Compiled] = {}
+        self._locks: dict[Any, threading.Lock] = {}
 
     def __call__(
         self, identity: Any, lower: Callable[[], jax.stages.Lowered]
     ) -> jax.stages.Compiled:
-        if identity not in self._loaded:
-            entry = self._folder / (_digest((self._circumstances, identity)) + _SUFFIX)
-            self._loaded[identity] = _load(entry) or _compile_and_save(lower(), entry)
+        # A thread waits for a program that another is compiling.
+        with self._locks.setdefault(identity, threading.Lock()):
+            if identity not in self._loaded:
+                entry = self._folder / (_digest((self._circumstances, identity)) + _SUFFIX)
+                self._loaded[identity] = _load(entry) or _compile_and_save(lower(), entry)
         return self._loaded[identity]
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from .._messages import Message
 from .._progress import status
-from ..curves import Constant
+from ..curves import Constant, Exponential
 from ..inference import (
     ConvergenceWarning,
     Fit,
@@ -63,26 +63,32 @@ def fit_candidates(
     fixed, free = options.pop("fixed"), options.pop("free")
     if rate_names := [name for name in fixed if name.startswith("rate")]:
         raise ValueError(f"Fixing {rate_names[0]} would leave the rates nothing to be compared on.")
-    slope = f"rate.{dataclasses.fields(rate)[1].name}"
 
     def fit_one(varying: bool, spread: bool | float, start: Fit | None, **more: Any) -> Fit:
         own = options | more | {"spread": spread, "fixed": fixed, "free": free}
         if not varying:
-            own["fixed"] = {**fixed, slope: 0.0}
+            # With no growth, so that it runs the program that the default varying rate needs.
+            own["fixed"] = {**fixed, "rate.growth": 0.0}
             own["free"] = [name for name in free if not name.startswith("rate")]
         # A freed shift needs the automatic start, which is away from the edge of its range.
         frees_rate = any(name.startswith("rate") for name in own["free"])
         if start is None or not start.converged or frees_rate:
-            return fit(readings, shape, rate, **own)
-        model = start.model
+            return fit(readings, shape, rate if varying else Exponential, **own)
+        model = _with_rate(start, rate).model
         for name in ("noise", "spread"):
             own[name] = own[name] and (getattr(model, name) or own[name])
         own["covariates"] = model.effects
         return fit(readings, model.process.shape, model.process.rate, **own)
 
+    def pair(spread: bool, standard: Fit, extended: Fit) -> list[Candidate]:
+        return [
+            Candidate(False, spread, _with_rate(standard, Constant), _with_rate(standard, rate)),
+            Candidate(True, spread, extended, extended),
+        ]
+
     def with_spread() -> list[Candidate]:
         standard = fit_one(False, True, None, progress=False)
-        return _pair(True, standard, fit_one(True, True, standard, progress=False))
+        return pair(True, standard, fit_one(True, True, standard, progress=False))
 
     with warnings.catch_warnings():
         # The report says so, beside the fit.
@@ -91,29 +97,27 @@ def fit_candidates(
             with status("fitting the standard process"):
                 standard = fit_one(False, spread, None)
             with status("fitting the extended process"):
-                found = _pair(bool(spread), standard, fit_one(True, spread, standard))
+                found = pair(bool(spread), standard, fit_one(True, spread, standard))
             if try_spread:
                 with status("fitting both with spread"):
                     found += others.result()
     return tuple(found)
 
 
-def _pair(spread: bool, standard: Fit, extended: Fit) -> list[Candidate]:
-    return [
-        Candidate(False, spread, _with_constant_rate(standard), standard),
-        Candidate(True, spread, extended, extended),
-    ]
-
-
-def _with_constant_rate(twin: Fit) -> Fit:
-    rate = Constant(twin.process.rate.coefficient)
-    model = dataclasses.replace(twin.model, process=dataclasses.replace(twin.process, rate=rate))
+def _with_rate(standard: Fit, kind: Any) -> Fit:
+    """A fit whose exponential rate has no growth, with that rate as a curve of another `kind`."""
+    level = standard.process.rate.coefficient
+    rate, label = (kind(level), "value") if kind is Constant else (kind(level, 0.0), "coefficient")
+    process = dataclasses.replace(standard.process, rate=rate)
 
     def renamed(names: tuple[str, ...]) -> tuple[str, ...]:
-        return tuple("rate.value" if name == "rate.coefficient" else name for name in names)
+        return tuple(f"rate.{label}" if name == "rate.coefficient" else name for name in names)
 
     return dataclasses.replace(
-        twin, model=model, names=renamed(twin.names), undetermined=renamed(twin.undetermined)
+        standard,
+        model=dataclasses.replace(standard.model, process=process),
+        names=renamed(standard.names),
+        undetermined=renamed(standard.undetermined),
     )
 
 

@@ -149,8 +149,8 @@ def _failures(fit: Fit, sets: Replicates, matched: np.ndarray, threshold: float)
     times = np.unique([*np.quantile([*failures, end], shares, method="higher"), end])
     counts = np.array([(sets.failure_times <= time).sum(1) for time in times], float).T
     expected, net = counts[1:].mean(0), _net(counts, matched)
-    # Counts are whole numbers, so being off by less than one is no evidence.
-    deviations = np.where(abs(counts - expected) < 1, 0, net / np.hypot(net.std(0), 0.25))
+    # Counts are whole numbers, so being off by less than a half is no evidence.
+    deviations = np.where(abs(counts - expected) < 0.5, 0, net / np.hypot(net.std(0), 0.25))
     index, p_value = _worst(deviations)
     passed = p_value > FALSE_ALARM_RATE
     index = -1 if passed else index

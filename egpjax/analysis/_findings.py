@@ -168,14 +168,16 @@ def _count(count: int, noun: str) -> str:
 
 
 def _has_direction(readings: Inspections, decreasing: bool) -> bool:
-    """Whether most units go that way, by most of their steps or by far more than their scatter."""
+    """Whether most units go that way, in most of their steps or by more than they wander."""
     later, sign = ~readings._first(), -1 if decreasing else 1
     steps, unit = sign * np.diff(readings.value)[later[1:]], readings.unit[later]
     if not steps.any():
         return True
-    net, lead, moves = (np.bincount(unit, x) for x in (steps, np.sign(steps), steps != 0))
-    along = (lead > moves / 2) | (net > _DWARFS * scatter(readings))
-    against = (lead < -moves / 2) | (net < -_DWARFS * scatter(readings))
+    net, travel, lead, moves = (
+        np.bincount(unit, x) for x in (steps, abs(steps), np.sign(steps), steps != 0)
+    )
+    enough = np.minimum(travel / 2, _DWARFS * scatter(readings))
+    along, against = ((side * lead > moves / 2) | (side * net > enough) for side in (1, -1))
     # Many units show a trend together that is lost in the noise of each.
     together = np.sum(np.sign(net)) > 3 * np.sqrt(np.count_nonzero(net))
     return bool(together or (along.any() and along.sum() >= _AGREEMENT * np.sum(along | against)))

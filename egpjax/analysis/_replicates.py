@@ -10,8 +10,8 @@ from jax import Array
 from ..inference import Fit, Inspections
 from ..inference._simulation import simulate
 
-_MOST_SETS, _FEWEST_SETS = 999, 199
-_MOST_READINGS = 2_000_000
+_MOST_SETS, _FEWEST_SETS = 499, 199
+_MOST_READINGS = 500_000
 """In all sets together, unless that would leave fewer than the fewest."""
 
 

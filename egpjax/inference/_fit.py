@@ -26,6 +26,7 @@ from ._obstacles import require_one_life, require_wear
 from ._optimise import climb_holding, maximise
 from ._parameters import Parameters
 from ._result import Fit
+from ._summary import ROUGH
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -109,7 +110,18 @@ def fit(
     result = _fit_model(model, inspections, fixed, free, automatic, max_steps, progress)
     if not result.converged:
         warnings.warn(Message("The fit has not converged. ", result.message), ConvergenceWarning, 2)
+    elif _is_rough(result):
+        result = dataclasses.replace(result, message=ROUGH)
+        warnings.warn(ROUGH, ConvergenceWarning, 2)
     return dataclasses.replace(result, outliers=set_aside)
+
+
+def _is_rough(result: Fit) -> bool:
+    """Whether the noise seems better known than it could be with the true levels in hand, which
+    shows that the curvature is that of the lattice's error."""
+    noise = result.parameters.get("noise", 0)
+    least = noise / np.sqrt(2 * len(result.inspections))
+    return bool(noise and result.standard_errors["noise"] < 0.6 * least)
 
 
 def require_readings(inspections: Any) -> None:
@@ -266,5 +278,8 @@ def _starting_curve(
         return Linear(0.0, size)
     start = curve.initial(role, horizon, size)
     if isinstance(start, Power) and {role, f"{role}.shift"} & set(free):
+        if role == "shape":
+            # At an exponent of 1 the shift would have no effect, and the search no direction.
+            start = Power(size / horizon**0.9, 0.9)
         return dataclasses.replace(start, shift=horizon / 4)
     return start

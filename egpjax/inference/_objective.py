@@ -79,13 +79,16 @@ class Objective:
         """log shape and log rate of each increment, and their derivatives on a last axis."""
         parameters = self.parameters
         values = parameters.values_at(point)
-        directions = np.eye(len(values))[parameters.free] * parameters.stretch(values)[:, None]
+        # One direction for every number, so that the program does not depend on which are free.
+        lengths = np.zeros(len(values))
+        lengths[parameters.free] = parameters.stretch(values)
+        directions = np.diag(lengths)
         with np.errstate(over="ignore"):
             arrays = (values.astype(self.dtype), directions.astype(self.dtype))
         logs, slopes = jax.device_get(_sensitivity(*arrays, self.rows, parameters.layout))
         kept = np.asarray(self.rows.increments.counted)
         return logs[:, kept].astype(float), np.nan_to_num(
-            slopes[:, kept].astype(float), posinf=0, neginf=0
+            slopes[:, kept][..., parameters.free].astype(float), posinf=0, neginf=0
         )
 
     def geometry(self, point: np.ndarray, held: Any = False) -> Geometry:

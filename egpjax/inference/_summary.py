@@ -8,6 +8,10 @@ from ..curves import Curve
 from ._backsteps import describe
 
 _MAX_ROWS = 16
+ROUGH = (
+    "The likelihood is imprecise here, since long runs of readings differ by noise alone. The "
+    "estimates are rough, and their intervals too narrow. Fewer readings, or their means, may help."
+)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -71,4 +75,6 @@ def summary(fit: Any, confidence: float) -> Table:
     below.append(f"log-likelihood {fit.log_likelihood:.5f}, AIC {fit.aic:.2f}, BIC {fit.bic:.2f}")
     if not fit.converged:
         above.append(f"NOT CONVERGED. {fit.message}")
+    elif fit.message == ROUGH:
+        above.append(ROUGH)
     return Table(tuple(above), tuple(rows), tuple(below))

@@ -1,6 +1,3 @@
-import runpy
-from pathlib import Path
-
 import numpy as np
 import pytest
 from scipy import optimize, special
@@ -58,11 +55,11 @@ def test_the_figure_has_the_observed_share_and_the_residuals(differing):
 
 
 def test_a_failed_check_heads_the_report():
-    analysis = egp.analyse(inspections(stationary(0, spread=0.4)), 26.0, spread=False)
+    levels = stationary(0, shape=20.0, spread=0.2)
+    analysis = egp.analyse(inspections(levels), np.sort(levels[:, -1])[-3], spread=False)
     assert [own.passed for own in analysis.checks[:2]] == [False, False]
-    failed = np.sum(stationary(0, spread=0.4)[:, -1] >= 26)
     first, second = str(analysis).splitlines()[:2]
-    assert first.startswith("CHECK FAILED (failures") and "too long" in first and failed > 0
+    assert first.startswith("CHECK FAILED (failures") and "too long" in first
     assert second.endswith("Try spread=True.")
 
 
@@ -99,10 +96,10 @@ def test_a_unit_that_may_never_fail(threshold):
 
 
 def test_p_values_are_near_uniform_when_the_model_is_right():
-    script = runpy.run_path(Path(__file__).parents[2] / "scripts" / "false_alarms.py")
-    p_values = [[c.p_value for c in script["analysed"](seed, spread=0.3)[1:]] for seed in range(30)]
-    # Of 60, each quarter should hold 15, with a deviation of 3.4.
-    assert np.all(abs(np.histogram(p_values, np.linspace(0, 1, 5))[0] - 15) <= 10)
+    fits = (egp.fit(inspections(stationary(seed)), Linear, Constant) for seed in range(60))
+    p_values = [[own.p_value for own in check(fit, None, KEY)[0]] for fit in fits]
+    # Of 120, each quarter should hold 30, with a deviation of 4.7.
+    assert np.all(abs(np.histogram(p_values, np.linspace(0, 1, 5))[0] - 30) <= 15)
 
 
 @pytest.mark.parametrize(

@@ -75,8 +75,8 @@ def test_a_stress_a_level_and_the_fleet(run):
 @pytest.mark.parametrize(
     ("flags", "names"),
     [
-        ("--shape linear --rate power --spread", "shape.slope rate.value spread"),
-        ("--shape exponential", "shape.coefficient shape.growth rate.value"),
+        ("--shape linear --rate power --initial unknown", "shape.slope rate.value"),
+        ("--shape exponential --spread", "shape.coefficient shape.growth rate.value spread"),
         ("--shape saturating --panels 64", None),
         ("--free shape.shift", "shape.coefficient shape.exponent shape.shift rate.value"),
     ],
