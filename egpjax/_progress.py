@@ -5,8 +5,12 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from threading import Event
 
 _status = ContextVar("status", default="")
+abandoned: ContextVar[Event | None] = ContextVar("abandoned", default=None)
+"""Once it is set, work that shows no bar stops at its next step. It is for a second thread, which
+an interrupt does not reach."""
 
 
 @contextmanager
@@ -41,14 +45,14 @@ def progress_bar(
     """Yields a function to call with the work just done. With `show=None` the bar appears after
     two seconds, where it can; with True, tqdm is required."""
     if not (_watched() if show is None else show):
-        yield _ignore
+        yield _carry_on
         return
     try:
         from tqdm import tqdm
     except ImportError:
         if show:
             raise missing_extra("A progress bar", "progress") from None
-        yield _ignore
+        yield _carry_on
         return
     # The bar takes over the status line. It starts with the same words, and so covers them all.
     line = _status.get()
@@ -79,5 +83,6 @@ def _draw(line: str) -> None:
     print(f"\r{'':{width}}\r{line[:width]}", end="", file=sys.stderr, flush=True)
 
 
-def _ignore(_: int) -> None:
-    pass
+def _carry_on(_: int) -> None:
+    if (event := abandoned.get()) and event.is_set():
+        raise KeyboardInterrupt

@@ -1,7 +1,7 @@
 """How often the checks of `analyse` fail when its model is right.
 
 Prints a Markdown table of the percentages of p-values up to 0.01, which are alarms, and up to 0.1.
-The readings are simulated in NumPy, and each set is analysed afresh, with the choice of model.
+The readings are simulated in NumPy, and the right model is fitted to each set afresh.
 
     python scripts/false_alarms.py 200 [design ...]
 """
@@ -25,7 +25,7 @@ DESIGNS = {
 CHECKS = ("failures", "scatter", "residuals")
 
 
-def analysed(
+def checked(
     seed: int,
     units: int = 15,
     count: int = 10,
@@ -46,8 +46,8 @@ def analysed(
         levels[:, 1:][levels[:, :-1] >= threshold] = np.nan
     unit, time = np.repeat(np.arange(units), count), np.tile(np.arange(1.0, count + 1), units)
     readings = egp.Inspections(unit, time, levels.ravel())
-    known = {"noise": True, "spread": False} if noise else {}
-    fit = egp.analyse(readings, checks=False, **known).fit
+    rate = egp.curves.Exponential if growth else egp.curves.Constant
+    fit = egp.fit(readings, rate=rate, spread=spread > 0, noise=noise > 0)
     return check(fit, threshold, jax.random.key(seed))[0]
 
 
@@ -55,7 +55,7 @@ def main(sets: int, names: list[str]) -> None:
     jax.config.update("jax_enable_x64", True)
     print(f"| design | {' | '.join(CHECKS)} |\n| --- | --- | --- | --- |")
     for name in names or DESIGNS:
-        checks = [own for seed in range(sets) for own in analysed(seed, **DESIGNS[name])]
+        checks = [own for seed in range(sets) for own in checked(seed, **DESIGNS[name])]
         p_values = [np.array([c.p_value for c in checks if c.name == kind]) for kind in CHECKS]
         shares = (
             f"{100 * np.mean(p <= 0.01):.1f}, {100 * np.mean(p <= 0.1):.1f}" for p in p_values

@@ -1,6 +1,7 @@
 """The line that says what the command is working on."""
 
 import os
+import time
 import warnings
 from contextlib import redirect_stderr
 
@@ -8,6 +9,7 @@ import pytest
 
 from egpjax import _cli
 from egpjax._progress import progress_bar, status
+from egpjax.analysis._threads import meanwhile
 from tests.terminal import Terminal
 
 
@@ -72,3 +74,15 @@ def test_nothing_is_written_to_a_pipe(capsys):
     with status("plotting"), progress_bar("fitting", None, None):
         pass
     assert capsys.readouterr() == ("", "")
+
+
+def test_an_interrupt_stops_the_second_thread():
+    def long_fit():
+        with progress_bar("fitting", None, False) as advance:
+            for _ in range(3000):
+                advance(1)
+                time.sleep(0.01)
+
+    with pytest.raises(KeyboardInterrupt), meanwhile(long_fit) as job:
+        raise KeyboardInterrupt
+    assert isinstance(job.exception(), KeyboardInterrupt)

@@ -19,7 +19,7 @@ from ..inference import (
 from ._threads import meanwhile
 
 SIGNIFICANCE = 0.05
-_FEWEST_UNITS = 3
+_FEWEST_UNITS, _FEWEST_INCREMENTS = 3, 10
 """With fewer, a spread cannot be told from the other parameters."""
 
 
@@ -58,14 +58,16 @@ def fit_candidates(
     options: dict[str, Any],
 ) -> tuple[Candidate, ...]:
     """A constant and a varying rate; if `spread` is None, both without it and with it."""
-    try_spread = spread is None and len(readings.labels) >= _FEWEST_UNITS
+    increments = readings._increments().counted.sum()
+    is_enough = len(readings.labels) >= _FEWEST_UNITS and increments >= _FEWEST_INCREMENTS
+    try_spread = spread is None and is_enough
     spread = spread or False
     fixed, free = options.pop("fixed"), options.pop("free")
     if rate_names := [name for name in fixed if name.startswith("rate")]:
         raise ValueError(f"Fixing {rate_names[0]} would leave the rates nothing to be compared on.")
 
     def fit_one(varying: bool, spread: bool | float, start: Fit | None, **more: Any) -> Fit:
-        own = options | more | {"spread": spread, "fixed": fixed, "free": free}
+        own: dict[str, Any] = options | more | {"spread": spread, "fixed": fixed, "free": free}
         if not varying:
             # With no growth, so that it runs the program that the default varying rate needs.
             own["fixed"] = {**fixed, "rate.growth": 0.0}

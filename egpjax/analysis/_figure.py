@@ -19,7 +19,7 @@ def draw(analysis: "Analysis") -> Any:
     panels = 1 + (prediction is not None) + (residuals is not None)
     figure = plot._figure(figsize=(5 * panels + 0.5, 4.2))
     axes = figure.subplots(1, panels, squeeze=False)[0]
-    plot.bands(analysis.fit, covariates=prediction and prediction.covariates, ax=axes[0])
+    plot.bands(analysis.fit, covariates=prediction.covariates if prediction else None, ax=axes[0])
     axes[0].set_title(f"Readings and the {analysis.chosen._title}")
     if prediction is not None:
         axes[0].axhline(prediction.threshold, color="C3", linestyle="--", linewidth=1)

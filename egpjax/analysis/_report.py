@@ -1,6 +1,6 @@
 """An analysis in words."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -25,14 +25,14 @@ _NEGLIGIBLE = 1e-6
 def report(analysis: "Analysis", source: str = "") -> Message:
     """Failed checks come first. `source` names the readings."""
     readings, prediction = analysis.fit.inspections, analysis.prediction
-    alarms = [
+    alarms: list[str] = [
         Message(f"CHECK FAILED ({check.name}, p = {check.p_value:.2g}). ", check.message)
         for check in analysis.checks
         if not check.passed
     ]
     count = len(readings.labels)
     size = f"{len(readings)} readings of {count} unit{'s' * (count != 1)}"
-    sections = [
+    sections: list[Any] = [
         alarms and [*alarms, "The model does not fully describe these readings: use it with care."],
         [f"{source}: {size}" if source else size, *analysis.findings],
         _choice(analysis),

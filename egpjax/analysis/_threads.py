@@ -4,12 +4,14 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import copy_context
+from threading import Event
 from typing import Any
 
 import jax
 import jax.experimental
 
 from .._numerics.tuning import default_platform
+from .._progress import abandoned
 
 
 @contextmanager
@@ -36,9 +38,16 @@ def meanwhile(job: Callable[[], Any] | None) -> Iterator[Future[Any]]:
     which the real work will meet and report.
     """
 
+    given_up = Event()
+
     def work() -> Any:
+        abandoned.set(given_up)
         with in_float64():
             return job and job()
 
     with ThreadPoolExecutor(1) as pool:
-        yield pool.submit(copy_context().run, work)
+        try:
+            yield pool.submit(copy_context().run, work)
+        except BaseException:
+            given_up.set()
+            raise

@@ -52,7 +52,7 @@ class UnitLifetime(Lifetime):
     def _cast(self, *arguments: Any) -> tuple[Any, ...]:
         own = (self.threshold, self.start, self.level, self.scales, self.errors, self.log_weights)
         cast = self.process._cast(*own, *arguments)
-        return UnitLifetime(*cast[:7], levels=self.levels), *cast[7:]
+        return UnitLifetime(*[*cast[:7], self.levels]), *cast[7:]
 
     def _margins(self, margin: Array) -> Array:
         """A larger rate is the same as a higher threshold. The mixture is the last axis."""
@@ -129,8 +129,8 @@ def unit_lifetime(life: Lifetime, parts: Parts, rows: Rows | None = None) -> Uni
     mixture = _prior(parts.spread, count) if rows is None else _posterior(parts, rows, count)
     if rows is not None and rows.units == 1:
         mixture = tuple(x[0] for x in mixture)
-    ends = (life.threshold, life.start, life.level)
-    return UnitLifetime(life.process, *ends, *mixture, levels=mixture[0].shape[-1] // count)
+    fields = [life.threshold, life.start, life.level, *mixture, mixture[0].shape[-1] // count]
+    return UnitLifetime(life.process, *fields)
 
 
 def _scale_count(life: Lifetime, parts: Parts, rows: Rows | None) -> int:

@@ -60,9 +60,10 @@ def summary(fit: Any, confidence: float) -> Table:
     if len(rows) > _MAX_ROWS + 1:
         rows[_MAX_ROWS:] = [(f"and {len(rows) - _MAX_ROWS} more", "", "", "")]
     missing = f" ({readings.missing} missing readings left out)" if readings.missing else ""
+    units = len(readings.labels)
     above = [
         f"{curve_name(model.process.shape)} shape, {curve_name(model.process.rate)} rate: "
-        f"{fit.increments} increments of {len(readings.labels)} units{missing}"
+        f"{fit.increments} increments of {units} unit{'s' * (units != 1)}{missing}"
     ]
     below = [
         f"{name}: {effect.law} law on {effect.acts_on}, reference {effect.reference:.6g}"
