@@ -123,6 +123,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     add = group.add_mutually_exclusive_group().add_argument
     add("--noise", help="estimate measurement error", **on)
     add("--no-noise", help="take the readings as exact", **on)
+    group.add_argument("--no-thinning", help="fit all of a long run of noisy readings", **on)
     add = group.add_mutually_exclusive_group().add_argument
     add("--covariate", metavar="NAME[:LAW]", help="LAW is linear, power or arrhenius", **many)
     add("--no-covariates", help="use no column as a stress", **on)

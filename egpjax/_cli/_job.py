@@ -77,6 +77,7 @@ def _arguments(options: Namespace) -> dict[str, Any]:
         "outliers": not (options.plain or options.keep_outliers),
         "resolution": options.resolution or switch(False, options.no_resolution),
         "noise": switch(options.noise, options.no_noise),
+        "thinning": not (options.plain or options.no_thinning),
         "covariates": effects if effects or options.plain or options.no_covariates else None,
         "spread": switch(options.spread, options.no_spread),
         "shape": getattr(curves, options.shape.title()),

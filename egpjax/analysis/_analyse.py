@@ -38,6 +38,7 @@ def analyse(
     outliers: bool = True,
     resolution: float | bool | None = None,
     noise: bool | float | None = None,
+    thinning: bool = True,
     covariates: Collection[str] | Mapping[str, str | Effect] | None = None,
     spread: bool | float | None = None,
     shape: Any = Power,
@@ -64,6 +65,8 @@ def analyse(
         outliers: whether gross errors are set aside.
         resolution: the step of the gauge, or False to ignore it.
         noise: whether to estimate measurement error.
+        thinning: whether a unit with hundreds of readings that differ mostly by noise is fitted on
+            a hundred of them.
         covariates: as for `fit`. Give () for none.
         spread: whether units differ. By default both are tried.
         shape: the class of the shape, or a curve to start from.
@@ -96,9 +99,12 @@ def analyse(
     survey.settle_replacements(replacements)
     survey.settle_outliers(outliers)
     resolution = survey.resolution(resolution)
+    noise = survey.noise(True if "noise" in fixed else noise, resolution)
+    if noise and thinning:
+        survey.thin()
     options: dict[str, Any] = {
         "resolution": resolution,
-        "noise": survey.noise(True if "noise" in fixed else noise, resolution),
+        "noise": noise,
         "covariates": survey.covariates(
             [covariates] if isinstance(covariates, str) else covariates
         ),

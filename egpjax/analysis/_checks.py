@@ -148,7 +148,9 @@ def _failures(fit: Fit, sets: Replicates, matched: np.ndarray, threshold: float)
     end = fit.inspections.time.max()
     times = np.unique([*np.quantile([*failures, end], shares, method="higher"), end])
     counts = np.array([(sets.failure_times <= time).sum(1) for time in times], float).T
-    expected, net = counts[1:].mean(0), _net(counts, matched)
+    expected = counts[1:].mean(0)
+    # The count of one or two units is too far from linear in the sums that the fit matches.
+    net = _net(counts, matched) if len(fit.inspections.labels) > 2 else counts - expected
     # Counts are whole numbers, so being off by less than a half is no evidence.
     deviations = np.where(abs(counts - expected) < 0.5, 0, net / np.hypot(net.std(0), 0.25))
     index, p_value = _worst(deviations)

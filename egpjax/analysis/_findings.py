@@ -16,6 +16,7 @@ from ._lives import split_into_lives
 _AGREEMENT = 0.75
 """The share of the units that must show something for it to be clear."""
 _DWARFS = 3
+_LONGEST_RUN = 100
 _CELSIUS = re.compile(r"celsius|°\s*c|deg(rees)?[ _]?c\b", re.IGNORECASE)
 
 
@@ -99,8 +100,7 @@ class Survey:
     def settle_outliers(self, outliers: bool) -> None:
         if outliers and (bad := find_backsteps(self.readings).outlier).any():
             self.outliers = outliers_at(self.readings, bad)
-            missing, self.readings = self.readings.missing, self.readings.select(~bad)
-            self.readings._fill(missing=missing)
+            self._keep(~bad)
             named = describe(self.outliers)
             self._found(f"Set aside as gross errors: {named}", Option("outliers", False))
 
@@ -133,6 +133,23 @@ class Survey:
             )
         return count > 0
 
+    def thin(self) -> None:
+        """Over a long run of noise the lattice's errors add up, and the run says little of wear."""
+        readings, rows = self.readings, self.readings._increments()
+        sizes = np.bincount(readings.unit)
+        step = np.bincount(readings.unit, rows.change * ~readings._first()) / sizes
+        is_long = (sizes > 2 * _LONGEST_RUN) & (step < scatter(readings))
+        if not is_long.any():
+            return
+        strides = np.where(is_long, -(-sizes // _LONGEST_RUN), 1)
+        from_last = np.cumsum(sizes)[readings.unit] - 1 - np.arange(len(readings))
+        self._keep(readings._first() | (from_last % strides[readings.unit] == 0))
+        self._found(
+            f"Long runs of readings differ mostly by noise, so {len(self.readings)} of the "
+            f"{len(readings)} are fitted, evenly spaced",
+            Option("thinning", False),
+        )
+
     def covariates(self, covariates: Any) -> Collection[str] | Mapping[str, Any]:
         """A column is taken for a stress if it puts the units in groups."""
         if covariates is not None:
@@ -158,6 +175,10 @@ class Survey:
             else:
                 self._found(f"The column {name} is not used", Option("covariates", [name]))
         return laws
+
+    def _keep(self, kept: np.ndarray) -> None:
+        missing, self.readings = self.readings.missing, self.readings.select(kept)
+        self.readings._fill(missing=missing)
 
     def _found(self, finding: str, override: Option) -> None:
         self.findings.append(Message(finding, " (override: ", override, ")."))

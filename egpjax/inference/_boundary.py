@@ -36,7 +36,7 @@ def at_boundary(
             continue
         resolution: float | None = found.model.resolution  # type: ignore[assignment]
         if name == "noise" and impossible_steps(found.inspections, resolution).any():
-            if name in found.undetermined and resolution is None:
+            if np.log(values[name]) < starts[name] - 3 and resolution is None:
                 problem = (
                     "The noise runs to 0, since readings repeat exactly. Give the step of the "
                 )

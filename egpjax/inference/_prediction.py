@@ -1,5 +1,6 @@
 """The lifetime of a unit whose own rate, or true level, is known only as a distribution."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -12,7 +13,7 @@ from .._numerics import libm
 from .._numerics.compiling import compiled, is_small
 from .._numerics.law import LogValues
 from .._numerics.stages import padded_length
-from .._numerics.trees import is_concrete, pytree, static
+from .._numerics.trees import is_concrete, is_eager, pytree, static
 from .._numerics.tuning import tuning
 from ..process import Lifetime
 from ..process._life_moments import life_moments
@@ -25,6 +26,8 @@ from ._scales import Rule, log_scale_rule
 _LEVELS = 6
 _FEWEST_SCALES, _MOST_SCALES = 32, 2048
 _TRACED_SCALES = 512
+_NARROW = 0.3
+"""Where scales and lives vary by less than this share, six scales give the moments to 1e-7."""
 _FEW_TIMES, _MANY_TIMES = 4, 256
 """Each time in a block costs a whole mixture of contour integrals, so blocks are short."""
 
@@ -97,9 +100,32 @@ def _mix(values: LogValues, log_hazards: Array, log_weights: Array) -> tuple[Log
 def _mixed_moments(life: UnitLifetime) -> tuple[Array, Array]:
     """Staged. A component's moments are smooth in its scale, however sharp its law is, so far
     fewer scales give them than the reliability needs."""
-    start, margins, weights = _few_components(life)
-    moments = life_moments(Lifetime(life.process, margins, start, np.zeros((), margins.dtype)))
-    return _mix_moments(*moments, weights)
+
+    def moments(life: UnitLifetime) -> tuple[Array, Array]:
+        start, margins, weights = _few_components(life)
+        each = Lifetime(life.process, margins, start, np.zeros((), margins.dtype))
+        return _mix_moments(*life_moments(each), weights)
+
+    if is_eager(life) and life.levels == 1 and life.scales.ndim == 1:
+        condensed, width = _condensed(life)
+        if np.asarray(width) < _NARROW:
+            mean, var = moments(condensed)
+            if np.all(np.sqrt(np.asarray(var)) <= _NARROW * np.asarray(mean)):
+                return mean, var
+    return moments(life)
+
+
+@compiled(quick=is_small)
+def _condensed(life: UnitLifetime) -> tuple[UnitLifetime, Array]:
+    """With a Gauss rule in the logarithm of the scale, and the deviation of that logarithm."""
+    logs, masses = libm.log(life.scales), libm.exp(life.log_weights)
+    centre = (masses * logs).sum()
+    width = jnp.sqrt((masses * (logs - centre) ** 2).sum())
+    nodes, weights = _gauss_rule((logs - centre) / (8 * width), masses)
+    # The largest scale stays, since it decides whether a unit may never fail.
+    scales = jnp.append(libm.exp(centre + 8 * width * nodes), life.scales.max())
+    log_weights = jnp.append(libm.log(weights), -60)
+    return replace(life, scales=scales, errors=0 * scales, log_weights=log_weights), width
 
 
 @compiled(quick=is_small)
@@ -217,7 +243,7 @@ def reference_factors(parts: Parts, rows: Rows) -> tuple[Array, Array]:
     return parts.factors(rows.covariates, rows.increments.stop)
 
 
-def _gauss_rule(nodes: np.ndarray, masses: Array) -> tuple[Array, Array]:
+def _gauss_rule(nodes: Any, masses: Array) -> tuple[Array, Array]:
     """The Gauss rule with the moments of `masses`, by the procedure of Stieltjes."""
     previous, current = jnp.zeros_like(masses), jnp.ones_like(masses)
     centres, widths = [], [jnp.zeros((), masses.dtype)]

@@ -116,6 +116,14 @@ def test_the_step_of_a_gauge(step):
     assert gauge_step(inspections(stationary(0))) is None
 
 
+def test_only_long_runs_of_noise_are_thinned():
+    levels = stationary(0, 2, 600) * [[0.05], [20]] + np.random.default_rng(0).normal(size=(2, 600))
+    survey = Survey(inspections(levels))
+    survey.thin()
+    assert survey.readings.of_unit(0).time.tolist() == [1, *range(6, 601, 6)]
+    assert len(survey.readings.of_unit(1)) == 600
+
+
 def test_only_columns_that_group_the_units_are_stresses():
     celsius = np.repeat([40.0, 60, 80, 100], 5)
     columns = {"celsius": celsius, "kelvin": celsius + 273.15, "serial": np.arange(20.0) ** 2}

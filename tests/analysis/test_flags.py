@@ -48,7 +48,7 @@ def test_what_the_readings_settle_and_the_flags_that_override_it(run):
     assert_near(fit, {"effect.load": np.log(2), "rate.value": 2})
 
     flags = "--no-spread --decreasing --initial 200 --no-covariates --no-noise --no-resolution"
-    text, fit = run(levels, f"{flags} --fix shape.exponent=1 --no-replacements", load)
+    text, fit = run(levels, f"{flags} --fix shape.exponent=1 --no-replacements --no-thinning", load)
     assert text.count("override") == 1
     assert fit.names[:1] == ("shape.coefficient",) and fit.process.shape.exponent == 1
     assert not fit.model.effects and (fit.inspections.initial == 200).all()

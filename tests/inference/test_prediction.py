@@ -73,6 +73,18 @@ def test_a_rate_that_falls_without_end_still_gets_enough_scales():
     np.testing.assert_allclose(life.sf(times), special.betainc(100 * times, 4, 500 / 504), 1e-6)
 
 
+@pytest.mark.parametrize("spread", [0.05, 0.25])
+def test_the_moments_of_a_narrow_mixture(spread):
+    def reliability(t):
+        return special.betainc(3 * t, spread**-2, 200 / (200 + spread**-2))
+
+    life = egp.DegradationModel(PROCESS, spread=spread).lifetime(100.0)
+    mean, square = (
+        models.integral(lambda t, n=n: n * t ** (n - 1) * reliability(t), 0, 400) for n in (1, 2)
+    )
+    np.testing.assert_allclose([life.mean(), life.var()], [mean, square - mean**2], 1e-6)
+
+
 @pytest.mark.extra
 @pytest.mark.parametrize("noise", [None, 0.8])
 def test_each_unit_of_a_fleet_has_the_life_that_it_has_alone(noise):
