@@ -176,11 +176,13 @@ def _scale_count(life: Lifetime, parts: Parts, rows: Rows | None) -> int:
 @compiled()
 def _scatter_ratio(life: Lifetime, parts: Parts, rows: Rows | None) -> Array:
     def shape_at_failure(outlook: Outlook, margin: Array) -> Array:
-        means = outlook.moment_steps(1)
+        """mean² / variance of the wear when its mean reaches the margin, or else in the limit."""
+        means = outlook.moment_steps(1) / jnp.where(margin > 0, margin, 1)
         # A falling rate takes the later means to infinity, which must not be subtracted.
-        capped = jnp.minimum(means, margin)
-        share = (margin - (jnp.cumsum(capped) - capped)) / jnp.where(means > 0, means, 1)
-        return jnp.sum(outlook.growth * jnp.clip(share, 0, 1))
+        capped = jnp.minimum(means, 1)
+        used = jnp.clip(1 - (jnp.cumsum(capped) - capped), 0, capped)
+        variance = jnp.where(used > 0, used * means / outlook.growth, 0).sum()
+        return jnp.where((margin > 0) & (variance > 0), used.sum() ** 2 / variance, 0)
 
     order = parts.spread**-2
     if rows is not None:

@@ -56,7 +56,7 @@ def test_the_figure_has_the_observed_share_and_the_residuals(differing):
 
 def test_a_failed_check_heads_the_report():
     levels = stationary(0, shape=20.0, spread=0.2)
-    analysis = egp.analyse(inspections(levels), np.sort(levels[:, -1])[-3], spread=False)
+    analysis = egp.analyse(inspections(levels), 160.0, spread=False)
     assert [own.passed for own in analysis.checks[:2]] == [False, False]
     first, second = str(analysis).splitlines()[:2]
     assert first.startswith("CHECK FAILED (failures") and "too long" in first

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy import special
+from scipy import special, stats
 
 import egpjax as egp
 from egpjax.curves import Constant, Exponential, Linear, Power
@@ -71,6 +71,16 @@ def test_a_rate_that_falls_without_end_still_gets_enough_scales():
     life = egp.DegradationModel(process, spread=0.5).lifetime(10.0)
     times = np.linspace(2, 9, 8)
     np.testing.assert_allclose(life.sf(times), special.betainc(100 * times, 4, 500 / 504), 1e-6)
+
+
+def test_units_that_differ_and_whose_wear_levels_off():
+    """The typical unit stops near 20, short of the threshold."""
+    process = egp.ExtendedGammaProcess(Power(10.0, 1.0), Exponential(10.0, 0.05))
+    scales = np.linspace(0.02, 3, 300)
+    weights = stats.gamma.pdf(scales, 16, scale=1 / 16) * (scales[1] - scales[0])
+    expected = weights @ process.marginal(60.0).cdf(24 * scales)
+    life = egp.DegradationModel(process, spread=0.25).lifetime(24.0)
+    np.testing.assert_allclose(life.sf(60.0), expected, 1e-6)
 
 
 @pytest.mark.parametrize("spread", [0.05, 0.25])
