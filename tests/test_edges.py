@@ -22,6 +22,7 @@ from tests.support import KEY, assert_agree, shared_data
 from tests.terminal import Terminal
 
 
+@pytest.mark.extra
 def test_the_main_job_on_simulated_readings(tmp_path, monkeypatch, capsys):
     jobs = []
 
