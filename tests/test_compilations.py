@@ -7,6 +7,7 @@ from contextlib import contextmanager
 
 import jax
 import numpy as np
+import pytest
 
 import egpjax as egp
 from egpjax.curves import Exponential, Power
@@ -30,6 +31,7 @@ def process(coefficient):
     return egp.ExtendedGammaProcess(Power(coefficient, 1.2), Exponential(1.0, -0.1))
 
 
+@pytest.mark.extra
 def test_new_values_new_lengths_and_sibling_methods_compile_nothing():
     jax.clear_caches()
     with compilations() as first:

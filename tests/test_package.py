@@ -74,7 +74,7 @@ def test_every_public_name_is_documented_and_in_the_reference():
     reference = (ROOT.parent / "docs" / "reference.md").read_text(encoding="utf-8")
     listed = set(re.findall(r"^::: egpjax\.(\w+)$", reference, re.MULTILINE))
     assert listed == set(PUBLIC)
-    homes = {"process", "inference", "io"}
+    homes = {"process", "inference", "io", "analysis"}
     exported = {name for part in homes for name in getattr(egp, part).__all__}
     assert set(egp.__all__) <= exported | listed
     for part in PUBLIC:

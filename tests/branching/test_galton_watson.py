@@ -35,6 +35,7 @@ def stable_paths(alpha, c, d, initial, generations):
     return np.float64(np.concatenate(parts, 1))
 
 
+@pytest.mark.extra
 def test_paths_have_the_composed_generating_function():
     paths = stable_paths(0.6, 0.5, 0.3, 3, 100)
     assert (paths == paths.round()).all()

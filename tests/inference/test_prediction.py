@@ -65,6 +65,7 @@ def test_the_reliability_interval_is_the_delta_method_on_the_probit():
     assert_agree(result.residuals().value, special.gammainc(point[0], point[1] * steps), 1e-9)
 
 
+@pytest.mark.extra
 def test_a_rate_that_falls_without_end_still_gets_enough_scales():
     """With too few the reliability has steps. This rate is constant to 1e-9 over the life."""
     process = egp.ExtendedGammaProcess(Power(100.0, 1.0), Exponential(50.0, -1e-10))
@@ -73,6 +74,7 @@ def test_a_rate_that_falls_without_end_still_gets_enough_scales():
     np.testing.assert_allclose(life.sf(times), special.betainc(100 * times, 4, 500 / 504), 1e-6)
 
 
+@pytest.mark.extra
 def test_units_that_differ_and_whose_wear_levels_off():
     """The typical unit stops near 20, short of the threshold."""
     process = egp.ExtendedGammaProcess(Power(10.0, 1.0), Exponential(10.0, 0.05))
@@ -84,6 +86,7 @@ def test_units_that_differ_and_whose_wear_levels_off():
 
 
 @pytest.mark.parametrize("spread", [0.05, 0.25])
+@pytest.mark.extra
 def test_the_moments_of_a_narrow_mixture(spread):
     def reliability(t):
         return special.betainc(3 * t, spread**-2, 200 / (200 + spread**-2))

@@ -57,6 +57,7 @@ def test_the_truncation_bound_holds():
     np.testing.assert_allclose(law.pdf(GRID, method=DiscretizedRate(0.1, 2000.0)), pdf, atol=1e-5)
 
 
+@pytest.mark.extra
 def test_bounds_contain_the_reference_values():
     for case in PROCESSES:
         law = models.opaque(**case).increment(case["start"], case["stop"])

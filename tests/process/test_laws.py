@@ -37,6 +37,7 @@ def padded_sum(shapes, rates, **_):
     return egp.GammaSum(np.pad(np.asarray(shapes, float), (0, 8 - len(shapes))), eight(rates))
 
 
+@pytest.mark.extra
 def test_functions_match_the_reference_laws(dtype):
     laws = [models.opaque(**case).increment(case["start"], case["stop"]) for case in PROCESSES]
     assert_matches_table(laws, PROCESSES, dtype)

@@ -73,6 +73,7 @@ def test_a_flat_stretch_that_is_not_announced():
     assert_mean(paths[:, 2], 3 * np.log(2) + 2 * np.log(4 / 3))
 
 
+@pytest.mark.extra
 def test_pathwise_gradients_match_those_of_the_moments():
     def squares(p):
         process = egp.ExtendedGammaProcess(Power(p[0], 1.0), Exponential(p[1], p[2]))
