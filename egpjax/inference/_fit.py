@@ -88,7 +88,7 @@ def fit(
     if resolution is not None:
         require_positive("resolution", resolution)
     spread, noise = spread or "spread" in fixed, noise or "noise" in fixed
-    inspections, set_aside = jax.tree.map(np.asarray, inspections), ()
+    set_aside = ()
     if not noise:
         inspections._require_rising(resolution)
     elif outliers:
@@ -133,7 +133,7 @@ def require_readings(inspections: Any) -> None:
 
 
 def _screened(inspections: Inspections) -> tuple[Inspections, Any]:
-    found = find_backsteps(inspections)
+    found = find_backsteps(jax.tree.map(np.asarray, inspections))
     require_one_life(inspections, found.replacement)
     if not found.outlier.any():
         return inspections, ()
