@@ -202,7 +202,7 @@ def test_a_second_analysis_traces_nothing_and_gives_the_same_report(folder):
         return subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
 
     first, second = run(), run()
-    assert second.stdout == first.stdout and "paths agree" in first.stdout
+    assert second.stdout == first.stdout and "Time left to unit 3" in first.stdout
     for name in ("_one", "_invert_block", "_simulate"):
         assert f"jit({name})" in first.stderr and f"jit({name})" not in second.stderr
     # The rehearsal beside the fits must compile the very program that the prediction uses.
