@@ -60,6 +60,9 @@ class Tuning(NamedTuple):
     """The workers take over once no more than one lane in this many is unfinished."""
     lanes_a_worker: int
     """A worker looks after this many lanes, and at most 32."""
+    packet: int
+    """A sum of this many terms or more is cut into packets of this size, and those of all lanes are
+    drawn side by side. A shorter sum takes a round for each term."""
     filter_lanes: int
     """Units × scales that the noise filter steps back together. Each takes about 60 kB in the
     gradient, in float32."""
@@ -89,6 +92,7 @@ CPU = Tuning(
     many_lanes=2**10,
     straggler_share=3,
     lanes_a_worker=32,
+    packet=128,
     filter_lanes=1,
     filter_block=32,
 )
@@ -114,6 +118,7 @@ ACCELERATOR = Tuning(
     many_lanes=2**15,
     straggler_share=8,
     lanes_a_worker=8,
+    packet=8,
     filter_lanes=2**15,
     filter_block=2**12,
 )

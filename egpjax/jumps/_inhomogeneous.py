@@ -1,6 +1,5 @@
 """A generalised gamma process whose parameters depend on where a jump falls."""
 
-import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -140,9 +139,10 @@ def _at(name: str, parameter: Any, locations: Any, shape: tuple[int, ...]) -> An
 
 @compiled("shape")
 def _map_locations(function: Callable[[Any], Array], locations: Any, shape: Any) -> Array:
-    flat = jax.tree.map(lambda x: x.reshape(math.prod(shape), *x.shape[len(shape) :]), locations)
-    values = jax.vmap(libm.accurately(function))(flat)
-    return values.reshape(shape + values.shape[1:])
+    mapped = libm.accurately(function)
+    for _ in shape:
+        mapped = jax.vmap(mapped)
+    return mapped(locations)
 
 
 def _require_feasible(method: Method, alpha: Any, sigma: Any, n: int) -> None:
@@ -163,8 +163,10 @@ def _jumps(
     if isinstance(method, MarginalRejection):
         logs = _each_from_its_own_process(key, alpha, sigma, method.method, shape)
     else:
-        arrivals = partial(draw_arrivals, count=shape[-1], dtype=alpha.dtype)
-        logs = log_jump(alpha, sigma, libm.log(draw_array(arrivals, key, shape[:-1])))
+        draw = partial(draw_arrivals, count=shape[-1], dtype=alpha.dtype)
+        arrivals = libm.log(draw_array(draw, key, shape[:-1]))
+        # With the long axis last: a TPU pads a short one to 128 when it flattens an array.
+        logs = log_jump(alpha.T, sigma.T, arrivals.T).T
     logs = jnp.where(absent, -np.inf, logs)
     return logs if in_logs else libm.exp(logs)
 

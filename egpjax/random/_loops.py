@@ -24,7 +24,6 @@ MAX_TERMS = 2**26
 """The most terms in one compound-Poisson sum. Past it float32 additions would lose them."""
 
 _MIN_WORKERS = 128
-_PACKET = 128
 _LEAST_PACKETS = 32
 
 
@@ -261,14 +260,14 @@ def compound_sum(
     total = jax.tree.map(lambda leaf: _nan_where(~possible, jnp.zeros_like(leaf)), layout)
     if whole.size == 0:
         return total
-    long = whole >= _PACKET
+    long = whole >= tuning().packet
     total = iterate(
         lambda index, _, inputs: index < inputs[0],
         lambda stream, total, inputs: jax.tree.map(jnp.add, total, term(stream, inputs[1])),
         stream,
         total,
         (jnp.where(long, 0, whole), parameters),
-        max_steps=_PACKET,
+        max_steps=tuning().packet,
     )
     return cond(
         jnp.any(long),
@@ -281,9 +280,10 @@ def _add_packets(
     term: Callable[[Stream, Any], Any], stream: Stream, counts: Array, parameters: Any, total: Any
 ) -> Any:
     """Long sums, cut into packets of equal size that are queued one lane after another."""
-    packets = (counts + (_PACKET - 1)) // _PACKET
-    wide = max(min(counts.size, tuning().lanes_a_round // _PACKET), _LEAST_PACKETS)
-    narrow = max(wide // 16, min(wide, tuning().spare_lanes // _PACKET))
+    size = tuning().packet
+    packets = (counts + (size - 1)) // size
+    wide = max(min(counts.size, tuning().lanes_a_round // size), _LEAST_PACKETS)
+    narrow = max(wide // 16, min(wide, tuning().spare_lanes // size))
     countable = jnp.sum(packets.astype(np.float32)) < 2.0**30
     ends = jnp.cumsum(jnp.where(countable, packets, 0), dtype=np.int32)
 
@@ -292,9 +292,9 @@ def _add_packets(
         packet = first + lax.iota(np.int32, width)
         lanes = count_below(ends, packet, inclusive=True)
         begin, count = take_lanes((ends - packets, counts), lanes)
-        index = ((packet - begin) * _PACKET)[:, None] + lax.iota(np.int32, _PACKET)[None]
+        index = ((packet - begin) * size)[:, None] + lax.iota(np.int32, size)[None]
         own_stream, own_parameters = jax.tree.map(
-            lambda leaf: jnp.repeat(leaf, _PACKET, axis=-1) if jnp.ndim(leaf) else leaf,
+            lambda leaf: jnp.repeat(leaf, size, axis=-1) if jnp.ndim(leaf) else leaf,
             take_lanes((stream, parameters), lanes),
         )
         terms = term(own_stream.fork(index.reshape(-1)), own_parameters)

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from .._numerics import libm
 from .._numerics.arithmetic import log1p
-from .._numerics.blocks import map_rows
+from .._numerics.blocks import any_in_batch, block_for
 from .._numerics.checks import require_size
 from .._numerics.control import while_loop
 from .._numerics.elementary import log, log1pmx, log_of_positive
@@ -19,13 +19,13 @@ from .._numerics.trees import pytree, static
 from ..random._arrivals import draw_arrivals
 from ..random._gamma import draw_log_gamma
 from ..random._implicit import at_fixed_level
-from ..random._loops import rejection_chain
+from ..random._loops import map_lanes, rejection_chain, take_lanes
 from ..random._stream import Stream, to_exponential
 from ..special._elementwise import map_elements
 from ..special._regularized import gamma_tails
 from ..special._regularized_inverse import gamma_quantile
 
-_OBSERVATIONS_A_ROUND = 512
+_LANES_A_SEQUENCE, _FEWEST_LANES = 64, 4096
 
 
 class Draw(NamedTuple):
@@ -178,32 +178,59 @@ class Direct(Method):
         )
 
     def _draw(self, stream: Stream, shape: Array, n: int) -> Draw:
-        def observe(inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-            lanes = jnp.full(_OBSERVATIONS_A_ROUND, inputs[0])
-            return self._observe(Stream(stream.key0, stream.key1, lanes), inputs[1], n)
-
-        shapes = jnp.broadcast_to(lax.stop_gradient(shape), stream.lane.shape)
-        logs, times = map_rows(observe, (stream.lane, shapes), 128 * _OBSERVATIONS_A_ROUND)
-        return _differentiable(shape, _to_position(logs.T))._replace(log_times=libm.log(times.T))
+        block = block_for(_FEWEST_LANES // _LANES_A_SEQUENCE, 128 * _LANES_A_SEQUENCE)
+        logs, times = map_lanes(
+            partial(self._observe, n=n), stream, lax.stop_gradient(shape), block=block
+        )
+        return _differentiable(shape, _to_position(logs))._replace(log_times=libm.log(times))
 
     def _observe(self, stream: Stream, shape: Array, n: int) -> tuple[Array, Array]:
-        """The logarithms of one sequence's records and their times, NaN past the budget."""
+        """The logarithms of the records and their times, NaN past the budget.
 
-        def unfinished(carry: Any) -> Array:
-            return (carry[0] < self.budget) & (carry[1] < n) & ~jnp.isnan(carry[2])
+        A round shares all its lanes among the unfinished sequences, and takes each as far as its
+        next record. The longest wait grows with the batch, but then so do the lanes that it gets.
+        """
+        size = stream.lane.size
+        lanes = lax.iota(np.int32, max(size * _LANES_A_SEQUENCE, _FEWEST_LANES))
+        rank = lax.iota(np.int32, n)[:, None]
 
-        def one_round(carry: Any) -> Any:
-            seen, found, best, logs, times = carry
-            index = seen + lax.iota(np.int32, _OBSERVATIONS_A_ROUND)
-            draws = draw_log_gamma(stream.fork(index), shape)
-            tops = lax.cummax(jnp.concatenate([best[None], draws]))
-            is_record = (draws > tops[:-1]) & (index < self.budget)
-            ranks = found + jnp.cumsum(is_record, dtype=np.int32)
-            slots = jnp.where(is_record, ranks - 1, n)
-            logs = logs.at[slots].set(draws, mode="drop")
-            times = times.at[slots].set((index + 1).astype(shape.dtype), mode="drop")
-            return seen + _OBSERVATIONS_A_ROUND, ranks[-1], tops[-1], logs, times
+        def is_busy(state: _Sequences) -> Array:
+            return (state.seen < self.budget) & (state.found < n) & ~jnp.isnan(state.best)
 
-        missing, zero = jnp.full(n, np.nan, shape.dtype), jnp.int32(0)
-        start = zero, zero, jnp.full_like(shape, -np.inf), missing, missing
-        return while_loop(unfinished, one_round, start)[3:]
+        def one_round(state: _Sequences) -> _Sequences:
+            busy = is_busy(state)
+            count = jnp.maximum(busy.sum(dtype=np.int32), 1)
+            owner = jnp.argsort(~busy).astype(np.int32)[lanes % count]
+            index = state.seen[owner] + lanes // count
+            own_stream, own_shape = take_lanes((stream, shape), owner)
+            draws = draw_log_gamma(own_stream.fork(index), own_shape)
+            end = jnp.minimum(state.seen + lanes.size // count, self.budget)
+            first = end.at[owner].min(jnp.where(draws > state.best[owner], index, self.budget))
+            is_new = busy & (first < end)
+            best = state.best.at[owner].max(jnp.where(index == first[owner], draws, -np.inf))
+            written = is_new[None] & (rank == state.found[None])
+            return _Sequences(
+                jnp.where(is_new, first + 1, end),
+                state.found + is_new.astype(np.int32),
+                jnp.where(is_new, best, state.best),
+                jnp.where(written, best[None], state.logs),
+                jnp.where(written, (first + 1).astype(shape.dtype)[None], state.times),
+            )
+
+        missing, zero = jnp.full((n, size), np.nan, shape.dtype), jnp.zeros(size, np.int32)
+        if not size:
+            return missing, missing
+        start = _Sequences(zero, zero, jnp.broadcast_to(0 * shape - np.inf, (size,)), missing, missing)
+        end = while_loop(lambda state: any_in_batch(is_busy(state)), one_round, start)
+        return end.logs, end.times
+
+
+class _Sequences(NamedTuple):
+    """How many observations each has `seen` and how many records it has `found` among them, the
+    logarithm of the `best`, and those of all its records with their times."""
+
+    seen: Array
+    found: Array
+    best: Array
+    logs: Array
+    times: Array

@@ -13,9 +13,6 @@ from tests.support import KEY, finite, single_precision
 
 pytestmark = pytest.mark.accelerator
 BATCH, HALF = 40, np.float32(0.5)
-GROWING = {
-    "records.Direct": "the wait for a record has no mean, so the longest grows with the batch",
-}
 
 
 def of_batch(name, size):
@@ -41,6 +38,4 @@ def test_same_values_and_steps_that_ignore_the_batch(name, on_a_cpu):
     for actual, expected in zip(results, jax.tree.leaves(on_a_cpu[name]), strict=True):
         np.testing.assert_allclose(finite(actual), finite(expected), 1e-4)
     assert not inexact
-    if many.steps > 2 * few.steps and name in GROWING:
-        pytest.xfail(GROWING[name])
     assert many.steps <= 2 * few.steps
