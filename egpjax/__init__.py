@@ -4,6 +4,7 @@ from . import (
     analysis,
     branching,
     curves,
+    hazard,
     inversion,
     jumps,
     ou,
@@ -26,6 +27,7 @@ from .inference import (
     fit,
     likelihood_ratio_test,
     load,
+    maximize_likelihood,
     save,
 )
 from .io import ReadingWarning, read_inspections
@@ -49,10 +51,12 @@ __all__ = [
     "compare",
     "curves",
     "fit",
+    "hazard",
     "inversion",
     "jumps",
     "likelihood_ratio_test",
     "load",
+    "maximize_likelihood",
     "ou",
     "plot",
     "random",

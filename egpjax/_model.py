@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from ._messages import Message, Option
 from ._numerics import libm
+from ._numerics.batches import Batched, is_batch
 from ._numerics.checks import is_finite, require, require_size
 from ._numerics.compiling import compiled, is_small
 from ._numerics.elementary import is_extreme, log
@@ -24,7 +25,7 @@ from ._numerics.roots import find_root
 from ._numerics.steady import steadily
 from ._numerics.tables import count_below
 from ._numerics.trees import as_floats, is_concrete, pytree, static
-from ._user_curve import UserCurve
+from ._user_curve import Entry, UserCurve
 from .curves import Constant, Curve, Exponential, Power, Step, _Formula
 
 PANELS = 48
@@ -34,8 +35,9 @@ _NUDGE = 4
 
 
 @pytree
-class Model:
-    """Every method takes arrays of times, of the dtype the model was built for.
+class Model(Batched):
+    """Every method takes arrays of times, of the dtype the model was built for. They are for
+    one model, so a batch of them goes through `over_batch`.
 
     With `regular_origin`, the rate is known to be positive and finite at 0. That spares compiling
     the curves' continuation towards it.
@@ -273,17 +275,21 @@ def _prepare(name: str, curve: Any, dtype: np.dtype) -> Any:
         )
     traced = as_traced(name, curve, np.zeros((), dtype))
     results = traced.program.jaxpr.outvars
-    if len(results) != 1 or getattr(results[0].aval, "size", None) != 1:
-        raise ValueError(f"{name} must return one number for one time, got {curve!r}.")
-    return UserCurve.of(name, curve, dtype) if isinstance(curve, Curve) else traced
+    if len(results) != 1:
+        raise ValueError(f"{name} must return a number or an array for one time, got {curve!r}.")
+    shape = results[0].aval.shape  # type: ignore[attr-defined]
+    size = math.prod(shape)
+    if isinstance(curve, Curve):
+        traced = UserCurve.of(name, curve, dtype, is_inverted=name == "shape" and size == 1)  # type: ignore[assignment]
+    return traced if size == 1 else Entry(traced, np.arange(size, dtype=np.int32).reshape(shape))
 
 
 def _is_known_regular(rate: Any, dtype: np.dtype) -> bool:
     if isinstance(rate, Constant | Exponential | Step):
         return True
     if isinstance(rate, Power):
-        return is_concrete(rate.shift) and bool(np.asarray(rate.shift) > 0)
-    if not is_concrete(rate):
+        return is_concrete(rate.shift) and bool(np.all(np.asarray(rate.shift) > 0))
+    if not is_concrete(rate) or is_batch(rate):
         return False
     with jax.ensure_compile_time_eval():
         return bool(0 < float(_at_one_time(rate, np.zeros((), dtype))) < np.inf)

@@ -1,7 +1,8 @@
 """Shape and rate functions of time.
 
-A curve is a callable pytree: its fields are parameters that can be differentiated, batched with
-`jax.vmap`, and fitted. Subclass `Curve` to write your own.
+A curve is a callable pytree: its fields are parameters that can be differentiated and fitted.
+Those of the built-in curves may be arrays, which broadcast to a batch of curves. Subclass
+`Curve` to write your own.
 """
 
 import dataclasses
@@ -15,6 +16,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ._numerics import arithmetic, elementary, libm
+from ._numerics.batches import Batched, Field, batch_shape, broadcast_shapes, is_batch, over_batch
 from ._numerics.checks import is_finite, require
 from ._numerics.tables import count_below
 from ._numerics.trees import as_floats, is_concrete, pytree
@@ -56,6 +58,7 @@ class Curve:
     """The fields that `fit` leaves as they are, unless they are freed."""
     monotone: ClassVar[bool] = False
     """Whether the curve is monotone between its breaks. The sampler then need not probe it."""
+    _may_hold_functions: ClassVar[bool] = True
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -88,10 +91,11 @@ class Curve:
         """Raise for concrete parameters that make no curve."""
 
 
-class _Formula(Curve):
+class _Formula(Curve, Batched):
     """A built-in curve, which takes arrays of times."""
 
     monotone = True
+    _may_hold_functions = False
 
     def __call__(self, t: ArrayLike) -> Array:
         curve, t = as_floats(self, t)
@@ -110,21 +114,21 @@ class _Formula(Curve):
     def _log_slope(self, t: Array) -> Array:
         return _log_or_limit(self._slope(t))
 
+    def _batch_fields(self) -> dict[str, Field]:
+        return {field.name: Field() for field in dataclasses.fields(self)}
+
     def _check(self, name: str) -> None:
         for field in dataclasses.fields(self):
-            label, value = f"{name}.{field.name}", getattr(self, field.name)
-            if np.ndim(value):
-                raise ValueError(
-                    f"{label} must be one number, got shape {np.shape(value)}. "
-                    "Use jax.vmap for a batch of processes."
-                )
-            require(label, value, is_finite, "finite")
+            require(f"{name}.{field.name}", getattr(self, field.name), is_finite, "finite")
 
 
 @partial(jax.jit, inline=True)
 def _evaluate(curve: _Formula, t: Array) -> Array:
     """Inlined, so that the logarithm of a curve that is built on this one can be read off."""
-    return curve._at(t)
+    if not is_batch(curve):
+        return curve._at(t)
+    shape = broadcast_shapes({"the batch": batch_shape(curve), "t": t.shape})
+    return over_batch(lambda curve, times, *_: curve._at(*times), curve, [t], shape)
 
 
 def _log_or_limit(x: ArrayLike) -> Array:
@@ -307,13 +311,13 @@ class _Piecewise(_Formula):
     def breaks(self) -> ArrayLike:
         return self.knots
 
+    def _batch_fields(self) -> dict[str, Field]:
+        return dict.fromkeys(("knots", "values"), Field(event_ndim=1))
+
     def _check(self, name: str) -> None:
         knots, values = np.shape(self.knots), np.shape(self.values)
-        if (
-            len(knots) != 1
-            or not knots[0]
-            or values not in [(knots[0] + n,) for n in self._extra_values]
-        ):
+        count = knots[-1] if knots else 0
+        if not count or values[-1:] not in [(count + n,) for n in self._extra_values]:
             more = ", or one more" if 1 in self._extra_values else ""
             raise ValueError(
                 f"{name} needs a vector of knots and a value for each{more}, "

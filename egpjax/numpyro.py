@@ -1,61 +1,177 @@
 """egpjax's laws as NumPyro distributions. This module needs the `numpyro` extra."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from ._numerics.batches import member_key
+from ._numerics.checks import as_shape
 from ._numerics.law import Law
+from ._numerics.trees import as_floats
 from ._progress import missing_extra
+from .branching import CountLaw, FellerTransition
+from .ou import Innovation
 
 try:
     from numpyro import distributions
+    from numpyro.distributions import constraints
+    from numpyro.distributions.batch_util import promote_batch_shape
     from numpyro.distributions.util import validate_sample
 except ImportError:
     raise missing_extra("egpjax.numpyro", "numpyro") from None
 
 __all__ = ["Distribution"]
 
+_WITH_ATOM_AT_ZERO = (Innovation, FellerTransition)
+
 
 class Distribution(distributions.Distribution):
-    """Any egpjax law, such as an increment, a gamma sum or a lifetime, for `numpyro.sample`.
+    """Any egpjax law, such as an increment, a lifetime or a law of counts, for `numpyro.sample`.
 
     Its batch shape is the law's. For noisy readings or units that differ, give
     `DegradationModel.log_likelihood` to `numpyro.factor` instead.
+
+    Args:
+        censored: where this is true, an observation says only that the variable is greater, and
+            `log_prob` is the law's `logsf`. NumPyro's own `RightCensoredDistribution` works too,
+            but it takes log(1 − cdf), which stops at −16 in float32.
 
     >>> from egpjax.numpyro import Distribution
     >>> Distribution(egp.ExtendedGammaProcess(2.0, 3.0).marginal(jnp.ones(4))).batch_shape
     (4,)
     """
 
-    support = distributions.constraints.positive
-    pytree_data_fields = ("law",)
+    pytree_data_fields = ("law", "censored", "_marker")
+    pytree_aux_fields = ("_own_shapes",)
 
-    def __init__(self, law: Law, *, validate_args: bool | None = None) -> None:
-        if not isinstance(law, Law):
-            raise ValueError(f"law must be a law, such as process.marginal(t), got {law!r}.")
+    def __init__(
+        self,
+        law: Law | CountLaw,
+        *,
+        censored: ArrayLike | None = None,
+        validate_args: bool | None = None,
+    ) -> None:
+        if not isinstance(law, Law | CountLaw):
+            raise ValueError(
+                "law must be a law with a density or a mass function, such as process.marginal(t), "
+                f"got {law!r}."
+            )
+        if censored is not None and isinstance(law, CountLaw):
+            raise ValueError("A law of counts takes no `censored`. Use RightCensoredDistribution.")
         self.law = law
-        super().__init__(jax.eval_shape(lambda: law.logpdf(1.0)).shape, validate_args=validate_args)
+        self.censored = None if censored is None else jnp.asarray(censored, bool)
+        shape = np.broadcast_shapes(law.batch_shape, np.shape(self.censored))
+        # NumPyro's `scan` and its wrappers put new axes before every leaf, even those that are no
+        # part of the batch. The marker shows which axes those are.
+        self._marker = np.zeros(shape, bool)
+        self._own_shapes = (shape, tuple(map(np.shape, jax.tree.leaves((law, self.censored)))))
+        super().__init__(shape, validate_args=validate_args)
+
+    @constraints.dependent_property(event_dim=0)
+    def support(self) -> Any:
+        if isinstance(self.law, CountLaw):
+            return constraints.nonnegative_integer
+        if (greatest := self.law._greatest()) is not None:
+            return constraints.interval(0, greatest)
+        has_atom = isinstance(self.law, _WITH_ATOM_AT_ZERO)
+        return constraints.nonnegative if has_atom else constraints.positive
 
     def sample(self, key: Any, sample_shape: Sequence[int] = ()) -> Array:
-        return self.law.sample(key, sample_shape)
+        sizes, (batch, _) = as_shape("sample_shape", sample_shape), self._own_shapes
+
+        def draw(law: Any, _: Any, __: Any, number: Any) -> Array:
+            return _draws(law, member_key(key, number), sizes, batch)
+
+        return self._for_each(draw, np.zeros(sizes + self._marker.shape, bool))
 
     @validate_sample
     def log_prob(self, value: ArrayLike) -> Array:
-        return self.law.logpdf(value)
+        return self._for_each(_log_prob, value)
 
     def cdf(self, value: ArrayLike) -> Array:
-        return self.law.cdf(value)
+        return self._for_each(lambda law, _, x, __: law.cdf(x), value)
 
     def icdf(self, q: ArrayLike) -> Array:
-        return self.law.ppf(q)
+        if isinstance(self.law, CountLaw):
+            raise NotImplementedError("A law of counts has no quantiles.")
+        return self._for_each(lambda law, _, q, __: law.ppf(q), q)
 
     @property
     def mean(self) -> Array:
-        return self.law.mean()
+        return self._for_each(lambda law, *_: law.mean(), self._marker)
 
     @property
     def variance(self) -> Array:
-        return self.law.var()
+        return self._for_each(lambda law, *_: law.var(), self._marker)
+
+    def _for_each(self, function: Callable[..., Array], value: Any) -> Array:
+        """`function(law, censored, value, number)` for each law that NumPyro has stacked."""
+        batch, shapes = self._own_shapes
+        leaves, structure = jax.tree.flatten((self.law, self.censored))
+        stack = self._marker.shape[: self._marker.ndim - len(batch)]
+        whole = np.broadcast_shapes(np.shape(value), self._marker.shape)
+        if math.prod(stack) == 1:
+            own = [
+                leaf if np.shape(leaf) == shape else leaf.reshape(shape)
+                for leaf, shape in zip(leaves, shapes, strict=True)
+            ]
+            return _in_shape(function(*structure.unflatten(own), value, None), whole)
+        first, last = len(whole) - self._marker.ndim, len(whole) - len(batch)
+        numbers = np.arange(math.prod(stack), dtype=np.int32).reshape(stack)
+        numbers = np.broadcast_to(numbers, whole[first:last]).ravel()
+        rows = [
+            jnp.reshape(leaf, (math.prod(stack), *shape))[numbers]
+            for leaf, shape in zip(leaves, shapes, strict=True)
+        ]
+        each = whole[:first] + whole[last:]
+        values = jnp.broadcast_to(value, whole).reshape(*whole[:first], -1, *whole[last:])
+
+        def of_one(row: list[Array], value: Array, number: Array) -> Array:
+            return _in_shape(function(*structure.unflatten(row), value, number), each)
+
+        mapped = jax.vmap(of_one, (0, first, 0), first)
+        return mapped(rows, values, np.arange(len(numbers), dtype=np.uint32)).reshape(whole)
+
+
+@promote_batch_shape.register
+def _with_stacked_shape(distribution: Distribution) -> Distribution:
+    promoted = jax.tree.map(lambda leaf: leaf, distribution)
+    promoted._batch_shape = np.broadcast_shapes(promoted.batch_shape, promoted._marker.shape)
+    return promoted
+
+
+def _in_shape(result: Array, shape: tuple[int, ...]) -> Array:
+    return (
+        result.reshape(shape)
+        if result.size == math.prod(shape)
+        else jnp.broadcast_to(result, shape)
+    )
+
+
+def _log_prob(law: Any, censored: Array | None, value: Any, _: Any) -> Array:
+    if isinstance(law, CountLaw):
+        return law.logpmf(value)
+    has_atom = isinstance(law, _WITH_ATOM_AT_ZERO)
+    if censored is None and not has_atom:
+        return law.logpdf(value)
+    logs = law._log_values(value)
+    score = logs.pdf
+    if has_atom:
+        score = jnp.where((as_floats(value)[0] == 0) & (logs.cdf > -np.inf), logs.cdf, score)
+    return score if censored is None else jnp.where(censored, logs.sf, score)
+
+
+def _draws(law: Any, key: Any, sizes: tuple[int, ...], batch: tuple[int, ...]) -> Array:
+    """Of shape `sizes + batch`, and independent where `censored` has made the batch larger."""
+    own = (1,) * (len(batch) - len(law.batch_shape)) + law.batch_shape
+    added = [axis for axis, size in enumerate(own) if size == 1]
+    draws = law.sample(key, tuple(batch[axis] for axis in added) + sizes)
+    kept = tuple(size for size in own if size != 1)
+    draws = draws.reshape(draws.shape[: len(added) + len(sizes)] + kept)
+    return jnp.moveaxis(draws, range(len(added)), [len(sizes) + axis for axis in added])

@@ -19,7 +19,7 @@ LAYERS = [
     {"inversion"},
     {"samplers"},
     {"process"},
-    {"jumps", "ou", "records", "branching"},
+    {"jumps", "ou", "records", "branching", "hazard"},
     {"inference"},
     {"scale", "io", "plot", "numpyro"},
     {"analysis"},

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .batches import Batched, Field, batch_shape, broadcast_shapes, member_key, over_batch
 from .checks import is_nonnegative, is_positive, refuse_nan, require
 from .compiling import compiled
 from .law import Law
@@ -16,32 +17,52 @@ from .trees import as_floats, float_dtype
 
 
 class Domain(NamedTuple):
-    """The values a parameter may take. Unless `batched`, it is a single number."""
+    """The values a parameter may take. If it is `pointwise`, the model's own code broadcasts it.
+    Otherwise that code sees one value at a time, which has `event_ndim` axes."""
 
     holds: Callable[[Any], Any]
     must_be: str
-    batched: bool = False
+    pointwise: bool = False
+    event_ndim: int = 0
 
 
 POSITIVE = Domain(is_positive, "positive and finite")
 NONNEGATIVE = Domain(is_nonnegative, "finite and at least 0")
 
 
-class Checked:
+class Checked(Batched):
     """A pytree whose fields are parameters listed in `_domains`, or other `Checked` models."""
 
     _domains: ClassVar[dict[str, Domain]] = {}
     _failure: ClassVar[str] = "Try float64, or less extreme parameters."
 
-    def _run(self, method: Callable[..., Any], *arrays: Any, key: Any = None, **sizes: Any) -> Any:
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The shape to which its parameters broadcast."""
+        return batch_shape(self._cast()[0])
+
+    def _run(
+        self,
+        method: Callable[..., Any],
+        *arrays: Any,
+        key: Any = None,
+        shared: int = 0,
+        **sizes: Any,
+    ) -> Any:
         """`method(self, [key,] *arrays, **sizes)`, cast to one dtype, checked and compiled.
+
+        All but the first `shared` arrays broadcast against the batch. A method that draws is given
+        a sample shape as its size `shape`, and sees it with the batch's added.
 
         The result is NaN if a traced parameter is bad, and a concrete NaN raises.
         """
         model, *cast = self._cast(*arrays)
         model._check()
-        arguments = cast if key is None else [key, *cast]
-        result = _compiled(method, tuple(sizes.items()), model, *arguments)
+        batch = sizes.pop("shape", ()) + batch_shape(model)
+        points = {f"argument {k + 1}": np.shape(x) for k, x in enumerate(cast[shared:], shared)}
+        shape = broadcast_shapes({"the batch": batch, **points})
+        options = tuple(sizes.items())
+        result = _compiled(model, key, cast[:shared], cast[shared:], method, options, shape)
         refuse_nan(result, f"{type(self).__name__} has no result for these values. {self._failure}")
         return result
 
@@ -67,15 +88,12 @@ class Checked:
     def _check(self) -> None:
         """Raise for concrete bad parameters."""
         for name, domain in self._domains.items():
-            value = getattr(self, name)
-            if np.ndim(value) and not domain.batched:
-                raise ValueError(
-                    f"{name} must be a single number, got shape {np.shape(value)}. "
-                    "Use jax.vmap for a batch of models."
-                )
-            require(name, value, domain.holds, domain.must_be)
+            require(name, getattr(self, name), domain.holds, domain.must_be)
         for part in self._parts().values():
             part._check()
+
+    def _batch_fields(self) -> dict[str, Field]:
+        return {name: Field(own.event_ndim, own.pointwise) for name, own in self._domains.items()}
 
     def _valid(self) -> Array:
         """The traced counterpart of `_check`."""
@@ -105,8 +123,21 @@ class CheckedLaw(Checked, Law):
     """A `Law` that takes its checks from `Checked`."""
 
 
-@compiled("method", "sizes")
-def _compiled(method: Callable[..., Any], sizes: Any, model: Checked, *arguments: Any) -> Any:
-    valid = model._valid()
-    result = method(model._spoiled(), *arguments, **dict(sizes))
-    return jax.tree.map(lambda leaf: jnp.where(valid, leaf, np.nan), result)
+@compiled("method", "options", "shape")
+def _compiled(
+    model: Checked,
+    key: Any,
+    shared: list[Any],
+    arrays: list[Any],
+    method: Callable[..., Any],
+    options: Any,
+    shape: tuple[int, ...],
+) -> Any:
+    def of_one(model: Checked, arrays: list[Any], shape: tuple[int, ...], number: Any) -> Any:
+        valid, sizes, keys = model._valid(), dict(options), []
+        if key is not None:
+            sizes["shape"], keys = shape, [member_key(key, number)]
+        result = method(model._spoiled(), *keys, *shared, *arrays, **sizes)
+        return jax.tree.map(lambda leaf: jnp.where(valid, leaf, np.nan), result)
+
+    return over_batch(of_one, model, arrays, shape)

@@ -1,5 +1,6 @@
 """A user's plain function as a pytree, so that what it closes over is passed, not baked in."""
 
+import functools
 import hashlib
 import weakref
 from collections.abc import Callable, Iterable, Iterator
@@ -21,7 +22,7 @@ class _Program:
 
     def __init__(self, function: Callable[..., Any], jaxpr: core.Jaxpr, layout: Any) -> None:
         self.jaxpr, self.layout = jaxpr, layout
-        self._function = _weakly(function)
+        self._function = _identity(function)
         self.fingerprint = str(jaxpr).encode() + digest(_built_in(jaxpr))
 
     def __hash__(self) -> int:
@@ -35,8 +36,17 @@ class _Program:
         )
 
 
-def _weakly(function: Callable[..., Any]) -> Callable[[], Any]:
-    """A program outlives its call in JAX's caches, and the function may close over a tracer."""
+def _identity(function: Callable[..., Any]) -> Callable[[], Any]:
+    """What two calls must share, besides the program's text, to share a compilation.
+
+    A bound method is made anew at each look-up, and a network at each step of its training, so
+    those go by their code. The reference is weak, as a function may close over a tracer.
+    """
+    while isinstance(function, functools.partial):
+        function = function.func
+    function = getattr(function, "__func__", function)
+    if not jax.tree_util.all_leaves([function]):
+        function = type(function)
     try:
         return weakref.ref(function)
     except TypeError:

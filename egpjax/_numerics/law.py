@@ -13,6 +13,16 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from . import libm
+from .batches import (
+    Batched,
+    Field,
+    batch_shape,
+    broadcast_shapes,
+    element_at_nan,
+    is_batch,
+    member_key,
+    over_batch,
+)
 from .blocks import when_any
 from .checks import as_shape, has_nan, require_number, require_probability
 from .compiling import compiled, is_small
@@ -36,7 +46,7 @@ class LogValues(NamedTuple):
 Evaluator = Callable[[Array], LogValues]
 
 
-class Law:
+class Law(Batched):
     """The law of a non-negative variable, batched over its parameters.
 
     Arguments broadcast against the batch. A subclass is a pytree that supplies the private hooks,
@@ -46,6 +56,11 @@ class Law:
     _batched: ClassVar[dict[str, int] | None] = None
     """The fields that the batch runs over, each with the number of its last axes that it does not.
     If they are listed, batches of a similar size share a compilation."""
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The shape to which its parameters broadcast."""
+        return batch_shape(self._cast()[0])
 
     def logpdf(self, x: ArrayLike) -> Array:
         """The logarithm of the density."""
@@ -106,7 +121,7 @@ class Law:
     def sample(self, key: Array, sample_shape: Sequence[int] = ()) -> Array:
         """Exact draws, of shape `sample_shape` + the batch's."""
         shape = as_shape("sample_shape", sample_shape)
-        return self._call(partial(_draw, key), draws=True, sample_shape=shape)
+        return self._call(_draw, key=key, sample_shape=shape)
 
     def _log_values(self, x: ArrayLike) -> LogValues:
         return self._values(x, None, log=True)
@@ -117,13 +132,23 @@ class Law:
         return self._call(_values, x, name=name, log=log, to_infinity=may_be_infinite(x))
 
     def _call(
-        self, compiled: Callable[..., Any], *arguments: Any, draws: bool = False, **options: Any
+        self, method: Callable[..., Any], *arguments: Any, key: Any = None, **options: Any
     ) -> Any:
-        """Cast, check what is concrete, run, and explain a NaN in a concrete result."""
+        """`method(law, *arguments, **options)`, cast and checked, with a NaN in a concrete result
+        explained. A method that is given a `key` draws, and has a `sample_shape`."""
         law, *cast = self._cast(*arguments)
         law._check()
-        result = compiled(law, *cast, **options)
+        draws = "sample_shape" in options
+        shape: tuple[int, ...] = ()
+        if is_batch(law):
+            points = {f"argument {k + 1}": getattr(x, "shape", ()) for k, x in enumerate(cast)}
+            shape = broadcast_shapes({"the batch": batch_shape(law), **points})
+            shape = options.get("sample_shape", ()) + shape
+            result = _of_batch(law, cast, key, method, tuple(options.items()), shape)
+        else:
+            result = method(law, *cast, *[key] * draws, **options)
         if has_nan(result):
+            law = element_at_nan(law, result, shape)
             explain = law._explain_nan_draws if draws else law._explain_nan
             explain()
         return jax.tree.map(lambda x: x if isinstance(x, Array) else jax.device_put(x), result)
@@ -157,6 +182,9 @@ class Law:
         columns = (own, [flatten(x, shape) for x in points])
         law = dataclasses.replace(self, **shared) if shared else self
         return unflatten(map_padded(on_block, law, columns, length=length, block=block), shape)
+
+    def _batch_fields(self) -> dict[str, Field]:
+        return {name: Field(n, pointwise=True) for name, n in (self._batched or {}).items()}
 
     def _batch_shape(self) -> tuple[int, ...] | None:
         """None if it cannot be told from the fields."""
@@ -206,6 +234,10 @@ class Law:
         """Staged. The law with each other scale that its values are sensitive to times `factor`."""
         return []
 
+    def _greatest(self) -> Array | None:
+        """The upper end of the support, if it has one."""
+        return None
+
     def _is_zero(self) -> Array | bool:
         """Whether the law is a point mass at 0."""
         return False
@@ -234,8 +266,19 @@ def _hook(law: Law, name: str) -> Array:
     return getattr(law, name)()
 
 
+@compiled("method", "options", "shape")
+def _of_batch(
+    law: Law, arguments: list[Any], key: Any, method: Any, options: Any, shape: tuple[int, ...]
+) -> Any:
+    def of_one(law: Law, arguments: list[Any], _: Any, number: Any) -> Any:
+        own_key = [member_key(key, number)] * ("sample_shape" in dict(options))
+        return method(law, *arguments, *own_key, **dict(options))
+
+    return over_batch(of_one, law, arguments, shape)
+
+
 @compiled("sample_shape")
-def _draw(key: Array, law: Law, sample_shape: tuple[int, ...]) -> Array:
+def _draw(law: Law, key: Array, sample_shape: tuple[int, ...]) -> Array:
     return law._sample(key, sample_shape)
 
 
@@ -247,6 +290,11 @@ def _evaluate(law: Law, x: Array) -> LogValues:
 @compiled(quick=is_small)
 def _quantile_guess(law: Law, log_cdf: Array, log_sf: Array) -> Array:
     return law._quantile_guess(log_cdf, log_sf)
+
+
+def log_values_of(law: Law, x: Array) -> LogValues:
+    """Staged, for a law that has been cast, at finite x."""
+    return _values(law, x, name=None, log=True, to_infinity=False)
 
 
 @staged("upper")

@@ -25,17 +25,19 @@ def log_mean(
     *parameters: Any,
     pieces: int = 2,
     noise: float = 0.0,
+    slack: float = 1.0,
 ) -> Array:
     """log ∫₀¹ exp(log_function(start + width u, *parameters)) du, or NaN if it does not converge.
 
     The function is elementwise; all else broadcasts. The rule includes the ends of each panel, so
-    a step or a steep end cannot hide from it. An absolute error up to `noise` is let pass.
+    a step or a steep end cannot hide from it. An absolute error up to `noise` is let pass, and
+    a function that is itself approximate gives the `slack` by which to multiply the tolerance.
     """
     shape = jnp.broadcast_shapes(*(jnp.shape(x) for x in (start, width, *parameters)))
     if 0 in shape:
         return jnp.zeros(shape, start.dtype)
     start = jnp.broadcast_to(start, shape).reshape(-1)
-    on_block = partial(_log_mean, log_function, pieces, noise)
+    on_block = partial(_log_mean, log_function, pieces, noise, slack)
     block = block_for(256, 2**15)
     flat = map_blocks(on_block, start, *flatten_batch((width, *parameters), shape), block=block)
     return flat.reshape(shape)
@@ -47,7 +49,12 @@ def safe_log(x: Array) -> Array:
 
 
 def _log_mean(
-    log_function: Callable[..., Array], pieces: int, noise: float, start: Array, *rest: Array
+    log_function: Callable[..., Array],
+    pieces: int,
+    noise: float,
+    slack: float,
+    start: Array,
+    *rest: Array,
 ) -> Array:
     nodes, fine, coarse = _clenshaw_curtis(start.dtype)
 
@@ -70,7 +77,7 @@ def _log_mean(
         figures = panels.figures
         total = _log_sum(figures[0], panels.filled())
         size = jnp.where(total > -np.inf, jnp.maximum(1, jnp.abs(total)), 1)
-        allowed = total + libm.log(by_precision(start.dtype, 2e-6, 1e-12) * size)
+        allowed = total + libm.log(by_precision(start.dtype, 2e-6, 1e-12) * slack * size)
         allowed = jnp.maximum(allowed, safe_log(jnp.asarray(noise, start.dtype)))
         return jnp.where(figures[1] == -np.inf, 0, libm.exp(figures[1] - allowed[None]))
 

@@ -104,4 +104,6 @@ def _with_limits(
     x = jnp.where(vanishes, 0, x)
     edge = jnp.where(jnp.where(upper, q == 0, q == 1) & ~jnp.asarray(law._is_zero()), np.inf, 0)
     inside = (q > 0) & (q < 1)
-    return jnp.where((q >= 0) & (q <= 1) & ~jnp.isnan(x), jnp.where(inside, x, edge), np.nan)
+    x = jnp.where((q >= 0) & (q <= 1) & ~jnp.isnan(x), jnp.where(inside, x, edge), np.nan)
+    greatest = law._greatest()
+    return x if greatest is None else jnp.minimum(x, greatest)

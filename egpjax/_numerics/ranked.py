@@ -16,7 +16,7 @@ def is_rank(rank: Any) -> Any:
     return (rank >= 1) & (rank % 1 == 0)
 
 
-RANK = Domain(is_rank, "a whole number from 1 up", batched=True)
+RANK = Domain(is_rank, "a whole number from 1 up", pointwise=True)
 
 
 def require_rank(name: str, rank: Any) -> None:

@@ -19,29 +19,60 @@ def static(**options: Any) -> Any:
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
 def pytree(cls: type[T]) -> type[T]:
-    """Make a class a frozen dataclass whose fields are the leaves of a pytree."""
+    """Make a class a frozen dataclass whose fields are the leaves of a pytree.
+
+    If the class says that it `_may_hold_functions`, those among its leaves become part of the
+    structure. An Equinox network has its activations there, and `jit` takes only arrays.
+    """
     # Identity equality keeps instances hashable when they hold arrays, which jit(instance) needs.
     fields = dataclasses.fields(dataclasses.dataclass(frozen=True, eq=False)(cls))  # type: ignore[arg-type]
     fixed = [field.name for field in fields if field.metadata.get("static")]
     leaves = [field.name for field in fields if field.name not in fixed]
     keys = [jax.tree_util.GetAttrKey(name) for name in leaves]
+    foreign = getattr(cls, "_may_hold_functions", False)
 
     def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
-        return [getattr(node, name) for name in leaves], tuple(
-            getattr(node, name) for name in fixed
-        )
+        children = [getattr(node, name) for name in leaves]
+        settings = tuple(getattr(node, name) for name in fixed)
+        return _hide_functions(children) if foreign else children, settings
 
     def flatten_with_keys(node: T) -> tuple[list[Any], tuple[Any, ...]]:
         children, settings = flatten(node)
         return list(zip(keys, children, strict=True)), settings
 
     def unflatten(settings: Any, children: Any) -> T:
+        children = _show_functions(list(children)) if foreign else children
         return cls(**dict(zip(fixed + leaves, (*settings, *children), strict=True)))
 
     # With register_dataclass, JAX 0.10 takes two classes of the same layout for equal, and jit
     # now and then runs the code that it compiled for the other.
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
     return cls
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Hidden:
+    function: Any
+
+
+def _hides_its_own(node: Any) -> bool:
+    return hasattr(type(node), "_may_hold_functions")
+
+
+def _hide_functions(tree: Any) -> Any:
+    def hide(leaf: Any) -> Any:
+        return _Hidden(leaf) if callable(leaf) and not _hides_its_own(leaf) else leaf
+
+    return jax.tree.map(hide, tree, is_leaf=_hides_its_own)
+
+
+def _show_functions(tree: Any) -> Any:
+    return jax.tree.map(
+        lambda leaf: leaf.function if isinstance(leaf, _Hidden) else leaf,
+        tree,
+        is_leaf=lambda node: isinstance(node, _Hidden) or _hides_its_own(node),
+    )
 
 
 def is_concrete(*trees: Any) -> bool:
@@ -97,14 +128,14 @@ def as_floats(*trees: Any, dtype: Any = None) -> tuple[Any, ...]:
     if dtype not in (np.float32, np.float64):
         raise ValueError(f"dtype must be float32 or float64, got {dtype}.")
     return tuple(
-        jax.tree.map(lambda leaf: as_array(leaf, dtype), tree, is_leaf=_is_list_of_numbers)
+        jax.tree.map(lambda leaf: as_array(leaf, dtype), tree, is_leaf=is_list_of_numbers)
         for tree in trees
     )
 
 
-def _is_list_of_numbers(node: Any) -> bool:
+def is_list_of_numbers(node: Any) -> bool:
     return type(node) in (list, tuple) and all(
         isinstance(item, int | float | np.number | np.ndarray | jax.Array)
-        or _is_list_of_numbers(item)
+        or is_list_of_numbers(item)
         for item in node
     )

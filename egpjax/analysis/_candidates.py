@@ -62,12 +62,12 @@ def fit_candidates(
     is_enough = len(readings.labels) >= _FEWEST_UNITS and increments >= _FEWEST_INCREMENTS
     try_spread = spread is None and is_enough
     spread = spread or False
-    fixed, free = options.pop("fixed"), options.pop("free")
+    fixed, free = options["fixed"], options["free"]
     if rate_names := [name for name in fixed if name.startswith("rate")]:
         raise ValueError(f"Fixing {rate_names[0]} would leave the rates nothing to be compared on.")
 
     def fit_one(varying: bool, spread: bool | float, start: Fit | None, **more: Any) -> Fit:
-        own: dict[str, Any] = options | more | {"spread": spread, "fixed": fixed, "free": free}
+        own: dict[str, Any] = options | more | {"spread": spread}
         if not varying:
             # With no growth, so that it runs the program that the default varying rate needs.
             own["fixed"] = {**fixed, "rate.growth": 0.0}

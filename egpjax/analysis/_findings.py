@@ -100,7 +100,7 @@ class Survey:
     def settle_outliers(self, outliers: bool) -> None:
         if outliers and (bad := find_backsteps(self.readings).outlier).any():
             self.outliers = outliers_at(self.readings, bad)
-            self._keep(~bad)
+            self.readings = self.readings._without(bad)
             named = describe(self.outliers)
             self._found(f"Set aside as gross errors: {named}", Option("outliers", False))
 
@@ -143,7 +143,9 @@ class Survey:
             return
         strides = np.where(is_long, -(-sizes // _LONGEST_RUN), 1)
         from_last = np.cumsum(sizes)[readings.unit] - 1 - np.arange(len(readings))
-        self._keep(readings._first() | (from_last % strides[readings.unit] == 0))
+        self.readings = readings._without(
+            ~readings._first() & (from_last % strides[readings.unit] > 0)
+        )
         self._found(
             f"Long runs of readings differ mostly by noise, so {len(self.readings)} of the "
             f"{len(readings)} are fitted, evenly spaced",
@@ -159,7 +161,11 @@ class Survey:
         design = [np.ones(first.sum())]
         for name, column in readings.covariates.items():
             levels = column[first]
-            if np.any(column != levels[readings.unit]) or not np.ptp(levels):
+            if np.any(column != levels[readings.unit]):
+                unused = f"The column {name} changes within units, and is not used"
+                self._found(unused, Option("covariates", [name]))
+                continue
+            if not np.ptp(levels):
                 continue
             scaled = (levels - levels.mean()) / levels.std()
             is_new = np.linalg.matrix_rank([*design, scaled], tol=1e-2) > len(design)
@@ -175,10 +181,6 @@ class Survey:
             else:
                 self._found(f"The column {name} is not used", Option("covariates", [name]))
         return laws
-
-    def _keep(self, kept: np.ndarray) -> None:
-        missing, self.readings = self.readings.missing, self.readings.select(kept)
-        self.readings._fill(missing=missing)
 
     def _found(self, finding: str, override: Option) -> None:
         self.findings.append(Message(finding, " (override: ", override, ")."))

@@ -172,6 +172,7 @@ def _peers(readings: Inspections, unit: dict[str, Any]) -> Inspections | None:
     alike = np.full(len(readings), (unit["start"], unit["level"]) == readings._typical_start())
     for name, stress in unit["covariates"].items():
         alike &= np.isclose(readings.covariates[name], stress, 1e-9, 0)
+    alike = (np.bincount(readings.unit, ~alike) == 0)[readings.unit]
     return readings.select(alike) if alike.any() else None
 
 

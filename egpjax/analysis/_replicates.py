@@ -72,26 +72,26 @@ def _followed_on(readings: Inspections, threshold: float | None) -> tuple[Inspec
     """The design with the readings that failed units would have had, and which rows are real.
 
     Readings often stop at failure. Had such a unit lasted, it would have been read as long as the
-    one that was read longest under the same stresses.
+    one that was read longest from the same stresses.
     """
     last = np.flatnonzero(readings._last())
     failed = [] if threshold is None else last[is_past(readings.value[last], threshold, readings)]
-    sources, times = [np.arange(len(readings))], [readings.time]
+    # A row takes its unit from one reading, and its time and stresses from another.
+    owners, models = [np.arange(len(readings))], [np.arange(len(readings))]
     for row in failed:
         alike = np.ones(len(last), bool)
         for column in readings.covariates.values():
-            alike &= column[last] == column[row]
+            alike &= column[readings._first()] == column[readings._first()][readings.unit[row]]
         longest = readings.unit[last[alike][np.argmax(readings.time[last[alike]])]]
-        times.append(
-            readings.time[(readings.unit == longest) & (readings.time > readings.time[row])]
-        )
-        sources.append(np.full(len(times[-1]), row))
-    source, time = np.concatenate(sources), np.concatenate(times)
+        later = (readings.unit == longest) & (readings.time > readings.time[row])
+        models.append(np.flatnonzero(later))
+        owners.append(np.full(later.sum(), row))
+    owner, model = np.concatenate(owners), np.concatenate(models)
     design = readings._replace(
-        unit=np.array(readings.labels)[readings.unit[source]],
-        time=time,
-        value=readings.value[source],
-        covariates={name: column[source] for name, column in readings.covariates.items()},
+        unit=np.array(readings.labels)[readings.unit[owner]],
+        time=readings.time[model],
+        value=readings.value[owner],
+        covariates={name: column[model] for name, column in readings.covariates.items()},
     )
     return design, design.time <= readings.time[last][design.unit]
 

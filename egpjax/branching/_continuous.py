@@ -1,8 +1,9 @@
 """The stable continuous-state branching process, with or without immigration."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -21,6 +22,8 @@ from .._numerics.checks import (
 )
 from .._numerics.control import scan
 from .._numerics.elementary import power
+from .._numerics.functions import Traced, as_traced
+from .._numerics.paths import require_paths, sum_for_each, transitions
 from .._numerics.trees import as_floats, pytree
 from ..random._gamma import draw_gamma
 from ..random._heavy_tailed import draw_log_linnik
@@ -29,11 +32,13 @@ from ..random._no_gradient import refuse_gradient
 from ..random._poisson import draw_poisson
 from ..random._stream import Stream
 from ._counts import INDEX
+from ._feller import FellerTransition, log_transition
 from ._jump import JumpLaw
 from ._jump_sampler import draw_jump_sum
 
 _MAX_FAMILIES = 2**25
 """The largest z/k. With its rejected candidates, the sum stays within `compound_sum`'s limit."""
+_ONLY_FELLER = "1: only the Feller diffusion has a density here. Otherwise use laplace_transform"
 
 
 @pytree
@@ -74,7 +79,7 @@ class StableCBI(Checked):
         *,
         initial: ArrayLike = 1,
     ) -> Array:
-        """Paths of shape `sample_shape + times.shape`, with exact transitions.
+        """Paths of shape `sample_shape + batch_shape + times.shape`, with exact transitions.
 
         A step from z is k (L + τ₁ + … + τ_N), with N ~ Poisson(z/k) and L the Linnik variate of
         the immigrants. Each path pays for its own jumps. For alpha < 1, a z/k above 2²⁵ gives NaN
@@ -84,13 +89,49 @@ class StableCBI(Checked):
             key: a PRNG key.
             times: sorted, from 0 on, and as irregular as need be.
             sample_shape: the batch of paths.
-            initial: the value at time 0, which broadcasts against `sample_shape`.
+            initial: the value at time 0, which broadcasts against the paths.
         """
         _, times, initial = as_floats(self, times, initial)
         require_times(times)
         require_nonnegative("initial", initial)
-        shape = np.broadcast_shapes(as_shape("sample_shape", sample_shape), initial.shape)
-        return self._run(StableCBI._sample, times, initial, key=key, shape=shape)
+        shape = as_shape("sample_shape", sample_shape)
+        return self._run(StableCBI._sample, times, initial, key=key, shared=1, shape=shape)
+
+    def mean(self, t: ArrayLike, *, initial: ArrayLike = 1) -> Array:
+        """E Z(t) = initial + d t. Immigration makes it inf unless alpha = 1."""
+        return self._moments(t, initial)[0]
+
+    def var(self, t: ArrayLike, *, initial: ArrayLike = 1) -> Array:
+        """Var Z(t) = c t (2 initial + d t) for alpha = 1. Below that it is inf, unless it is 0."""
+        return self._moments(t, initial)[1]
+
+    def transition(self, t: ArrayLike, *, initial: ArrayLike = 1) -> FellerTransition:
+        """The law of Z(t) from Z(0) = `initial`, for the Feller diffusion: alpha = 1, and t > 0."""
+        require("alpha", as_floats(self.alpha)[0], lambda alpha: alpha == 1, _ONLY_FELLER)
+        law = FellerTransition(self, t, initial)
+        law._cast()[0]._check()
+        return law
+
+    def log_likelihood(
+        self, times: ArrayLike, values: ArrayLike, *, initial: ArrayLike | None = None
+    ) -> Array:
+        """The sum of the log-densities of the transitions of paths of shape `(..., len(times))`.
+
+        It is for the Feller diffusion. Without immigration, a value of 0 gets the log-probability
+        of extinction. `initial` is the value at time 0; with `None`, each path is followed from its
+        first value. A batch of processes broadcasts against the paths, and gives a sum for each.
+        """
+        require("alpha", as_floats(self.alpha)[0], lambda alpha: alpha == 1, _ONLY_FELLER)
+        _, times, values, initial = as_floats(self, times, values, initial)
+        require_paths(times, values)
+        if initial is not None:
+            require_nonnegative("initial", initial)
+        batch = self.batch_shape
+        steps = transitions(
+            times, values, values[..., :1].sum(-1) if initial is None else initial, batch
+        )
+        steps = [column[int(initial is None) :] for column in steps]
+        return sum_for_each(self._run(log_transition, *steps), batch)
 
     def laplace_transform(self, s: ArrayLike, t: ArrayLike, *, initial: ArrayLike = 1) -> Array:
         """E exp(−s Z(t)) from Z(0) = `initial`, for s ≥ 0. The arguments broadcast."""
@@ -103,6 +144,66 @@ class StableCBI(Checked):
         require("t", t, lambda t: t >= 0, "at least 0")
         require_nonnegative("initial", initial)
         return self._run(StableCBI._extinction_probability, t, initial)
+
+    def sample_expectation(
+        self,
+        key: Array,
+        derivative: Callable[[Array, Array], ArrayLike],
+        t: ArrayLike,
+        sample_shape: Sequence[int] = (),
+        *,
+        initial: ArrayLike = 1,
+    ) -> Array:
+        """Unbiased estimates of E θ(Z(t)), of shape `sample_shape + batch_shape`, to be averaged.
+
+        One is exp(z/k) kⁿ θ⁽ⁿ⁾(k (L + ζ₁ + … + ζₙ)), where n is Poisson(z/k) and the ζ have the
+        law `jump_law.integrated_tail()`. It holds if Σ zⁿ sup |θ⁽ⁿ⁾| / n! is finite. Its variance
+        grows as exp(z/k), so it suits a small z/k; otherwise average θ over `sample`.
+
+        Args:
+            derivative: `derivative(n, x)` is θ⁽ⁿ⁾(x), for two numbers, of which n is a whole one.
+        """
+        for name, value in (("t", t), ("initial", initial)):
+            require_nonnegative(name, value)
+        process, t, initial = as_floats(self, t, initial)
+        theta = as_traced("derivative", derivative, *np.ones(2, process.c.dtype))
+        shape = as_shape("sample_shape", sample_shape)
+        method = StableCBI._sample_expectation
+        return self._run(method, theta, t, initial, key=key, shared=1, shape=shape)
+
+    def _moments(self, t: ArrayLike, initial: ArrayLike) -> tuple[Array, Array]:
+        for name, value in (("t", t), ("initial", initial)):
+            require_nonnegative(name, value)
+        return self._run(StableCBI._mean_and_var, t, initial)
+
+    def _mean_and_var(self, t: Array, initial: Array) -> tuple[Array, Array]:
+        t, initial = jnp.broadcast_arrays(t, initial)
+        t = jnp.where(is_nonnegative(t) & is_nonnegative(initial), t, np.nan)
+        mean, var = initial + self.d * t, self.c * t * (2 * initial + self.d * t)
+        heavy = self.alpha < 1
+        mean = jnp.where(heavy & (self.d * t > 0), np.inf, mean)
+        return mean, jnp.where(heavy & (var > 0), np.inf, var)
+
+    def _sample_expectation(
+        self, key: Array, derivative: Traced, t: Array, initial: Array, shape: tuple[int, ...]
+    ) -> Array:
+        """E g(τ) − g(0) = E g′(ζ) for each jump, and the binomial sums collapse to Poisson's."""
+        process, t, initial = refuse_gradient("This estimator", (self, t, initial))
+        alpha, c, d = process.alpha, process.c, process.d
+
+        def draw(stream: Stream, t: Array, z: Array) -> tuple[Array, Array, Array]:
+            scale = power(alpha * c * jnp.where(t == 0, 1, t), 1 / alpha)
+            families = jnp.where(t == 0, 0, z / scale)
+            count = draw_poisson(stream.fork(0), families)
+            # Linnik variates of one index add up their shapes.
+            logs = draw_log_linnik(stream.fork(1), alpha, (count + d / c) / alpha)
+            point = jnp.where(t == 0, z, scale * libm.exp(logs))
+            return count, point, libm.exp(families + count * libm.log(scale))
+
+        t, initial = (jnp.where(is_nonnegative(x), x, np.nan) for x in (t, initial))
+        count, point, weight = draw_array(draw, key, shape, t, initial)
+        values = jax.vmap(libm.accurately(derivative))(count.ravel(), point.ravel())
+        return weight * values.astype(weight.dtype).reshape(shape)
 
     def _laplace_transform(self, s: Array, t: Array, initial: Array) -> Array:
         s, t, initial = jnp.broadcast_arrays(s, t, initial)

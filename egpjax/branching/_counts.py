@@ -27,8 +27,8 @@ Summer = Callable[[Stream, Array], Array]
 class CountLaw(Checked):
     """A law on 0, 1, 2, …, which can serve for offspring or for immigration.
 
-    This is the base class of the count laws in `egpjax.branching`. Their parameters are single
-    numbers: use `jax.vmap` for a batch.
+    This is the base class of the count laws in `egpjax.branching`. Arrays of parameters broadcast
+    to a batch.
 
     >>> isinstance(egp.branching.Sibuya(0.5), egp.branching.CountLaw)
     True
@@ -43,6 +43,11 @@ class CountLaw(Checked):
         """P(N = k)."""
         return libm.exp(self.logpmf(k))
 
+    def cdf(self, k: ArrayLike) -> Array:
+        """P(N ≤ k)."""
+        require("k", as_floats(k)[0], is_number, "a number")
+        return self._run(_cdf, k)
+
     def generating_function(self, s: ArrayLike) -> Array:
         """E s^N, for s in [0, 1]."""
         require_probability("s", s)
@@ -52,12 +57,27 @@ class CountLaw(Checked):
         """The expectation, which may be inf."""
         return self._run(_mean)
 
+    def var(self) -> Array:
+        """The variance, which may be inf."""
+        return self._run(_var)
+
+    def std(self) -> Array:
+        """The standard deviation."""
+        return jnp.sqrt(self.var())
+
     def sample(self, key: Array, sample_shape: Sequence[int] = ()) -> Array:
-        """Exact draws, as floats, of shape `sample_shape`. Differentiating them raises."""
+        """Exact draws, as floats, of shape `sample_shape + batch_shape`. Not differentiable."""
         return self._run(_sample, key=key, shape=as_shape("sample_shape", sample_shape))
 
     def _logpmf(self, k: Array) -> Array:
         """For whole k from 0 up."""
+        raise NotImplementedError
+
+    def _cdf(self, k: Array) -> Array:
+        """For whole k from 0 up."""
+        raise NotImplementedError
+
+    def _var(self) -> Array:
         raise NotImplementedError
 
     def _transform(self, s: Array, gap: Array) -> tuple[Array, Array]:
@@ -122,6 +142,16 @@ def _logpmf(law: CountLaw, k: Array) -> Array:
     whole = (k >= 0) & (k < np.inf) & (k == jnp.floor(k))
     otherwise = jnp.where(jnp.isnan(k), np.nan, -np.inf)
     return jnp.where(whole, law._logpmf(jnp.where(whole, k, 0)), otherwise)
+
+
+def _cdf(law: CountLaw, k: Array) -> Array:
+    inside = (k >= 0) & (k < np.inf)
+    value = jnp.minimum(law._cdf(jnp.where(inside, jnp.floor(k), 0)), 1)
+    return jnp.where(inside, value, jnp.where(jnp.isnan(k), np.nan, (k > 0).astype(k.dtype)))
+
+
+def _var(law: CountLaw) -> Array:
+    return law._var()
 
 
 def _generating_function(law: CountLaw, s: Array) -> Array:

@@ -46,15 +46,15 @@ class GaltonWatson(Checked):
         *,
         initial: ArrayLike = 1,
     ) -> Array:
-        """Exact paths of shape `sample_shape + (generations + 1,)`, which start at `initial`.
+        """Exact paths of shape `sample_shape + batch_shape + (generations + 1,)`, from `initial`.
 
         Families are counted by size, so a generation costs far less than one draw an individual.
         Counts are floats, which cannot wrap around: they are exact integers up to 2²⁴ in float32
-        and 2⁵³ in float64, and rounded beyond. `initial` broadcasts against `sample_shape`.
+        and 2⁵³ in float64, and rounded beyond. `initial` broadcasts against the paths.
         """
         generations = require_size("generations", generations, least=0)
         initial = self._require_initial(initial)
-        shape = np.broadcast_shapes(as_shape("sample_shape", sample_shape), initial.shape)
+        shape = as_shape("sample_shape", sample_shape)
         method = GaltonWatson._sample
         return self._run(method, initial, key=key, generations=generations, shape=shape)
 
@@ -70,6 +70,35 @@ class GaltonWatson(Checked):
     def extinction_probability(self, generations: int, *, initial: ArrayLike = 1) -> Array:
         """P(Z = 0) after this many generations. With immigration, 0 is not for ever."""
         return self.generating_function(0, generations, initial=initial)
+
+    def mean(self, generations: int, *, initial: ArrayLike = 1) -> Array:
+        """E Z after this many generations, which may be inf."""
+        return self._moments(generations, initial)[0]
+
+    def var(self, generations: int, *, initial: ArrayLike = 1) -> Array:
+        """Var Z after this many generations, which may be inf."""
+        return self._moments(generations, initial)[1]
+
+    def _moments(self, generations: int, initial: ArrayLike) -> tuple[Array, Array]:
+        generations = require_size("generations", generations, least=0)
+        initial = self._require_initial(initial)
+        return self._run(GaltonWatson._mean_and_var, initial, generations=generations)
+
+    def _mean_and_var(self, initial: Array, generations: int) -> tuple[Array, Array]:
+        """With families of mean m and variance v, E Z′ = m E Z and Var Z′ = m² Var Z + v E Z. The
+        immigrants add their own."""
+        m, v = self.offspring._mean(), self.offspring._var()
+        arrivals = self.immigration
+
+        def advance(moments: tuple[Array, Array], _: None) -> tuple[Any, None]:
+            mean, var = moments
+            mean, var = _times(m, mean), _times(m * m, var) + _times(v, mean)
+            if arrivals is not None:
+                mean, var = mean + arrivals._mean(), var + arrivals._var()
+            return (mean, var), None
+
+        initial = jnp.where(_is_count(initial), initial, np.nan)
+        return scan(advance, (initial, 0 * initial), length=generations)[0]
 
     def _require_initial(self, initial: Any) -> Any:
         _, initial = self._as_floats(initial)
@@ -118,6 +147,12 @@ class GaltonWatson(Checked):
 
 def _is_count(value: Any) -> Any:
     return (value >= 0) & (value < np.inf) & (value == value.round())
+
+
+def _times(a: Array, b: Array) -> Array:
+    """With 0 × inf = 0: where nobody lives, the size of a family does not matter."""
+    nothing = (a == 0) & (b == np.inf) | (a == np.inf) & (b == 0)
+    return jnp.where(nothing, 0, a) * jnp.where(nothing, 0, b)
 
 
 def _log(value: Array, gap: Array) -> Array:

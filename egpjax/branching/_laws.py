@@ -17,7 +17,7 @@ from ..random._heavy_tailed import draw_discrete_stable, draw_sibuya, draw_sibuy
 from ..random._loops import compound_sum
 from ..random._stream import Stream
 from ._counts import INDEX, CountLaw, Summer, split_by_size
-from ._stable_mass import log_discrete_stable_mass
+from ._stable_mass import discrete_stable_cdf, log_discrete_stable_mass
 
 _PROBABILITY = Domain(lambda p: (p >= 0) & (p <= 1), "between 0 and 1")
 MAX_SORTED_SIZE = 2**16
@@ -44,6 +44,12 @@ class Sibuya(CountLaw):
         size = jnp.maximum(k, 1)
         positive = safe_log(self.d) + libm.log(self.alpha / size) + self._log_reach(size)
         return jnp.where(k == 0, safe_log(1 - self.d), positive)
+
+    def _cdf(self, k: Array) -> Array:
+        return (1 - self.d) - self.d * libm.expm1(self._log_reach(k + 1))
+
+    def _var(self) -> Array:
+        return jnp.where(self._mean() < np.inf, self.d * (1 - self.d), np.inf)
 
     def _log_reach(self, k: Array) -> Array:
         """log P(N ≥ k | N ≥ 1) = log Γ(k − alpha) / (Γ(k) Γ(1 − alpha)), centred for large k."""
@@ -123,6 +129,14 @@ class DiscreteStable(CountLaw):
         mass = log_discrete_stable_mass(self.alpha, jnp.where(empty, 1, self.d), jnp.maximum(k, 1))
         return jnp.where(k == 0, -self.d, jnp.where(empty, -np.inf, mass))
 
+    def _cdf(self, k: Array) -> Array:
+        empty = self.d == 0
+        value = discrete_stable_cdf(self.alpha, jnp.where(empty, 1, self.d), jnp.maximum(k, 1))
+        return jnp.where((k == 0) | empty, libm.exp(-self.d), value)
+
+    def _var(self) -> Array:
+        return self._mean()
+
     def _transform(self, s: Array, gap: Array) -> tuple[Array, Array]:
         exponent = -self.d * power(gap, self.alpha)
         return libm.exp(exponent), -libm.expm1(exponent)
@@ -139,24 +153,21 @@ class DiscreteStable(CountLaw):
 
 @pytree
 class Tabulated(CountLaw):
-    """The law with P(N = k) = probabilities[k], which must sum to 1.
+    """The law with P(N = k) = probabilities[k], which must sum to 1 over the last axis.
 
     >>> float(egp.branching.Tabulated([0.25, 0.25, 0.5]).mean())
     1.25
     """
 
     probabilities: Any
-    _domains: ClassVar = {"probabilities": _PROBABILITY._replace(batched=True)}
+    _domains: ClassVar = {"probabilities": _PROBABILITY._replace(event_ndim=1)}
 
     def _check(self) -> None:
-        if np.ndim(self.probabilities) != 1:
-            raise ValueError(
-                f"probabilities must be a vector, got shape {np.shape(self.probabilities)}. "
-                "Use jax.vmap for a batch of laws."
-            )
+        if not np.ndim(self.probabilities):
+            raise ValueError(f"probabilities must be a vector, got {self.probabilities}.")
         super()._check()
         if is_concrete(self.probabilities):
-            total = np.sum(np.asarray(self.probabilities))
+            total = np.sum(np.asarray(self.probabilities), -1)
             require("The sum of probabilities", total, lambda x: abs(x - 1) < _TOTAL_SLACK, "1")
 
     def _valid(self) -> Array:
@@ -169,6 +180,14 @@ class Tabulated(CountLaw):
     def _logpmf(self, k: Array) -> Array:
         index = jnp.minimum(k, self.probabilities.size).astype(np.int32)
         return safe_log(jnp.pad(self.probabilities, (0, 1))[index])
+
+    def _cdf(self, k: Array) -> Array:
+        index = jnp.minimum(k, self.probabilities.size - 1).astype(np.int32)
+        return jnp.cumsum(self.probabilities)[index]
+
+    def _var(self) -> Array:
+        sizes = jnp.arange(self.probabilities.size, dtype=self.probabilities.dtype)
+        return jnp.sum(self.probabilities * (sizes - self._mean()) ** 2)
 
     def _transform(self, s: Array, gap: Array) -> tuple[Array, Array]:
         return jnp.polyval(self.probabilities[::-1], s), gap * jnp.polyval(self._tails()[::-1], s)

@@ -20,6 +20,7 @@ from ._counts import INDEX, CountLaw, Summer, require_count_law
 from ._laws import MAX_SORTED_SIZE, Sibuya, Tabulated, power_tail_summer
 
 _TABLE = 256
+_CDF_TABLE = 1024
 _NODES = 193
 
 
@@ -36,6 +37,10 @@ class CriticalOffspring(CountLaw):
     """
 
     immigration: CountLaw
+    _failure: ClassVar = (
+        f"With a heavy tail and no formula, the cdf is summed only below k = {_CDF_TABLE}. Beyond "
+        "that, sum pmf yourself. For another method, try float64."
+    )
 
     def _check_parts(self) -> None:
         require_count_law("immigration", self.immigration)
@@ -44,6 +49,20 @@ class CriticalOffspring(CountLaw):
         childless = self._transform(jnp.zeros((), k.dtype), jnp.ones((), k.dtype))[0]
         size = jnp.maximum(k, 1)
         return jnp.where(k == 0, safe_log(childless), self._log_family(size))
+
+    def _cdf(self, k: Array) -> Array:
+        law = self.immigration
+        if isinstance(law, Sibuya):
+            return StableOffspring(law.alpha, law.d / (1 + law.alpha))._cdf(k)
+        size = law.probabilities.size + 1 if isinstance(law, Tabulated) else _CDF_TABLE
+        sums = jnp.cumsum(libm.exp(self._logpmf(jnp.arange(size, dtype=k.dtype))))
+        # Beyond the table there is less than P(m > size − 2) / size.
+        left = (1 - law._cdf(jnp.asarray(size - 2, k.dtype))) / size
+        known = (k < size) | isinstance(law, Tabulated) | (left <= jnp.finfo(k.dtype).eps)
+        return jnp.where(known, sums[jnp.minimum(k, size - 1).astype(np.int32)], np.nan)
+
+    def _var(self) -> Array:
+        return self.immigration._mean()
 
     def _log_family(self, size: Array) -> Array:
         return self.immigration._logpmf(size - 1) - libm.log(size)
@@ -111,12 +130,8 @@ class StableOffspring(CountLaw):
         super()._check()
         if is_concrete(self):
             alpha = np.asarray(self.alpha)
-            require(
-                "c",
-                self.c,
-                lambda c: _fits(alpha, c),
-                f"at most 1/(1 + alpha) = {1 / (1 + alpha):.6g}",
-            )
+            most = "at most 1/(1 + alpha)" + ("" if alpha.ndim else f" = {1 / (1 + alpha):.6g}")
+            require("c", self.c, lambda c: _fits(alpha, c), most)
 
     def _valid(self) -> Array:
         return super()._valid() & _fits(self.alpha, self.c)
@@ -128,6 +143,14 @@ class StableOffspring(CountLaw):
     def _logpmf(self, k: Array) -> Array:
         family = CriticalOffspring(self._source())._log_family(jnp.maximum(k, 1))
         return jnp.where(k == 0, libm.log(self.c), family)
+
+    def _cdf(self, k: Array) -> Array:
+        size = jnp.maximum(k, 1)
+        tail = self.alpha / size * libm.exp(self._source()._log_reach(size))
+        return jnp.where(k == 0, self.c, 1 - self.c * tail)
+
+    def _var(self) -> Array:
+        return self._source()._mean()
 
     def _transform(self, s: Array, gap: Array) -> tuple[Array, Array]:
         bend = self.c * power(gap, 1 + self.alpha)

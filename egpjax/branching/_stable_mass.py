@@ -6,30 +6,53 @@ have angles θ, φ and ψ. Where d |1 − s|^α sin αφ = kθ the integrand is 
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._numerics import libm
 from .._numerics.arithmetic import log1p
 from .._numerics.elementary import log, sin_pi
-from .._numerics.log_mean import log_mean
+from .._numerics.log_mean import log_mean, safe_log
 from .._numerics.roots import find_root
 from ..random._poisson import _log_mass
+from ..special._elementwise import map_elements
+from ..special._regularized import gamma_tails
 
 
 def log_discrete_stable_mass(alpha: Array, d: Array, k: Array) -> Array:
     """log P(N = k), for d > 0 and k ≥ 1."""
     poisson = alpha == 1
-    depth = 4 - math.log(jnp.finfo(k.dtype).eps)
-    # The integrand falls in θ, and is flat below the scale of the tail d (1 − α) k^(−1−α).
     index = jnp.where(poisson, 0.5, alpha)
-    flat = libm.log(jnp.minimum(d, 1) * index * (1 - index)) - (1 + index) * libm.log(k)
-    lower = lax.stop_gradient(flat) - depth
+    lower = _lowest_logit(index, d, k)
     width = jnp.where(poisson, 0, 6 - lower)
     mass = log_mean(_log_integrand, lower, width, index, d, k, pieces=8) + libm.log(6 - lower)
     return jnp.where(poisson, _log_mass(k, k - d, d), mass)
+
+
+def discrete_stable_cdf(alpha: Array, d: Array, k: Array) -> Array:
+    """P(N ≤ k), for d > 0 and k ≥ 1.
+
+    Its integrand has 1/(1 − s) more, which turns dθ into −dψ. By parts, that is the integral of
+    1 − ψ/π against the fall of the mass's integrand, so again nothing cancels.
+    """
+    poisson = alpha == 1
+    index = jnp.where(poisson, 0.5, alpha)
+    lower = _lowest_logit(index, d, k)
+    width = jnp.where(poisson, 0, 6 - lower)
+    mean = log_mean(_log_cdf_integrand, lower, width, index, d, k, pieces=8)
+    order, rate = jnp.broadcast_arrays(k + 1, d)
+    of_poisson = map_elements(lambda a, x: gamma_tails(a, x, log(x)).upper, order, rate)
+    return libm.exp(jnp.where(poisson, of_poisson, mean + libm.log(6 - lower)))
+
+
+def _lowest_logit(alpha: Array, d: Array, k: Array) -> Array:
+    """The integrand falls in θ, and is flat below the scale of the tail d (1 − α) k^(−1−α)."""
+    flat = libm.log(jnp.minimum(d, 1) * alpha * (1 - alpha)) - (1 + alpha) * libm.log(k)
+    return lax.stop_gradient(flat) - (4 - math.log(jnp.finfo(k.dtype).eps))
 
 
 def log_sin_pi(log_x: Array, log_rest: Array) -> Array:
@@ -65,6 +88,18 @@ def _triangle(theta: Array, remainder: Array, split: Array) -> _Triangle:
 def _log_integrand(logit: Array, alpha: Array, d: Array, k: Array) -> Array:
     """Against the logit of θ/π."""
     theta, remainder = log_shares(logit)
+    return theta + remainder + _along_path(logit, alpha, d, k)[0]
+
+
+def _log_cdf_integrand(logit: Array, alpha: Array, d: Array, k: Array) -> Array:
+    path = partial(_along_path, alpha=alpha, d=d, k=k)
+    (height, log_angle), (fall, _) = jax.jvp(path, (logit,), (-jnp.ones_like(logit),))
+    return height + log_angle + safe_log(fall)
+
+
+def _along_path(logit: Array, alpha: Array, d: Array, k: Array) -> tuple[Array, Array]:
+    """The logarithms of the mass's integrand, and of 1 − ψ/π."""
+    theta, remainder = log_shares(logit)
     log_alpha = log(alpha)
 
     def phase(split: Array) -> Array:
@@ -80,4 +115,5 @@ def _log_integrand(logit: Array, alpha: Array, d: Array, k: Array) -> Array:
     distance = libm.exp(jnp.where(near, sides.distance, -1))
     cosine_law = log1p(distance * (distance - 2 * sin_pi(0.5 - phi))) / 2
     exponent = d * libm.exp(jnp.minimum(alpha * sides.distance, 60)) * sin_pi(0.5 - alpha * phi)
-    return theta + remainder - exponent - k * jnp.where(near, cosine_law, sides.radius)
+    height = -exponent - k * jnp.where(near, cosine_law, sides.radius)
+    return height, libm.logaddexp(theta, sides.phi)

@@ -1,5 +1,6 @@
 """Readings, their likelihood, and fits. The public names are exported by `egpjax`."""
 
+from ._any_model import MaximumLikelihood, maximize_likelihood
 from ._comparison import Comparison, LikelihoodRatio, compare, likelihood_ratio_test
 from ._covariates import Effect
 from ._degradation import DegradationModel
@@ -21,6 +22,7 @@ __all__ = [
     "Fit",
     "Inspections",
     "LikelihoodRatio",
+    "MaximumLikelihood",
     "OutlierWarning",
     "RemainingLife",
     "Residuals",
@@ -28,5 +30,6 @@ __all__ = [
     "fit",
     "likelihood_ratio_test",
     "load",
+    "maximize_likelihood",
     "save",
 ]

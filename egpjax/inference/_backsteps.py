@@ -87,14 +87,18 @@ def scatter(readings: "Inspections") -> float:
     readings lie off the line through their neighbours, and at least the smallest step."""
     later = ~readings._first()[1:]
     length, change = np.diff(readings.time), np.diff(readings.value)
-    inner = later[1:] & later[:-1]
-    kinks = (change[1:] * length[:-1] - change[:-1] * length[1:])[inner]
-    kinks = np.abs(kinks / (length[1:] + length[:-1])[inner])
+    offsets = kinks(length, change, later[1:] & later[:-1])
     steps = np.abs(change[later & (change != 0)])
-    if not (len(kinks) and len(steps)):
+    if not (len(offsets) and len(steps)):
         return np.inf
     # For Gaussian errors at even times, the median kink is 0.826 deviations.
-    return float(max(np.median(kinks) / 0.826, steps.min() / 2))
+    return float(max(np.median(offsets) / 0.826, steps.min() / 2))
+
+
+def kinks(length: np.ndarray, change: np.ndarray, inner: np.ndarray) -> np.ndarray:
+    """How far the `inner` readings lie off the line through their neighbours, whatever the trend."""
+    cross = (change[1:] * length[:-1] - change[:-1] * length[1:])[inner]
+    return np.abs(cross / (length[1:] + length[:-1])[inner])
 
 
 def _is_lasting(wear: np.ndarray, place: int) -> bool:

@@ -11,17 +11,20 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._numerics import libm
+from .._numerics.batches import batch_shape, is_batch
 from .._numerics.checks import as_shape, has_nan, require_positive
 from .._numerics.law import Law
 from .._numerics.trees import as_floats, is_concrete, pytree
+from ..curves import Curve, Step
 from ..process import ExtendedGammaProcess
 from ._backsteps import find_backsteps, log_chance_of
 from ._covariates import Effect, Rescaled
 from ._filter import Gauge
 from ._inspections import Inspections
 from ._likelihood import Parts, Rows, checked_log_likelihood
-from ._prediction import unit_lifetime
+from ._prediction import reference_factors, unit_lifetime
 from ._simulation import simulate_values
+from ._stress import Scheduled
 
 
 @jax.tree_util.register_static
@@ -87,7 +90,10 @@ class DegradationModel:
         return value
 
     def at(self, covariates: Mapping[str, ArrayLike] | None = None) -> ExtendedGammaProcess:
-        """The process of a unit with z = 1 at these values of the covariates."""
+        """The process of a unit with z = 1 at these values of the covariates.
+
+        A `curves.Step` in place of a value is a stress that changes with the unit's age.
+        """
         given = {} if covariates is None else dict(covariates)
         if set(given) != set(self.effects):
             raise ValueError(
@@ -95,6 +101,8 @@ class DegradationModel:
             )
         if not given:
             return self.process
+        if any(isinstance(value, Curve) for value in given.values()):
+            return self._under_schedule(given)
         for name, effect in self.effects.items():
             if np.ndim(given[name]):
                 raise ValueError(f"{name} must be one number. Use jax.vmap for several.")
@@ -123,7 +131,8 @@ class DegradationModel:
     def remaining_life(self, threshold: ArrayLike, history: Inspections) -> Law:
         """The law of the time from a unit's last reading until it passes `threshold`.
 
-        `history` holds that unit's readings, from which its z and its true level are inferred.
+        `history` holds that unit's readings, from which its z and its true level are inferred. Its
+        last stresses are taken to go on.
         """
         if len(history.labels) != 1:
             raise ValueError(
@@ -136,7 +145,12 @@ class DegradationModel:
         parts, rows = self._prepare(history)
         process = self.at({name: history.covariates[name][-1] for name in self.effects})
         sign = -1 if history.decreasing else 1
-        ends = (sign * as_floats(threshold)[0], history.time[-1], sign * history.value[-1])
+        age = history.time[-1]
+        if rows.spells is not None:
+            # The age at which the last stresses, held from the start, give the same exposure.
+            speed, _, ages = reference_factors(parts, rows, rows.increments.stop)
+            age = ages[-1] / speed[-1]
+        ends = (sign * as_floats(threshold)[0], age, sign * history.value[-1])
         ends = as_floats(*ends, dtype=parts.model.breaks.dtype)
         if parts.spread is None and not parts.has_errors():
             return process.lifetime(*ends)
@@ -160,6 +174,22 @@ class DegradationModel:
             raise ValueError(parts.model.unresolved())
         return values
 
+    def _under_schedule(self, given: dict[str, Any]) -> ExtendedGammaProcess:
+        for name, value in given.items():
+            if not (isinstance(value, Step) or (np.ndim(value) == 0 and not callable(value))):
+                raise ValueError(f"{name} must be one number or a curves.Step, got {value!r}.")
+            self.effects[name]._check(name, getattr(value, "values", value))
+        parts, given = self._cast(given)
+        steps = [value for value in given.values() if isinstance(value, Step)]
+        knots = jnp.sort(jnp.concatenate([step.knots for step in steps]))
+        starts = jnp.pad(knots, (1, 0), constant_values=-np.inf)
+        stresses = {name: z(starts) if isinstance(z, Step) else z for name, z in given.items()}
+        speeds, wears = parts.factors(stresses, jnp.zeros_like(starts))
+        shape = Scheduled(self.process.shape, knots, speeds, jnp.ones_like(wears))
+        rate = Scheduled(self.process.rate, knots, speeds, 1 / wears)
+        breaks = shape.time_at(parts.model.breaks)
+        return ExtendedGammaProcess(shape, rate, breaks, self.process.panels)
+
     def _require_possible(self, inspections: Inspections) -> None:
         if not isinstance(inspections, Inspections):
             raise ValueError(f"inspections must be egpjax.Inspections, got {type(inspections)}.")
@@ -181,6 +211,11 @@ class DegradationModel:
     def _cast(self, *arguments: Any) -> tuple[Any, ...]:
         options = {name: self._option(name) for name in ("spread", "noise", "resolution")}
         model, effects, options, *cast = self.process._cast(dict(self.effects), options, *arguments)
+        if is_batch(model):
+            raise ValueError(
+                f"The process of a DegradationModel or a fit must be a single one, got a batch of "
+                f"shape {batch_shape(model)}. Use jax.vmap over the model."
+            )
         for name, value in options.items():
             if value is not None:
                 require_positive(name, value)
@@ -190,7 +225,14 @@ class DegradationModel:
     def _prepare(self, inspections: Inspections) -> tuple[Parts, Rows]:
         rows = Rows.of(inspections, self.effects)
         for name, effect in self.effects.items():
-            effect._check(name, rows.covariates[name])
+            stresses = (rows.spells or rows).covariates[name]
+            effect._check(name, stresses)
+            if effect.acts_on == "wear" and rows.spells is not None:
+                inspections._refuse(
+                    (stresses != stresses[:, -1:]).any(1),
+                    f"follows a change of {name!r} since the reading before. A stress that acts on "
+                    'wear can change only at a reading. Use acts_on="time".',
+                )
         # Readings are held in float64 whatever the model's precision, so only the model decides it.
         (parts,) = self._cast()
         return parts, rows.cast(parts.model.breaks.dtype)

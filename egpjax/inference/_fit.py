@@ -15,7 +15,7 @@ from .._numerics.trees import float_dtype, is_concrete
 from .._progress import progress_bar
 from ..curves import Curve, Exponential, Linear, Power
 from ..process import ExtendedGammaProcess
-from ._backsteps import describe, find_backsteps, outliers_at
+from ._backsteps import describe, find_backsteps, kinks, outliers_at
 from ._boundary import at_boundary
 from ._covariates import Effect
 from ._degradation import DegradationModel
@@ -26,7 +26,7 @@ from ._obstacles import require_one_life, require_wear
 from ._optimise import climb_holding, maximise
 from ._parameters import Parameters
 from ._result import Fit
-from ._summary import ROUGH
+from ._summary import ROUGH, is_rough
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -110,18 +110,10 @@ def fit(
     result = _fit_model(model, inspections, fixed, free, automatic, max_steps, progress)
     if not result.converged:
         warnings.warn(Message("The fit has not converged. ", result.message), ConvergenceWarning, 2)
-    elif _is_rough(result):
+    elif is_rough(result):
         result = dataclasses.replace(result, message=ROUGH)
         warnings.warn(ROUGH, ConvergenceWarning, 2)
     return dataclasses.replace(result, outliers=set_aside)
-
-
-def _is_rough(result: Fit) -> bool:
-    """Whether the noise seems better known than it could be with the true levels in hand, which
-    shows that the curvature is that of the lattice's error."""
-    noise = result.parameters.get("noise", 0)
-    least = noise / np.sqrt(2 * len(result.inspections))
-    return bool(noise and result.standard_errors["noise"] < 0.6 * least)
 
 
 def require_readings(inspections: Any) -> None:
@@ -139,9 +131,7 @@ def _screened(inspections: Inspections) -> tuple[Inspections, Any]:
         return inspections, ()
     set_aside = outliers_at(inspections, found.outlier)
     warnings.warn(f"Set aside as gross errors: {describe(set_aside)}.", OutlierWarning, 3)
-    kept = inspections.select(~found.outlier)
-    kept._fill(missing=inspections.missing)
-    return kept, set_aside
+    return inspections._without(found.outlier), set_aside
 
 
 def _fit_model(
@@ -180,20 +170,8 @@ def _fit_model(
             "The readings are impossible under the starting curves, as where the shape is flat "
             "while a unit wears. Start from other curves, or give their classes."
         )
-    stretch = parameters.stretch(parameters.values_at(optimum.point))
-    names = parameters.free_names
-    with np.errstate(all="ignore"):
-        covariance = optimum.covariance * stretch[:, None] * stretch[None]
-    result = Fit(
-        parameters.model_at(optimum.point),
-        inspections,
-        float(optimum.log_likelihood),
-        not optimum.problem,
-        optimum.problem or "Converged.",
-        names,
-        covariance,
-        tuple(name for name, loose in zip(names, optimum.undetermined, strict=True) if loose),
-    )
+    result = Fit(parameters.model_at(optimum.point), inspections, *optimum.estimates(parameters))
+    names = result.names
 
     def refit(simpler: DegradationModel) -> Fit:
         """From the same numbers, with the same ones free."""
@@ -233,9 +211,11 @@ def _effects(inspections: Inspections, covariates: Any) -> dict[str, Effect]:
     effects = {}
     for name, choice in chosen.items():
         effect = choice if isinstance(choice, Effect) else Effect(choice)
-        values = np.asarray(columns[name])[inspections._first()]
+        values, first = np.asarray(columns[name]), inspections._first()
         if effect.reference is None:
-            effect = dataclasses.replace(effect, reference=float(values.mean()))
+            shifts = np.bincount(inspections.unit, values - values[first][inspections.unit])
+            means = values[first] + shifts / np.bincount(inspections.unit)
+            effect = dataclasses.replace(effect, reference=float(means.mean()))
         effect._check(name, values)
         effects[name] = effect
     return effects
@@ -258,9 +238,7 @@ def _first_guesses(
     variance = max((residuals**2).sum() / length.sum(), 1e-4 * speed * change.mean())
     blur = 0.3 * np.sqrt(variance * length.mean())
     if noisy and (same := unit[1:] == unit[:-1]).any():
-        # How far a reading lies from the line through its neighbours is blind to the trend.
-        kinks = (change[1:] * length[:-1] - change[:-1] * length[1:]) / (length[1:] + length[:-1])
-        blur = max(0.7 * np.median(np.abs(kinks[same])), 0.1 * blur)
+        blur = max(0.7 * np.median(kinks(length, change, same)), 0.1 * blur)
     blur = max(blur, -change.min() / 5, 0.2 * (resolution or 0))
     horizon = float(rows.stop.max())
     return horizon, float(speed**2 / variance * horizon), float(speed / variance), float(blur)

@@ -113,8 +113,9 @@ def lives_left(
     """
     last = readings._last()
     parts, rows = model._prepare(readings)
-    speed, wear = (np.asarray(x)[last] for x in reference_factors(parts, rows))
-    ends = as_floats(np.maximum(margin, 0) / wear, readings.time[last] * speed, dtype=speed.dtype)
+    times = readings.time.astype(rows.increments.stop.dtype)
+    speed, wear, age = (np.asarray(x)[last] for x in reference_factors(parts, rows, times))
+    ends = as_floats(np.maximum(margin, 0) / wear, age, dtype=speed.dtype)
     life = model.process.lifetime(*ends)
     if parts.spread is None and not parts.has_errors():
         return life, speed

@@ -12,9 +12,10 @@ from jax.typing import ArrayLike
 from .._numerics.trees import is_concrete
 from ..process._likelihood import Increments
 from ._obstacles import require_rising
+from ._stress import Unread, find_unread
 
 Initial = float | Mapping[Any, float] | Literal["unknown"]
-_LEAVES = ("unit", "time", "value", "covariates", "initial")
+_LEAVES = ("unit", "time", "value", "covariates", "initial", "_unread")
 _STATIC = ("labels", "decreasing", "missing", "_longest")
 
 
@@ -27,7 +28,8 @@ class Inspections:
         unit: each reading's unit, as numbers or text. One label stands for all the readings.
         time: the age of the unit, from 0 on.
         value: the reading. NaN marks a missing one, which is left out and counted in `missing`.
-        covariates: a name for each column of stresses, such as load, which are constant in a unit.
+        covariates: a name for each column of stresses, such as load. A row's stress holds since the
+            row before it. To change it between two readings, add a row whose value is NaN.
         initial: the level at time 0 of a unit with no reading there: one number, or a mapping from
             unit to number. With "unknown", each unit is followed from its first reading.
         decreasing: whether the measure falls as the unit wears.
@@ -51,6 +53,7 @@ class Inspections:
     decreasing: bool
     missing: int
     _longest: int
+    _unread: Unread | None
 
     def __init__(
         self,
@@ -92,6 +95,7 @@ class Inspections:
             decreasing=bool(decreasing),
             missing=int((~present).sum()),
             _longest=_length_bound(codes),
+            _unread=find_unread(names, times, stresses, present),
         )
         self._check()
         self._fill(initial=self._starting_levels(initial))
@@ -110,14 +114,20 @@ class Inspections:
             raise ValueError(
                 f"keep must be {len(self)} truth values, got {mask.dtype}{mask.shape}."
             )
-        return type(self)(
-            np.array(self.labels)[np.asarray(self.unit)[mask]],
-            self.time[mask],
-            self.value[mask],
-            {name: column[mask] for name, column in self.covariates.items()},
-            initial=self._initial_by_label(),
-            decreasing=self.decreasing,
-        )
+        if is_concrete(self):
+            # As missing readings, those that are left out still tell of their stresses.
+            chosen = self._replace(value=np.where(mask, self.value, np.nan))
+        else:
+            chosen = type(self)(
+                np.array(self.labels)[np.asarray(self.unit)[mask]],
+                self.time[mask],
+                self.value[mask],
+                {name: column[mask] for name, column in self.covariates.items()},
+                initial=self._initial_by_label(),
+                decreasing=self.decreasing,
+            )
+        chosen._fill(missing=0)
+        return chosen
 
     def of_unit(self, label: Any) -> Self:
         """The readings of one unit."""
@@ -152,9 +162,15 @@ class Inspections:
             return "unknown"
         return dict(zip(self.labels, np.asarray(self.initial).tolist(), strict=True))
 
+    def _without(self, dropped: np.ndarray) -> Self:
+        """As `select`, but still with the count of those that were missing from the start."""
+        kept = self.select(~dropped)
+        kept._fill(missing=self.missing)
+        return kept
+
     def _replace(self, **changes: Any) -> Self:
-        """The same readings, with these arguments of the constructor changed."""
-        arguments = {
+        """The same readings, with these arguments of the constructor changed. New rows come last."""
+        arguments: dict[str, Any] = {
             "unit": np.array(self.labels)[np.asarray(self.unit)],
             "time": self.time,
             "value": self.value,
@@ -162,7 +178,17 @@ class Inspections:
             "initial": self._initial_by_label(),
             "decreasing": self.decreasing,
         }
-        changed = type(self)(**arguments | changes)
+        arguments |= changes
+        if self._unread is not None:
+            row, lead, stresses = self._unread
+            unit, time = arguments["unit"], arguments["time"]
+            more = {"unit": unit[row], "time": time[row] - lead, "value": lead * np.nan}
+            arguments |= {name: np.append(arguments[name], more[name]) for name in more}
+            arguments["covariates"] = {
+                name: np.append(column, stresses[name])
+                for name, column in arguments["covariates"].items()
+            }
+        changed = type(self)(**arguments)
         changed._fill(missing=self.missing)
         return changed
 

@@ -20,6 +20,7 @@ from ..process._likelihood import Increments
 from ._filter import Gauge, Schedule, Steps, filtered, with_correction
 from ._inspections import Inspections
 from ._scales import Rule, least_squares_weights, log_scale_rule
+from ._stress import Spells, running_ages
 
 _SCALE_RULE = Rule.even(20)
 _SCALE_RULE_WITH_ERRORS = Rule.hermite(6)
@@ -36,6 +37,8 @@ class Rows:
     free: Any
     """Whether a row is the first reading of a unit whose level before it is unknown."""
     known_start: Any
+    spells: Spells | None
+    """None if each unit's stresses are constant."""
     units: int = static()
     longest: int = static()
 
@@ -47,27 +50,24 @@ class Rows:
                 f"They have {list(inspections.covariates)}."
             )
         columns = {name: inspections.covariates[name] for name in covariates}
-        for name, column in columns.items():
-            changed = ~inspections._first() & (column != column[np.arange(len(column)) - 1])
-            inspections._refuse(changed, f"changes its {name!r}, which must be constant in a unit.")
         known = inspections.initial is not None
         free = inspections._first() & (not known)
         sizes = len(inspections.labels), inspections._longest
-        return cls(inspections._increments(), columns, free, known, *sizes)
+        return cls(
+            inspections._increments(), columns, free, known, Spells.of(inspections, columns), *sizes
+        )
 
     def padded(self, size: int, units: int, longest: int = 0) -> "Rows":
         """With rows that count for nothing, so that data sets of a similar size compile once."""
 
         def repeat(column: np.ndarray) -> np.ndarray:
-            return np.concatenate([column, np.full(size - len(column), column[-1])])
+            return np.concatenate([column, np.repeat(column[-1:], size - len(column), 0)])
 
-        increments, covariates, free = jax.tree.map(
-            repeat, (self.increments, self.covariates, self.free)
-        )
+        increments, covariates, free, spells = jax.tree.map(repeat, self._columns())
         real = np.arange(size) < len(self.free)
         increments = increments._replace(counted=increments.counted & real)
         longest = max(longest, self.longest)
-        return Rows(increments, covariates, free & real, self.known_start, units, longest)
+        return Rows(increments, covariates, free & real, self.known_start, spells, units, longest)
 
     def shared_between(self, devices: int) -> "Rows":
         """Whole units in parts of about equal size, on a new first axis."""
@@ -79,17 +79,20 @@ class Rows:
             mine = owner == device
             # A device with no unit gets a row that counts for nothing.
             index, real = (np.flatnonzero(mine), True) if mine.any() else ([0], False)
-            increments, covariates, free = jax.tree.map(
-                lambda column: column[index], (self.increments, self.covariates, self.free)
+            increments, covariates, free, spells = jax.tree.map(
+                lambda column: column[index], self._columns()
             )
             own = increments._replace(
                 unit=increments.unit - increments.unit[0], counted=increments.counted & real
             )
-            rows = Rows(own, covariates, free & real, self.known_start, 0, self.longest)
+            rows = Rows(own, covariates, free & real, self.known_start, spells, 0, self.longest)
             return rows.padded(size, units)
 
         units = int(np.bincount(owner[np.unique(unit, return_index=True)[1]]).max())
         return jax.tree.map(lambda *parts: np.stack(parts), *map(part, range(devices)))
+
+    def _columns(self) -> tuple[Any, ...]:
+        return self.increments, self.covariates, self.free, self.spells
 
     def with_change(self, change: Array) -> "Rows":
         return dataclasses.replace(self, increments=self.increments._replace(change=change))
@@ -129,6 +132,27 @@ class Parts:
             logs[effect.acts_on] += effect._log_factor(covariates[name])
         return libm.exp(logs["time"]), libm.exp(logs["wear"])
 
+    def ages(self, rows: Rows, times: Array) -> Array:
+        """Those of the readings on the reference clock, from their own `times`."""
+        if rows.spells is None:
+            return times * self.factors(rows.covariates, times)[0]
+        return self._running_ages(rows)[1]
+
+    def intervals(self, rows: Rows) -> tuple[Array, Array]:
+        """The start and the stop of each increment on the reference clock."""
+        start, stop, _, counted, _ = rows.increments
+        speed = self.factors(rows.covariates, stop)[0]
+        if rows.spells is None:
+            return start * speed, stop * speed
+        before, after = self._running_ages(rows)
+        return jnp.where(counted, before, start * speed), jnp.where(counted, after, stop * speed)
+
+    def _running_ages(self, rows: Rows) -> tuple[Array, Array]:
+        assert rows.spells is not None
+        lengths, stresses = rows.spells
+        elapsed = (lengths * self.factors(stresses, lengths)[0]).sum(1)
+        return running_ages(elapsed, rows.increments.unit)
+
     def has_errors(self) -> bool:
         return self.gauge.noise is not None or self.gauge.resolution is not None
 
@@ -144,9 +168,8 @@ class Exposure(NamedTuple):
 
     @classmethod
     def of(cls, parts: Parts, rows: Rows) -> "Exposure":
-        start, stop = rows.increments.start, rows.increments.stop
-        speed, wear = parts.factors(rows.covariates, stop)
-        start, stop = start * speed, stop * speed
+        start, stop = parts.intervals(rows)
+        wear = parts.factors(rows.covariates, stop)[1]
         shape = total_shape(parts.model, start, stop)
         shape = jnp.where(shape == 0, float(jnp.finfo(shape.dtype).eps) ** 2, shape)
         return cls(start, stop, 1 / wear, shape, parts.model.rate_at((start + stop) / 2) / wear)

@@ -63,13 +63,9 @@ class Objective:
                     self.exact,
                 )
             )
-            gradient = gradient[:, self.parameters.free] * self.parameters.stretch(values)
         self.approximated |= bool(approximate.any())
         self.on_call(1)
-        usable = np.isfinite(value) & np.isfinite(gradient).all(1)
-        return np.where(usable, -value.astype(float), np.inf), np.where(
-            usable[:, None], -gradient, 0
-        )
+        return as_cost(self.parameters, values, value, gradient)
 
     def noise(self, value: np.ndarray) -> np.ndarray:
         """How far apart two values may be through rounding and quadrature alone."""
@@ -125,6 +121,17 @@ class Objective:
         np.add.at(sums, unit, root_shape * np.hstack([root_shape, mean]))
         total, common = sums[unit, :1], sums[unit, 1:]
         return mean - (1 - 1 / np.sqrt(1 + total * spread**2)) * root_shape * common / total
+
+
+def as_cost(
+    parameters: Parameters, values: np.ndarray, log_likelihood: np.ndarray, gradient: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """What is minimised, and its gradient in the point. It is inf where either is not finite."""
+    with np.errstate(all="ignore"):
+        gradient = gradient[:, parameters.free] * parameters.stretch(values)
+    usable = np.isfinite(log_likelihood) & np.isfinite(gradient).all(1)
+    cost = np.where(usable, -log_likelihood.astype(float), np.inf)
+    return cost, np.where(usable[:, None], -gradient, 0)
 
 
 def _bucketed(rows: Rows) -> Rows:

@@ -4,19 +4,38 @@ The loop runs in Python around one compiled gradient. The line search, the Hessi
 data set then reuse that compilation.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
 
 from .._numerics.compiling import compiled, is_small
 from .._numerics.polynomials import by_precision
-from ._objective import Geometry, Objective
+from ._objective import Geometry
+from ._parameters import Parameters
 
 _MAX_TRIALS = 12
 _LONGEST_STEP = 1.5
 _UNBOUNDED = 40
 """A standard error this large in a logarithm means that the parameter runs to 0 or infinity."""
+
+
+class Objective(Protocol):
+    """Minus a log-likelihood. It is `lenient` if the data may leave directions open. Its values
+    were `approximated` at some point since that flag was cleared, unless it is set to be `exact`."""
+
+    parameters: Parameters
+    dtype: np.dtype
+    tolerance: float
+    lenient: bool
+    approximated: bool
+    exact: bool
+
+    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
+
+    def noise(self, value: np.ndarray) -> np.ndarray: ...
+
+    def geometry(self, point: np.ndarray, held: Any = False) -> Geometry: ...
 
 
 class State(NamedTuple):
@@ -35,6 +54,15 @@ class Optimum(NamedTuple):
     covariance: np.ndarray
     undetermined: np.ndarray
     problem: str
+
+    def estimates(self, parameters: Parameters) -> tuple[Any, ...]:
+        """The fields of a result from its `log_likelihood` on, in the parameters' own terms."""
+        names, stretch = parameters.free_names, parameters.stretch(parameters.values_at(self.point))
+        with np.errstate(all="ignore"):
+            covariance = self.covariance * stretch[:, None] * stretch[None]
+        loose = tuple(name for name, flag in zip(names, self.undetermined, strict=True) if flag)
+        outcome = not self.problem, self.problem or "Converged."
+        return float(self.log_likelihood), *outcome, names, covariance, loose
 
 
 def _lbfgs() -> Any:
@@ -192,8 +220,12 @@ def _curvatures(
     steps = np.minimum(0.5 if rough else 0.01, (0.02 if rough else 1e-4) / np.maximum(sizes, 1e-30))
     rows = []
     for step, axis in zip(steps, frame.T, strict=True):
-        ahead, behind = (objective((point + side * step * axis)[None])[1][0] for side in (1, -1))
-        rows.append((ahead - behind) @ frame / (2 * step))
+        # Next to the edge of what is possible, a shorter step stays inside.
+        for length in step * 0.125 ** np.arange(4):
+            ahead, behind = (objective((point + side * length * axis)[None]) for side in (1, -1))
+            if np.isfinite(ahead[0] + behind[0]).all():
+                break
+        rows.append((ahead[1] - behind[1])[0] @ frame / (2 * length))
     hessian = np.reshape(rows, (len(rows), len(rows)))
     curvatures, axes = np.linalg.eigh(np.nan_to_num(hessian + hessian.T) / 2)
     return curvatures, frame @ axes
@@ -202,8 +234,8 @@ def _curvatures(
 def _no_maximum(objective: Objective, loose: np.ndarray) -> str:
     names = [n for n, flag in zip(objective.parameters.free_names, loose, strict=True) if flag]
     return (
-        f"The likelihood has no single finite maximum: the readings do not determine "
-        f"{', '.join(names)}. Fix a parameter, or use a simpler curve."
+        f"The likelihood has no single finite maximum: the data do not determine "
+        f"{', '.join(names)}. Fix a parameter, or use a simpler model."
     )
 
 
@@ -222,5 +254,5 @@ def _unfinished(
     where = "where the search stalled" if steps is None else f"after max_steps = {steps}"
     return (
         f"The likelihood was still rising as {name} {way}, {where}. It may have no finite maximum: "
-        "try other starting values, or a simpler curve."
+        "try other starting values, or a simpler model."
     )

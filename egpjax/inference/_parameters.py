@@ -7,7 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._numerics.checked import Checked, Domain
 from ..curves import Curve, Linear, Power, _Formula
+from ..process import ExtendedGammaProcess, GammaSum
+from ._degradation import DegradationModel
 
 
 class Layout(NamedTuple):
@@ -87,7 +90,7 @@ class Parameters:
         """Whether a curve is the user's, which may have more parameters than the data settle."""
         process = self.layout.build(self.values).process
         curves = (process.shape, process.rate)
-        return any(isinstance(c, Curve) and not isinstance(c, _Formula) for c in curves)
+        return any(jax.tree.leaves(c) and not isinstance(c, _Formula) for c in curves)
 
     @property
     def in_logs(self) -> np.ndarray:
@@ -117,24 +120,32 @@ class Parameters:
 def _describe(model: Any, path: tuple[Any, ...]) -> tuple[str, bool, bool, bool]:
     """A leaf's name, and whether it is positive, free by default, and a setting."""
     keys = [next(getattr(k, a) for a in ("name", "key", "idx") if hasattr(k, a)) for k in path]
-    if keys[0] == "effects":
-        setting = keys[2] == "reference"
-        return f"{'reference' if setting else 'effect'}.{keys[1]}", False, not setting, setting
-    if keys[0] != "process":
-        return keys[0], True, keys[0] != "resolution", keys[0] == "resolution"
-    name = ".".join(map(str, keys[1:]))
-    if keys[1] == "breaks":
-        return name, False, False, True
-    node, positive, free = getattr(model.process, keys[1]), False, True
-    if isinstance(node, Linear) and keys[1:] == ["shape", "slope"]:
-        positive = True
-    if isinstance(node, Power) and keys[2] == "shift":
-        positive = True
-    for key in keys[2:]:
+    if isinstance(model, DegradationModel):
+        if keys[0] == "effects":
+            setting = keys[2] == "reference"
+            return f"{'reference' if setting else 'effect'}.{keys[1]}", False, not setting, setting
+        if keys[0] != "process":
+            return keys[0], True, keys[0] != "resolution", keys[0] == "resolution"
+        return _describe(model.process, path[1:])
+    name = ".".join(map(str, keys)) or "value"
+    node, positive, free = model, False, True
+    for key in keys:
+        if isinstance(node, ExtendedGammaProcess):
+            if key == "breaks":
+                return name, False, False, True
+            positive = key == "shape" and isinstance(node.shape, Linear) and keys[-1] == "slope"
         if isinstance(node, Curve):
-            positive, free = positive or key in node.positive, free and key not in node.fixed
-        if dataclasses.is_dataclass(node):
-            node = getattr(node, key, None)
-        else:
-            node = node[key] if type(node) in (dict, list, tuple) else None
+            positive |= key in node.positive or (isinstance(node, Power) and key == "shift")
+            free &= key not in node.fixed
+        if isinstance(node, Checked) and key in node._domains:
+            positive, free = True, _is_inside(node._domains[key], getattr(node, key))
+        positive |= isinstance(node, GammaSum)
+        node = node[key] if type(node) in (dict, list, tuple) else getattr(node, str(key), None)
     return name, positive, free, False
+
+
+def _is_inside(domain: Domain, value: Any) -> bool:
+    """Whether a parameter can move both ways."""
+    value = np.asarray(value, float)
+    margin = 1e-9 * np.abs(value) + 1e-300
+    return bool(np.all(domain.holds(value - margin) & domain.holds(value + margin)))

@@ -27,7 +27,7 @@ _LEVELS = 6
 _FEWEST_SCALES, _MOST_SCALES = 32, 2048
 _TRACED_SCALES = 512
 _NARROW = 0.3
-"""Where scales and lives vary by less than this share, six scales give the moments to 1e-7."""
+"""Where scales and lives vary by less than this share, six scales give the moments to 1e-6."""
 _FEW_TIMES, _MANY_TIMES = 4, 256
 """Each time in a block costs a whole mixture of contour integrals, so blocks are short."""
 
@@ -44,13 +44,8 @@ class UnitLifetime(Lifetime):
     """How many errors there are to each scale. They lie together on the last axis."""
     _batched: ClassVar = Lifetime._batched | {"scales": 1, "errors": 1, "log_weights": 1}
 
-    def mean(self) -> Array:
-        """The mean life."""
-        return self._call(_mixed_moments)[0]
-
-    def var(self) -> Array:
-        """The variance of the life."""
-        return self._call(_mixed_moments)[1]
+    def _moments(self) -> tuple[Array, Array]:
+        return _mixed_moments(self)
 
     def _cast(self, *arguments: Any) -> tuple[Any, ...]:
         own = (self.threshold, self.start, self.level, self.scales, self.errors, self.log_weights)
@@ -240,9 +235,9 @@ def _posterior(parts: Parts, rows: Rows, count: int) -> tuple[Array, Array, Arra
 
 
 @compiled(quick=is_small)
-def reference_factors(parts: Parts, rows: Rows) -> tuple[Array, Array]:
-    """`Parts.factors` at each row."""
-    return parts.factors(rows.covariates, rows.increments.stop)
+def reference_factors(parts: Parts, rows: Rows, times: Array) -> tuple[Array, Array, Array]:
+    """`Parts.factors` and `Parts.ages` at each row."""
+    return *parts.factors(rows.covariates, times), parts.ages(rows, times)
 
 
 def _gauss_rule(nodes: Any, masses: Array) -> tuple[Array, Array]:

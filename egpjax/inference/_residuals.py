@@ -29,10 +29,10 @@ class Residuals(NamedTuple):
 
 def residuals(model: DegradationModel, inspections: Inspections, key: Array) -> Residuals:
     parts, rows = model._prepare(inspections)
-    start, stop, change, counted, unit = rows.increments
+    _, stop, change, counted, unit = rows.increments
     if parts.spread is None and not parts.has_errors():
-        speed, wear = parts.factors(rows.covariates, stop)
-        values = np.asarray(model.process.increment(start * speed, stop * speed).cdf(change / wear))
+        wear = parts.factors(rows.covariates, stop)[1]
+        values = np.asarray(model.process.increment(*parts.intervals(rows)).cdf(change / wear))
     else:
         tie = 0 if model.resolution is None else 0.25 * np.asarray(model.resolution)
         below = equal = np.zeros(len(change))

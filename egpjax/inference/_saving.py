@@ -23,13 +23,16 @@ from ._degradation import VANISHED, DegradationModel
 from ._inspections import Inspections
 from ._parameters import Parameters
 from ._result import Fit
+from ._stress import Scheduled, Unread
 
-VERSION = 3
+VERSION = 4
 """Version 2 adds a process's `panels`. Version 3 adds a fit's `outliers`, and a spread or a noise
-of 0. A file is written in the oldest version that holds it."""
+of 0. Version 4 adds the stresses of rows with no reading, and a process under changing stress. A
+file is written in the oldest version that holds it."""
 _CURVES = [getattr(built_in, name) for name in built_in.__all__ if name != "Curve"]
 _CLASSES = {
-    c.__name__: c for c in (*_CURVES, Rescaled, Effect, ExtendedGammaProcess, DegradationModel, Fit)
+    c.__name__: c
+    for c in (*_CURVES, Rescaled, Scheduled, Effect, ExtendedGammaProcess, DegradationModel, Fit)
 }
 Savable = Fit | DegradationModel | ExtendedGammaProcess
 
@@ -91,9 +94,12 @@ def load(path: str | os.PathLike[str], curves: Sequence[type[Curve]] = ()) -> An
 
 def _version(model: Savable) -> int:
     if isinstance(model, Fit):
-        return 3 if model.outliers else _version(model.model)
+        own = 4 if model.inspections._unread else 3 if model.outliers else 1
+        return max(own, _version(model.model))
     if isinstance(model, DegradationModel):
-        return 3 if model._vanished() else _version(model.process)
+        return max(3 if model._vanished() else 1, _version(model.process))
+    if isinstance(model.shape, Scheduled):
+        return 4
     return 1 if model.panels == PANELS else 2
 
 
@@ -131,6 +137,8 @@ def _encode(node: Any) -> Any:
         return {"type": "mapping", "items": {key: _encode(item) for key, item in node.items()}}
     if isinstance(node, Inspections):
         fields = {name: _encode(value) for name, value in vars(node).items() if name[0] != "_"}
+        if node._unread:
+            fields["unread"] = _encode(tuple(node._unread))
         return {"type": "Inspections", "fields": fields | {"unit": np.asarray(node.unit).tolist()}}
     own = _CLASSES.get(type(node).__name__) is type(node)
     if own or isinstance(node, Curve):
@@ -176,8 +184,13 @@ def _decode(node: Any, curves: dict[str, type[Curve]]) -> Any:
     return (curves[node["name"]] if kind == "own" else _CLASSES[kind])(**fields)
 
 
-def _inspections(unit: Any, labels: Any, initial: Any, missing: int, **others: Any) -> Inspections:
+def _inspections(
+    unit: Any, labels: Any, initial: Any, missing: int, unread: Any = None, **others: Any
+) -> Inspections:
     levels: Any = "unknown" if initial is None else dict(zip(labels, initial, strict=True))
     inspections = Inspections(np.array(labels)[np.array(unit)], initial=levels, **others)
     inspections._fill(missing=missing)
+    if unread is not None:
+        row, lead, covariates = unread
+        inspections._fill(_unread=Unread(row.astype(np.int32), lead, covariates))
     return inspections

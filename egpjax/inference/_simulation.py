@@ -79,7 +79,7 @@ def _simulate(
 ) -> tuple[Array, Array]:
     """`table` lists each unit's rows, repeating its last; `position` is a row's place in that."""
     stream, dtype = Stream.from_key(key, count), times.dtype
-    speed, wear = parts.factors(rows.covariates, times)
+    ages, wear = parts.ages(rows, times), parts.factors(rows.covariates, times)[1]
     shapes = Exposure.of(parts, rows).shape
 
     def of_unit(inputs: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -91,10 +91,10 @@ def _simulate(
             steps = jax.vmap(lambda i, a: draw_gamma(growth.fork(i), a))(index, shapes[own])
             steps = steps / parts.model.rate.value
         else:
-            edges = jnp.concatenate([jnp.zeros(1, dtype), (times * speed)[own]])
+            edges = jnp.concatenate([jnp.zeros(1, dtype), ages[own]])
             steps = Exact()._increments(parts.model, growth, edges)
         steps = jnp.where(
-            counted, jnp.maximum(steps * wear[own[0]], jnp.finfo(dtype).tiny ** 0.7), 0
+            counted, jnp.maximum(steps * wear[own][:, None], jnp.finfo(dtype).tiny ** 0.7), 0
         )
         if parts.spread is not None:
             steps = steps / (parts.spread**2 * draw_gamma(scale, parts.spread**-2))[None]

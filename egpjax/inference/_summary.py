@@ -2,6 +2,7 @@
 
 import dataclasses
 import html
+import math
 from typing import Any
 
 from ..curves import Curve
@@ -40,12 +41,20 @@ class Table:
         return f"{tagged('p', self.above)}<table>{rows}</table>{tagged('p', self.below)}"
 
 
+def is_rough(fit: Any) -> bool:
+    """Whether the noise seems better known than it could be with the true levels in hand, which
+    shows that the curvature is that of the lattice's error."""
+    noise = fit.parameters.get("noise", 0)
+    least = noise / math.sqrt(2 * len(fit.inspections))
+    return bool(noise and fit.standard_errors["noise"] < 0.6 * least)
+
+
 def curve_name(curve: Any) -> str:
     return type(curve).__name__ if isinstance(curve, Curve) else "function"
 
 
-def summary(fit: Any, confidence: float) -> Table:
-    model, readings, own = fit.model, fit.inspections, fit._parameters()
+def parameter_rows(fit: Any, confidence: float) -> tuple[tuple[str, ...], ...]:
+    own = fit._parameters()
     rows = [("parameter", "estimate", "std. error", f"{100 * confidence:g} % interval")]
     errors = fit.standard_errors
     for name, (value, lower, upper) in fit.intervals(confidence).items():
@@ -59,6 +68,11 @@ def summary(fit: Any, confidence: float) -> Table:
             rows.append((name, f"{value:.6g}", "fixed", ""))
     if len(rows) > _MAX_ROWS + 1:
         rows[_MAX_ROWS:] = [(f"and {len(rows) - _MAX_ROWS} more", "", "", "")]
+    return tuple(rows)
+
+
+def summary(fit: Any, confidence: float) -> Table:
+    model, readings = fit.model, fit.inspections
     missing = f" ({readings.missing} missing readings left out)" if readings.missing else ""
     units = len(readings.labels)
     above = [
@@ -76,6 +90,6 @@ def summary(fit: Any, confidence: float) -> Table:
     below.append(f"log-likelihood {fit.log_likelihood:.5f}, AIC {fit.aic:.2f}, BIC {fit.bic:.2f}")
     if not fit.converged:
         above.append(f"NOT CONVERGED. {fit.message}")
-    elif fit.message == ROUGH:
+    elif is_rough(fit):
         above.append(ROUGH)
-    return Table(tuple(above), tuple(rows), tuple(below))
+    return Table(tuple(above), parameter_rows(fit, confidence), tuple(below))

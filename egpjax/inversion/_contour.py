@@ -22,9 +22,10 @@ from .._numerics.trees import is_eager, pytree, static
 from .._numerics.tuning import tuning
 from ._atoms import Units, huge_rate, usable_rates
 from ._interpolant import MANY, NODES, interpolant_length, interpolated
-from ._kernel import Inverse, invert
+from ._kernel import invert
 from ._saddle import far_above
 from ._sources import Source, Span, each_law
+from ._sums import Inverse
 
 _LONGEST_STAGE = 2**16
 """The cheap stages around the kernel take longer blocks than it does, to spare Python's time."""

@@ -13,7 +13,7 @@ and the second is a gamma sum again, which the next pass gives a contour of its 
 
 import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,9 +27,6 @@ from .._numerics.contours import Hyperbola
 from .._numerics.elementary import (
     Pair,
     complex_log1p,
-    complex_product,
-    complex_reciprocal,
-    cos_and_sin,
     expm1,
     log,
     log1mexp,
@@ -44,6 +41,7 @@ from .._numerics.tuning import tuning
 from ._atoms import Atoms, huge_rate
 from ._deep_tail import deep_tail
 from ._saddle import Saddle, find_saddle
+from ._sums import Integrals, Inverse, contour_sums, logarithms, select
 
 _MAX_PASSES = (64, 256)
 """In each precision. A pass gains about four e-folds, so these span the range of floats."""
@@ -51,8 +49,6 @@ _PEEL_WIDTH = 4.0
 """Atoms within this many gaps of the lowest rate are slow."""
 _LIGHT, _LIGHT_SHARE = 0.25, 0.03
 """Below this total weight, if this share of it is near the saddle, all atoms count as slow."""
-_NEGLIGIBLE = 40
-"""A node whose term is this many e-folds down is not followed further."""
 _FAR_WIDTHS = (300.0, 1e5)
 """In each precision: the inverse square root of the saddle-point approximation's error."""
 _BLURRED = 0.05
@@ -62,34 +58,11 @@ _HARMLESS = 30
 """A pass whose terms are less than this many times the answer so far may cancel."""
 
 
-class Inverse(NamedTuple):
-    """The logarithms of the density, of both tails, and of −∂F/∂w for the further atom. `relative`
-    is that of −∂ log F/∂w, which keeps its digits where the others are huge."""
-
-    pdf: Array
-    cdf: Array
-    sf: Array
-    sensitivity: Array
-    relative: Array
-
-
-class _Integrals(NamedTuple):
-    """The density is exp(log_scale) density / x, and −∂F/∂w is exp(log_scale) sensitivity. The cdf
-    is exp(log_scale) tail + left, and the survival function is right − exp(log_scale) tail."""
-
-    log_scale: Array
-    density: Array
-    tail: Array
-    sensitivity: Array
-    left: Array
-    right: Array
-
-
 class _Progress(NamedTuple):
     """The law is `total` plus exp(`log_share`) times that of the atoms faster than `peeled`.
     `rate` is the further atom's, until its integral is done."""
 
-    total: _Integrals
+    total: Integrals
     log_share: Array
     peeled: Array
     rate: Array | None
@@ -108,7 +81,7 @@ def invert(
     point = jnp.where(x > 0, x, float(limits.tiny) ** 0.8)
     valid = atoms.valid & ~jnp.isnan(x)
     zero, moving = jnp.zeros_like(x), atoms.with_tangent(jnp.zeros_like(x))
-    nothing = _Integrals(moving - np.inf, *[moving] * 5)
+    nothing = Integrals(moving - np.inf, *[moving] * 5)
     end = repeat(
         lambda _, progress: progress.pending,
         lambda _, progress: _next_pass(atoms, point, progress),
@@ -116,7 +89,7 @@ def invert(
         by_precision(x.dtype, *_MAX_PASSES),
         atoms.mode,
     )
-    values = _logarithms(end.total, log(point) + log(unit))
+    values = logarithms(end.total, log(point) + log(unit))
     if atoms.escape is not None:
         values = _with_escape(values, jnp.where(valid, atoms.escape, 0))
     if atoms.origin is not None:
@@ -160,10 +133,13 @@ def _next_pass(atoms: Atoms, x: Array, progress: _Progress) -> _Progress:
     whole = _along_contour(atoms, saddle, point, offset, jnp.full_like(x, np.inf), np.True_)
     partly = any_in_batch(pending & (slow > 0) & (slow < np.inf))
     some = _along_contour(atoms, saddle, point, offset, slow, partly)
-    exponents = whole, _select((slow == np.inf)[None], whole, some)
+    exponents = (
+        (offset[0] - whole[0], offset[1] - whole[1]),
+        select((slow == np.inf)[None], whole, some),
+    )
     further = None if rate is None else _further_exponent(saddle, point, offset, rate, atoms.mode)
-    sums = _integrate(saddle.crossing, (offset, weight), exponents, further, slow > 0, deferred)
-    density, tail, sensitivity, enclosed, left_out = _select(
+    sums = contour_sums(saddle.crossing, (offset, weight), exponents, further, slow > 0, deferred)
+    density, tail, sensitivity, enclosed, left_out = select(
         normal,
         _by_saddle_point(saddle, normal, tilted_mean, point, rate),
         [*sums, *hyperbola.pole_shares(saddle.crossing)],
@@ -175,10 +151,10 @@ def _next_pass(atoms: Atoms, x: Array, progress: _Progress) -> _Progress:
     # So far out, the factor exp(−bx) is all of a logarithm that shows.
     far = jnp.where(saddle.lowest < huge, log_share - saddle.lowest * x, -np.inf)
     one = jnp.ones_like(x)
-    part = _select(
+    part = select(
         saddle.beyond,
-        _Integrals(far, one, -one, one, share, 0 * share),
-        _Integrals(log_scale, density, tail, sensitivity, left, right),
+        Integrals(far, one, -one, one, share, 0 * share),
+        Integrals(log_scale, density, tail, sensitivity, left, right),
     )
     following = _Progress(
         _add(total, part),
@@ -188,7 +164,7 @@ def _next_pass(atoms: Atoms, x: Array, progress: _Progress) -> _Progress:
         jnp.maximum(progress.weight, saddle.weight),
         more & ~saddle.beyond,
     )
-    return _select(pending, following, progress)
+    return select(pending, following, progress)
 
 
 def _is_blurred(saddle: Saddle) -> Array:
@@ -236,12 +212,8 @@ def _by_saddle_point(
     return [density, density * pole, sensitivity, enclosed, 1 - enclosed]
 
 
-def _select(condition: Array, chosen: Any, other: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
-
-
 def _slow_limit(
-    saddle: Saddle, reach: Array, log_scale: Array, total: _Integrals, further: Array
+    saddle: Saddle, reach: Array, log_scale: Array, total: Integrals, further: Array
 ) -> Array:
     """The rate up to which atoms are peeled off: 0 for none, and infinity for all.
 
@@ -255,11 +227,11 @@ def _slow_limit(
     return jnp.where(light, np.inf, jnp.where(cancels & ~harmless, reach, 0))
 
 
-def _add(total: _Integrals, part: _Integrals) -> _Integrals:
+def _add(total: Integrals, part: Integrals) -> Integrals:
     # The first pass sets the scale: later contours lie further left, where the integrand is less.
     first = total.log_scale == -np.inf
     factor = libm.exp(jnp.where(first, 0, part.log_scale - total.log_scale))
-    return _Integrals(
+    return Integrals(
         jnp.where(first, part.log_scale, total.log_scale),
         total.density + factor * part.density,
         total.tail + factor * part.tail,
@@ -312,29 +284,6 @@ def _further_exponent(saddle: Saddle, x: Array, offset: Pair, rate: Array, mode:
     return along[0] + jnp.where(wanted[None], at_saddle, 0), along[1]
 
 
-def _integrate(
-    crossing: Array,
-    nodes: tuple[Pair, Pair],
-    exponents: tuple[Pair, Pair],
-    further: Pair | None,
-    peeling: Array,
-    deferred: Array,
-) -> list[Array]:
-    """The sums over the nodes for the density, the tail and the sensitivity."""
-    (offset, weight), (whole, slow) = nodes, exponents
-    # XLA repeats a product in every loop that uses it, but computes a quotient once.
-    damping = libm.exp(jnp.minimum(whole[0] - offset[0], _NEGLIGIBLE))
-    turned = complex_product(cos_and_sin(offset[1] - whole[1]), weight)
-    plain = turned[0] / damping, turned[1] / damping
-    terms = _select(peeling[None], complex_product(plain, _one_minus_exp(slow)), plain)
-    pole = complex_reciprocal((crossing[None] + offset[0], offset[1]))
-    parts = [terms[1], complex_product(terms, pole)[1]]
-    if further is None:
-        return [*sum_rows(parts), jnp.zeros_like(crossing)]
-    own = _select(deferred[None], terms, plain)
-    return sum_rows([*parts, complex_product(own, complex_product(further, pole))[1]])
-
-
 def _scaled(rates: Array, x: Array, saddle: Saddle) -> Array:
     """bx, held at a limit beyond which only the atom's mean counts."""
     large = saddle.fastest[None]
@@ -358,36 +307,6 @@ def _log_ratio(rates: Array, x: Array, saddle: Saddle) -> Array:
     excess = jnp.where(vanishing, shifted - 1, saddle.crossing[None] * inverse)
     log_scaled = jnp.where(vanishing, log(rates) + log(x)[None], 0)
     return log_near_one(shifted * inverse, excess) - log_scaled
-
-
-def _one_minus_exp(z: Pair) -> Pair:
-    cos, sin = cos_and_sin(z[1] / 2)
-    shrinkage = libm.exp(-z[0])
-    return (2 * sin * sin + expm1(-z[0])) / shrinkage, -2 * sin * cos / shrinkage
-
-
-def _logarithms(total: _Integrals, log_x: Array) -> Inverse:
-    """The smaller tail from its own integral, and the other from it."""
-    idle = total.log_scale == -np.inf
-    log_scale = jnp.where(idle, 0, total.log_scale)
-    density, tail, sensitivity = (jnp.where(idle, 0, sum_) for sum_ in total[1:4])
-    plain = libm.exp(jnp.minimum(log_scale, 30)) * tail
-    use_left = plain + total.left < total.right - plain
-    constant = jnp.where(use_left, total.left, total.right)
-    alone = constant == 0
-    size = jnp.where(use_left, 1, -1).astype(tail.dtype) * jnp.where(alone, tail, plain) + constant
-    log_size = _log_or_limit(size)
-    smaller = jnp.where(alone, log_scale, 0) + log_size
-    larger = log1mexp(smaller)
-    cdf, log_sensitivity = jnp.where(use_left, smaller, larger), _log_or_limit(sensitivity)
-    relative = log_sensitivity + jnp.where(use_left & alone, -log_size, log_scale - cdf)
-    return Inverse(
-        log_scale + _log_or_limit(density) - log_x,
-        cdf,
-        jnp.where(use_left, larger, smaller),
-        log_scale + log_sensitivity,
-        relative,
-    )
 
 
 def _with_escape(values: Inverse, escape: Array) -> Inverse:
@@ -438,8 +357,3 @@ def _with_deficit(values: Inverse, deficit: Array) -> Inverse:
     )
     sensitivity = jnp.where(raised, values.cdf + relative, values.sensitivity + lowered)
     return values._replace(sensitivity=sensitivity, relative=relative)
-
-
-def _log_or_limit(value: Array) -> Array:
-    """With a zero derivative at 0. A negative value is a failure, and gives NaN."""
-    return jnp.where(value == 0, -np.inf, log(jnp.where(value == 0, 1, value)))

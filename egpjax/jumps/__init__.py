@@ -1,6 +1,12 @@
 """The ranked jumps of gamma and generalised gamma processes, and the priors built on them."""
 
-from ._dirichlet import DirichletProcess, PoissonDirichlet, RandomMeasure, TruncatedStickBreaking
+from ._dirichlet import (
+    DirichletProcess,
+    GeneralizedDirichletProcess,
+    PoissonDirichlet,
+    RandomMeasure,
+    TruncatedStickBreaking,
+)
 from ._generalized_gamma import GeneralizedGamma, Jumps, Weights
 from ._inhomogeneous import InhomogeneousGeneralizedGamma, LocatedJumps, MarginalRejection
 from ._methods import InverseLevy, JointRejection, SequentialRejection
@@ -8,6 +14,7 @@ from ._ranked_jump import RankedJump
 
 __all__ = [
     "DirichletProcess",
+    "GeneralizedDirichletProcess",
     "GeneralizedGamma",
     "InhomogeneousGeneralizedGamma",
     "InverseLevy",

@@ -181,6 +181,43 @@ class DirichletProcess:
         return DirichletProcess(self.alpha, self.base, seen)
 
 
+@pytree
+class GeneralizedDirichletProcess:
+    """The random probability whose weights are the jumps of a generalised gamma process over their
+    total, at independent atoms (Brix 1999; Dassios and Zhang 2023).
+
+    Args:
+        alpha: the mass, positive.
+        sigma: the index, at least 0 and below 1. At 0 this is the Dirichlet process.
+        base: draws the atoms, as for `DirichletProcess`.
+
+    >>> prior = egp.jumps.GeneralizedDirichletProcess(2.0, 0.25, jax.random.normal)
+    >>> prior.sample(jax.random.key(0), 20, (3,)).atoms.shape
+    (3, 20)
+    """
+
+    alpha: ArrayLike
+    sigma: ArrayLike
+    base: Sampler = static()
+
+    def sample(
+        self,
+        key: Array,
+        n: int,
+        sample_shape: Sequence[int] = (),
+        *,
+        method: Method = _DEFAULT,
+        log: bool = False,
+    ) -> RandomMeasure:
+        """The n largest weights, their atoms, and the exact rest. With `log`, weights are logs."""
+        weights_key, base_key = jax.random.split(key)
+        process = GeneralizedGamma(self.alpha, self.sigma)
+        weights, rest = process.sample_weights(weights_key, n, sample_shape, method=method, log=log)
+        return RandomMeasure(
+            weights, call_sampler("base", self.base, base_key, weights.shape), rest
+        )
+
+
 def _as_arrays(observations: Any) -> Any:
     return jax.tree.map(jnp.asarray, observations, is_leaf=lambda node: isinstance(node, list))
 

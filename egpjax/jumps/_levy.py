@@ -19,8 +19,8 @@ def is_sigma(sigma: Any) -> Any:
     return (sigma >= 0) & (sigma < 1)
 
 
-ALPHA = POSITIVE._replace(batched=True)
-SIGMA = Domain(is_sigma, "at least 0 and below 1", batched=True)
+ALPHA = POSITIVE._replace(pointwise=True)
+SIGMA = Domain(is_sigma, "at least 0 and below 1", pointwise=True)
 
 
 def masked(alpha: Array, sigma: Array) -> tuple[Array, Array]:

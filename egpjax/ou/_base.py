@@ -1,4 +1,4 @@
-"""What all self-decomposable laws share: innovations, moments and Laplace transforms."""
+"""What all self-decomposable laws share: innovations, moments, transforms and densities."""
 
 import math
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._numerics import libm
-from .._numerics.checked import Checked, Domain
+from .._numerics.checked import Checked, CheckedLaw, Domain
 from .._numerics.checks import (
     as_shape,
     is_nonnegative,
@@ -22,10 +22,14 @@ from .._numerics.checks import (
 from .._numerics.control import scan
 from .._numerics.decreasing import log_inverse
 from .._numerics.elementary import log, log1mexp
+from .._numerics.law import Evaluator, LogValues
+from .._numerics.log_mean import safe_log
 from .._numerics.trees import is_concrete, pytree
+from ..inversion._explicit import explicit_log_values
 from ..random._loops import draw_array
 from ..random._no_gradient import refuse_gradient
 from ..random._stream import Stream, to_exponential
+from ._exponent import LONGEST_STEP, InnovationExponent
 from ._scales import integral_over_scales
 
 FAILURE = (
@@ -59,20 +63,27 @@ class Moments(Checked):
     def _cumulant(self, n: int) -> Array:
         raise NotImplementedError
 
+    def _mean(self) -> Array:
+        return self._cumulant(1)
+
+    def _var(self) -> Array:
+        return self._cumulant(2)
+
 
 class SelfDecomposable(Moments):
     """The law of an X ≥ 0 with Lévy density G(y)/y, where G is decreasing.
 
     For each rho in [0, 1], X has the law of rho X + W with an independent innovation W (Mena and
-    Walker 2004). This is the base class of the laws in `egpjax.ou`. Their parameters are single
-    numbers: use `jax.vmap` for a batch.
+    Walker 2004). This is the base class of the laws in `egpjax.ou`. Arrays of parameters
+    broadcast to a batch. The density, the tails and the quantiles are there for `Gamma`,
+    `InverseGaussian` and `TemperedStable`, whose transforms are formulas that can be inverted.
 
     >>> isinstance(egp.ou.Gamma(2.0), egp.ou.SelfDecomposable)
     True
     """
 
     def sample(self, key: Array, sample_shape: Sequence[int] = ()) -> Array:
-        """Stationary draws, of shape `sample_shape`."""
+        """Stationary draws, of shape `sample_shape + batch_shape`."""
         return self._run(_sample, key=key, shape=as_shape("sample_shape", sample_shape))
 
     def laplace_transform(self, s: ArrayLike) -> Array:
@@ -84,6 +95,13 @@ class SelfDecomposable(Moments):
     ) -> "Innovation":
         """The law of W, given either `rho` or `step` = −log rho, which keeps a rho near 1 exact."""
         return Innovation(self, as_step(rho, step))
+
+    def _tempered_form(self) -> tuple[Array | None, Array, Array]:
+        """The alpha and the weight of an `InnovationExponent`, and the rate."""
+        raise ValueError(
+            "An innovation has a density and tails only for ou.Gamma, ou.InverseGaussian and "
+            "ou.TemperedStable. For the others use sample, cumulant or laplace_transform."
+        )
 
     def _log_g(self, t: Array) -> Array:
         """log G(e^t)."""
@@ -135,11 +153,24 @@ class SelfDecomposable(Moments):
         return jnp.maximum(libm.exp(self._log_g_inverse(log_level)), eps)
 
 
+class Invertible(SelfDecomposable, CheckedLaw):
+    """A law that has a `_tempered_form`, and so a density, tails and quantiles."""
+
+    _batched: ClassVar = {}
+
+    def _evaluator(self) -> Evaluator:
+        return Innovation(self, jnp.asarray(math.inf, self._dtype()))._evaluator()
+
+    def _sample(self, key: Array, sample_shape: tuple[int, ...]) -> Array:
+        return draw_array(self._draw, key, sample_shape)
+
+
 @pytree
-class Innovation(Moments):
+class Innovation(Moments, CheckedLaw):
     """The W in X = rho X + W, batched over `step` = −log rho. `law.innovation` builds it.
 
-    Its Laplace transform is L(s)/L(rho s), where L is that of X (Mena and Walker 2004).
+    Its Laplace transform is L(s)/L(rho s), where L is that of X (Mena and Walker 2004). It has
+    a density, tails and quantiles where X has. `pdf` leaves out an atom at 0.
 
     >>> round(float(egp.ou.Gamma(2.0).innovation(0.5).zero_probability()), 4)
     0.25
@@ -147,11 +178,13 @@ class Innovation(Moments):
 
     law: SelfDecomposable
     step: Any
-    _domains: ClassVar = {"step": Domain(lambda step: step >= 0, "at least 0", batched=True)}
+    _domains: ClassVar = {"step": Domain(lambda step: step >= 0, "at least 0", pointwise=True)}
+    _batched: ClassVar = {"step": 0}
 
     def sample(self, key: Array, sample_shape: Sequence[int] = ()) -> Array:
-        """Draws of shape `sample_shape` + that of the step."""
-        return self._run(Innovation._sample, key=key, shape=as_shape("sample_shape", sample_shape))
+        """Draws of shape `sample_shape + batch_shape`."""
+        shape = as_shape("sample_shape", sample_shape)
+        return self._run(Innovation._draw_array, key=key, shape=shape)
 
     def sample_series(self, key: Array, terms: int, sample_shape: Sequence[int] = ()) -> Array:
         """The inverse-Lévy series Σ rho^(U_i) G⁻¹(Γ_i / step), cut after `terms` terms.
@@ -178,6 +211,24 @@ class Innovation(Moments):
             (self.step == 0) & (cumulant == np.inf), 0, cumulant
         )
 
+    def _is_zero(self) -> Array:
+        return self.step == 0
+
+    def _quantile_guess(self, log_cdf: Array, log_sf: Array) -> Array:
+        return jnp.broadcast_to(safe_log(self._mean()), log_cdf.shape)
+
+    def _evaluator(self) -> Evaluator:
+        alpha, weight, rate = self.law._spoiled()._tempered_form()
+        step = jnp.where(self._is_zero(), 1, jnp.minimum(self._spoiled().step, LONGEST_STEP))
+
+        def evaluate(x: Array) -> LogValues:
+            values = explicit_log_values(InnovationExponent(alpha, weight, step), rate, x)
+            idle = jnp.broadcast_to(self._is_zero(), values.cdf.shape) & ~jnp.isnan(values.cdf)
+            limits = zip((-np.inf, 0, -np.inf), values, strict=True)
+            return LogValues(*(jnp.where(idle, *pair) for pair in limits))
+
+        return evaluate
+
     def _zero_probability(self) -> Array:
         return libm.exp(-self.step * jnp.where(self.step == 0, 0, self.law._activity()))
 
@@ -185,8 +236,11 @@ class Innovation(Moments):
         s, step = jnp.broadcast_arrays(s, self.step)
         return jnp.where(is_nonnegative(s), libm.exp(-self.law._exponent(s, step)), np.nan)
 
-    def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return draw_array(self.law._draw_innovation, key, shape + self.step.shape, self.step)
+    def _draw_array(self, key: Array, shape: tuple[int, ...]) -> Array:
+        return draw_array(self.law._draw_innovation, key, shape, self.step)
+
+    def _sample(self, key: Array, sample_shape: tuple[int, ...]) -> Array:
+        return self._draw_array(key, sample_shape + self.step.shape)
 
     def _sample_series(self, key: Array, shape: tuple[int, ...], terms: int) -> Array:
         law, step = refuse_gradient("The inverse-Lévy series", (self.law, self.step))
@@ -202,7 +256,7 @@ class Innovation(Moments):
             total = scan(add, (zeros, zeros), lax.iota(np.int32, terms))[0][1]
             return jnp.where(step == 0, 0, jnp.where(step < np.inf, total, np.nan))
 
-        return draw_array(draw, key, shape + step.shape, step)
+        return draw_array(draw, key, shape, step)
 
 
 def as_step(rho: Any, step: Any) -> Any:

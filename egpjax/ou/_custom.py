@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -21,13 +20,12 @@ from .._numerics.elementary import log
 from .._numerics.functions import Traced, apply_scalar
 from .._numerics.log_mean import safe_log
 from .._numerics.trees import pytree, static
-from ..random._stream import Stream, threefry
+from ..random._stream import Stream, example_key
 from ._base import Innovation, SelfDecomposable, as_step, require_law
 from ._scales import integral_over_scales, is_resolved
 from ._shot_noise import ShotNoise
 
 Function = Callable[[Array], Array]
-_CIPHER = "threefry2x32"
 
 
 @pytree
@@ -54,7 +52,7 @@ class FiniteActivity(ShotNoise):
     sampler: Function | None = static(default=None)
 
     def _traced(self, dtype: np.dtype) -> "_TracedFinite":
-        y, key = np.ones((), dtype), jax.eval_shape(lambda: jax.random.key(0, impl=_CIPHER))
+        y, key = np.ones((), dtype), example_key()
         isf = None if self.isf is None else trace_scalar("isf", self.isf, y)
         sampler = None if self.sampler is None else trace_scalar("sampler", self.sampler, key)
         return _TracedFinite(self.tau, trace_scalar("sf", self.sf, y), isf, sampler)
@@ -95,9 +93,7 @@ class _TracedFinite(ShotNoise):
     def _draw_jump(self, stream: Stream) -> Array:
         dtype = self._dtype()
         if self.sampler is not None:
-            words = threefry(stream.key0, stream.key1, stream.lane, np.uint32(0))
-            keys = jax.random.wrap_key_data(jnp.stack(words, -1), impl=_CIPHER)
-            jumps = apply_scalar(libm.accurately(self.sampler), keys, dtype)
+            jumps = apply_scalar(libm.accurately(self.sampler), stream.keys(), dtype)
         elif self.isf is not None:
             jumps = apply_scalar(libm.accurately(self.isf), stream.uniform(dtype), dtype)
         else:

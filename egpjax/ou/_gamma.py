@@ -18,6 +18,7 @@ from ..random._loops import compound_sum
 from ..random._no_gradient import refuse_gradient
 from ..random._poisson import draw_poisson
 from ..random._stream import Stream
+from ._base import Invertible
 from ._shot_noise import ShotNoise
 
 _FEW_JUMPS = 6.0
@@ -25,7 +26,7 @@ _FEW_JUMPS = 6.0
 
 
 @pytree
-class Gamma(ShotNoise):
+class Gamma(ShotNoise, Invertible):
     """The gamma law, with G(y) = shape e^(−rate y): shot noise with exponential jumps.
 
     An innovation is a sum of Poisson(−shape log rho) terms E rho^U / rate (Lawrance 1982). Where
@@ -54,6 +55,9 @@ class Gamma(ShotNoise):
 
     def _exponent(self, s: Array, step: Array) -> Array:
         return self.shape * libm.log1p(-s * libm.expm1(-step) / (self.rate + s * libm.exp(-step)))
+
+    def _tempered_form(self) -> tuple[None, Array, Array]:
+        return None, self.shape, self.rate
 
     def _draw(self, stream: Stream) -> Array:
         return draw_gamma(stream, self.shape) / self.rate

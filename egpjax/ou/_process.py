@@ -17,9 +17,12 @@ from .._numerics.checks import (
     require_nonnegative,
     require_times,
 )
+from .._numerics.paths import require_paths, sum_for_each, transitions
 from .._numerics.trees import as_floats, pytree
 from ..random._loops import draw_array
 from ._base import Innovation, Moments, SelfDecomposable, require_law
+from ._exponent import LONGEST_STEP
+from ._likelihood import log_transition
 from ._paths import accumulate
 from ._tempered import InverseGaussian, TemperedStable
 
@@ -43,13 +46,13 @@ class Process(Moments):
         *,
         initial: ArrayLike | None = None,
     ) -> Array:
-        """Paths of shape `sample_shape + times.shape`, with exact transitions.
+        """Paths of shape `sample_shape + batch_shape + times.shape`, with exact transitions.
 
         Args:
             key: a PRNG key.
             times: sorted, from 0 on, and as irregular as need be.
             sample_shape: the batch of paths.
-            initial: the value at time 0, which broadcasts against `sample_shape`. `None` is a
+            initial: the value at time 0, which broadcasts against the paths. `None` is a
                 stationary draw.
         """
         return self._simulate(Process._sample, key, times, sample_shape, initial)
@@ -68,7 +71,64 @@ class Process(Moments):
         self._cast()[0]._check()
         process, dt = as_floats(self, dt)
         decay = jnp.where(POSITIVE.holds(process.decay), process.decay, np.nan)
-        return Innovation(process.marginal, decay * dt)
+        return Innovation(process.marginal, jnp.multiply(*jnp.broadcast_arrays(decay, dt)))
+
+    def transition_logpdf(
+        self, value: ArrayLike, previous: ArrayLike, dt: ArrayLike, *, resolution: ArrayLike = 0
+    ) -> Array:
+        """The log-likelihood of `value` a time `dt` after `previous`. The arguments broadcast.
+
+        With rho = exp(−decay dt), a value above rho × previous gets the log-density of the
+        innovation, and one below it −inf. One within rounding of it gets the log-probability of so
+        small an innovation: for a gamma marginal, that of no jump is rho^shape. `resolution` is the
+        unit to which both values were rounded when recorded, if coarser than their dtype.
+        """
+        arguments = {"value": value, "previous": previous, "dt": dt, "resolution": resolution}
+        for name, argument in arguments.items():
+            require_nonnegative(name, argument)
+        return self._run(Process._transition, value, previous, dt, 0, resolution, False)
+
+    def log_likelihood(
+        self,
+        times: ArrayLike,
+        values: ArrayLike,
+        *,
+        initial: ArrayLike | None = None,
+        resolution: ArrayLike = 0,
+    ) -> Array:
+        """The sum of `transition_logpdf` over paths of shape `(..., len(times))`.
+
+        `initial` is the value at time 0. With `None`, the first value has the stationary density.
+        A batch of processes broadcasts against the paths, and gives a sum for each process.
+        """
+        _, times, values, initial = self._as_floats(times, values, initial)
+        require_paths(times, values)
+        require_nonnegative("resolution", resolution)
+        if initial is not None:
+            require_nonnegative("initial", initial)
+        batch = self.batch_shape
+        steps = transitions(
+            times, values, 0 * times[:1].sum() if initial is None else initial, batch
+        )
+        is_stationary = (np.arange(len(times)) == 0).reshape(steps[2].shape) & (initial is None)
+        if np.ndim(resolution):
+            resolution = transitions(times, jnp.broadcast_to(resolution, values.shape), 0, batch)[0]
+        terms = self._run(Process._transition, *steps, resolution, is_stationary)
+        return sum_for_each(terms, batch)
+
+    def _transition(
+        self,
+        value: Array,
+        previous: Array,
+        time: Array,
+        earlier: Array,
+        resolution: Array,
+        is_stationary: Array,
+    ) -> Array:
+        time, earlier, is_stationary = jnp.broadcast_arrays(time, earlier, is_stationary)
+        step = jnp.where(is_stationary > 0, LONGEST_STEP, self.decay * (time - earlier))
+        step = jnp.where(is_nonnegative(time - earlier), step, np.nan)
+        return log_transition(self.marginal, value, previous, step, self.decay * time, resolution)
 
     def _simulate(
         self, method: Callable[..., Any], key: Array, times: Any, sample_shape: Any, initial: Any
@@ -78,8 +138,7 @@ class Process(Moments):
         shape = as_shape("sample_shape", sample_shape)
         if initial is not None:
             require_nonnegative("initial", initial)
-            shape = np.broadcast_shapes(shape, initial.shape)
-        return self._run(method, times, initial, key=key, shape=shape)
+        return self._run(method, times, initial, key=key, shared=1, shape=shape)
 
     def _cumulant(self, n: int) -> Array:
         return self.marginal._cumulant(n)

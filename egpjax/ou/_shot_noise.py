@@ -89,7 +89,7 @@ class Compounded(CheckedLaw):
     law: ShotNoise
     step: Any
     _domains: ClassVar = {
-        "step": Domain(is_nonnegative, "finite and at least 0 (rho > 0)", batched=True)
+        "step": Domain(is_nonnegative, "finite and at least 0 (rho > 0)", pointwise=True)
     }
     _failure: ClassVar = FAILURE
 

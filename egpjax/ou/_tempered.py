@@ -19,12 +19,12 @@ from ..random._no_gradient import refuse_gradient
 from ..random._poisson import draw_poisson
 from ..random._stream import Stream, to_normal
 from ..random._tempered_stable import draw_tempered_stable, is_proper_index
-from ._base import SelfDecomposable
+from ._base import Invertible
 
 PROPER_INDEX = Domain(is_proper_index, "strictly between 0 and 1")
 
 
-class _Tempered(SelfDecomposable):
+class _Tempered(Invertible):
     """X/rate, where X has the Laplace transform exp(−m ((1 + s)^alpha − 1))."""
 
     def _standard(self) -> tuple[Array, Array, Array]:
@@ -53,6 +53,10 @@ class _Tempered(SelfDecomposable):
         kept = s * libm.exp(-step)
         gap = libm.log1p(-s * libm.expm1(-step) / (rate + kept))
         return mass * libm.exp(alpha * libm.log1p(kept / rate)) * libm.expm1(alpha * gap)
+
+    def _tempered_form(self) -> tuple[Array, Array, Array]:
+        alpha, mass, rate = self._standard()
+        return alpha, alpha * mass, rate
 
     def _draw(self, stream: Stream) -> Array:
         alpha, mass, rate = self._standard()

@@ -23,7 +23,7 @@ from .._numerics.control import scan
 from .._numerics.elementary import power, quotient
 from .._numerics.law import Law, LogValues
 from .._numerics.stages import array_module, staged
-from .._numerics.trees import as_floats, pytree
+from .._numerics.trees import as_floats, float_dtype, pytree
 from ..inversion._atoms import Units
 from ..inversion._contour import Contour, Method, block_lengths, log_values
 from ..inversion._sources import Source, Terms, integrate
@@ -72,12 +72,7 @@ class GammaSumLaw(Law):
         if not isinstance(method, Method):
             raise ValueError(f"method must be an instance from egpjax.inversion, got {method!r}.")
         require_number("x", x)
-
-        def run(law: GammaSumLaw, x: Array, method: Method) -> Array:
-            source = law._source()
-            return _by_method(source, x, method._ready(source))[part]
-
-        return self._call(run, x, method)
+        return self._call(_by_ready_method, x, method)[part]
 
     def _evaluate(self, x: Array) -> LogValues:
         return log_values(self._source(), x)
@@ -89,12 +84,23 @@ class GammaSumLaw(Law):
         """Staged: ∫ da / bⁿ. With the order as data, all share one compilation."""
         raise NotImplementedError
 
+    def _mean(self) -> Array:
+        return self._moment(jnp.ones((), float_dtype(self)))
+
+    def _var(self) -> Array:
+        return self._moment(jnp.full((), 2, float_dtype(self)))
+
     def _total_shape(self) -> Array:
         return integrate(lambda rates: [jnp.ones_like(rates)], self._source(), logarithmic=True)[0]
 
 
 def _is_default(method: Method | None) -> bool:
     return method is None or (type(method) is Contour and method.panels == Contour().panels)
+
+
+def _by_ready_method(law: GammaSumLaw, x: Array, method: Method) -> tuple[Array, Array]:
+    source = law._source()
+    return _by_method(source, x, method._ready(source))
 
 
 @compiled()

@@ -69,34 +69,18 @@ class Increment(GammaSumLaw):
         """
         if (eps is None) == (width is None):
             raise ValueError(f"Give one of eps and width, got eps={eps} and width={width}.")
-
-        def run(
-            law: Increment, x: Array, eps: Any, limit: Array, width: Any
-        ) -> tuple[Array, Array]:
-            def bounds_at(eps: Array) -> tuple[Array, Array]:
-                method = DiscretizedRate(eps, limit, max_cells=max_cells)
-                return cdf_bounds(law._source(), x, method, by_contour=cutoff is None)
-
-            if width is None:
-                return bounds_at(eps)
-            require_positive("width", width)
-            bounds = cdf_bounds_of_width(bounds_at, _first_eps(law), width)
-            if is_concrete(bounds) and np.isnan(bounds[0]).any():
-                law.process.explain(law.start, law.stop)
-                raise ValueError(
-                    f"width = {float(width):.3g} cannot be reached. Ask for wider bounds, leave "
-                    "out the cutoff, or use float64."
-                )
-            return bounds
-
-        return self._call(run, x, eps, 1 if cutoff is None else cutoff, width)
+        limit, by_contour = 1 if cutoff is None else cutoff, cutoff is None
+        return self._call(_bounds, x, eps, limit, width, max_cells=max_cells, by_contour=by_contour)
 
     def _values(self, x: ArrayLike, name: str | None, log: bool) -> Any:
         """The densities of many increments, as in a likelihood, have a cheaper method."""
-        if name != "pdf" or np.size(self.start) == np.size(self.stop) == 1:
+        if name != "pdf" or self._is_single():
             return super()._values(x, name, log)
         require_number("x", x)
         return self._call(_densities, x, log=log)
+
+    def _is_single(self) -> bool:
+        return np.size(self.start) == np.size(self.stop) == 1 and math.prod(self.batch_shape) == 1
 
     def _cast(self, *arguments: Any) -> tuple[Any, ...]:
         model, start, stop, *cast = self.process._cast(self.start, self.stop, *arguments)
@@ -154,6 +138,32 @@ class Increment(GammaSumLaw):
             jnp.arange(len(flat)), flat
         )
         return draws.reshape(shape)
+
+
+def _bounds(
+    law: Increment,
+    x: Array,
+    eps: Any,
+    cutoff: Array,
+    width: Any,
+    max_cells: int | None,
+    by_contour: bool,
+) -> tuple[Array, Array]:
+    def bounds_at(eps: Array) -> tuple[Array, Array]:
+        method = DiscretizedRate(eps, cutoff, max_cells=max_cells)
+        return cdf_bounds(law._source(), x, method, by_contour=by_contour)
+
+    if width is None:
+        return bounds_at(eps)
+    require_positive("width", width)
+    bounds = cdf_bounds_of_width(bounds_at, _first_eps(law), width)
+    if is_concrete(bounds) and np.isnan(bounds[0]).any():
+        law.process.explain(law.start, law.stop)
+        raise ValueError(
+            f"width = {float(width):.3g} cannot be reached. Ask for wider bounds, leave out the "
+            "cutoff, or use float64."
+        )
+    return bounds
 
 
 @staged("log")

@@ -18,8 +18,8 @@ from .._numerics.law import Law, LogValues, may_be_infinite, quantiles
 from .._numerics.stages import if_any, staged
 from .._numerics.trees import is_concrete, pytree
 from ..inversion._contour import block_lengths, inverse
-from ..inversion._kernel import Inverse
 from ..inversion._sources import Span
+from ..inversion._sums import Inverse
 from ..random._stream import stream_for
 from ._late import Handover, forever, hand_over, without_handover
 from ._life_moments import life_moments
@@ -54,11 +54,11 @@ class Lifetime(Law):
 
     def mean(self) -> Array:
         """The mean life."""
-        return self._call(life_moments)[0]
+        return self._call(type(self)._moments)[0]
 
     def var(self) -> Array:
         """The variance of the life."""
-        return self._call(life_moments)[1]
+        return self._call(type(self)._moments)[1]
 
     def _cast(self, *arguments: Any) -> tuple[Any, ...]:
         cast = self.process._cast(self.threshold, self.start, self.level, *arguments)
@@ -77,6 +77,16 @@ class Lifetime(Law):
         for reach in (1, 4, 64):
             self.process.explain(self.start, self.start + reach * typical)
         raise ValueError(self.process.unresolved())
+
+    def _mean(self) -> Array:
+        return self._moments()[0]
+
+    def _var(self) -> Array:
+        return self._moments()[1]
+
+    def _moments(self) -> tuple[Array, Array]:
+        """Staged."""
+        return life_moments(self)
 
     def _margin(self) -> Array:
         margin = self.threshold - self.level

@@ -30,5 +30,7 @@ class Readings(Protocol):
 def log_likelihood(process: Any, readings: Readings) -> Array:
     readings._require_rising()
     rows = readings._increments()
-    values = process.increment(rows.start, rows.stop).logpdf(rows.change)
-    return jnp.where(rows.counted, jnp.where(rows.change > 0, values, jnp.nan), 0).sum()
+    before_batch = (-1,) + (1,) * len(process.batch_shape)
+    start, stop, change, counted = (column.reshape(before_batch) for column in rows[:4])
+    values = process.increment(start, stop).logpdf(change)
+    return jnp.where(counted, jnp.where(change > 0, values, jnp.nan), 0).sum(0)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +11,26 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._model import PANELS, Model
+from .._numerics.batches import batch_shape, element_at_nan, is_batch, member_key, over_batch
 from .._numerics.checks import are_valid_times, as_shape, has_nan, require_size, require_times
 from .._numerics.compiling import compiled
 from .._numerics.stages import array_module
-from .._numerics.trees import as_floats, float_dtype, is_concrete, pytree, static
+from .._numerics.trees import (
+    as_floats,
+    float_dtype,
+    is_concrete,
+    is_list_of_numbers,
+    pytree,
+    static,
+)
 from ..curves import Constant, Linear
 from ..random._no_gradient import refuse_gradient
 from ..random._stream import Stream
 from ..samplers import Exact
 from ..samplers._sampler import Sampler, accumulate
 from ..samplers._series import Series, SeriesJumps
+from ._bridge import Bridge
+from ._bridge_law import check_ends
 from ._increment import Increment
 from ._lifetime import Lifetime
 from ._likelihood import Readings, log_likelihood
@@ -36,6 +46,7 @@ class _PlainFunction:
     """Makes a function part of the tree's structure, so that the process can cross `jit`."""
 
     function: Callable[[Array], ArrayLike] = static()
+    _may_hold_functions: ClassVar = False
 
     def __call__(self, t: Any) -> Any:
         return self.function(t)
@@ -57,6 +68,9 @@ class ExtendedGammaProcess:
             The default is enough for about fifteen oscillations of the rate. More room costs
             memory, but little time unless it is used.
 
+    Arrays of parameters make a batch of processes, as does a function that gives an array for one
+    time. Laws broadcast that `batch_shape` with their times and points.
+
     >>> process = egp.ExtendedGammaProcess(egp.curves.Power(2.0, 1.0), lambda t: (t + 1) ** -2)
     >>> process.sample(jax.random.key(0), jnp.linspace(0, 2, 11), (100,)).shape
     (100, 11)
@@ -68,15 +82,23 @@ class ExtendedGammaProcess:
     rate: Any
     breaks: Any = ()
     panels: int = static(default=PANELS)
+    _may_hold_functions: ClassVar = True
 
     def __post_init__(self) -> None:
         # Rebuilding the pytree passes subtrees here, and those are left as they are.
         for name, from_number in (("shape", Linear), ("rate", Constant)):
             value = getattr(self, name)
-            if value is not None and jax.tree_util.all_leaves([value]):
+            if value is not None and (
+                is_list_of_numbers(value) or jax.tree_util.all_leaves([value])
+            ):
                 object.__setattr__(
                     self, name, (_PlainFunction if callable(value) else from_number)(value)
                 )
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The shape to which the curves' parameters broadcast."""
+        return batch_shape(self._cast()[0])
 
     def sample(
         self,
@@ -86,28 +108,27 @@ class ExtendedGammaProcess:
         *,
         method: Sampler = _EXACT,
     ) -> Array:
-        """Paths at sorted `times`, of shape `sample_shape + times.shape`. Exact by default.
+        """Paths at sorted `times`, of shape `sample_shape + batch_shape + times.shape`.
 
-        Draws are differentiable in the times and the curves' parameters, without bias for the
-        exact method. See `egpjax.samplers` for the others.
+        They are exact by default. Draws are differentiable in the times and the curves'
+        parameters, without bias for the exact method. See `egpjax.samplers` for the others.
         """
         if not isinstance(method, Sampler):
             raise ValueError(f"method must be an instance from egpjax.samplers, got {method!r}.")
         model, times, method = self._cast(times, method)
         require_times(times)
-        shape = as_shape("sample_shape", sample_shape)
+        shape = as_shape("sample_shape", sample_shape) + batch_shape(model)
         if not math.prod(shape + np.shape(times)):
             return jnp.zeros(shape + np.shape(times), model.breaks.dtype)
         edges = _from_origin(times)
-        paths = _paths(
-            method._ready(model, edges),
-            model,
-            key,
-            edges,
-            shape + np.shape(times),
-            math.prod(shape),
-        )
+        if is_batch(model):
+            paths = _paths_of_batch(method, model, key, edges, shape, np.shape(times))
+        else:
+            ready = method._ready(model, edges)
+            paths = _paths(ready, model, key, edges, shape + np.shape(times), math.prod(shape))
         if has_nan(paths):
+            model = element_at_nan(model, paths, shape)
+            method._ready(model, edges)
             model.explain(0, times)
             raise ValueError(method._failure(model, jnp.asarray(edges)))
         return paths
@@ -138,8 +159,10 @@ class ExtendedGammaProcess:
         if np.ndim(horizon):
             raise ValueError(f"horizon must be one number, got shape {np.shape(horizon)}.")
         require_times(horizon)
-        edges, shape = _from_origin(horizon), as_shape("sample_shape", sample_shape)
-        method._ready(model, edges)
+        edges = _from_origin(horizon)
+        shape = as_shape("sample_shape", sample_shape) + batch_shape(model)
+        if not is_batch(model):
+            method._ready(model, edges)
         room = (
             _room_for_jumps(model, edges, method)
             if max_jumps is None
@@ -152,6 +175,8 @@ class ExtendedGammaProcess:
             )
         jumps = _jumps(method, model, key, edges, shape, room)
         if has_nan(jumps):
+            model = element_at_nan(model, jumps, shape)
+            method._ready(model, edges)
             model.explain(0, horizon)
             raise ValueError(f"max_jumps = {room} is too few for the terms of a path. Raise it.")
         return jumps
@@ -173,6 +198,11 @@ class ExtendedGammaProcess:
         Lifetime(None, *as_floats(threshold, start, level))._check()
         return Lifetime(self, threshold, start, level)
 
+    def bridge(self, start: ArrayLike, stop: ArrayLike, change: ArrayLike) -> Bridge:
+        """The path's rise since `start`, given that it is `change` at `stop`."""
+        check_ends(Bridge(None, *as_floats(start, stop, change)))
+        return Bridge(self, start, stop, change)
+
     def limit(self) -> Limit:
         """The law of the value that paths tend to as t grows."""
         return Limit(self)
@@ -181,13 +211,14 @@ class ExtendedGammaProcess:
         """Var X_t / E X_t: constant for a standard gamma process, and 1 / b(0) at t = 0."""
         law = self.marginal(t)
         mean, var = law.mean(), law.var()
-        model, t = self._cast(t)
-        return jnp.where(
-            mean > 0, var / jnp.where(mean > 0, mean, 1), 1 / model.rate_at(jnp.asarray(t))
-        )
+        at_first = 1 / _rates(*self._cast(t), mean.shape)
+        return jnp.where(mean > 0, var / jnp.where(mean > 0, mean, 1), at_first)
 
     def log_likelihood(self, inspections: Readings) -> Array:
-        """The sum of the log-densities of the increments between each unit's readings."""
+        """The sum of the log-densities of the increments between each unit's readings.
+
+        Each process of a batch is given all the readings, so the result has the batch's shape.
+        """
         return log_likelihood(self, inspections)
 
     def _cast(self, *arguments: Any) -> tuple[Any, ...]:
@@ -225,11 +256,35 @@ def _paths(
     return jnp.where(valid, accumulate(increments), np.nan).T.reshape(shape)
 
 
+@compiled("shape", "times_shape")
+def _paths_of_batch(
+    method: Sampler,
+    model: Model,
+    key: Array,
+    edges: Array,
+    shape: tuple[int, ...],
+    times_shape: tuple[int, ...],
+) -> Array:
+    def of_one(model: Model, _: Any, shape: tuple[int, ...], number: Array) -> Array:
+        ready, own_key = method._ready(model, edges), member_key(key, number)
+        return _paths(ready, model, own_key, edges, shape + times_shape, math.prod(shape))
+
+    return over_batch(of_one, model, [], shape)
+
+
+@compiled("shape")
+def _rates(model: Model, t: Array, shape: tuple[int, ...]) -> Array:
+    return over_batch(lambda model, times, *_: model.rate_at(*times), model, [t], shape)
+
+
 def _room_for_jumps(model: Model, edges: Array, method: Series) -> int:
     if not is_concrete(model, edges, method):
         raise ValueError("max_jumps must be given when the process, horizon or cutoff is traced.")
     with jax.ensure_compile_time_eval():
-        mean = float(jnp.diff(model.shape_at(jnp.asarray(edges)))[0] * method.cutoff)
+        ends = over_batch(
+            lambda model, *_: model.shape_at(jnp.asarray(edges)), model, [], batch_shape(model)
+        )
+        mean = float(jnp.diff(ends).max(initial=0) * method.cutoff)
     return 32 * math.ceil((mean + 8 * math.sqrt(mean) + 16) / 32) if 0 < mean < np.inf else 32
 
 
@@ -237,7 +292,11 @@ def _room_for_jumps(model: Model, edges: Array, method: Series) -> int:
 def _jumps(
     method: Series, model: Model, key: Array, edges: Array, shape: tuple[int, ...], room: int
 ) -> SeriesJumps:
-    stream = Stream.from_key(key, math.prod(shape))
     method, model, edges = refuse_gradient("sample_jumps", (method, model, edges))
-    jumps = method._jumps(model, stream, edges, room)
-    return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), jumps)
+
+    def of_one(model: Model, _: Any, shape: tuple[int, ...], number: Any) -> SeriesJumps:
+        stream = Stream.from_key(member_key(key, number), math.prod(shape))
+        jumps = method._jumps(model, stream, edges, room)
+        return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), jumps)
+
+    return over_batch(of_one, model, [], shape)

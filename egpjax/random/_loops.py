@@ -42,15 +42,19 @@ def draw_array(
     shape: tuple[int, ...],
     *parameters: Any,
     bytes_each: int = 0,
+    lanes_each: int = 1,
 ) -> Any:
     """Arrays of `shape` from `draw(stream, *parameters)`, which works on flat lanes.
 
     The parameters broadcast to `shape`. Leading axes of a result become its last axes.
-    A draw whose temporaries are far larger than its result gives their `bytes_each` lane.
+    A draw whose temporaries are far larger than its result gives their `bytes_each` lane, and
+    one that makes many variates side by side gives how many `lanes_each`.
     """
     stream, block = stream_for(key, shape), tuning().draw_block
     block = min(block, block_for(min(block, CPU.draw_block), bytes_each))
-    flat = map_lanes(draw, stream, *flatten_batch(parameters, shape), block=block)
+    flat = map_lanes(
+        draw, stream, *flatten_batch(parameters, shape), block=max(block // lanes_each, 1)
+    )
     return jax.tree.map(lambda x: _unflatten(jnp.moveaxis(x, -1, 0), shape), flat)
 
 

@@ -13,10 +13,12 @@ import numpy as np
 from jax import Array, lax
 
 from .._numerics.arithmetic import log1p
+from .._numerics.batches import MemberKey
 from .._numerics.elementary import log_of_positive, sin_pi
 from .._numerics.trees import pytree, static
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_CIPHER = "threefry2x32"
 _KEY_PARITY = np.uint32(0x1BD11BDA)
 _GOLDEN = np.uint32(0x9E3779B9)
 
@@ -69,8 +71,10 @@ class Stream:
     """Whether the whole job is so small that loops should be quick to compile, not to run."""
 
     @classmethod
-    def from_key(cls, key: Array | ShardKey, size: int) -> "Stream":
+    def from_key(cls, key: Array | ShardKey | MemberKey, size: int) -> "Stream":
         """`size` lanes from a typed key of any implementation, or a raw uint32 key."""
+        if isinstance(key, MemberKey):
+            return cls.from_key(key.key, size).fork(key.number)
         whole = size * key.shards if isinstance(key, ShardKey) else size
         if whole >= 2**31:
             raise ValueError(
@@ -95,6 +99,11 @@ class Stream:
 
     def split(self, count: int) -> tuple["Stream", ...]:
         return tuple(self.fork(tag) for tag in range(count))
+
+    def keys(self) -> Array:
+        """A PRNG key for each lane, for a sampler of the user's."""
+        words = threefry(self.key0, self.key1, self.lane, np.uint32(0))
+        return jax.random.wrap_key_data(jnp.stack(words, -1), impl=_CIPHER)
 
     def uniforms(self, count: int, dtype: Any) -> tuple[Array, ...]:
         """`count` independent uniforms a lane, strictly inside (0, 1).
@@ -123,6 +132,11 @@ class Stream:
 
     def normal(self, dtype: Any) -> Array:
         return to_normal(*self.uniforms(2, dtype))
+
+
+def example_key() -> jax.ShapeDtypeStruct:
+    """Of the type that `Stream.keys` gives, to trace a function with."""
+    return jax.eval_shape(lambda: jax.random.key(0, impl=_CIPHER))
 
 
 def to_exponential(uniform: Array) -> Array:

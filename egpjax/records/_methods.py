@@ -220,7 +220,9 @@ class Direct(Method):
         missing, zero = jnp.full((n, size), np.nan, shape.dtype), jnp.zeros(size, np.int32)
         if not size:
             return missing, missing
-        start = _Sequences(zero, zero, jnp.broadcast_to(0 * shape - np.inf, (size,)), missing, missing)
+        start = _Sequences(
+            zero, zero, jnp.broadcast_to(0 * shape - np.inf, (size,)), missing, missing
+        )
         end = while_loop(lambda state: any_in_batch(is_busy(state)), one_round, start)
         return end.logs, end.times
 

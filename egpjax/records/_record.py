@@ -21,7 +21,7 @@ from ..special._regularized import gamma_tails
 from ..special._regularized_inverse import gamma_quantile, rough_log_quantile
 from ._moments import mean_and_variance
 
-DOMAINS = dict.fromkeys(("shape", "rate"), POSITIVE._replace(batched=True))
+DOMAINS = dict.fromkeys(("shape", "rate"), POSITIVE._replace(pointwise=True))
 
 
 @pytree

@@ -114,7 +114,7 @@ def test_a_failure_leaves_the_earlier_file_whole(tmp_path, monkeypatch):
     [
         (lambda text: text[:100], "not JSON"),
         (lambda _: "[]", "not a saved egpjax model"),
-        (lambda text: json.dumps(json.loads(text) | {"version": 4}), "Upgrade egpjax"),
+        (lambda text: json.dumps(json.loads(text) | {"version": 5}), "Upgrade egpjax"),
         (lambda text: text.replace('"Power"', '"Popen"'), "damaged"),
         (lambda text: text.replace('"spread": 0.25', '"spread": -1'), "spread must be positive"),
     ],

@@ -1,0 +1,123 @@
+"""The transition law of the Feller diffusion."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._numerics import libm
+from .._numerics.checked import NONNEGATIVE, POSITIVE, CheckedLaw
+from .._numerics.checks import is_nonnegative
+from .._numerics.elementary import Pair, complex_log1p, complex_product, complex_reciprocal
+from .._numerics.law import Evaluator, LogValues
+from .._numerics.log_mean import safe_log
+from .._numerics.trees import pytree
+from ..inversion._explicit import explicit_log_values
+from ..random._loops import draw_array
+from ..random._no_gradient import refuse_gradient
+
+
+@pytree
+class FellerTransition(CheckedLaw):
+    """The law of Z(t) from Z(0) = `initial`, batched over both. Made by `StableCBI.transition`.
+
+    It is that of c t G(d/c + N), with N Poisson of mean initial / (c t): a noncentral chi-squared
+    law (Feller 1951). Without immigration it has an atom at 0, which `pdf` leaves out.
+
+    >>> law = egp.branching.StableCBI(1.0, c=0.5).transition(2.0, initial=1.0)
+    >>> round(float(law.cdf(0.0)), 4), round(float(law.var()), 4)
+    (0.3679, 2.0)
+    """
+
+    process: Any
+    t: Any
+    initial: Any
+    _domains: ClassVar = {
+        "t": POSITIVE._replace(pointwise=True),
+        "initial": NONNEGATIVE._replace(pointwise=True),
+    }
+    _batched: ClassVar = {"t": 0, "initial": 0}
+
+    def laplace_transform(self, s: Any) -> Array:
+        """E exp(−s Z(t)), for s ≥ 0."""
+        return self.process.laplace_transform(s, self.t, initial=self.initial)
+
+    def _parameters(self) -> tuple[Any, Array, Array]:
+        """The process, t and the start, with NaN in t wherever any is bad."""
+        law = self._spoiled()
+        t, initial = jnp.broadcast_arrays(law.t, law.initial)
+        valid = self.process._valid() & (self.process.alpha == 1) & ~jnp.isnan(initial)
+        return law.process, jnp.where(valid, t, np.nan), initial
+
+    def _mean(self) -> Array:
+        process, t, initial = self._parameters()
+        return process._mean_and_var(t, initial)[0]
+
+    def _var(self) -> Array:
+        process, t, initial = self._parameters()
+        return process._mean_and_var(t, initial)[1]
+
+    def _is_zero(self) -> Array:
+        return (self.initial == 0) & (self.process.d == 0)
+
+    def _evaluator(self) -> Evaluator:
+        process, t, initial = self._parameters()
+        rate = 1 / (process.c * t)
+        idle = jnp.broadcast_to(self._is_zero(), t.shape)
+        exponent = _Exponent(process.d / process.c, jnp.where(idle, 1, initial) * rate)
+
+        def evaluate(x: Array) -> LogValues:
+            values = explicit_log_values(exponent, rate, x)
+            is_zero = jnp.broadcast_to(idle, values.cdf.shape) & ~jnp.isnan(values.cdf)
+            limits = zip((-np.inf, 0, -np.inf), values, strict=True)
+            return LogValues(*(jnp.where(is_zero, *pair) for pair in limits))
+
+        return evaluate
+
+    def _sample(self, key: Array, sample_shape: tuple[int, ...]) -> Array:
+        process, t, initial = refuse_gradient("The CBI sampler", self._parameters())
+        return draw_array(process._draw_transition, key, sample_shape + t.shape, initial, t)
+
+
+def log_transition(
+    process: Any, value: Array, previous: Array, time: Array, earlier: Array
+) -> Array:
+    """The log-density, or the log-probability where the value has one."""
+    value, previous, dt = jnp.broadcast_arrays(value, previous, time - earlier)
+    # A draw below the smallest float is recorded as 0, even with immigration.
+    least = 4 * float(jnp.finfo(value.dtype).tiny)
+    law = FellerTransition(process, jnp.where(dt == 0, 1, dt), previous)
+    values = law._evaluator()(jnp.maximum(value, least))
+    score = jnp.where(value < least, values.cdf, values.pdf)
+    score = jnp.where(dt == 0, jnp.where(value == previous, 0, -np.inf), score)
+    return jnp.where(is_nonnegative(value) & ~jnp.isnan(values.cdf), score, np.nan)
+
+
+@pytree
+class _Exponent:
+    """ψ = immigrants × log z + families × (1 − 1/z)."""
+
+    immigrants: Array
+    families: Array
+
+    def at(self, log_z: Array) -> Array:
+        return self.immigrants * log_z - self.families * libm.expm1(-log_z)
+
+    def log_slope(self, log_z: Array) -> Array:
+        return libm.logaddexp(safe_log(self.immigrants), safe_log(self.families) - log_z)
+
+    def change(self, log_z: Array, u: Pair) -> Pair:
+        logs = complex_log1p(*u)
+        shares = complex_product(u, complex_reciprocal((1 + u[0], u[1])))
+        tilted = (self.families * libm.exp(-log_z))[None]
+        real, imaginary = (
+            self.immigrants * a + tilted * b for a, b in zip(logs, shares, strict=True)
+        )
+        return real, imaginary
+
+    def at_zero(self) -> tuple[Array, Array]:
+        order = jnp.where(self.immigrants == 0, 1, self.immigrants)
+        factor = jnp.where(self.immigrants == 0, safe_log(self.families), 0) - self.families
+        density = jnp.where(order == 1, factor, jnp.where(order < 1, np.inf, -np.inf))
+        return density, jnp.where(self.immigrants == 0, -self.families, -np.inf)

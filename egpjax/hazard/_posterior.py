@@ -1,0 +1,136 @@
+"""Hazard paths, given right-censored lives."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._model import Model
+from .._numerics.batches import batch_shape, element_at_nan, member_key, over_batch
+from .._numerics.checks import (
+    are_valid_times,
+    as_shape,
+    has_nan,
+    is_nonnegative,
+    require,
+    require_nonnegative,
+    require_times,
+)
+from .._numerics.compiling import compiled
+from .._numerics.trees import as_floats, is_concrete, pytree
+from ..process import ExtendedGammaProcess
+from ..random._no_gradient import refuse_gradient
+from ..random._stream import Stream
+from ..samplers import Exact
+from ..samplers._sampler import accumulate
+from ._latent import draw_latent_jumps
+from ._rates import PosteriorRate
+
+MOST_FAILURES = 8192
+
+
+@pytree
+class Posterior:
+    """The hazard rate, given lives that share it. Made by `DykstraLaud.posterior`.
+
+    Each failure is owed to a jump of the hazard at a latent earlier time. Given those times, the
+    hazard is an extended gamma process with one more unit of shape at each, and with the rate
+    b(s) + Σ (Tᵢ − s)₊ over all the lives (Dykstra and Laud 1981).
+
+    >>> prior = egp.hazard.DykstraLaud(egp.ExtendedGammaProcess(1.0, 1.0))
+    >>> posterior = prior.posterior([0.4, 1.0, 1.5], [True, True, False])
+    >>> posterior.sample(jax.random.key(0), [0.5, 1.0], (100,)).shape
+    (100, 2)
+    """
+
+    process: ExtendedGammaProcess
+    times: Any
+    failed: Any
+
+    def sample(self, key: Array, times: ArrayLike, sample_shape: Sequence[int] = ()) -> Array:
+        """Hazard paths at sorted `times`, of shape `sample_shape + batch_shape + times.shape`.
+
+        They are independent draws, and there is no Markov chain: the latent times come from their
+        own posterior, to working precision, and the rest of the path is exact. The time that a call
+        takes grows as the cube of the number of failures, so ask for all the paths in one. They are
+        not differentiable.
+        """
+        model, lives, times = self.process._cast(self.times, times)
+        require_times(times)
+        shape = as_shape("sample_shape", sample_shape) + batch_shape(model)
+        if not math.prod(shape + times.shape):
+            return jnp.zeros(shape + times.shape, times.dtype)
+        paths = _paths(model, key, *_sorted_and_padded(lives, self.failed), times, shape)
+        if has_nan(paths):
+            _explain(element_at_nan(model, paths, shape), lives, np.asarray(self.failed), times)
+        return paths
+
+
+def check_lives(times: ArrayLike, failed: ArrayLike) -> tuple[Any, Any]:
+    """Both as vectors. The times keep their type, so that they decide no precision by accident."""
+    lives, flags = as_floats(times, failed)
+    if lives.ndim != 1 or flags.shape != lives.shape:
+        raise ValueError(
+            "times and failed must be vectors with an entry for each unit, got shapes "
+            f"{lives.shape} and {flags.shape}."
+        )
+    require_nonnegative("times", lives)
+    require("failed", flags, lambda flag: (flag == 0) | (flag == 1), "true or false")
+    return lives if hasattr(times, "__array__") else times, flags > 0
+
+
+def _sorted_and_padded(lives: Any, failed: Any) -> tuple[Array, Array]:
+    """All the lives, and those that are failures. Each starts with padding, which is 0 for the
+    lives and −1 for the failures, so that data of a similar size share a compilation."""
+    numpy: Any = np if is_concrete(lives, failed) else jnp
+    lives, failed = numpy.asarray(lives), numpy.asarray(failed)
+    count = int(failed.sum()) if numpy is np else len(lives)
+    if count > MOST_FAILURES:
+        raise ValueError(
+            f"The posterior takes at most {MOST_FAILURES} failures, or as many lives if they are "
+            f"traced, got {count}."
+        )
+
+    def padded(values: Any, count: int, filler: int) -> Any:
+        stride = max(2 ** (count.bit_length() - 3), 8)
+        size = max(-(-count // stride), 1) * stride
+        return numpy.pad(numpy.sort(values), (size, 0), constant_values=filler)[-size:]
+
+    return padded(lives, len(lives), 0), padded(numpy.where(failed, lives, -1), count, -1)
+
+
+@compiled("shape")
+def _paths(
+    model: Model, key: Array, lives: Array, failures: Array, times: Array, shape: tuple[int, ...]
+) -> Array:
+    model, lives, failures, times = refuse_gradient(
+        "The posterior's sampler", (model, lives, failures, times)
+    )
+    valid = are_valid_times(times) & is_nonnegative(lives).all()
+    lives, edges = jnp.where(valid, lives, 0), jnp.pad(jnp.where(valid, times, 0).ravel(), (1, 0))
+
+    def of_one(model: Model, _: Any, shape: tuple[int, ...], number: Any) -> Array:
+        rate = PosteriorRate.of(model, lives)
+        smooth, latent = Stream.from_key(member_key(key, number), math.prod(shape)).split(2)
+        increments = Exact()._draw(rate.model(lives), smooth, edges)
+        increments += draw_latent_jumps(rate, failures, latent, edges)
+        return jnp.where(valid, accumulate(increments), np.nan).T.reshape(shape + times.shape)
+
+    return over_batch(of_one, model, [], shape)
+
+
+def _explain(model: Model, lives: Any, failed: np.ndarray, times: Any) -> None:
+    lives = np.asarray(lives)
+    model.explain(0, np.append(lives, times))
+    if failed.any():
+        ends = jnp.asarray(np.array([0, lives[failed].min()], lives.dtype))
+        if not np.diff(model.shape_at(ends))[0] > 0:
+            raise ValueError(
+                f"A unit failed at time {ends[1]:.6g}, before the shape has grown, where the prior "
+                "allows no hazard. Use a shape that grows sooner, and failure times above 0."
+            )
+    raise ValueError(model.unresolved())

@@ -1,0 +1,124 @@
+"""The prior of Dykstra and Laud, and the law of a life under it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._model import Model
+from .._numerics import libm
+from .._numerics.arithmetic import log1p
+from .._numerics.batches import (
+    Batched,
+    Field,
+    batch_shape,
+    element_at_nan,
+    over_batch,
+)
+from .._numerics.checks import has_nan, is_finite, require
+from .._numerics.compiling import compiled
+from .._numerics.elementary import reciprocal
+from .._numerics.log_mean import safe_log
+from .._numerics.trees import pytree
+from ..inversion._sources import Span, integrate
+from ..process import ExtendedGammaProcess, Increment
+from ._posterior import Posterior, check_lives
+from ._rates import AreaRate, PosteriorRate
+
+
+@pytree
+class DykstraLaud:
+    """A life whose hazard rate is a path of `process`, and so increases (Dykstra and Laud 1981).
+
+    The prior mean of the hazard is ∫ da / b, and its variance ∫ da / b². The methods give the law
+    of a life with the path averaged out, and broadcast their times with the process's batch.
+
+    >>> prior = egp.hazard.DykstraLaud(egp.ExtendedGammaProcess(1.0, 1.0))
+    >>> round(float(prior.sf(1.0)), 4)  # e / 4
+    0.6796
+    """
+
+    process: ExtendedGammaProcess
+
+    def sf(self, t: ArrayLike) -> Array:
+        """P(life > t) = exp(−∫ log(1 + (t − s)/b(s)) da(s)), over s ≤ t."""
+        return libm.exp(self.logsf(t))
+
+    def logsf(self, t: ArrayLike) -> Array:
+        """log P(life > t)."""
+        return -self._at(_cumulative_hazard, t)
+
+    def cdf(self, t: ArrayLike) -> Array:
+        """P(life ≤ t)."""
+        return -libm.expm1(self.logsf(t))
+
+    def hazard(self, t: ArrayLike) -> Array:
+        """pdf / sf = ∫ da(s) / (b(s) + t − s): the mean hazard of the units that are left."""
+        return self._at(_hazard, t)
+
+    def pdf(self, t: ArrayLike) -> Array:
+        """The density of a life."""
+        return self.hazard(t) * self.sf(t)
+
+    def logpdf(self, t: ArrayLike) -> Array:
+        """The logarithm of the density."""
+        return safe_log(self.hazard(t)) + self.logsf(t)
+
+    def posterior(self, times: ArrayLike, failed: ArrayLike) -> Posterior:
+        """The hazard, given lives that share it.
+
+        Args:
+            times: when each unit failed, or was last seen working.
+            failed: whether it failed then, and was not censored.
+        """
+        self._require_process()
+        return Posterior(self.process, *check_lives(times, failed))
+
+    def _require_process(self) -> None:
+        if not isinstance(self.process, ExtendedGammaProcess):
+            raise ValueError(f"process must be an ExtendedGammaProcess, got {self.process!r}.")
+
+    def _at(self, function: Callable[[Model, Array], Array], t: ArrayLike) -> Array:
+        self._require_process()
+        life = _Life(*self.process._cast(t))
+        require("t", life.t, is_finite, "finite")
+        values = _of_each(life, function)
+        if has_nan(values):
+            life = element_at_nan(life, values, values.shape)
+            life.model.explain(0, life.t)
+            raise ValueError(life.model.unresolved())
+        return values
+
+
+@pytree
+class _Life(Batched):
+    """Each time has a rate of its own."""
+
+    model: Model
+    t: Array
+
+    def _batch_fields(self) -> dict[str, Field]:
+        return {"t": Field()}
+
+
+@compiled("function")
+def _of_each(life: _Life, function: Callable[[Model, Array], Array]) -> Array:
+    def of_one(life: _Life, *_: Any) -> Array:
+        value = function(life.model, jnp.where(life.t <= 0, 1, life.t))
+        return jnp.where(life.t <= 0, 0, value)
+
+    return over_batch(of_one, life, [], batch_shape(life))
+
+
+def _cumulative_hazard(model: Model, t: Array) -> Array:
+    """−log E exp(−∫ X), from the Laplace transform of the area at 1."""
+    area = Span(AreaRate(model, t).model(), jnp.zeros_like(t), t)
+    value, escape = integrate(lambda rates: [log1p(reciprocal(rates))], area, logarithmic=True)
+    return value + escape
+
+
+def _hazard(model: Model, t: Array) -> Array:
+    """The posterior mean, given one life that is censored at t."""
+    return Increment(PosteriorRate.of(model, t[None]).model(), jnp.zeros_like(t), t)._mean()

@@ -1,0 +1,97 @@
+"""The Laplace exponent of a gamma or tempered stable innovation, in the form that is inverted."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._numerics import libm
+from .._numerics.elementary import (
+    Pair,
+    complex_log1p,
+    complex_product,
+    complex_reciprocal,
+    cos_and_sin,
+    expm1,
+    log,
+    log1mexp,
+)
+from .._numerics.log_mean import safe_log
+from .._numerics.trees import pytree
+from ..special._expansions import box_cox
+
+LONGEST_STEP = 1e4
+"""Beyond it rho is 0 in either precision, and an innovation has the stationary law."""
+
+
+@pytree
+class InnovationExponent:
+    """ψ = weight (z^alpha − y^alpha) / alpha, with z = 1 + s and y = 1 + rho s.
+
+    An `alpha` of None stands for its limit at 0, weight log(z/y), which is that of the gamma law.
+    `step` is −log rho, and is positive.
+    """
+
+    alpha: Any
+    weight: Array
+    step: Array
+
+    def at(self, log_z: Array) -> Array:
+        excess = -libm.expm1(-self.step) * libm.expm1(jnp.minimum(-log_z, 80))
+        near = jnp.abs(excess) < 0.5
+        far = libm.logaddexp(-self.step, log1mexp(-self.step) - log_z)
+        log_ratio = jnp.where(near, libm.log1p(jnp.where(near, excess, 0)), far)
+        if self.alpha is None:
+            return -self.weight * log_ratio
+        return -self._power(log_z) * box_cox(self.alpha, log_ratio)
+
+    def log_slope(self, log_z: Array) -> Array:
+        odds = self._log_odds(log_z)
+        if self.alpha is None:
+            return log(self.weight) + libm.log_sigmoid(odds)
+        loss = self.alpha * self.step + (1 - self.alpha) * libm.softplus(odds)
+        return log(self.weight) + self.alpha * log_z + log1mexp(-loss)
+
+    def change(self, log_z: Array, u: Pair) -> Pair:
+        """From the changes of log y and of log(z/y), so that a short step loses no digits."""
+        odds = self._log_odds(log_z)[None]
+        kept, new = libm.sigmoid(-odds), libm.sigmoid(odds)
+        of_y = kept * u[0], kept * u[1]
+        nearness = complex_reciprocal((1 + of_y[0], of_y[1]))
+        of_ratio = complex_log1p(*complex_product((new * u[0], new * u[1]), nearness))
+        alpha, weight = (
+            x if x is None else jnp.broadcast_to(x, odds.shape) for x in (self.alpha, self.weight)
+        )
+        if alpha is None:
+            return weight * of_ratio[0], weight * of_ratio[1]
+        common = _expm1_of_multiple(alpha, complex_log1p(*of_y))
+        own = complex_product((1 + common[0], common[1]), _expm1_of_multiple(alpha, of_ratio))
+        value, mass = self.at(log_z)[None], self._power(log_z)[None] / alpha
+        return value * common[0] + mass * own[0], value * common[1] + mass * own[1]
+
+    def at_zero(self) -> tuple[Array, Array]:
+        never = jnp.full_like(self.weight, -np.inf)
+        if self.alpha is not None:
+            return never, never
+        stationary, log_atom = self.step >= LONGEST_STEP, -self.weight * self.step
+        one_jump = log_atom + log(self.weight) + self.step + log1mexp(-self.step)
+        of_gamma = jnp.where(
+            self.weight < 1, np.inf, safe_log((self.weight == 1).astype(never.dtype))
+        )
+        return jnp.where(stationary, of_gamma, one_jump), jnp.where(stationary, never, log_atom)
+
+    def _log_odds(self, log_z: Array) -> Array:
+        """Of the two parts of y: 1 − rho against rho z."""
+        return log1mexp(-self.step) + self.step - log_z
+
+    def _power(self, log_z: Array) -> Array:
+        half = libm.exp(self.alpha * log_z / 2)
+        return self.weight * half * half
+
+
+def _expm1_of_multiple(factor: Array, z: Pair) -> Pair:
+    """exp(factor × z) − 1, without cancellation near 0."""
+    cos, sin = cos_and_sin(factor * z[1] / 2)
+    growth, versine = expm1(factor * z[0]), 2 * sin * sin
+    return growth * (1 - versine) - versine, (1 + growth) * 2 * sin * cos

@@ -1,0 +1,232 @@
+"""The law of a bridge at one time."""
+
+import dataclasses
+import math
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from .._numerics import libm
+from .._numerics.checks import (
+    is_finite,
+    require,
+    require_nonnegative,
+    require_number,
+    require_positive,
+)
+from .._numerics.compiling import compiled, is_small
+from .._numerics.control import scan
+from .._numerics.elementary import log1mexp
+from .._numerics.law import Law, LogValues, quantiles
+from .._numerics.log_mean import log_mean, safe_log
+from .._numerics.stages import staged
+from .._numerics.trees import is_concrete, pytree
+from ..inversion._contour import log_values
+from ..inversion._sources import Span
+from ..random._stream import stream_for
+
+
+@pytree
+class BridgeMarginal(Law):
+    """The law of the rise y from `start` to t, given the rise x from `start` to `stop`.
+
+    Made by `Bridge.marginal`. Its density is f₁(y) f₂(x − y) / f(x), from those of the increments
+    before t, after it, and over both. The tails and moments are integrals of that.
+    """
+
+    process: Any
+    start: Any
+    stop: Any
+    change: Any
+    t: Any
+    _batched: ClassVar = dict.fromkeys(("start", "stop", "change", "t"), 0)
+
+    def _values(self, x: ArrayLike, name: str | None, log: bool) -> Any:
+        """The density needs no integral."""
+        if name != "pdf":
+            return super()._values(x, name, log)
+        require_number("x", x)
+        values = self._call(_log_densities, x)
+        return values if log else libm.exp(values)
+
+    def _cast(self, *arguments: Any) -> tuple[Any, ...]:
+        cast = self.process._cast(self.start, self.stop, self.change, self.t, *arguments)
+        return BridgeMarginal(*cast[:5]), *cast[5:]
+
+    def _check(self) -> None:
+        check_ends(self)
+        require_between("t", self.t, self.start, self.stop)
+
+    def _explain_nan(self) -> None:
+        explain_ends(self)
+        raise ValueError(self.process.unresolved())
+
+    def _blocks(self, size: int) -> tuple[int, int]:
+        """Each point costs hundreds of contour integrals, so few are added as padding."""
+        return 1 if size == 1 else 4, max(size, 1)
+
+    def _greatest(self) -> Array:
+        return self.change
+
+    def _is_zero(self) -> Array:
+        return jnp.equal(*jnp.broadcast_arrays(*map(self.process.shape_at, (self.start, self.t))))
+
+    def _evaluate(self, y: Array) -> LogValues:
+        return _with_tails(self, y, _log_density(self, y))
+
+    def _quantile_guess(self, log_cdf: Array, log_sf: Array) -> Array:
+        return jnp.broadcast_to(libm.log(self.change / 2), log_cdf.shape)
+
+    def _mean(self) -> Array:
+        return self._map(_moments)[0]
+
+    def _var(self) -> Array:
+        return self._map(_moments)[1]
+
+    def _sample(self, key: Array, sample_shape: tuple[int, ...]) -> Array:
+        shape = sample_shape + (self._batch_shape() or ())
+        return quantiles(
+            self, stream_for(key, shape).uniform(self.t.dtype).reshape(shape), upper=True
+        )
+
+
+def check_ends(bridge: Any) -> None:
+    require_nonnegative("start", bridge.start)
+    require("stop", bridge.stop, is_finite, "finite")
+    if is_concrete(bridge.start):
+        require("stop", bridge.stop, lambda stop: stop > bridge.start, "after start")
+    require_positive("change", bridge.change)
+
+
+def require_between(name: str, t: Any, start: Any, stop: Any) -> None:
+    if is_concrete(start, stop):
+        start, stop = np.asarray(start), np.asarray(stop)
+        require(name, t, lambda t: (t >= start) & (t <= stop), "from start to stop")
+
+
+def explain_ends(bridge: Any) -> None:
+    """Raise for a visible fault of a concrete bridge."""
+    model = bridge.process
+    model.explain(bridge.start, bridge.stop)
+    start, stop = (model.shape_at(jnp.asarray(t)) for t in (bridge.start, bridge.stop))
+    if np.any(np.asarray(start) == np.asarray(stop)):
+        raise ValueError("The shape is flat from start to stop, so no change there is possible.")
+
+
+def _broadcast(law: BridgeMarginal, *others: Array) -> tuple[Any, ...]:
+    start, stop, change, t, *rest = jnp.broadcast_arrays(
+        law.start, law.stop, law.change, law.t, *others
+    )
+    change = jnp.where((change > 0) & (change < np.inf), change, np.nan)
+    return dataclasses.replace(law, start=start, stop=stop, change=change, t=t), *rest
+
+
+@staged()
+def _log_densities(law: BridgeMarginal, y: Array) -> Array:
+    size = math.prod(jnp.broadcast_shapes(y.shape, law._batch_shape() or ()))
+    return law._map(_log_density, y, blocks=Law._blocks(law, size))
+
+
+def _log_density(law: BridgeMarginal, y: Array) -> Array:
+    """Staged."""
+    starts, stops, points = _three_increments(law, y)
+    return _quotient_of_densities(law, y, log_values(Span(law.process, starts, stops), points).pdf)
+
+
+@compiled(quick=is_small)
+def _three_increments(law: BridgeMarginal, y: Array) -> tuple[Array, Array, Array]:
+    law, y = _broadcast(law, y)
+    y = jnp.where((y >= 0) & (y <= law.change), y, law.change / 2)
+    rows = (
+        (law.start, law.t, law.start),
+        (law.t, law.stop, law.stop),
+        (y, law.change - y, law.change),
+    )
+    return tuple(jnp.stack(row) for row in rows)  # type: ignore[return-value]
+
+
+@compiled(quick=is_small)
+def _quotient_of_densities(law: BridgeMarginal, y: Array, logs: Array) -> Array:
+    law, y = _broadcast(law, y)
+    impossible = (y < 0) | (y > law.change) | (logs[0] == -np.inf) | (logs[1] == -np.inf)
+    value = jnp.where(impossible, -np.inf, logs[0] + logs[1] - logs[2])
+    return jnp.where((logs[2] > -np.inf) & ~jnp.isnan(logs[:2]).any(0), value, np.nan)
+
+
+def _reach(like: Array) -> float:
+    """In the logit of y / x. Further out, one increment is all of x to rounding."""
+    return -2 * math.log(jnp.finfo(like.dtype).eps)
+
+
+def _log_integral(
+    law: BridgeMarginal, lower: Array, upper: Array, centre: Array, power: Array
+) -> Array:
+    """log ∫ |y / x − centre|^power f₁(y) f₂(x − y) dy between two logits of y / x."""
+
+    def log_integrand(logit: Array, *parameters: Array) -> Array:
+        start, stop, x, t, centre, power = parameters
+        shares = libm.log_sigmoid(jnp.stack([logit, -logit]))
+        span = Span(law.process, jnp.stack([start, t]), jnp.stack([t, stop]))
+        densities = log_values(span, x[None] * libm.sigmoid(jnp.stack([logit, -logit]))).pdf
+        distance = jnp.where(power == 0, 1, jnp.abs(libm.sigmoid(logit) - centre))
+        return (densities + shares).sum(0) + power * safe_log(distance)
+
+    ends = (law.start, law.stop, law.change, law.t)
+    ends = tuple(jnp.broadcast_to(x, lower.shape) for x in ends)
+    mean = log_mean(log_integrand, lower, upper - lower, *ends, centre, power, pieces=8, slack=100)
+    return mean + safe_log(upper - lower) + jnp.broadcast_to(libm.log(law.change), lower.shape)
+
+
+def _log_ends(law: BridgeMarginal, least: Array) -> tuple[Array, Array]:
+    """The same integral from 0 to y = `least`, and beyond the reach at the other end."""
+    x, edge = law.change, law.change * math.exp(-_reach(law.change))
+    starts = jnp.stack([law.start, law.t, law.start, law.t])
+    stops = jnp.stack([law.t, law.stop, law.t, law.stop])
+    logs = log_values(Span(law.process, starts, stops), jnp.stack([least, x, x, edge]))
+    return logs.cdf[0] + logs.pdf[1], logs.pdf[2] + logs.cdf[3]
+
+
+@compiled()
+def _with_tails(law: BridgeMarginal, y: Array, pdf: Array) -> LogValues:
+    law, y = _broadcast(law, y)
+    x, reach = law.change, _reach(y)
+    inside = (y > 0) & (y < x)
+    logit = libm.log(jnp.where(inside, y, 1)) - libm.log(jnp.where(inside, x - y, 1))
+    first = jnp.minimum(logit, -reach)
+    lower, upper = jnp.stack([first, logit]), jnp.stack([logit, jnp.full_like(y, reach)])
+    below, above = _log_integral(law, lower, upper, *[jnp.zeros_like(lower)] * 2)
+    start, end = _log_ends(law, jnp.where(first < -reach, y, x * math.exp(-reach)))
+    below, above = libm.logaddexp(below, start), libm.logaddexp(above, end)
+    left = below < above
+    smaller = jnp.where(left, below, above) - libm.logaddexp(below, above)
+    larger = jnp.where(smaller == -np.inf, 0, log1mexp(jnp.where(smaller == -np.inf, -1, smaller)))
+    certain = (y >= x) | law._is_zero()
+    cdf = jnp.where(certain, 0, jnp.where(inside, jnp.where(left, smaller, larger), -np.inf))
+    sf = jnp.where(certain, -np.inf, jnp.where(inside, jnp.where(left, larger, smaller), 0))
+    return LogValues(pdf, *(jnp.where(jnp.isnan(pdf), np.nan, tail) for tail in (cdf, sf)))
+
+
+@compiled()
+def _moments(law: BridgeMarginal) -> tuple[Array, Array]:
+    """The variance is taken about the mean, so that a narrow law loses no digits."""
+    (law,) = _broadcast(law)
+    x, reach = law.change, jnp.full_like(law.change, _reach(law.change))
+    start, end = _log_ends(law, x * libm.exp(-reach))
+    bounds = jnp.stack([reach, reach])
+
+    def moment(centre: Array, power: Array) -> tuple[Array, Array]:
+        """E |y / x − centre|^power, from that integral and the one that normalises it."""
+        powers = jnp.stack([jnp.zeros_like(x), jnp.full_like(x, power)])
+        inner = _log_integral(law, -bounds, bounds, jnp.stack([centre, centre]), powers)
+        total = libm.logsumexp(jnp.stack([start, inner[0], end]), axis=0)
+        at_ends = (
+            libm.exp(start - total) * centre**power + libm.exp(end - total) * (1 - centre) ** power
+        )
+        value = libm.exp(inner[1] - total) + at_ends
+        return lax.stop_gradient(value), value
+
+    mean, var = scan(moment, jnp.zeros_like(x), np.array([1, 2], x.dtype))[1]
+    return x * mean, x * x * var
