@@ -12,8 +12,9 @@ nav:
   - fitting.md
   - files.md
   - command-line.md
-  - Other families: [jumps.md, ou.md, records.md, branching.md]
+  - Other families: [jumps.md, ou.md, records.md, branching.md, hazard.md]
   - Building blocks: [random.md, special.md]
+  - likelihoods.md
   - precision.md
   - performance.md
   - architecture.md

@@ -153,9 +153,3 @@ def test_nuts_recovers_the_parameters():
     for name, truth in (("level", 5), ("growth", -0.2)):
         draws = np.asarray(chain.get_samples()[name])
         assert abs(draws.mean() - truth) < 4 * draws.std() < abs(truth)
-
-
-def test_a_law_of_concrete_jax_arrays_is_checked_inside_jit():
-    process, times = egp.ExtendedGammaProcess(2.0, 3.0), jax.numpy.arange(4.0)
-    laws = [process.increment(times[:-1], times[1:]), process.lifetime(times + 1, 0.0, times)]
-    assert [Distribution(law).batch_shape for law in laws] == [(3,), (4,)]

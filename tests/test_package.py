@@ -21,6 +21,7 @@ LAYERS = [
     {"process"},
     {"jumps", "ou", "records", "branching", "hazard"},
     {"inference"},
+    {"maintenance"},
     {"scale", "io", "plot", "numpyro"},
     {"analysis"},
     {"_cli"},

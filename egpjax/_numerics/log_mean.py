@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,10 @@ from jax import Array, lax
 
 from . import libm
 from .blocks import block_for, flatten_batch, map_blocks
+from .compiling import compiled, is_small
 from .panels import Panels, subdivide
 from .polynomials import by_precision
+from .trees import is_eager
 
 _ORDER = 16
 _SPARE_PANELS = 120
@@ -32,15 +34,17 @@ def log_mean(
     The function is elementwise; all else broadcasts. The rule includes the ends of each panel, so
     a step or a steep end cannot hide from it. An absolute error up to `noise` is let pass, and
     a function that is itself approximate gives the `slack` by which to multiply the tolerance.
+    It is staged, so outside `jit` the function need not be one that JAX can trace.
     """
     shape = jnp.broadcast_shapes(*(jnp.shape(x) for x in (start, width, *parameters)))
     if 0 in shape:
         return jnp.zeros(shape, start.dtype)
     start = jnp.broadcast_to(start, shape).reshape(-1)
     on_block = partial(_log_mean, log_function, pieces, noise, slack)
-    block = block_for(256, 2**15)
-    flat = map_blocks(on_block, start, *flatten_batch((width, *parameters), shape), block=block)
-    return flat.reshape(shape)
+    columns = (start, *flatten_batch((width, *parameters), shape))
+    if is_eager(columns):
+        return on_block(*columns).reshape(shape)
+    return map_blocks(on_block, *columns, block=block_for(256, 2**15)).reshape(shape)
 
 
 def safe_log(x: Array) -> Array:
@@ -56,38 +60,55 @@ def _log_mean(
     start: Array,
     *rest: Array,
 ) -> Array:
-    nodes, fine, coarse = _clenshaw_curtis(start.dtype)
+    nodes = _clenshaw_curtis(start.dtype)[0]
 
     # Panels live on [1, 2], where `subdivide` cuts them nearly in half.
     def integrate(lower: Array, upper: Array) -> tuple[Array, Array]:
         share = (lower - 1)[None] + (upper - lower)[None] * nodes
         share, origin, width, *parameters = jnp.broadcast_arrays(share, start, *rest)
-        logs = log_function(origin + width * share, *parameters)
-        peak = _finite_peak(logs)
-        values = libm.exp(logs - peak[None]) * (upper - lower)[None]
-        # The rules can agree by chance, but not on the first moment as well.
-        gaps = [jnp.abs((values * ((fine - coarse) * tilt)).sum(0)) for tilt in (1, 2 * nodes - 1)]
-        value, error = (values * fine).sum(0), jnp.maximum(*gaps)
-        return peak + safe_log(value), lax.stop_gradient(peak + safe_log(error))
+        return _value_and_error(log_function(origin + width * share, *parameters), upper - lower)
 
     def assess(edges: Array) -> tuple[Array, Array]:
         return lax.stop_gradient(integrate(edges[:-1], edges[1:]))
 
-    def excess(panels: Panels) -> Array:
-        figures = panels.figures
-        total = _log_sum(figures[0], panels.filled())
-        size = jnp.where(total > -np.inf, jnp.maximum(1, jnp.abs(total)), 1)
-        allowed = total + libm.log(by_precision(start.dtype, 2e-6, 1e-12) * slack * size)
-        allowed = jnp.maximum(allowed, safe_log(jnp.asarray(noise, start.dtype)))
-        return jnp.where(figures[1] == -np.inf, 0, libm.exp(figures[1] - allowed[None]))
-
     edges = jnp.tile(np.linspace(1, 2, pieces + 1, dtype=start.dtype)[:, None], (1, start.size))
-    table, left = subdivide(assess, excess, edges, figures=2, rounds=_SPARE_PANELS)
+    table, left = subdivide(assess, _Excess(noise, slack), edges, figures=2, rounds=_SPARE_PANELS)
     panels = Panels.of(table)
-    again = _log_sum(integrate(panels.lower, panels.upper)[0], panels.filled())
-    total = _log_sum(panels.figures[0], panels.filled()) + _derivative_only(again)
+    total = _log_sum(panels.figures[0], panels.filled())
+    # The search drops the derivatives, so only the function itself shows whether it has any.
+    if not (is_eager(table) and is_eager(integrate(edges[:-1], edges[1:]))):
+        total += _derivative_only(
+            _log_sum(integrate(panels.lower, panels.upper)[0], panels.filled())
+        )
     # A step in the function leaves a panel that rounding will not let be split any further.
     return jnp.where(left < 30, total, np.nan)
+
+
+@compiled(quick=is_small)
+def _value_and_error(logs: Array, widths: Array) -> tuple[Array, Array]:
+    """The logarithms of both for each panel, from those of the function at its nodes."""
+    nodes, fine, coarse = _clenshaw_curtis(logs.dtype)
+    peak = _finite_peak(logs)
+    values = libm.exp(logs - peak[None]) * widths[None]
+    # The rules can agree by chance, but not on the first moment as well.
+    gaps = [jnp.abs((values * ((fine - coarse) * tilt)).sum(0)) for tilt in (1, 2 * nodes - 1)]
+    value, error = (values * fine).sum(0), jnp.maximum(*gaps)
+    return peak + safe_log(value), lax.stop_gradient(peak + safe_log(error))
+
+
+class _Excess(NamedTuple):
+    """Each panel's error over the error that is allowed."""
+
+    noise: float
+    slack: float
+
+    def __call__(self, panels: Panels) -> Array:
+        figures, dtype = panels.figures, panels.lower.dtype
+        total = _log_sum(figures[0], panels.filled())
+        size = jnp.where(total > -np.inf, jnp.maximum(1, jnp.abs(total)), 1)
+        allowed = total + libm.log(by_precision(dtype, 2e-6, 1e-12) * self.slack * size)
+        allowed = jnp.maximum(allowed, safe_log(jnp.asarray(self.noise, dtype)))
+        return jnp.where(figures[1] == -np.inf, 0, libm.exp(figures[1] - allowed[None]))
 
 
 @jax.custom_jvp
@@ -104,6 +125,7 @@ def _finite_peak(logs: Array) -> Array:
     return jnp.where(peak == -np.inf, 0, peak)
 
 
+@compiled(quick=is_small)
 def _log_sum(logs: Array, filled: Array) -> Array:
     logs = jnp.where(filled, logs, -np.inf)
     peak = _finite_peak(logs)

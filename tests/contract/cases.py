@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 import egpjax as egp
-from egpjax import branching, inversion, jumps, ou, random, records, samplers
+from egpjax import branching, hazard, inversion, jumps, ou, random, records, samplers
 from egpjax.curves import Exponential, Linear
 
 TIMES = [0.5, 1.0]
@@ -51,6 +51,15 @@ def likelihood(_, p, shape):
     return jnp.broadcast_to(model.log_likelihood(readings), shape)
 
 
+def steady(p):
+    return egp.ExtendedGammaProcess(2.0, p)
+
+
+def generalized_weights(key, p, shape):
+    prior = jumps.GeneralizedDirichletProcess(p, 0.25, jax.random.uniform)
+    return prior.sample(key, 2, shape).weights
+
+
 def _decay(y):
     return jnp.exp(-y)
 
@@ -79,8 +88,12 @@ SAMPLERS = {
     "samplers.InverseLevy": by_sampler(samplers.InverseLevy(5.0)),
     "samplers.IshwaranJames": by_sampler(samplers.IshwaranJames(3)),
     "samplers.DiscretizedRate": by_sampler(samplers.DiscretizedRate(0.2, max_cells=8)),
-    "jumps.GeneralizedGamma jumps.InverseLevy": drawn(
-        lambda p: jumps.GeneralizedGamma(p, 0.25), 2, name="sample_jumps"
+    "process.Bridge": drawn(lambda p: steady(p).bridge(0.0, 2.0, 1.0), TIMES),
+    "hazard.Posterior": drawn(
+        lambda p: hazard.DykstraLaud(steady(p)).posterior([0.7, 2.0], [True, False]), TIMES
+    ),
+    "jumps.GeneralizedGamma jumps.InverseLevy jumps.GeneralizedDirichletProcess": (
+        generalized_weights
     ),
     "jumps.JointRejection": ranked(jumps.JointRejection()),
     "jumps.SequentialRejection": ranked(jumps.SequentialRejection()),
@@ -121,6 +134,7 @@ SAMPLERS = {
         lambda p: branching.CriticalOffspring(branching.DiscreteStable(p))
     ),
     "branching.Tabulated": drawn(lambda p: branching.Tabulated(jnp.stack([p, 0.5 + 0 * p]))),
+    "branching.MixedPoisson": drawn(lambda p: branching.MixedPoisson(ou.Gamma(p))),
     "branching.StableCBI": drawn(lambda p: branching.StableCBI(p, 1.0), TIMES, initial=1.0),
 }
 LAWS = {
@@ -128,6 +142,11 @@ LAWS = {
     "process.Increment inversion.Contour": evaluated(lambda p: process(p).marginal(1.0)),
     "process.Lifetime": evaluated(lambda p: process(p).lifetime(2.0)),
     "process.Limit": evaluated(lambda p: process(p).limit()),
+    "process.BridgeMarginal": evaluated(lambda p: steady(p).bridge(0, 2, 3).marginal(1), "logpdf"),
+    "batch process": lambda _, p, shape: steady(jnp.full(shape, p)).marginal(1.0).logpdf(1.0),
+    "hazard.DykstraLaud": evaluated(lambda p: hazard.DykstraLaud(steady(p))),
+    "ou.TemperedStable.innovation": evaluated(lambda p: ou.TemperedStable(p, 1.0).innovation(0.5)),
+    "branching.FellerTransition": evaluated(lambda p: branching.StableCBI(1.0, p).transition(1.0)),
     "inversion.PostWidder": evaluated(
         lambda p: process(p).marginal(1.0), "cdf", method=inversion.PostWidder(8)
     ),

@@ -10,7 +10,17 @@ import egpjax as egp
 from tests.contract.cases import ABSTRACT, CASES
 from tests.support import KEY
 
-FAMILIES = ("random", "samplers", "inversion", "process", "jumps", "ou", "records", "branching")
+FAMILIES = (
+    "random",
+    "samplers",
+    "inversion",
+    "process",
+    "jumps",
+    "ou",
+    "records",
+    "branching",
+    "hazard",
+)
 SHAPE = (3,)
 
 

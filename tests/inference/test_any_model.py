@@ -76,7 +76,9 @@ def test_an_inverse_gaussian_ou_path_in_float32():
 def test_records_and_ranked_jumps():
     arrivals = np.random.default_rng(3).exponential(size=(300, 6)).cumsum(1)
     seen = special.gammainccinv(2.5, np.exp(-arrivals)) / 4
-    result = egp.maximize_likelihood(records.GammaRecords(1.0, 1.0), lambda m: m.log_likelihood(seen).sum())
+    result = egp.maximize_likelihood(
+        records.GammaRecords(1.0, 1.0), lambda m: m.log_likelihood(seen).sum()
+    )
     assert_recovers(result, shape=2.5, rate=4)
 
     grid = np.geomspace(50, 1e-9, 200_001)

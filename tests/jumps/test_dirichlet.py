@@ -1,9 +1,14 @@
 import jax
 import numpy as np
 import pytest
-from scipy import special
+from scipy import integrate, special
 
-from egpjax.jumps import DirichletProcess, PoissonDirichlet, TruncatedStickBreaking
+from egpjax.jumps import (
+    DirichletProcess,
+    GeneralizedDirichletProcess,
+    PoissonDirichlet,
+    TruncatedStickBreaking,
+)
 from tests.jumps.levy import ALPHA, MEANS, assert_printed
 from tests.support import KEY, assert_mean, assert_share, assert_uniform
 
@@ -92,3 +97,18 @@ def test_concrete_bad_arguments_raise():
         DirichletProcess(-1, uniform).posterior([0.1, 0.2]).sample(KEY, 3)
     with pytest.raises(ValueError, match="sticks must be at least 5"):
         LAW.sample(KEY, 5, method=TruncatedStickBreaking(3))
+
+
+def test_the_generalised_process_has_the_variance_of_a_normalised_measure():
+    """Var P(A) = P₀(A) (1 − P₀(A)) E Σ pₖ², and E Σ pₖ² = ∫ u κ₂(u) exp(−ψ(u)) du."""
+    alpha, sigma = 1.5, 0.25
+    scale = alpha * special.gamma(1 - sigma)
+
+    def integrand(u):
+        second = scale * (1 - sigma) * (1 + u) ** (sigma - 2)
+        return u * second * np.exp(-scale * ((1 + u) ** sigma - 1) / sigma)
+
+    prior = GeneralizedDirichletProcess(alpha, sigma, jax.random.uniform)
+    weights, atoms, rest = map(np.asarray, prior.sample(KEY, 60, (4000,)))
+    masses = (weights * (atoms < 0.3)).sum(-1) + 0.3 * rest
+    assert_mean((masses - 0.3) ** 2, 0.21 * integrate.quad(integrand, 0, np.inf)[0])

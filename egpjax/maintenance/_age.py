@@ -1,0 +1,203 @@
+"""Replacement at a fixed age, or at failure if that comes first."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from .._numerics import libm
+from .._numerics.checks import is_nonnegative, is_positive, refuse_nan, require
+from .._numerics.log_mean import log_mean, safe_log
+from .._numerics.polynomials import by_precision
+from .._numerics.stages import padded_length
+from .._numerics.trees import as_floats, float_dtype, is_concrete, pytree
+from ..inference import Estimate, Fit
+from ._search import refine_minimum
+from ._wear import NEGLIGIBLE, check_costs, require_fit, require_single
+
+_FORGOTTEN = 40
+"""After this many e-folds of discount, nothing counts."""
+_SURVIVORS = np.concatenate([1 - np.geomspace(1e-7, 0.5, 18), np.geomspace(0.3, 1e-6, 6)])
+
+
+class AgeOptimum(NamedTuple):
+    """The best `age`, which is inf if running to failure is best, and its `cost_rate`."""
+
+    age: float
+    cost_rate: float
+
+
+@pytree
+class AgeReplacement:
+    """Replace a unit when it fails or reaches a set age (Barlow and Hunter 1960; Fox 1966).
+
+    With the reliability R and the discount δ, let D = ∫ exp(−δt) R(t) dt up to the age T, and
+    P = exp(−δT) R(T). The cost rate is (preventive × P + corrective × (1 − P − δD)) / D.
+
+    Args:
+        life: the law of a life: one of egpjax, anything with an `sf` such as a law of SciPy, or the
+            reliability as a function of an array of times. Or a `Fit`, with a `threshold`.
+        preventive: the cost of replacing a unit that still works.
+        corrective: the cost of replacing one that has failed.
+        discount: a continuous rate of interest. The cost rate is then the constant one that has
+            the same present value.
+        threshold: with a fit, the level at which a unit fails.
+        initial: with a fit, the level of a new unit, if the readings do not show it.
+        covariates: with a fit, its stresses.
+
+    >>> policy = egp.maintenance.AgeReplacement(lambda t: jnp.exp(-t * t), 1.0, 5.0)
+    >>> [round(x, 2) for x in policy.optimum()]
+    [0.51, 4.09]
+    """
+
+    life: Any
+    preventive: Any
+    corrective: Any
+    discount: Any = 0.0
+    threshold: Any = None
+    initial: Any = None
+    covariates: Mapping[str, Any] | None = None
+    _may_hold_functions: ClassVar = True
+
+    def cost_rate(self, age: ArrayLike) -> Array:
+        """The long-run cost for each unit of time. At an `age` of inf, units run to failure.
+
+        It broadcasts over the age and the costs, and is differentiable in them and in the life.
+        """
+        return self._cost_rate(self._life(), age)
+
+    def cost_interval(self, age: ArrayLike, confidence: float = 0.95) -> Estimate:
+        """The cost rate with an interval for the uncertainty of a fit's parameters."""
+        fit = require_fit(self.life)
+        return fit.interval(
+            lambda model: self._cost_rate(self._life(model), age), confidence, positive=True
+        )
+
+    def optimum(self) -> AgeOptimum:
+        """The best age and its cost rate. It needs concrete values, so it cannot run under `jit`."""
+        life = self._life()
+        require_single(self, "preventive", "corrective", "discount")
+        at_failure = float(self._cost_rate(life, np.inf))
+        if at_failure == 0 or not self.corrective > self.preventive:
+            return AgeOptimum(math.inf, at_failure)
+        dtype, discount = life.dtype, float(self.discount)
+        end = float(life.horizon(np.asarray(discount, dtype)))
+        # A cycle costs at least the preventive cost, which rules out any shorter age.
+        shortest = float(self.preventive) / (at_failure + discount * float(self.preventive))
+        ages = np.append(np.geomspace(min(shortest, end / 2), end, 40), life.ages_at(_SURVIVORS))
+        ages = np.unique(ages[(ages > 0) & (ages <= end)])
+
+        def cost(log_ages: np.ndarray) -> np.ndarray:
+            return np.asarray(self._cost_rate(life, np.exp(log_ages).astype(dtype)), float)
+
+        log_age = refine_minimum(cost, np.log(ages), cost(np.log(ages)), by_precision(dtype, 4, 12))
+        least = float(cost(np.array([log_age]))[0])
+        if least > at_failure * (1 - by_precision(dtype, 1e-5, 1e-9)):
+            return AgeOptimum(math.inf, at_failure)
+        return AgeOptimum(math.exp(log_age), least)
+
+    def _life(self, model: Any = None) -> "_Life":
+        check_costs(self, "preventive", "corrective", "discount")
+        life = self.life
+        if isinstance(life, Fit):
+            if self.threshold is None:
+                raise ValueError("With a fit, give the threshold at which a unit fails.")
+            of_model = life._life(self.threshold, level=self.initial, covariates=self.covariates)
+            life = of_model(model or life.model)
+        elif any(x is not None for x in (self.threshold, self.initial, self.covariates)):
+            raise ValueError("threshold, initial and covariates are for a fit. A life has its own.")
+        if not (hasattr(life, "sf") or callable(life)):
+            raise ValueError(
+                "life must be a law such as process.lifetime(threshold), or a function that gives "
+                f"the reliability, got {type(life).__name__}."
+            )
+        if getattr(life, "batch_shape", ()):
+            raise ValueError(f"life must be a single law, got {life.batch_shape}. Use jax.vmap.")
+        return _Life(life, float_dtype(life, self.preventive, self.corrective, self.discount))
+
+    def _cost_rate(self, life: "_Life", age: ArrayLike) -> Array:
+        require("age", as_floats(age)[0], lambda age: age >= 0, "at least 0")
+        given = (age, self.discount, self.preventive, self.corrective)
+        age, discount, preventive, corrective = as_floats(*given, dtype=life.dtype)
+        end = life.horizon(discount)
+        age, discount, end = jnp.broadcast_arrays(age, discount, end)
+        stop = jnp.where(age > end, end, age)
+        endless = stop == np.inf
+        stop = jnp.where(endless | ~(stop >= 0), 0, stop)
+        length, waiting = _discounted_areas(life, stop, discount)
+        alive, failed = (libm.exp(-discount * stop) * tail for tail in life.tails(stop))
+        # By parts, 1 − P − δD is a sum, and keeps its digits where failure is rare.
+        terms = jnp.broadcast_arrays(preventive, alive, corrective, failed + discount * waiting)
+        cost = terms[0] * terms[1] + terms[2] * terms[3]
+        length, endless = (jnp.broadcast_to(x, cost.shape) for x in (length, endless))
+        rate = jnp.where(length > 0, cost / jnp.where(length > 0, length, 1), np.inf)
+        checks = (
+            age >= 0,
+            is_nonnegative(discount),
+            is_positive(preventive),
+            is_nonnegative(corrective),
+        )
+        valid = jnp.all(
+            jnp.stack(jnp.broadcast_arrays(*checks, ~jnp.isnan(length + cost + end))), 0
+        )
+        rate = jnp.where(valid, jnp.where(endless, 0, rate), np.nan)
+        refuse_nan(rate, "The reliability must fall from 1 to no less than 0, and never be NaN.")
+        return rate
+
+
+class _Life(NamedTuple):
+    """What the policy needs of any kind of life."""
+
+    law: Any
+    dtype: np.dtype
+
+    def tails(self, t: Array) -> tuple[Array, Array]:
+        """The reliability, and the probability of having failed."""
+        if hasattr(self.law, "_log_values"):
+            logs = self.law._log_values(t)
+            return libm.exp(logs.sf), libm.exp(logs.cdf)
+        alive = jnp.asarray(getattr(self.law, "sf", self.law)(t), self.dtype)
+        alive = jnp.where((alive >= 0) & (alive <= 1 + 1e-6), alive, np.nan)
+        failed = self.law.cdf(t) if hasattr(self.law, "cdf") else 1 - alive
+        return alive, jnp.asarray(failed, self.dtype)
+
+    def ages_at(self, survivors: np.ndarray) -> Any:
+        """By which the reliability has fallen so low, or inf. Without quantiles, to a factor √2."""
+        if hasattr(self.law, "isf"):
+            return lax.stop_gradient(
+                jnp.asarray(self.law.isf(survivors.astype(self.dtype)), self.dtype)
+            )
+        ages = np.exp2(np.arange(-120, 200) / 2).astype(self.dtype)
+        reached = self.tails(jnp.asarray(ages))[0][None] <= survivors.astype(self.dtype)[:, None]
+        return jnp.where(reached, ages[None], np.inf).min(1)
+
+    def horizon(self, discount: Any) -> Array:
+        """The age beyond which nothing counts. It is inf if a unit may last for ever."""
+        # A heavy tail needs the first. The second passes over a chance too small to matter.
+        far, near = self.ages_at(np.array([1e-30, NEGLIGIBLE]))
+        end = jnp.where(far < 1e15 * near, far, near)
+        return jnp.minimum(end, _FORGOTTEN / lax.stop_gradient(jnp.asarray(discount)))
+
+
+def _discounted_areas(life: _Life, stop: Array, discount: Array) -> tuple[Array, Array]:
+    """∫ exp(−δt) R dt and ∫ exp(−δt) (1 − R) dt up to `stop`."""
+
+    def log_integrand(t: Array, discount: Array, failing: Array) -> Array:
+        alive, failed = life.tails(t)
+        return safe_log(jnp.where(failing > 0, failed, alive)) - discount * t
+
+    size = stop.size
+    if not size:
+        return stop, stop
+    room = padded_length(64 * size, 128, 2**30) // 64 - size if is_concrete(stop) else 0
+    stops, discounts = (jnp.pad(x.ravel(), (0, room))[None] for x in (stop, discount))
+    both = not is_concrete(discount) or bool(np.any(discount))
+    failing = np.arange(1 + both, dtype=life.dtype)[:, None]
+    noise = 16 * float(jnp.finfo(life.dtype).eps) * (not hasattr(life.law, "cdf"))
+    means = log_mean(log_integrand, 0 * stops, stops, discounts, failing, noise=noise, slack=10)
+    areas = (libm.exp(means) * stops)[:, :size].reshape(-1, *stop.shape)
+    return areas[0], areas[-1]

@@ -1,0 +1,331 @@
+"""Inspection at even intervals, with replacement from a set level on."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._numerics import libm
+from .._numerics.batches import broadcast_shapes
+from .._numerics.checks import (
+    has_nan,
+    is_nonnegative,
+    is_positive,
+    require,
+    require_number,
+    require_size,
+)
+from .._numerics.compiling import compiled
+from .._numerics.polynomials import by_precision
+from .._numerics.stages import if_any, map_padded
+from .._numerics.trees import as_floats, is_concrete, is_eager, pytree, static
+from ..inference import Estimate
+from ..inference._scales import Rule, log_scale_rule
+from ._cycle import MOST_STEPS, Cycle, at_levels, cycles
+from ._search import refine_minimum
+from ._simulation import Simulation, simulate
+from ._wear import NEGLIGIBLE, Costs, Wear, costs_of, require_fit, require_single
+
+_FEWEST_PANELS, _TRACED_PANELS, _MOST_PANELS = 6, 24, 768
+_TRACED_SCALES = 48
+_SCALE_REACH = 5.5
+"""In standard deviations of a unit's own scale."""
+_BLOCK = 16
+
+
+class PeriodicOptimum(NamedTuple):
+    """The best `interval` and `level`, and their `cost_rate`. The interval is inf if it is cheapest
+    never to inspect."""
+
+    interval: float
+    level: float
+    cost_rate: float
+
+
+@pytree
+class Inspection:
+    """The arguments of both policies of inspection."""
+
+    process: Any
+    threshold: Any
+    _: dataclasses.KW_ONLY
+    inspection: Any
+    preventive: Any
+    corrective: Any
+    downtime: Any = 0.0
+    initial: Any = None
+    covariates: Mapping[str, Any] | None = None
+    exact_gauge: bool = static(default=False)
+    wear_panels: int | None = static(default=None)
+
+
+@pytree
+class PeriodicInspection(Inspection):
+    """Inspect at every multiple of an interval, and replace at the first inspection that finds the
+    wear at or above a level. A failure is found only then. A replacement gives a new unit at once.
+
+    Args:
+        process: an `ExtendedGammaProcess`, a `DegradationModel` or a `Fit`. With a spread, each new
+            unit has a rate of its own. With a fit, levels are in the readings' terms.
+        threshold: the level at which a unit fails.
+        inspection: the cost of each inspection.
+        preventive: the cost of replacing a unit that still works.
+        corrective: the cost of replacing one that has failed.
+        downtime: the cost of each unit of time from a failure to the inspection that finds it.
+        initial: the level of a new unit. By default it is 0, or that of a fit's readings.
+        covariates: a value for each stress of the model.
+        exact_gauge: whether to take inspections as exact although the model has noise or a
+            resolution. Such a model is otherwise refused.
+        wear_panels: of the quadrature over the wear. It is chosen for a concrete process. Under
+            `jit` it is 24, which is enough for a shape of about 500 at failure; more gives NaN.
+
+    >>> process = egp.ExtendedGammaProcess(1 / 3, 1 / 3)
+    >>> policy = egp.maintenance.PeriodicInspection(
+    ...     process, 15.0, inspection=5.0, preventive=50.0, corrective=100.0, downtime=25.0
+    ... )
+    >>> round(float(policy.cost_rate(interval=4.0, level=9.0)), 3)
+    6.461
+    """
+
+    def cost_rate(self, interval: ArrayLike, level: ArrayLike) -> Array:
+        """E[cost of a cycle] / E[its length], by quadrature. The arguments and the costs broadcast.
+
+        It is differentiable in them and in the process. The work is that of the intervals alone, so
+        a whole surface is one call. A unit that may never reach the level is in the end inspected
+        for ever, which costs `inspection` / `interval`.
+        """
+        return self._cost_rate(Wear.of(self), interval, level)
+
+    def cost_interval(
+        self, interval: ArrayLike, level: ArrayLike, confidence: float = 0.95
+    ) -> Estimate:
+        """The cost rate with an interval for the uncertainty of a fit's parameters."""
+        fit = require_fit(self.process)
+        plan = _Quadrature.of(Wear.of(self), self.wear_panels)
+
+        def cost_rate(model: Any) -> Array:
+            return self._cost_rate(Wear.of(self, model), interval, level, plan)
+
+        return fit.interval(cost_rate, confidence, positive=True)
+
+    def optimum(self) -> PeriodicOptimum:
+        """The best interval and level. It needs concrete values, so it cannot run under `jit`."""
+        wear, costs = Wear.of(self), costs_of(self)
+        require_single(self, *Costs._fields)
+        plan, dtype = _Quadrature.of(wear, self.wear_panels), wear.dtype
+        threshold = wear.level(wear.margin)
+        if plan.end == np.inf or not costs.downtime > 0:
+            # The cost then tends to 0 as the inspections grow rare.
+            return PeriodicOptimum(math.inf, threshold, 0.0)
+        require(
+            "inspection", costs.inspection, is_positive, "positive, or no interval is too short"
+        )
+        best_shares: dict[float, float] = {}
+
+        def cost(log_intervals: np.ndarray) -> np.ndarray:
+            """At the best level for each. All levels cost no more than one."""
+            intervals = np.exp(log_intervals).astype(dtype)
+            cycle, panels = plan.cycles(wear, intervals, plan.end)
+            shares, found = np.zeros((len(intervals), 1)) + 0.5, np.zeros(0)
+            for width in 0.5 / 50.0 ** np.arange(3):
+                tried = np.clip(shares + width * np.linspace(-1, 1, 101), 0, 1)
+                figures = at_levels(
+                    cycle, np.arange(len(tried))[:, None], tried.astype(dtype), panels
+                )
+                found = np.asarray(
+                    _rate(figures, intervals[:, None], as_floats(costs, dtype=dtype)[0])
+                )
+                shares = np.take_along_axis(tried, found.argmin(1)[:, None], 1)
+            best_shares.update(zip(log_intervals.tolist(), shares[:, 0].tolist(), strict=True))
+            return found.min(1).astype(float)
+
+        points, found = _scan(cost, plan, float(costs.inspection))
+        best = refine_minimum(cost, points, found, by_precision(dtype, 3, 6))
+        least = float(cost(np.array([best]))[0])
+        if least >= costs.downtime:
+            return PeriodicOptimum(math.inf, threshold, float(costs.downtime))
+        return PeriodicOptimum(math.exp(best), wear.level(best_shares[best] * wear.margin), least)
+
+    def simulate(
+        self, key: Array, interval: float, level: float, cycles: int = 10_000
+    ) -> Simulation:
+        """Run this many cycles on exact paths, as a check that shares nothing with `cost_rate`."""
+        wear = Wear.of(self)
+        (interval,) = as_floats(interval, dtype=wear.dtype)
+        require("interval", interval, is_positive, "positive and finite")
+        require_number("level", level)
+        if np.ndim(interval) or np.ndim(level):
+            raise ValueError("interval and level must be single numbers. Use jax.vmap.")
+        rule = AtLevel(jnp.minimum(wear.worn(level), wear.margin))
+        return simulate(
+            wear, costs_of(self), rule, key, interval, 32, require_size("cycles", cycles, 2)
+        )
+
+    def _cost_rate(
+        self, wear: Wear, interval: ArrayLike, level: ArrayLike, plan: "_Quadrature | None" = None
+    ) -> Array:
+        interval, costs = as_floats(interval, costs_of(self), dtype=wear.dtype)
+        require("interval", interval, lambda x: x > 0, "positive")
+        require_number("level", level)
+        shapes = {"interval": interval, "level": level, **costs._asdict()}
+        shape = broadcast_shapes({name: np.shape(x) for name, x in shapes.items()})
+        if not math.prod(shape):
+            return jnp.zeros(shape, wear.dtype)
+        plan, worn = plan or _Quadrature.of(wear, self.wear_panels), wear.worn(level)
+        if is_concrete(interval):
+            distinct, column = np.unique(interval, return_inverse=True)
+        else:
+            distinct, column = interval.ravel(), np.arange(interval.size)
+        # If every unit fails in the end, each reaches any level.
+        ends = if_any(
+            plan.end == np.inf,
+            lambda: wear.ages_at(NEGLIGIBLE, jnp.clip(worn, 0, wear.margin)),
+            lambda: jnp.broadcast_to(plan.end, np.shape(worn)),
+            wear.model,
+            worn,
+        )
+        cycle, panels = plan.cycles(wear, distinct, jnp.where(ends < np.inf, ends, 0).max())
+        column = column.reshape(interval.shape).astype(np.int32)
+        figures = at_levels(cycle, column, worn / wear.margin, panels)
+        return _with_limits(_rate(figures, interval, costs), interval, worn, ends, plan.end, costs)
+
+
+@pytree
+class AtLevel:
+    """The rule of a periodic policy, whose step is its interval."""
+
+    level: Array
+
+    def __call__(self, _: Array, worn: Array) -> tuple[Array, Array]:
+        return worn >= self.level, jnp.ones(worn.shape, np.int32)
+
+
+@compiled()
+def _rate(figures: Array, interval: Array, costs: Costs) -> Array:
+    count, failure, down, interval, *prices = jnp.broadcast_arrays(*figures, interval, *costs)
+    inspection, preventive, corrective, downtime = prices
+    cost = inspection * count + preventive + (corrective - preventive) * failure + downtime * down
+    length = jnp.where(interval < np.inf, interval * count, 1)
+    valid = is_positive(preventive) & is_nonnegative(jnp.stack(prices)).all(0) & (interval > 0)
+    return jnp.where(valid, cost / jnp.where(length > 0, length, 1), np.nan)
+
+
+@compiled()
+def _with_limits(
+    rate: Array, interval: Array, worn: Array, ends: Array, end: Array, costs: Costs
+) -> Array:
+    rate, interval, worn, ends, inspection, downtime = jnp.broadcast_arrays(
+        rate, interval, worn, ends, costs.inspection, costs.downtime
+    )
+    limit = jnp.where(ends == np.inf, inspection / interval, rate)
+    limit = jnp.where(interval == np.inf, jnp.where(end == np.inf, 0, downtime), limit)
+    return jnp.where(jnp.isnan(rate + worn + ends), np.nan, limit)
+
+
+class _Quadrature(NamedTuple):
+    """The `median` life and the `end` of all lives, the `panels` over the wear and whether they
+    are `chosen` and so may be raised, and the number of `scales` over a spread."""
+
+    median: Any
+    end: Any
+    panels: int
+    chosen: bool
+    scales: int
+
+    @classmethod
+    def of(cls, wear: Wear, panels: int | None) -> "_Quadrature":
+        median, late, end = ages = wear.ages_at([0.5, 0.01, NEGLIGIBLE])
+        if panels is not None:
+            require_size("wear_panels", panels, 2)
+        if not is_eager(ages, wear.model):
+            return cls(median, end, panels or _TRACED_PANELS, False, _TRACED_SCALES)
+        times = np.array([0, median, late], wear.dtype)
+        shapes = np.asarray(wear.model.shape_at(jnp.asarray(np.where(times < np.inf, times, 0))))
+        typical, greatest = np.sqrt(shapes[1:] - shapes[0])
+        doublings = math.ceil(math.log2(max((greatest + 2) / _FEWEST_PANELS, 1)))
+        # The scales must be closer than one unit's own scatter at failure.
+        ratio = math.hypot(1, float(wear.spread or 0) * typical)
+        automatic = min(_FEWEST_PANELS * 2**doublings, _MOST_PANELS)
+        return cls(median, end, panels or automatic, panels is None, 2 * math.ceil(5 * ratio + 1))
+
+    def cycles(self, wear: Wear, intervals: Any, horizon: Any) -> tuple[Cycle, int]:
+        """Averaged over the spread, with the number of panels that it took."""
+        scales, weights = _scale_rule(wear.spread, self.scales, wear.margin)
+        columns = _columns(intervals, scales * wear.margin)
+        shared, panels = (wear.model, horizon, self.end), self.panels
+        limit = by_precision(wear.dtype, 3e-3, 3e-5)
+        while True:
+            each = map_padded(
+                partial(cycles, panels=panels), shared, columns, length=_BLOCK, block=2**12
+            )
+            cycle = _mixed(each, weights, limit)
+            can_refine = self.chosen and panels < _MOST_PANELS and is_concrete(cycle)
+            if not (can_refine and np.any(np.asarray(cycle.roughness) > limit)):
+                break
+            panels *= 2
+        if has_nan(cycle):
+            self._explain(wear, cycle, intervals, horizon, panels)
+        return cycle, panels
+
+    def _explain(self, wear: Wear, cycle: Cycle, intervals: Any, horizon: Any, panels: int) -> None:
+        wear.model.explain(0, np.asarray(horizon))
+        if np.min(intervals) * MOST_STEPS < 2 * horizon:
+            raise ValueError(
+                f"An interval of {np.min(intervals):.6g} is too short for lives of up to "
+                f"{float(horizon):.6g}: a cycle may have at most {MOST_STEPS} inspections."
+            )
+        if not np.isnan(cycle.roughness).any():
+            raise ValueError(f"The wear scatters too little for {panels} wear_panels. Give more.")
+        raise ValueError(wear.model.unresolved())
+
+
+@compiled("count")
+def _scale_rule(spread: Array | None, count: int, like: Array) -> tuple[Array, Array]:
+    """A unit whose rate is z times as high is like one whose threshold and level are."""
+    if spread is None:
+        return jnp.ones(1, like.dtype), jnp.ones(1, like.dtype)
+    order = spread**-2
+    rule = Rule(np.linspace(-_SCALE_REACH, _SCALE_REACH, count), np.ones(count))
+    log_scales, log_weights = log_scale_rule(order, order[None], 0 * order[None], rule)
+    return libm.exp(log_scales[:, 0]), libm.exp(libm.log_softmax(log_weights[:, 0]))
+
+
+@compiled()
+def _columns(intervals: Array, thresholds: Array) -> tuple[Array, Array]:
+    """An interval of 0 stands for one that needs no work."""
+    intervals = jnp.where(is_positive(intervals), intervals, 0)
+    return jnp.repeat(intervals, len(thresholds)), jnp.tile(thresholds, len(intervals))
+
+
+@compiled("limit")
+def _mixed(each: Cycle, weights: Array, limit: float) -> Cycle:
+    def mean(part: Array) -> Array:
+        by_scale = part.reshape(*part.shape[:-1], -1, len(weights))
+        return jnp.matmul(by_scale, weights, precision="highest")
+
+    cycle = jax.tree.map(mean, each)
+    is_rough = jnp.broadcast_to(cycle.roughness > limit, cycle.at_nodes.shape)
+    return cycle._replace(at_nodes=jnp.where(is_rough, np.nan, cycle.at_nodes))
+
+
+def _scan(cost: Any, plan: _Quadrature, inspection: float) -> tuple[np.ndarray, np.ndarray]:
+    """Logarithms of intervals, and their costs, from beyond most lives down to clearly too short.
+
+    A narrow life makes a dip wherever a whole number of intervals just fits in it, so long
+    intervals are tried closely.
+    """
+    median, end = float(plan.median), float(plan.end)
+    longer = np.geomspace(1.25 * median, max(min(end, 30 * median), 2 * median), 4)
+    points = np.log(np.append(median * np.geomspace(0.12, 1.1, 28), longer))
+    costs = cost(points)
+    while np.argmin(costs) < 3 and inspection / np.exp(points[0]) < costs.min():
+        shorter = points[0] - 0.3 * np.array([2, 1])
+        points, costs = np.append(shorter, points), np.append(cost(shorter), costs)
+    return points, costs
