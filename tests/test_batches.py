@@ -98,7 +98,7 @@ def test_ou_and_branching_models():
 
 
 def test_a_bad_member_of_a_batch_is_named():
-    with pytest.raises(ValueError, match=r"shape.slope \(2,\), rate.value \(3,\)"):
+    with pytest.raises(ValueError, match=r"shape.slope \(2,\), process.rate.value \(3,\)"):
         egp.ExtendedGammaProcess([1.0, 2.0], RATES).marginal(1.0).mean()
     with pytest.raises(ValueError, match="rate must be positive, got -2"):
         egp.ExtendedGammaProcess(SLOPES, [0.5, -2.0, 3.0]).sample(KEY, [1.0, 3.0], (2000,))

@@ -13,7 +13,6 @@ from .._numerics import libm
 from .._numerics.checks import is_nonnegative, is_positive, refuse_nan, require
 from .._numerics.log_mean import log_mean, safe_log
 from .._numerics.polynomials import by_precision
-from .._numerics.stages import padded_length
 from .._numerics.trees import as_floats, float_dtype, is_concrete, pytree
 from ..inference import Estimate, Fit
 from ._search import refine_minimum
@@ -193,7 +192,8 @@ def _discounted_areas(life: _Life, stop: Array, discount: Array) -> tuple[Array,
     size = stop.size
     if not size:
         return stop, stop
-    room = padded_length(64 * size, 128, 2**30) // 64 - size if is_concrete(stop) else 0
+    # Outside jit, each length would compile anew.
+    room = -size % (2 if size <= 2 else 64) if is_concrete(stop) else 0
     stops, discounts = (jnp.pad(x.ravel(), (0, room))[None] for x in (stop, discount))
     both = not is_concrete(discount) or bool(np.any(discount))
     failing = np.arange(1 + both, dtype=life.dtype)[:, None]

@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -24,11 +23,11 @@ from .._numerics.checks import (
 )
 from .._numerics.compiling import compiled
 from .._numerics.polynomials import by_precision
-from .._numerics.stages import if_any, map_padded
+from .._numerics.stages import array_module, if_any, map_padded
 from .._numerics.trees import as_floats, is_concrete, is_eager, pytree, static
 from ..inference import Estimate
 from ..inference._scales import Rule, log_scale_rule
-from ._cycle import MOST_STEPS, Cycle, at_levels, cycles
+from ._cycle import MOST_STEPS, Cycle, Units, at_levels, cycles
 from ._search import refine_minimum
 from ._simulation import Simulation, simulate
 from ._wear import NEGLIGIBLE, Costs, Wear, costs_of, require_fit, require_single
@@ -257,15 +256,16 @@ class _Quadrature(NamedTuple):
 
     def cycles(self, wear: Wear, intervals: Any, horizon: Any) -> tuple[Cycle, int]:
         """Averaged over the spread, with the number of panels that it took."""
-        scales, weights = _scale_rule(wear.spread, self.scales, wear.margin)
-        columns = _columns(intervals, scales * wear.margin)
-        shared, panels = (wear.model, horizon, self.end), self.panels
-        limit = by_precision(wear.dtype, 3e-3, 3e-5)
+        scales, shares = _scale_rule(wear.spread, self.scales, wear.margin)
+        units = Units(wear.model, scales * wear.margin, shares, horizon, self.end)
+        numpy: Any = array_module(intervals)
+        room = -len(intervals) % _BLOCK if is_eager(units, intervals) else 0
+        padded = numpy.pad(numpy.where(is_positive(intervals), intervals, 0), (0, room))
+        panels, limit = self.panels, by_precision(wear.dtype, 3e-3, 3e-5)
         while True:
-            each = map_padded(
-                partial(cycles, panels=panels), shared, columns, length=_BLOCK, block=2**12
-            )
-            cycle = _mixed(each, weights, limit)
+            on_block = partial(cycles, panels=panels)
+            cycle = map_padded(on_block, units, padded, length=_BLOCK, block=len(padded))
+            cycle = _unless_rough(cycle, limit)
             can_refine = self.chosen and panels < _MOST_PANELS and is_concrete(cycle)
             if not (can_refine and np.any(np.asarray(cycle.roughness) > limit)):
                 break
@@ -297,20 +297,8 @@ def _scale_rule(spread: Array | None, count: int, like: Array) -> tuple[Array, A
     return libm.exp(log_scales[:, 0]), libm.exp(libm.log_softmax(log_weights[:, 0]))
 
 
-@compiled()
-def _columns(intervals: Array, thresholds: Array) -> tuple[Array, Array]:
-    """An interval of 0 stands for one that needs no work."""
-    intervals = jnp.where(is_positive(intervals), intervals, 0)
-    return jnp.repeat(intervals, len(thresholds)), jnp.tile(thresholds, len(intervals))
-
-
 @compiled("limit")
-def _mixed(each: Cycle, weights: Array, limit: float) -> Cycle:
-    def mean(part: Array) -> Array:
-        by_scale = part.reshape(*part.shape[:-1], -1, len(weights))
-        return jnp.matmul(by_scale, weights, precision="highest")
-
-    cycle = jax.tree.map(mean, each)
+def _unless_rough(cycle: Cycle, limit: float) -> Cycle:
     is_rough = jnp.broadcast_to(cycle.roughness > limit, cycle.at_nodes.shape)
     return cycle._replace(at_nodes=jnp.where(is_rough, np.nan, cycle.at_nodes))
 

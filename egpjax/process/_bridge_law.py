@@ -162,31 +162,32 @@ def _reach(like: Array) -> float:
 
 
 def _log_integral(
-    law: BridgeMarginal, lower: Array, upper: Array, centre: Array, power: Array
+    law: BridgeMarginal, log_whole: Array, lower: Array, upper: Array, centre: Array, power: Array
 ) -> Array:
-    """log ∫ |y / x − centre|^power f₁(y) f₂(x − y) dy between two logits of y / x."""
+    """log ∫ |y / x − centre|^power f₁(y) f₂(x − y) / f(x) dy between two logits of y / x."""
 
     def log_integrand(logit: Array, *parameters: Array) -> Array:
-        start, stop, x, t, centre, power = parameters
+        start, stop, x, t, log_scale, centre, power = parameters
         shares = libm.log_sigmoid(jnp.stack([logit, -logit]))
         span = Span(law.process, jnp.stack([start, t]), jnp.stack([t, stop]))
         densities = log_values(span, x[None] * libm.sigmoid(jnp.stack([logit, -logit]))).pdf
         distance = jnp.where(power == 0, 1, jnp.abs(libm.sigmoid(logit) - centre))
-        return (densities + shares).sum(0) + power * safe_log(distance)
+        return (densities + shares).sum(0) + log_scale + power * safe_log(distance)
 
-    ends = (law.start, law.stop, law.change, law.t)
+    ends = (law.start, law.stop, law.change, law.t, libm.log(law.change) - log_whole)
     ends = tuple(jnp.broadcast_to(x, lower.shape) for x in ends)
     mean = log_mean(log_integrand, lower, upper - lower, *ends, centre, power, pieces=8, slack=100)
-    return mean + safe_log(upper - lower) + jnp.broadcast_to(libm.log(law.change), lower.shape)
+    return mean + safe_log(upper - lower)
 
 
-def _log_ends(law: BridgeMarginal, least: Array) -> tuple[Array, Array]:
-    """The same integral from 0 to y = `least`, and beyond the reach at the other end."""
+def _log_ends(law: BridgeMarginal, least: Array) -> tuple[Array, Array, Array]:
+    """The same integral from 0 to y = `least` and beyond the reach at the other end; log f(x)."""
     x, edge = law.change, law.change * math.exp(-_reach(law.change))
-    starts = jnp.stack([law.start, law.t, law.start, law.t])
-    stops = jnp.stack([law.t, law.stop, law.t, law.stop])
-    logs = log_values(Span(law.process, starts, stops), jnp.stack([least, x, x, edge]))
-    return logs.cdf[0] + logs.pdf[1], logs.pdf[2] + logs.cdf[3]
+    starts = jnp.stack([law.start, law.t, law.start, law.t, law.start])
+    stops = jnp.stack([law.t, law.stop, law.t, law.stop, law.stop])
+    logs = log_values(Span(law.process, starts, stops), jnp.stack([least, x, x, edge, x]))
+    whole = logs.pdf[4]
+    return logs.cdf[0] + (logs.pdf[1] - whole), (logs.pdf[2] - whole) + logs.cdf[3], whole
 
 
 @compiled()
@@ -197,8 +198,8 @@ def _with_tails(law: BridgeMarginal, y: Array, pdf: Array) -> LogValues:
     logit = libm.log(jnp.where(inside, y, 1)) - libm.log(jnp.where(inside, x - y, 1))
     first = jnp.minimum(logit, -reach)
     lower, upper = jnp.stack([first, logit]), jnp.stack([logit, jnp.full_like(y, reach)])
-    below, above = _log_integral(law, lower, upper, *[jnp.zeros_like(lower)] * 2)
-    start, end = _log_ends(law, jnp.where(first < -reach, y, x * math.exp(-reach)))
+    start, end, whole = _log_ends(law, jnp.where(first < -reach, y, x * math.exp(-reach)))
+    below, above = _log_integral(law, whole, lower, upper, *[jnp.zeros_like(lower)] * 2)
     below, above = libm.logaddexp(below, start), libm.logaddexp(above, end)
     left = below < above
     smaller = jnp.where(left, below, above) - libm.logaddexp(below, above)
@@ -214,13 +215,13 @@ def _moments(law: BridgeMarginal) -> tuple[Array, Array]:
     """The variance is taken about the mean, so that a narrow law loses no digits."""
     (law,) = _broadcast(law)
     x, reach = law.change, jnp.full_like(law.change, _reach(law.change))
-    start, end = _log_ends(law, x * libm.exp(-reach))
+    start, end, whole = _log_ends(law, x * libm.exp(-reach))
     bounds = jnp.stack([reach, reach])
 
     def moment(centre: Array, power: Array) -> tuple[Array, Array]:
         """E |y / x − centre|^power, from that integral and the one that normalises it."""
         powers = jnp.stack([jnp.zeros_like(x), jnp.full_like(x, power)])
-        inner = _log_integral(law, -bounds, bounds, jnp.stack([centre, centre]), powers)
+        inner = _log_integral(law, whole, -bounds, bounds, jnp.stack([centre, centre]), powers)
         total = libm.logsumexp(jnp.stack([start, inner[0], end]), axis=0)
         at_ends = (
             libm.exp(start - total) * centre**power + libm.exp(end - total) * (1 - centre) ** power

@@ -111,7 +111,7 @@ def test_zero_probability_is_rho_to_the_tau():
     ("call", "message"),
     [
         (lambda: ou.Gamma(-1).mean(), "shape must be positive"),
-        (lambda: ou.Gamma([1, 2]).mean(), "jax.vmap"),
+        (lambda: ou.Gamma([1, 2], [1, 2, 3]).mean(), "must broadcast together"),
         (lambda: ou.TemperedStable(1, 1).mean(), "alpha must be strictly"),
         (lambda: ou.Gamma(1).innovation(1.5), "rho must be between"),
         (lambda: ou.Gamma(1).innovation(), "either rho or step"),

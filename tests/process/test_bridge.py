@@ -16,7 +16,7 @@ def test_a_constant_rate_gives_a_beta_law(dtype):
         (3, [1e-4, 0.3, 0.99]),
         (4e3, [0.23, 0.25, 0.3]),
     ):
-        law = egp.ExtendedGammaProcess(slope, slope + 7.0).bridge(1.0, 5.0, 2.0).marginal(2.0)
+        law = egp.ExtendedGammaProcess(slope, 2 * slope + 7.0).bridge(1.0, 5.0, 2.0).marginal(2.0)
         peer, y = stats.beta(slope, 3 * slope, scale=2), 2 * np.array(shares, dtype)
         for name in ("logpdf", "logcdf", "logsf"):
             expected = getattr(peer, name)(y.astype(float))
