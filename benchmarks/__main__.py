@@ -12,7 +12,7 @@ import numpy as np
 from . import accuracy, core
 from .harness import measure, seconds_a_uniform, settings
 
-SUITES = ("core", "special", "jumps", "ou", "records", "branching")
+SUITES = ("core", "special", "jumps", "ou", "records", "branching", "maintenance")
 COLUMNS = (
     "job",
     "peer",

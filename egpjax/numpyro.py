@@ -66,7 +66,7 @@ class Distribution(distributions.Distribution):
             raise ValueError("A law of counts takes no `censored`. Use RightCensoredDistribution.")
         self.law = law
         self.censored = None if censored is None else jnp.asarray(censored, bool)
-        shape = np.broadcast_shapes(law.batch_shape, np.shape(self.censored))
+        shape = np.broadcast_shapes(law.batch_shape, getattr(self.censored, "shape", ()))
         # NumPyro's `scan` and its wrappers put new axes before every leaf, even those that are no
         # part of the batch. The marker shows which axes those are.
         self._marker = np.zeros(shape, bool)
@@ -121,10 +121,10 @@ class Distribution(distributions.Distribution):
                 leaf if np.shape(leaf) == shape else leaf.reshape(shape)
                 for leaf, shape in zip(leaves, shapes, strict=True)
             ]
-            return _in_shape(function(*structure.unflatten(own), value, None), whole)
+            return _in_shape(function(*jax.tree.unflatten(structure, own), value, None), whole)
         first, last = len(whole) - self._marker.ndim, len(whole) - len(batch)
-        numbers = np.arange(math.prod(stack), dtype=np.int32).reshape(stack)
-        numbers = np.broadcast_to(numbers, whole[first:last]).ravel()
+        places = np.arange(math.prod(stack), dtype=np.int32).reshape(stack)
+        numbers = np.broadcast_to(places, whole[first:last]).ravel()
         rows = [
             jnp.reshape(leaf, (math.prod(stack), *shape))[numbers]
             for leaf, shape in zip(leaves, shapes, strict=True)
@@ -133,10 +133,10 @@ class Distribution(distributions.Distribution):
         values = jnp.broadcast_to(value, whole).reshape(*whole[:first], -1, *whole[last:])
 
         def of_one(row: list[Array], value: Array, number: Array) -> Array:
-            return _in_shape(function(*structure.unflatten(row), value, number), each)
+            return _in_shape(function(*jax.tree.unflatten(structure, row), value, number), each)
 
         mapped = jax.vmap(of_one, (0, first, 0), first)
-        return mapped(rows, values, np.arange(len(numbers), dtype=np.uint32)).reshape(whole)
+        return mapped(rows, values, jnp.arange(len(numbers), dtype=np.uint32)).reshape(whole)
 
 
 @promote_batch_shape.register

@@ -16,14 +16,18 @@ from ._numerics.law import Law
 from ._progress import missing_extra
 from .inference import Estimate, Fit, Inspections, Residuals
 from .inference._simulation import GRID_POINTS, PATHS, true_levels
+from .maintenance import AdaptivePolicy, PeriodicInspection
+from .maintenance._wear import Wear
 from .process import ExtendedGammaProcess
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 __all__ = [
+    "adaptive_policy",
     "bands",
     "cdf",
+    "cost_surface",
     "paths",
     "pdf",
     "readings",
@@ -148,6 +152,65 @@ def variance_to_mean(
 def residuals(fit: Fit, key: Array | None = None, *, ax: "Axes | None" = None) -> "Axes":
     """The probability-integral residuals over time. A good fit fills the strip evenly."""
     return _draw_residuals(ax, fit.residuals(key))
+
+
+def cost_surface(
+    policy: PeriodicInspection,
+    intervals: ArrayLike | None = None,
+    levels: ArrayLike | None = None,
+    *,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The cost rate of periodic inspection over the interval and the level, with its optimum.
+
+    By default the intervals span those around the best, and the levels all up to the threshold.
+    """
+    best, wear = policy.optimum(), Wear.of(policy)
+    if intervals is None:
+        median = float(wear.ages_at(0.5))
+        if best.interval == median == np.inf:
+            raise ValueError("Most units never fail, so nothing sets a scale. Give the intervals.")
+        middle = best.interval if best.interval < np.inf else median
+        intervals = np.linspace(middle / 4, 2 * middle, 40)
+    if levels is None:
+        levels = np.linspace(wear.level(0), wear.level(wear.margin), 100)
+    intervals, levels = (np.asarray(x, wear.dtype) for x in (intervals, levels))
+    rates = np.asarray(policy.cost_rate(intervals, levels[:, None]))
+    ax = _axes(ax, "time between inspections", "replacement level")
+    # Most of the colours go to the valley, where the choice lies.
+    steps = rates.min() + np.ptp(np.quantile(rates, [0, 0.9])) * np.linspace(0, 1, 11) ** 2
+    filled = ax.contourf(intervals, levels, rates, steps, colors=_colours(11), extend="max")
+    ax.figure.colorbar(filled, ax=ax, label="cost rate", format="%.4g")
+    if best.interval < np.inf:
+        label = f"optimum, {best.cost_rate:.4g}"
+        ax.plot(*best[:2], "*", color="w", markeredgecolor="k", markersize=13, label=label)
+        ax.legend()
+    return ax
+
+
+def adaptive_policy(
+    policy: AdaptivePolicy, *, until: float | None = None, ax: "Axes | None" = None
+) -> "Axes":
+    """The wait until the next inspection by age and level, and in grey where to replace."""
+    if policy.step == np.inf:
+        raise ValueError("This policy never inspects, so there is nothing to draw.")
+    wear = Wear.of(policy._problem)
+    ages = np.linspace(0, float(wear.ages_at(0.02)) if until is None else until, 240)[1:]
+    levels = np.linspace(wear.level(0), wear.level(wear.margin), 240)
+    replace, wait = map(np.asarray, policy.decide(ages, levels[:, None]))
+    ax = _axes(ax, "age", "level")
+    ax.set_facecolor("0.85")
+    mesh = ax.pcolormesh(ages, levels, np.ma.array(wait, mask=replace), vmin=0, rasterized=True)
+    ax.figure.colorbar(mesh, ax=ax, label="wait until the next inspection")
+    ax.fill([], [], color="0.85", label="replace")
+    ax.legend(loc="lower right")
+    return ax
+
+
+def _colours(count: int) -> np.ndarray:
+    from matplotlib import colormaps
+
+    return colormaps["viridis"](np.linspace(0, 1, count))
 
 
 def _draw_estimate(ax: "Axes", grid: ArrayLike, estimate: Estimate, confidence: float) -> None:

@@ -20,6 +20,17 @@ _SWITCHES = {
     Option("dayfirst", False): "--month-first",
 }
 """The flags that do not follow from the name of the library's argument."""
+_NEEDS = (
+    ("horizon", "fleet"),
+    ("preventive", "corrective"),
+    ("corrective", "preventive"),
+    ("discount", "preventive"),
+    ("inspection", "preventive"),
+    ("inspection", "downtime"),
+    ("downtime", "inspection"),
+    ("exact_gauge", "inspection"),
+)
+"""Each flag that is of no use without another."""
 
 
 def with_flags(text: str) -> str:
@@ -62,6 +73,12 @@ def number(text: str) -> float:
 
 def positive_number(text: str) -> float:
     if not (value := number(text)) > 0:
+        raise ValueError(text)
+    return value
+
+
+def nonnegative_number(text: str) -> float:
+    if not (value := number(text)) >= 0:
         raise ValueError(text)
     return value
 
@@ -141,6 +158,16 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     add("--bootstrap", type=int, default=0, metavar="N", help="add intervals from N refits")
     add("--seed", type=int, default=0, help="of all simulations (default: 0)")
 
+    add = parser.add_argument_group("maintenance, in any one currency").add_argument
+    cost: dict[str, Any] = {"type": positive_number, "metavar": "COST"}
+    add("--preventive", help="of replacing a unit that still works", **cost)
+    add("--corrective", help="of replacing one that has failed", **cost)
+    add("--inspection", help="of each inspection; adds policies that inspect", **cost)
+    add("--downtime", help="of each unit of time from a failure to the next inspection", **cost)
+    about = "continuous, for each unit of time; for replacement by age"
+    add("--discount", type=nonnegative_number, default=0.0, metavar="RATE", help=about)
+    add("--exact-gauge", help="take inspections as exact, although the readings have errors", **on)
+
     add = parser.add_argument_group("file").add_argument
     for role in ("unit", "time", "value"):
         add(f"--{role}", metavar="COLUMN", help=f"the name of the {role} column")
@@ -162,9 +189,10 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         parser.error(f"--confidence must be between 0 and 1, got {options.confidence}")
     if options.bootstrap < 0 or not 0 <= options.seed < 2**63:
         parser.error("--bootstrap and --seed must be whole numbers from 0 on")
-    for name in ("history", "fleet"):
+    for name, needed in _NEEDS:
+        if getattr(options, name) and not getattr(options, needed):
+            parser.error(f"--{name.replace('_', '-')} needs --{needed}")
+    for name in ("history", "fleet", "preventive"):
         if getattr(options, name) is not None and options.file and options.threshold is None:
             parser.error(f"--{name} needs --threshold")
-    if options.horizon and not options.fleet:
-        parser.error("--horizon needs --fleet")
     return options

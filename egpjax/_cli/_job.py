@@ -14,6 +14,7 @@ from ..analysis._replicates import is_past
 from ..inference import DegradationModel, Estimate, Inspections, RemainingLife
 from ..io import read_inspections
 from ..process import ExtendedGammaProcess
+from ._advice import Advice, advise
 
 _EXAMPLE = "Simulated readings (no file was given), from a(t) = 12 t, b(t) = 10 exp(-0.15 t)"
 _EXAMPLE_PROCESS = ExtendedGammaProcess(curves.Power(12.0, 1.0), curves.Exponential(10.0, -0.15))
@@ -29,6 +30,7 @@ class Job(NamedTuple):
     history: Any
     bootstrap: dict[str, Estimate] | None
     fleet: RemainingLife | None
+    advice: Advice | None
     key: Array
 
 
@@ -59,7 +61,8 @@ def run_job(options: Namespace) -> Job:
     if options.fleet:
         with status("predicting each unit"):
             fleet = analysis.remaining_life(horizon=options.horizon or _usual_interval(readings))
-    return Job(options.file or _EXAMPLE, analysis, history, bootstrap, fleet, key)
+    advice = None if options.preventive is None else advise(analysis, options)
+    return Job(options.file or _EXAMPLE, analysis, history, bootstrap, fleet, advice, key)
 
 
 def _arguments(options: Namespace) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from ..analysis._prediction import estimate_life
 from ..analysis._report import cells, life_table, report
 from ..inference import Fit
 from ..inference._summary import Table
-from . import _comparison
+from . import _advice, _comparison
 from ._job import Job
 
 _FIT_KEYS = "converged message increments log_likelihood aic bic parameters standard_errors"
@@ -24,10 +24,11 @@ def as_text(job: Job, options: Namespace) -> str:
         header = ("parameter", "estimate", f"{100 * analysis.confidence:g} % interval")
         rows = [(name, *cells(estimate)) for name, estimate in job.bootstrap.items()]
         bootstrap.append(str(Table(("Parametric bootstrap",), (header, *rows))))
+    advice = [_advice.as_text(job.advice, options)] if job.advice else []
     if options.plain:
         comparison = _comparison.compare(analysis, job.history, job.key)
         parts = _comparison.as_text(analysis, comparison, job.source, job.history)
-        return joined("\n\n", [*parts[:4], *bootstrap, *parts[4:]])
+        return joined("\n\n", [*parts[:4], *bootstrap, *parts[4:], *advice])
     parts = [report(analysis, job.source), *bootstrap]
     if job.history is not None and prediction is not None:
         fit, unit = analysis.chosen._twin, {"history": job.history}
@@ -38,7 +39,7 @@ def as_text(job: Job, options: Namespace) -> str:
         parts.append(str(life_table(title, life, analysis.confidence, prediction.supported - age)))
     if job.fleet is not None:
         parts.append(f"The remaining lives of {len(job.fleet)} units are in {options.fleet}.")
-    return joined("\n\n", parts)
+    return joined("\n\n", [*parts, *advice])
 
 
 def as_data(job: Job, options: Namespace) -> dict[str, Any]:
@@ -59,6 +60,7 @@ def as_data(job: Job, options: Namespace) -> dict[str, Any]:
         "preferred": comparison.preferred,
         "bootstrap": job.bootstrap,
         "prediction": prediction and _prediction_data(prediction, comparison.forecast, job.history),
+        "maintenance": job.advice and _advice.as_data(job.advice),
     }
 
 

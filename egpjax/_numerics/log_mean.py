@@ -1,8 +1,9 @@
 """The average of a non-negative function over an interval, adaptively and in log space."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -96,7 +97,8 @@ def _value_and_error(logs: Array, widths: Array) -> tuple[Array, Array]:
     return peak + safe_log(value), lax.stop_gradient(peak + safe_log(error))
 
 
-class _Excess(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Excess:
     """Each panel's error over the error that is allowed."""
 
     noise: float

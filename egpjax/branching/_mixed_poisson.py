@@ -57,7 +57,7 @@ class MixedPoisson(CountLaw):
 @pytree
 class _CastMixedPoisson(CountLaw):
     mixing: Any
-    one: Array
+    one: Any
     _needs_single_parts: ClassVar = True
 
     def _check(self) -> None:

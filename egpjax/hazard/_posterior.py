@@ -26,6 +26,7 @@ from ..process import ExtendedGammaProcess
 from ..random._no_gradient import refuse_gradient
 from ..random._stream import Stream
 from ..samplers import Exact
+from ..samplers._cells import faults
 from ..samplers._sampler import accumulate
 from ._latent import draw_latent_jumps
 from ._rates import PosteriorRate
@@ -118,6 +119,8 @@ def _paths(
         smooth, latent = Stream.from_key(member_key(key, number), math.prod(shape)).split(2)
         increments = Exact()._draw(rate.model(lives), smooth, edges)
         increments += draw_latent_jumps(rate, failures, latent, edges)
+        # The exposure would hide a prior's rate that is not positive.
+        increments += faults(model, jnp.stack([edges[0], jnp.maximum(edges[-1], lives[-1])]))[0]
         return jnp.where(valid, accumulate(increments), np.nan).T.reshape(shape + times.shape)
 
     return over_batch(of_one, model, [], shape)

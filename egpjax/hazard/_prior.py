@@ -24,6 +24,7 @@ from .._numerics.log_mean import safe_log
 from .._numerics.trees import pytree
 from ..inversion._sources import Span, integrate
 from ..process import ExtendedGammaProcess, Increment
+from ..samplers._cells import faults
 from ._posterior import Posterior, check_lives
 from ._rates import AreaRate, PosteriorRate
 
@@ -106,7 +107,9 @@ class _Life(Batched):
 @compiled("function")
 def _of_each(life: _Life, function: Callable[[Model, Array], Array]) -> Array:
     def of_one(life: _Life, *_: Any) -> Array:
-        value = function(life.model, jnp.where(life.t <= 0, 1, life.t))
+        t = jnp.where(life.t <= 0, 1, life.t)
+        # The time left would hide a prior's rate that is not positive.
+        value = function(life.model, t) + faults(life.model, jnp.stack([0 * t, t]))[0]
         return jnp.where(life.t <= 0, 0, value)
 
     return over_batch(of_one, life, [], batch_shape(life))

@@ -96,7 +96,7 @@ def scatter(readings: "Inspections") -> float:
 
 
 def kinks(length: np.ndarray, change: np.ndarray, inner: np.ndarray) -> np.ndarray:
-    """How far the `inner` readings lie off the line through their neighbours, whatever the trend."""
+    """How far the `inner` readings lie off the line through their neighbours, on any trend."""
     cross = (change[1:] * length[:-1] - change[:-1] * length[1:])[inner]
     return np.abs(cross / (length[1:] + length[:-1])[inner])
 

@@ -169,7 +169,7 @@ class Inspections:
         return kept
 
     def _replace(self, **changes: Any) -> Self:
-        """The same readings, with these arguments of the constructor changed. New rows come last."""
+        """With these arguments of the constructor changed. Any new rows must come last."""
         arguments: dict[str, Any] = {
             "unit": np.array(self.labels)[np.asarray(self.unit)],
             "time": self.time,

@@ -22,7 +22,8 @@ _UNBOUNDED = 40
 
 class Objective(Protocol):
     """Minus a log-likelihood. It is `lenient` if the data may leave directions open. Its values
-    were `approximated` at some point since that flag was cleared, unless it is set to be `exact`."""
+    were `approximated` at some point since that flag was cleared, unless it is set to be
+    `exact`."""
 
     parameters: Parameters
     dtype: np.dtype

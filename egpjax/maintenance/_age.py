@@ -77,14 +77,14 @@ class AgeReplacement:
         )
 
     def optimum(self) -> AgeOptimum:
-        """The best age and its cost rate. It needs concrete values, so it cannot run under `jit`."""
+        """The best age and its cost rate. It needs concrete values, so it is not for `jit`."""
         life = self._life()
         require_single(self, "preventive", "corrective", "discount")
         at_failure = float(self._cost_rate(life, np.inf))
         if at_failure == 0 or not self.corrective > self.preventive:
             return AgeOptimum(math.inf, at_failure)
         dtype, discount = life.dtype, float(self.discount)
-        end = float(life.horizon(np.asarray(discount, dtype)))
+        end = float(life.scales(np.asarray(discount, dtype))[1])
         # A cycle costs at least the preventive cost, which rules out any shorter age.
         shortest = float(self.preventive) / (at_failure + discount * float(self.preventive))
         ages = np.append(np.geomspace(min(shortest, end / 2), end, 40), life.ages_at(_SURVIVORS))
@@ -122,12 +122,12 @@ class AgeReplacement:
         require("age", as_floats(age)[0], lambda age: age >= 0, "at least 0")
         given = (age, self.discount, self.preventive, self.corrective)
         age, discount, preventive, corrective = as_floats(*given, dtype=life.dtype)
-        end = life.horizon(discount)
+        typical, end = life.scales(discount)
         age, discount, end = jnp.broadcast_arrays(age, discount, end)
         stop = jnp.where(age > end, end, age)
         endless = stop == np.inf
         stop = jnp.where(endless | ~(stop >= 0), 0, stop)
-        length, waiting = _discounted_areas(life, stop, discount)
+        length, waiting = _discounted_areas(life, typical, stop, discount)
         alive, failed = (libm.exp(-discount * stop) * tail for tail in life.tails(stop))
         # By parts, 1 − P − δD is a sum, and keeps its digits where failure is rare.
         terms = jnp.broadcast_arrays(preventive, alive, corrective, failed + discount * waiting)
@@ -174,20 +174,23 @@ class _Life(NamedTuple):
         reached = self.tails(jnp.asarray(ages))[0][None] <= survivors.astype(self.dtype)[:, None]
         return jnp.where(reached, ages[None], np.inf).min(1)
 
-    def horizon(self, discount: Any) -> Array:
-        """The age beyond which nothing counts. It is inf if a unit may last for ever."""
-        # A heavy tail needs the first. The second passes over a chance too small to matter.
-        far, near = self.ages_at(np.array([1e-30, NEGLIGIBLE]))
+    def scales(self, discount: Any) -> tuple[Array, Array]:
+        """The median, and the age beyond which nothing counts. Either may be inf."""
+        # A heavy tail needs the far one. The near one passes over a chance too small to matter.
+        median, far, near = self.ages_at(np.array([0.5, 1e-30, NEGLIGIBLE]))
         end = jnp.where(far < 1e15 * near, far, near)
-        return jnp.minimum(end, _FORGOTTEN / lax.stop_gradient(jnp.asarray(discount)))
+        return median, jnp.minimum(end, _FORGOTTEN / lax.stop_gradient(jnp.asarray(discount)))
 
 
-def _discounted_areas(life: _Life, stop: Array, discount: Array) -> tuple[Array, Array]:
-    """∫ exp(−δt) R dt and ∫ exp(−δt) (1 − R) dt up to `stop`."""
+def _discounted_areas(
+    life: _Life, typical: Array, stop: Array, discount: Array
+) -> tuple[Array, Array]:
+    """∫ exp(−δt) R dt and ∫ exp(−δt) (1 − R) dt up to `stop`, in log(1 + t / `typical`)."""
 
-    def log_integrand(t: Array, discount: Array, failing: Array) -> Array:
+    def log_integrand(depth: Array, unit: Array, discount: Array, failing: Array) -> Array:
+        t = unit * libm.expm1(depth)
         alive, failed = life.tails(t)
-        return safe_log(jnp.where(failing > 0, failed, alive)) - discount * t
+        return safe_log(jnp.where(failing > 0, failed, alive)) - discount * t + depth
 
     size = stop.size
     if not size:
@@ -198,6 +201,11 @@ def _discounted_areas(life: _Life, stop: Array, discount: Array) -> tuple[Array,
     both = not is_concrete(discount) or bool(np.any(discount))
     failing = np.arange(1 + both, dtype=life.dtype)[:, None]
     noise = 16 * float(jnp.finfo(life.dtype).eps) * (not hasattr(life.law, "cdf"))
-    means = log_mean(log_integrand, 0 * stops, stops, discounts, failing, noise=noise, slack=10)
-    areas = (libm.exp(means) * stops)[:, :size].reshape(-1, *stop.shape)
+    units = lax.stop_gradient(jnp.where((typical > 0) & (typical < stops), typical, stops))
+    units = jnp.where(units > 0, units, 1)
+    depths = libm.log1p(stops / units)
+    means = log_mean(
+        log_integrand, 0 * stops, depths, units, discounts, failing, noise=noise, slack=10
+    )
+    areas = (libm.exp(means) * depths * units)[:, :size].reshape(-1, *stop.shape)
     return areas[0], areas[-1]

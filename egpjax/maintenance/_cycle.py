@@ -1,8 +1,8 @@
 """What a cycle of periodic inspection holds on average, for every replacement level at once.
 
 Let Fₖ be the cdf of the wear at the k-th inspection, M the level and L the threshold. A cycle has
-Σ Fₖ(M) inspections, from k = 0. With S and f the tail and the density of the increment over a time u
-after the k-th, the unit is still in use then and has failed with probability
+Σ Fₖ(M) inspections, from k = 0. With S and f the tail and the density of the increment over a time
+u after the k-th, the unit is still in use then and has failed with probability
 
     G(u) = Fₖ(M) S(L − M) − ∫₀ᴹ f(L − x) Fₖ(x) dx.
 
@@ -35,8 +35,7 @@ _ORDER, _TIME_ORDER = 16, 12
 _END_PANELS = np.array([3.0, 10.0, 22.0])
 """Their edges, in the logit of x / L beyond the last even one. An increment of small shape makes
 the integrands powers of the distance to an end, which are smooth in that logit."""
-_TIME_PANELS = 0.35
-"""For each unit of √shape in an interval: G rises over a share of about 1 / √shape of it."""
+_DEVIATIONS_A_PANEL = 6.0
 
 
 class Grid(NamedTuple):
@@ -100,26 +99,24 @@ def _cycles(panels: int, units: Units, intervals: Array, mode: Mode) -> Cycle:
 
 
 class _Progress(NamedTuple):
-    """The inspections that are past, and the panels of time since the last of them."""
+    """The inspections that are past, and the place that `_time_rule` has `reached` since the
+    last."""
 
     total: Cycle
     inspections: Array
-    panel: Array
+    reached: Array
     pending: Array
 
 
 def _cycle(units: Units, own: Grid, points: Points, mode: Mode, interval: Array) -> Cycle:
     model, dtype = units.model, interval.dtype
-    nodes, weights = gauss_legendre(_TIME_ORDER, dtype)
 
     def advance(_: Array, state: _Progress) -> _Progress:
         start = state.inspections * interval
         length = jnp.minimum(interval, jnp.maximum(units.end - start, 0))
-        growth = lax.stop_gradient(model.shape_at(start + length) - model.shape_at(start))
-        count = jnp.maximum(jnp.ceil(_TIME_PANELS * jnp.sqrt(jnp.maximum(growth, 0))), 1)
-        is_last = ~(state.panel + 1 < count)
+        shares, spans, reached = _time_rule(model, start, length, state.reached)
+        is_last = ~(reached < 1)
         at_end = is_last.astype(dtype)
-        shares, spans = _time_rule(start, (state.panel + nodes) / count, weights / count)
         # The first row is for the next inspection. The second integrates over the time to it.
         mixing = jnp.stack(
             [
@@ -134,10 +131,10 @@ def _cycle(units: Units, own: Grid, points: Points, mode: Mode, interval: Array)
             state.total.at_zero + jnp.where(start == 0, jnp.append(at_end, tails), 0),
             jnp.maximum(state.total.roughness, lax.stop_gradient(roughness)),
         )
-        goes_on = in_use[-1, -1] > by_precision(dtype, 1e-7, 1e-12)
+        goes_on = in_use[-1, -1] > by_precision(dtype, 1e-7, 1e-10)
         goes_on &= start + interval < units.horizon
-        panel = jnp.where(is_last, 0, state.panel + 1)
-        following = _Progress(total, state.inspections + at_end, panel, ~is_last | goes_on)
+        reached = jnp.where(is_last, 0, reached)
+        following = _Progress(total, state.inspections + at_end, reached, ~is_last | goes_on)
         return jax.tree.map(partial(jnp.where, state.pending), following, state)
 
     zero = jnp.zeros((), dtype)
@@ -147,12 +144,35 @@ def _cycle(units: Units, own: Grid, points: Points, mode: Mode, interval: Array)
     return Cycle(*(jnp.where(state.pending, np.nan, part) for part in state.total))
 
 
-def _time_rule(start: Array, nodes: Array, weights: Array) -> tuple[Array, Array]:
-    """Shares of an interval and their weights, crowded at its start. G has a term in u log u there
-    if the level is the threshold, and in a new unit a power of u."""
-    power = jnp.where(start == 0, 3, 2).astype(nodes.dtype)
-    lower = jnp.where(start == 0, nodes * nodes, nodes)
-    return lower * nodes, power * lower * weights
+def _time_rule(
+    model: Model, start: Array, length: Array, lower: Array
+) -> tuple[Array, Array, Array]:
+    """Shares of an interval and their weights on the panel from `lower`, and where that ends.
+
+    Panels are even in a root of the share, which crowds the nodes at the start: G has a term in
+    u log u there if the level is the threshold, and in a new unit a power of u. They end at breaks.
+    """
+    nodes, weights = gauss_legendre(_TIME_ORDER, start.dtype)
+    power = jnp.where(start == 0, 3, 2).astype(start.dtype)
+    count = _time_panels(*lax.stop_gradient((model, start, length)), power)
+    upper = (jnp.floor(lower * count + 0.01) + 1) / count
+    if (breaks := model.all_breaks()).size:
+        ahead = (breaks > start) & (breaks < start + length)
+        places = libm.power(jnp.where(ahead, (breaks - start) / length, 1), 1 / power)
+        upper = jnp.minimum(upper, jnp.where(places > lower, places, 1).min())
+    roots = lower + (upper - lower) * nodes
+    slopes = jnp.where(start == 0, roots * roots, roots)
+    return slopes * roots, power * slopes * (upper - lower) * weights, upper
+
+
+def _time_panels(model: Model, start: Array, length: Array, power: Array) -> Array:
+    """G rises while the mean wear gains about one deviation. That is quickest at the end."""
+    middle, stop = start + length / 2, start + length
+    growth = model.shape_at(stop) - model.shape_at(start)
+    root = jnp.sqrt(jnp.maximum(growth, float(jnp.finfo(growth.dtype).tiny)))
+    quickening = jnp.clip(model.rate_at(middle) / model.rate_at(stop), 1, 4)
+    speed = jnp.fmax(power * length * model.slope_at(stop) / root, 2 * root) * quickening
+    return jnp.clip(jnp.nan_to_num(jnp.ceil(speed / _DEVIATIONS_A_PANEL)), 1, 256)
 
 
 def _figures(

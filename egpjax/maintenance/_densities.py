@@ -1,7 +1,7 @@
 """The laws of a few increments, at thousands of points that they share.
 
-Each density is a gamma density of the same shape times a factor that is smooth in log y. That factor
-is 1 for a constant rate. Otherwise it is interpolated between a few dozen contour integrals.
+Each density is a gamma density of the same shape times a factor that is smooth in log y. That
+factor is 1 for a constant rate. Otherwise it is interpolated between a few dozen contour integrals.
 """
 
 from typing import NamedTuple

@@ -9,8 +9,8 @@ cost and, over all waits w,
 where V is the corrective cost beyond the threshold. The best rate makes Q 0 for a new unit. Each
 trial's own rate is the next trial (Dinkelbach 1967), which is Newton's method.
 
-Age moves in even steps, and V is linear between even nodes of wear. So a wait of w + 1 steps follows
-from one of w by a single step's transition, which is a convolution.
+Age moves in even steps, and V is linear between even nodes of wear. So a wait of w + 1 steps
+follows from one of w by a single step's transition, which is a convolution.
 """
 
 from typing import NamedTuple
@@ -68,7 +68,8 @@ def transitions(wear: Wear, step: float, ages: int, cells: int) -> Transitions:
 
 
 def solve(table: Transitions, costs: Costs, step: float, rate: float) -> tuple[float, Array]:
-    """The best cost rate, from a first trial, and its policy: the steps to wait, or 0 to replace."""
+    """The best cost rate, from a first trial, and its policy: the steps to wait, or 0 to
+    replace."""
     for _ in range(_MOST_TRIALS):
         trial = np.array([rate, step], table.moves.dtype)
         waits, excess, length = _best_for(table, costs, *trial)
@@ -81,11 +82,12 @@ def solve(table: Transitions, costs: Costs, step: float, rate: float) -> tuple[f
 
 @compiled()
 def _best_for(table: Transitions, costs: Costs, rate: Array, step: Array) -> tuple[Array, ...]:
-    """The policy that is best at this trial rate, and a new unit's Q and its mean steps under it."""
+    """The policy that is best at this trial rate, and a new unit's Q and its mean steps under
+    it."""
     dtype, nodes = rate.dtype, table.failing.shape[1]
     size = 2 * (nodes - 1)
     waited = jnp.arange(MOST_WAITS, dtype=dtype)
-    # For each wait so far: the cost and the steps of the rest of a cycle whose unit has failed.
+    # By the steps still to wait: the cost and the steps of the rest of a cycle, after a failure.
     if_failed = jnp.stack(
         [costs.inspection + costs.corrective + (costs.downtime - rate) * step * waited, waited]
     )

@@ -133,7 +133,7 @@ class PeriodicInspection(Inspection):
             intervals = np.exp(log_intervals).astype(dtype)
             cycle, panels = plan.cycles(wear, intervals, plan.end)
             shares, found = np.zeros((len(intervals), 1)) + 0.5, np.zeros(0)
-            for width in 0.5 / 50.0 ** np.arange(3):
+            for width in 0.5 / 50.0 ** np.arange(4):
                 tried = np.clip(shares + width * np.linspace(-1, 1, 101), 0, 1)
                 figures = at_levels(
                     cycle, np.arange(len(tried))[:, None], tried.astype(dtype), panels
@@ -200,7 +200,7 @@ class PeriodicInspection(Inspection):
 class AtLevel:
     """The rule of a periodic policy, whose step is its interval."""
 
-    level: Array
+    level: Any
 
     def __call__(self, _: Array, worn: Array) -> tuple[Array, Array]:
         return worn >= self.level, jnp.ones(worn.shape, np.int32)
@@ -256,6 +256,7 @@ class _Quadrature(NamedTuple):
 
     def cycles(self, wear: Wear, intervals: Any, horizon: Any) -> tuple[Cycle, int]:
         """Averaged over the spread, with the number of panels that it took."""
+        _require_few_steps(intervals, horizon)
         scales, shares = _scale_rule(wear.spread, self.scales, wear.margin)
         units = Units(wear.model, scales * wear.margin, shares, horizon, self.end)
         numpy: Any = array_module(intervals)
@@ -271,19 +272,22 @@ class _Quadrature(NamedTuple):
                 break
             panels *= 2
         if has_nan(cycle):
-            self._explain(wear, cycle, intervals, horizon, panels)
+            self._explain(wear, cycle, horizon, panels)
         return cycle, panels
 
-    def _explain(self, wear: Wear, cycle: Cycle, intervals: Any, horizon: Any, panels: int) -> None:
+    def _explain(self, wear: Wear, cycle: Cycle, horizon: Any, panels: int) -> None:
         wear.model.explain(0, np.asarray(horizon))
-        if np.min(intervals) * MOST_STEPS < 2 * horizon:
-            raise ValueError(
-                f"An interval of {np.min(intervals):.6g} is too short for lives of up to "
-                f"{float(horizon):.6g}: a cycle may have at most {MOST_STEPS} inspections."
-            )
         if not np.isnan(cycle.roughness).any():
             raise ValueError(f"The wear scatters too little for {panels} wear_panels. Give more.")
         raise ValueError(wear.model.unresolved())
+
+
+def _require_few_steps(intervals: Any, horizon: Any) -> None:
+    if is_concrete(intervals, horizon) and np.min(intervals) * MOST_STEPS < np.asarray(horizon):
+        raise ValueError(
+            f"An interval of {np.min(intervals):.6g} is too short for lives of up to "
+            f"{np.asarray(horizon):.6g}: a cycle may have at most {MOST_STEPS} inspections."
+        )
 
 
 @compiled("count")

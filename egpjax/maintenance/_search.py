@@ -9,7 +9,8 @@ def refine_minimum(
     cost: Callable[[np.ndarray], np.ndarray], points: np.ndarray, costs: np.ndarray, halvings: int
 ) -> float:
     """From sorted `points` with their `costs`: halve the gaps beside the best one this many times,
-    and then take the vertex of a parabola. A best point at an end stays there unless it is beaten."""
+    and then take the vertex of a parabola. A best point at an end stays there unless it is
+    beaten."""
     for _ in range(halvings):
         best = int(np.argmin(costs))
         around = np.clip([best - 1, best, best + 1], 0, len(points) - 1)

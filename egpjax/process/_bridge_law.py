@@ -174,8 +174,8 @@ def _log_integral(
         distance = jnp.where(power == 0, 1, jnp.abs(libm.sigmoid(logit) - centre))
         return (densities + shares).sum(0) + log_scale + power * safe_log(distance)
 
-    ends = (law.start, law.stop, law.change, law.t, libm.log(law.change) - log_whole)
-    ends = tuple(jnp.broadcast_to(x, lower.shape) for x in ends)
+    given = (law.start, law.stop, law.change, law.t, libm.log(law.change) - log_whole)
+    ends = tuple(jnp.broadcast_to(x, lower.shape) for x in given)
     mean = log_mean(log_integrand, lower, upper - lower, *ends, centre, power, pieces=8, slack=100)
     return mean + safe_log(upper - lower)
 

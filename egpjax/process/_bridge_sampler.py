@@ -91,8 +91,8 @@ def _log_sums(atoms: Atoms, stream: Stream) -> tuple[Array, Array]:
     tags = spread(lax.iota(np.int32, size * laws).reshape(size, laws), (0, 1))
     wide = dataclasses.replace(stream, lane=spread(stream.lane, (2,)))
     if jnp.ndim(stream.key0) or jnp.ndim(stream.key1):
-        keys = (spread(jnp.broadcast_to(k, shape[2:]), (2,)) for k in (stream.key0, stream.key1))
-        wide = Stream(*keys, wide.lane)  # type: ignore[call-arg]
+        keys = [spread(jnp.broadcast_to(k, shape[2:]), (2,)) for k in (stream.key0, stream.key1)]
+        wide = Stream(keys[0], keys[1], wide.lane)
 
     def add(group: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
         weights = spread(atoms.weights[group], (0, 1))

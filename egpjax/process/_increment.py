@@ -169,7 +169,9 @@ def _bounds(
 @staged("log")
 def _densities(law: Increment, x: Array, log: bool) -> Array:
     def on_block(law: Increment, x: Array) -> Array:
-        values = log_density(law.process, law.start, law.stop, x)[0]
+        # One of a batch of processes may have a single increment for all its points.
+        start, stop = (t if t.ndim else jnp.broadcast_to(t, x.shape) for t in (law.start, law.stop))
+        values = log_density(law.process, start, stop, x)[0]
         return values if log else exponential(values)
 
     size = math.prod(jnp.broadcast_shapes(law.start.shape, law.stop.shape, x.shape))

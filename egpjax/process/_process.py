@@ -265,7 +265,7 @@ def _paths_of_batch(
     shape: tuple[int, ...],
     times_shape: tuple[int, ...],
 ) -> Array:
-    def of_one(model: Model, _: Any, shape: tuple[int, ...], number: Array) -> Array:
+    def of_one(model: Model, _: Any, shape: tuple[int, ...], number: Any) -> Array:
         ready, own_key = method._ready(model, edges), member_key(key, number)
         return _paths(ready, model, own_key, edges, shape + times_shape, math.prod(shape))
 

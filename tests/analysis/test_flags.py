@@ -2,9 +2,11 @@
 
 import csv
 import json
+import re
 
 import numpy as np
 import pytest
+from scipy import integrate, special
 
 import egpjax as egp
 from egpjax._cli import main
@@ -109,3 +111,28 @@ def test_replacements(run):
     text, fit = run(stationary(0, 6, 10).reshape(2, 30), "--replacements --no-spread")
     assert "=0 at time 11" in text and len(fit.inspections.labels) == 6
     assert_near(fit, {"shape.exponent": 1, "rate.value": 2})
+
+
+def test_costs_add_a_recommendation(run):
+    costs = "--preventive 50 --corrective 300 --inspection 2 --downtime 100 --threshold 20"
+    text, fit = run(stationary(0, 12), f"{costs} --no-spread")
+    rows = text[text.index("Maintenance") :].splitlines()[2:6]
+    assert [row.split()[:3] for row in rows[:2]] == [
+        ["replace", "at", "failure"],
+        ["replace", "at", "age"],
+    ]
+    at_failure, by_age, periodic, adaptive = (float(re.split(r"\s\s+", row)[2]) for row in rows)
+    life = integrate.quad(
+        lambda t: special.gammainc(fit.process.shape(t), 20 * fit.process.rate.value), 0, 60
+    )
+    assert at_failure == pytest.approx(300 / life[0], 1e-3)
+    assert by_age < at_failure and adaptive <= periodic < at_failure
+
+
+@pytest.mark.parametrize(
+    "flags", ["--preventive 1", "--inspection 1 --preventive 1 --corrective 2"]
+)
+def test_costs_that_need_others(flags, capsys):
+    with pytest.raises(SystemExit):
+        main(flags.split())
+    assert re.search("needs --(corrective|downtime)", capsys.readouterr().err)

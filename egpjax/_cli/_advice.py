@@ -1,0 +1,112 @@
+"""The maintenance policies that the costs on the command line call for."""
+
+import math
+from argparse import Namespace
+from typing import Any, NamedTuple
+
+from .._messages import Message, Option, joined, message_of
+from .._progress import status
+from ..analysis import Analysis
+from ..inference import Estimate
+from ..inference._summary import Table
+from ..maintenance import AdaptiveInspection, AgeReplacement, PeriodicInspection
+
+
+class Plan(NamedTuple):
+    """A policy's best `settings` by name, and its cost rate, whose ends may be NaN."""
+
+    settings: dict[str, float]
+    cost_rate: Estimate
+
+
+class Advice(NamedTuple):
+    """The plans by their keys in the JSON, and why any policy is left out."""
+
+    plans: dict[str, Plan]
+    notes: list[str]
+
+
+def advise(analysis: Analysis, options: Namespace) -> Advice:
+    prediction, confidence = analysis.prediction, analysis.confidence
+    assert prediction is not None
+    if prediction.start > 0:
+        problem = "No policy is given, since the level of a new unit is unknown: give "
+        return Advice({}, [Message(problem, Option("level"), ".")])
+    unit: dict[str, Any] = {"initial": prediction.level, "covariates": prediction.covariates}
+    replacing = {"preventive": options.preventive, "corrective": options.corrective}
+    with status("choosing the age of replacement"):
+        by_age = AgeReplacement(
+            analysis.chosen._twin,
+            **replacing,
+            discount=options.discount,
+            threshold=prediction.threshold,
+            **unit,
+        )
+        age = by_age.optimum().age
+        plans = {"run_to_failure": Plan({}, by_age.cost_interval(math.inf, confidence))}
+        if age < math.inf:
+            plans["age"] = Plan({"age": age}, by_age.cost_interval(age, confidence))
+    notes = ["No age of replacement is cheaper than running to failure."] * (age == math.inf)
+    if options.inspection is not None:
+        costs = replacing | {"inspection": options.inspection, "downtime": options.downtime}
+        arguments = {"threshold": prediction.threshold, "exact_gauge": options.exact_gauge}
+        try:
+            _add_inspections(
+                plans, notes, {"process": analysis.fit} | arguments | costs | unit, confidence
+            )
+        except ValueError as error:
+            notes.append(message_of(error))
+    return Advice(plans, notes)
+
+
+def _add_inspections(
+    plans: dict[str, Plan], notes: list[str], arguments: dict[str, Any], confidence: float
+) -> None:
+    periodic, adaptive = PeriodicInspection(**arguments), None
+    with status("choosing the inspections"):
+        if arguments["process"].model.spread:
+            notes.append("There is no adaptive policy, since it cannot allow for the spread.")
+        else:
+            adaptive = AdaptiveInspection(**arguments).optimum()
+        interval, level, _ = adaptive.periodic if adaptive else periodic.optimum()
+        if interval == math.inf:
+            notes.append("At this cost of downtime, it is cheapest never to inspect.")
+            return
+        estimate = periodic.cost_interval(interval, level, confidence)
+    plans["periodic"] = Plan({"interval": interval, "level": level}, estimate)
+    if adaptive:
+        first = float(adaptive.decide(0, arguments["initial"]).wait)
+        plans["adaptive"] = Plan(
+            {"first_wait": first}, Estimate(adaptive.cost_rate, math.nan, math.nan)
+        )
+
+
+_WORDS = {
+    "run_to_failure": "replace at failure only",
+    "age": "replace at age {age:.4g}, or at failure",
+    "periodic": "inspect every {interval:.4g}, replace from level {level:.4g}",
+    "adaptive": "inspect at {first_wait:.4g}, then by age and level",
+}
+
+
+def as_text(advice: Advice, options: Namespace) -> str:
+    if not advice.plans:
+        return joined("\n", advice.notes)
+    rows = [("policy", "cost rate", f"{100 * options.confidence:g} % interval")]
+    for name, (settings, (value, lower, upper)) in advice.plans.items():
+        ends = "" if math.isnan(lower) else f"{lower:.4g} to {upper:.4g}"
+        rows.append((_WORDS[name].format(**settings), f"{value:.4g}", ends))
+    notes = list(advice.notes)
+    if "periodic" in advice.plans:
+        notes.append(
+            "Replacement by age takes a failure to show at once. With inspections it stays hidden "
+            "until the next" + (", and costs are not discounted." if options.discount else ".")
+        )
+    return joined("\n", [str(Table(("Maintenance",), tuple(rows))), *notes])
+
+
+def as_data(advice: Advice) -> dict[str, Any]:
+    plans = {
+        name: plan.settings | {"cost_rate": plan.cost_rate} for name, plan in advice.plans.items()
+    }
+    return plans | {"notes": advice.notes}

@@ -1,0 +1,73 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import integrate, special, stats
+
+import egpjax as egp
+from egpjax.curves import Saturating
+from egpjax.maintenance import AgeReplacement
+from tests.support import assert_close, by_dtype, single_precision
+
+
+@pytest.mark.extra
+def test_the_reference_ages_of_a_gamma_process():
+    life = egp.ExtendedGammaProcess(1 / 3, 1 / 3).lifetime(15.0)
+    assert_close(AgeReplacement(life, 50, 300).optimum(), [8.315793, 9.276126733], 1e-7)
+    assert_close(AgeReplacement(life, 50, 300, 0.04).optimum(), [8.678654, 8.084911786], 1e-7)
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1e7])
+def test_the_ages_of_relifes_guide_in_any_units(unit, dtype):
+    life = stats.gompertz(0.00391, scale=unit / 0.0758)
+    ages = [AgeReplacement(life, 10, cost, 0.04 / unit).optimum().age for cost in (900, 500, 100)]
+    expected = unit * np.array([20.91316269, 25.54310597, 41.59988035])
+    assert_close(ages / expected, 1, by_dtype(dtype, 1e-3, 1e-7))
+
+
+def test_running_to_failure():
+    """With a hazard that does not rise, a used unit is as good as a new one."""
+    assert AgeReplacement(stats.expon(scale=4), 1, 10).optimum() == (np.inf, pytest.approx(2.5))
+    best = AgeReplacement(stats.lomax(1.5), 1, 10).optimum()
+    assert best == (np.inf, pytest.approx(5, 1e-4))
+    assert AgeReplacement(stats.weibull_min(3), 10, 10).optimum().age == np.inf
+    rates = AgeReplacement(stats.expon(), 1, 10).cost_rate([0, 1, np.inf]).tolist()
+    assert rates == pytest.approx([np.inf, 10 + 1 / np.expm1(1), 10])
+
+
+@pytest.mark.extra
+def test_a_unit_that_may_never_fail():
+    with single_precision():
+        life = egp.ExtendedGammaProcess(Saturating(4.0, 1.0), 1.0).lifetime(3.0)
+        assert AgeReplacement(life, 1, 10).optimum() == (np.inf, 0)
+        actual = AgeReplacement(life, 1, 10, 0.1).cost_rate(np.inf)
+    length = integrate.quad(
+        lambda t: np.exp(-0.1 * t) * special.gammainc(-4 * np.expm1(-t), 3), 0, np.inf
+    )[0]
+    assert_close(actual, 10 * (1 - 0.1 * length) / length, 1e-4)
+
+
+def test_derivatives_under_jit():
+    def cost_rate(age, scale, corrective):
+        return AgeReplacement(lambda t: jnp.exp(-t / scale), 1.0, corrective).cost_rate(age)
+
+    def exact(age, scale, corrective):
+        return (corrective + 1 / jnp.expm1(age / scale)) / scale
+
+    actual, expected = (jax.jit(jax.grad(f, (0, 1, 2)))(1.5, 2.0, 7.0) for f in (cost_rate, exact))
+    assert_close(actual, expected, 1e-9)
+
+
+@pytest.mark.parametrize(
+    "arguments, message",
+    [
+        ((stats.expon(), 0, 1), "preventive must be positive"),
+        ((stats.expon(), 1, -1), "corrective must be finite and at least 0"),
+        ((stats.expon(), 1, 2, np.nan), "discount must be finite"),
+        ((stats.expon(), "cheap", 2), "preventive must be a number"),
+        ((egp.ExtendedGammaProcess(1.0, 1.0), 1, 2), r"such as process.lifetime\(threshold\)"),
+    ],
+)
+def test_bad_arguments_are_named(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        AgeReplacement(*arguments).optimum()
