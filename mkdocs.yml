@@ -10,6 +10,7 @@ nav:
   - methods.md
   - analysis.md
   - fitting.md
+  - maintenance.md
   - files.md
   - command-line.md
   - Other families: [jumps.md, ou.md, records.md, branching.md, hazard.md]

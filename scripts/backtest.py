@@ -2,6 +2,8 @@
 interval. Prints a Markdown table for the chosen model and the standard process.
 
     python scripts/backtest.py wear.csv "other.csv:unit=V1,time=V2,value=V3"
+
+The options are those of `read_inspections`. With `log`, the logarithms of the readings are fitted.
 """
 
 import sys
@@ -40,8 +42,13 @@ def main(arguments: list[str]) -> None:
     pooled = []
     for argument in arguments:
         name, _, options = argument.partition(":")
-        options = dict(option.split("=") for option in options.split(",") if option)
-        readings = egp.read_inspections(name, **options)
+        settings = dict(option.split("=") for option in options.split(",") if "=" in option)
+        if "initial" in settings:
+            settings["initial"] = float(settings["initial"])
+        readings = egp.read_inspections(name, **settings)
+        if "log" in options.split(","):
+            initial = np.log(settings["initial"]) if "initial" in settings else "unknown"
+            readings = readings._replace(value=np.log(readings.value), initial=initial)
         early = readings.select(readings.time <= 2 / 3 * readings.time.max() * (1 + 1e-9))
         analysis = egp.analyse(early, checks=False)
         models = (analysis.chosen, analysis.candidates[0])

@@ -1,5 +1,6 @@
 import gc
 import os
+import re
 from contextlib import contextmanager
 
 import jax
@@ -22,7 +23,10 @@ def pytest_configure(config):
     # JAX's caches hold millions of objects, and each full collection would walk them all.
     gc.set_threshold(100_000, 50, 1000)
     if not config.getoption("--optimised"):
-        os.environ.setdefault("XLA_FLAGS", quick_compilation_flags())
+        # The cores are busy with other tests, so compiling on several would only add work.
+        flags = re.sub(r"split_count=\d+", "split_count=1", quick_compilation_flags())
+        os.environ.setdefault("XLA_FLAGS", flags)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
 @pytest.fixture(autouse=True)

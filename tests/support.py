@@ -11,6 +11,9 @@ from scipy import stats
 KEY = jax.random.key(2017)
 P_VALUE = 1e-5
 STANDARD_ERRORS = 4.5
+float64_is_extra = pytest.mark.parametrize(
+    "dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.extra)], indirect=True
+)
 
 
 def by_dtype(dtype, single, double):

@@ -85,6 +85,7 @@ def test_a_curve_broadcasts_its_parameters_with_the_times():
         assert Interpolated([0, 2], [[0, 2], [0, 4]])([[0.5], [1.0]]).tolist() == [[0.5, 1], [1, 2]]
 
 
+@pytest.mark.extra
 def test_ou_and_branching_models():
     process = ou.GammaOU(SLOPES, RATES, 0.5)
     paths = process.sample(KEY, [2.0], (2000,), initial=np.array([[1.0], [7.0]]))

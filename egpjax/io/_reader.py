@@ -9,10 +9,12 @@ from itertools import chain
 from pathlib import Path
 from typing import Any, Literal
 
+import jax
 import numpy as np
 
 from .._messages import Message, message_of
 from ..inference._inspections import Initial, Inspections
+from ..inference._stress import find_unread
 from . import _cells
 from ._cells import is_blank, is_date, say
 from ._dates import elapsed
@@ -168,6 +170,7 @@ def _inspections(table: Table, options: _Options, doubt_dots: bool) -> Inspectio
         raise ValueError(
             f"{time.place(int(np.argmax(timeless)))} has no time. Fill it in, or remove the row."
         )
+    row_units = np.asarray(units)
     if not present.all():
         first = value.place(int(np.argmin(present)))
         say(
@@ -180,11 +183,20 @@ def _inspections(table: Table, options: _Options, doubt_dots: bool) -> Inspectio
         units,
         times[present],
         values[present],
-        columns,
+        {name: column[present] for name, column in columns.items()},
         initial=options.initial,
         decreasing=options.decreasing,
     )
-    readings._fill(missing=int(np.sum(~present)))
+    # A row with no value may mark a change of stress.
+    unread = find_unread(row_units, times, columns, present)
+    if unread is not None:
+        # Without those rows the labels may have become numbers, which sort in another way.
+        by_row = np.lexsort((times[present], row_units[present]))
+        by_reading = np.argsort(np.lexsort((times[present], np.asarray(units))))
+        rows = by_reading[by_row][unread.row].astype(np.int32)
+        order = np.argsort(rows, kind="stable")
+        unread = jax.tree.map(lambda column: column[order], unread._replace(row=rows))
+    readings._fill(missing=int(np.sum(~present)), _unread=unread)
     _cells.say_lookalikes(readings.labels)
     return readings
 
@@ -204,7 +216,7 @@ def _covariates(
             numbers = _cells.numbers(column.cells, mark, column.place)
             if (gaps := present & np.isnan(numbers)).any():
                 raise ValueError(f"{column.place(int(np.argmax(gaps)))} is empty.")
-            columns[name] = numbers[present]
+            columns[name] = numbers
         except ValueError as error:
             if not optional:
                 raise

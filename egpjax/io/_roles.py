@@ -107,9 +107,19 @@ def _is_stacked(table: Table, time: int) -> bool:
     numbered = [
         i for i in rest if is_number(table.header[i]) or (i in units and affixes(table.header[i]))
     ]
+    if not numbered and not set(units) & set(blocks := block_columns(table, time)):
+        others = [i for i in rest if i not in blocks]
+        numbered = others if _count_up([str(table.header[i]) for i in others]) else []
     if len(numbered) < 2 or len(numbered) == len(rest):
         return False
     return set(block_columns(table, time)) == set(rest) - set(numbered)
+
+
+def _count_up(names: list[str]) -> bool:
+    """Whether they run A, B, C, or S1, S2, S3 with any stem."""
+    stem = names[0][:-1] if names else ""
+    letters = [stem + chr(ord("A") + k) for k in range(len(names))]
+    return names in (letters, [f"{stem}{k + 1}" for k in range(len(names))])
 
 
 def _are_quantities(table: Table, columns: list[int]) -> bool:

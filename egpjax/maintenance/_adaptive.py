@@ -106,7 +106,7 @@ class AdaptiveInspection(Inspection):
         wear = Wear.of(self)
         if wear.spread is not None:
             raise ValueError(
-                "An adaptive policy cannot allow for a spread between units, since it would have to "
+                "An adaptive policy cannot allow for a spread between units, as it would have to "
                 "learn each unit's own rate. Use PeriodicInspection, or a fit without spread."
             )
         periodic = PeriodicInspection(**vars(self)).optimum()

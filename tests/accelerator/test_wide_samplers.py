@@ -16,6 +16,7 @@ from tests.support import KEY, assert_agree, assert_less, finite, single_precisi
 
 pytestmark = [pytest.mark.accelerator, pytest.mark.usefixtures("accelerator_tuning")]
 PROCESS = egp.ExtendedGammaProcess(Power(2.0, 1.0), Exponential(1.0, 0.5))
+FAMILY = egp.branching.GaltonWatson(egp.branching.StableOffspring(0.5, 0.5))
 
 
 def times(count, end=3):
@@ -58,6 +59,7 @@ JOBS = {
         30,
         1.8e9,
     ),
+    "Galton-Watson": (lambda key: FAMILY.sample(key, 10, (10**5,)), 2000, 4.2e9),
     "CBI": (
         lambda key: egp.branching.StableCBI(0.5, 1.0).sample(key, times(10), (10**5,), initial=1.0),
         4000,
@@ -74,13 +76,6 @@ def test_serial_steps(name):
         found = measure(job, KEY)
     assert found.steps <= steps
     assert found.operations <= 3 * operations
-
-
-@pytest.mark.optimised
-def test_serial_steps_of_ten_generations():
-    process = egp.branching.GaltonWatson(egp.branching.StableOffspring(0.5, 0.5))
-    with single_precision():
-        assert measure(lambda key: process.sample(key, 10, (10**5,)), KEY).steps <= 6000
 
 
 @pytest.mark.optimised

@@ -8,7 +8,7 @@ from jax import export
 
 import egpjax as egp
 from tests.contract.cases import ABSTRACT, CASES
-from tests.support import KEY
+from tests.support import KEY, float64_is_extra
 
 FAMILIES = (
     "random",
@@ -30,9 +30,7 @@ def strict_promotion():
         yield
 
 
-@pytest.mark.parametrize(
-    "dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.extra)], indirect=True
-)
+@float64_is_extra
 @pytest.mark.parametrize("name", CASES, ids=lambda name: name.split()[0])
 def test_jit_vmap_bad_parameters_empty_batches_and_accelerators(name, dtype):
     call = CASES[name]

@@ -8,7 +8,7 @@ from scipy import integrate
 import egpjax as egp
 from egpjax.curves import Exponential, Power, Step
 from egpjax.hazard import DykstraLaud
-from tests.support import KEY, assert_close, assert_mean, by_dtype
+from tests.support import KEY, assert_close, assert_mean, by_dtype, float64_is_extra
 
 PLAIN = DykstraLaud(egp.ExtendedGammaProcess(Power(1.0, 1.0), Exponential(1.0, 0.0)))
 CURVED = DykstraLaud(egp.ExtendedGammaProcess(Power(0.7, 0.5), Exponential(0.05, 0.8)))
@@ -53,9 +53,7 @@ def product_moment(times, lives):
     return sum(math.prod(cumulant(len(b), min(b)) for b in blocks) for blocks in partitions(times))
 
 
-@pytest.mark.parametrize(
-    "dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.extra)], indirect=True
-)
+@float64_is_extra
 def test_the_prior_law_of_a_life(dtype):
     tolerance = by_dtype(dtype, 3e-5, 1e-10)
     assert_close(PLAIN.sf(np.array([-1, 0, 1], dtype)), [1, 1, np.e / 4], tolerance)
@@ -68,6 +66,7 @@ def test_the_prior_law_of_a_life(dtype):
 
 
 @pytest.mark.optimised
+@float64_is_extra
 def test_posterior_moments_for_a_few_failures(dtype):
     times, draws = [0.3, 1.0, 2.5], (20_000,)
     censored, failed = (PLAIN.posterior([1.0], [flag]).sample(KEY, times, draws) for flag in (0, 1))

@@ -85,3 +85,11 @@ def test_a_version_4_file_opens_and_is_written_as_it_was(tmp_path):
     assert json.loads((tmp_path / "fit.json").read_text()) == json.loads(path.read_text())
     egp.save(MODEL.at({"load": Step([1.5], [10.0, 20.0])}), tmp_path / "process.json")
     assert_close(egp.load(tmp_path / "process.json").shape(3.0), shape(7.5), 1e-12)
+
+
+def test_a_file_marks_a_change_of_stress_by_a_row_with_no_value(tmp_path):
+    rows = "a,1,1,10 a,1.5,,10 a,3,6,20 a,4,6.5,5 b,1,4,20 b,2,5,10 c,1,,10"
+    (tmp_path / "wear.csv").write_text("\n".join(["unit,time,value,load", *rows.split()]))
+    with pytest.warns(egp.ReadingWarning, match="2 missing"):
+        readings = egp.read_inspections(tmp_path / "wear.csv")
+    assert MODEL.log_likelihood(readings) == MODEL.log_likelihood(READINGS)

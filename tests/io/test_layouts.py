@@ -180,3 +180,12 @@ def test_the_files_that_showed_these_layouts():
     with pytest.raises(ValueError, match="Which is the value"):
         found("CS2_35.csv")
     assert len(found("CS2_35.csv", value="capacity")) == 846
+
+
+@pytest.mark.parametrize("names", ["A,B", "S1,S2"])
+def test_stacked_blocks_of_specimens_that_are_named_in_order(names, tmp_path):
+    rows = "1,.5,.6,10 kg\n2,.9,1.1,10 kg\n1,1.5,1.2,30 kg\n2,2.9,2.5,30 kg"
+    (tmp_path / "wear.csv").write_text(f"hours,{names},load\n{rows}")
+    readings = egp.read_inspections(tmp_path / "wear.csv")
+    assert len(readings.labels) == 4
+    assert readings.covariates["load"].tolist() == [10] * 4 + [30] * 4

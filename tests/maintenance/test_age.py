@@ -7,7 +7,7 @@ from scipy import integrate, special, stats
 import egpjax as egp
 from egpjax.curves import Saturating
 from egpjax.maintenance import AgeReplacement
-from tests.support import assert_close, by_dtype, single_precision
+from tests.support import assert_close, by_dtype, float64_is_extra, single_precision
 
 
 @pytest.mark.extra
@@ -18,6 +18,7 @@ def test_the_reference_ages_of_a_gamma_process():
 
 
 @pytest.mark.parametrize("unit", [1e-4, 1e7])
+@float64_is_extra
 def test_the_ages_of_relifes_guide_in_any_units(unit, dtype):
     life = stats.gompertz(0.00391, scale=unit / 0.0758)
     ages = [AgeReplacement(life, 10, cost, 0.04 / unit).optimum().age for cost in (900, 500, 100)]
@@ -47,6 +48,7 @@ def test_a_unit_that_may_never_fail():
     assert_close(actual, 10 * (1 - 0.1 * length) / length, 1e-4)
 
 
+@pytest.mark.extra
 def test_derivatives_under_jit():
     def cost_rate(age, scale, corrective):
         return AgeReplacement(lambda t: jnp.exp(-t / scale), 1.0, corrective).cost_rate(age)

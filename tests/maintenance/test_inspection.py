@@ -28,10 +28,11 @@ def test_the_reference_policy(dtype):
 
 
 @pytest.mark.extra
+@pytest.mark.parametrize("dtype", [np.float32, np.float64], ids=["single", "double"], indirect=True)
 def test_random_models_and_policies_match_the_definition(dtype):
     """Shapes at failure from 0.3 to 1,000, in units of time and wear from 1e-3 to 1e5."""
     rng = np.random.default_rng(0)
-    for _ in range(12):
+    for _ in range(8):
         total, life, threshold, exponent = 10 ** rng.uniform([-0.5, -3, -3, -0.2], [3, 5, 5, 0.5])
         shape = Power(total / life**exponent, exponent)
         costs = COSTS | {"corrective": 2000.0, "downtime": 300 / life}

@@ -4,12 +4,10 @@ from scipy import stats
 
 import egpjax as egp
 from egpjax.curves import Exponential, Power, Step
-from tests.support import KEY, assert_close, assert_mean, assert_uniform, by_dtype
+from tests.support import KEY, assert_close, assert_mean, assert_uniform, by_dtype, float64_is_extra
 
 
-@pytest.mark.parametrize(
-    "dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.extra)], indirect=True
-)
+@float64_is_extra
 def test_a_constant_rate_gives_a_beta_law(dtype):
     for slope, shares in (
         (0.01, [1e-25, 0.5, 0.999]),
@@ -35,6 +33,7 @@ def test_two_pieces_give_a_truncated_exponential_law():
     assert_uniform(peer.cdf(bridge.sample(KEY, 1.0, (4000,))))
 
 
+@float64_is_extra
 def test_paths_at_a_constant_rate_have_dirichlet_shares(dtype):
     bridge = egp.ExtendedGammaProcess([0.3, 5e3], 2.0).bridge(1.0, 5.0, [3.0, 0.5])
     paths = np.asarray(bridge.sample(KEY, [1.0, 2.0, 4.0, 5.0], (4000,)))
