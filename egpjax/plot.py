@@ -16,7 +16,7 @@ from ._numerics.law import Law
 from ._progress import missing_extra
 from .inference import Estimate, Fit, Inspections, Residuals
 from .inference._simulation import GRID_POINTS, PATHS, true_levels
-from .maintenance import AdaptivePolicy, PeriodicInspection
+from .maintenance import AdaptivePolicy, PeriodicInspection, PeriodicOptimum
 from .maintenance._wear import Wear
 from .process import ExtendedGammaProcess
 
@@ -159,13 +159,15 @@ def cost_surface(
     intervals: ArrayLike | None = None,
     levels: ArrayLike | None = None,
     *,
+    optimum: PeriodicOptimum | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """The cost rate of periodic inspection over the interval and the level, with its optimum.
 
     By default the intervals span those around the best, and the levels all up to the threshold.
+    Give the `optimum` if you have it, to spare the search.
     """
-    best, wear = policy.optimum(), Wear.of(policy)
+    best, wear = optimum or policy.optimum(), Wear.of(policy)
     if intervals is None:
         median = float(wear.ages_at(0.5))
         if best.interval == median == np.inf:

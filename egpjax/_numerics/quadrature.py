@@ -3,9 +3,7 @@
 from functools import cache
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 
 @cache
@@ -43,11 +41,3 @@ def chebyshev_sum(series: Any, position: Any) -> Any:
     for coefficient in series[:0:-1]:
         nearer, farther = coefficient + 2 * position * nearer - farther, nearer
     return series[0] + position * nearer - farther
-
-
-def chebyshev_basis(position: Array, count: int) -> Array:
-    """T_k(position) for each k below `count`, on a new first axis."""
-    rows = [jnp.ones_like(position), position]
-    while len(rows) < count:
-        rows.append(2 * position * rows[-1] - rows[-2])
-    return jnp.stack(rows)

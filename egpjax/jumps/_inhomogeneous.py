@@ -177,8 +177,16 @@ def _each_from_its_own_process(
     n = shape[-1]
 
     def draw(stream: Stream, alpha: Array, sigma: Array, rank: Array) -> Array:
-        return jnp.take_along_axis(method._log_jumps(stream, alpha, sigma, n), rank[None], 0)[0]
+        logs = method._log_jumps(stream.fork(rank), alpha, sigma, n)
+        return jnp.take_along_axis(logs, rank[None], 0)[0]
 
-    parameters = flatten_batch((alpha, sigma, lax.iota(np.int32, n)), shape)
+    # With the long axis last, as above.
+    stream = stream_for(key, shape[:-1])
+    lanes, ranks = (
+        stream.lane.reshape(*shape[:-1], 1),
+        lax.broadcasted_iota(np.int32, shape, len(shape) - 1),
+    )
+    lanes, *parameters = flatten_batch((lanes.T, alpha.T, sigma.T, ranks.T), shape[::-1])
     block = max(block_for(_JUMPS_A_BLOCK, 256) // n, 1)
-    return map_blocks(draw, stream_for(key, shape), *parameters, block=block).reshape(shape)
+    logs = map_blocks(draw, Stream(stream.key0, stream.key1, lanes), *parameters, block=block)
+    return logs.reshape(shape[::-1]).T

@@ -26,9 +26,9 @@ from .._numerics.blocks import map_rows
 from .._numerics.compiling import compiled
 from .._numerics.loops import Mode, repeat, with_partials
 from .._numerics.polynomials import by_precision
-from .._numerics.quadrature import chebyshev_basis, gauss_legendre
+from .._numerics.quadrature import chebyshev_sum, gauss_legendre
 from .._numerics.tables import count_below
-from ._densities import Points, laws_at
+from ._densities import laws_at
 
 MOST_STEPS = 2**14
 _ORDER, _TIME_ORDER = 16, 12
@@ -91,10 +91,8 @@ def cycles(units: Units, intervals: Array, panels: int) -> Cycle:
 
 def _cycles(panels: int, units: Units, intervals: Array, mode: Mode) -> Cycle:
     own = grid(panels, intervals.dtype)
-    # The grid is symmetric, so the wear x takes the same values as y = L − x, in reverse.
-    y = units.thresholds[:, None, None] * libm.sigmoid(-own.logits)[None]
-    points = Points.of(y.ravel(), max(panels.bit_length() // 2 - 1, 1))
-    rows = map_rows(partial(_cycle, units, own, points, mode), intervals, 2**12 * y.size)
+    size = units.thresholds.size * own.logits.size
+    rows = map_rows(partial(_cycle, units, own, mode), intervals, 2**12 * size)
     return Cycle(*(jnp.moveaxis(x, 0, -1) for x in rows))
 
 
@@ -108,13 +106,13 @@ class _Progress(NamedTuple):
     pending: Array
 
 
-def _cycle(units: Units, own: Grid, points: Points, mode: Mode, interval: Array) -> Cycle:
-    model, dtype = units.model, interval.dtype
+def _cycle(units: Units, own: Grid, mode: Mode, interval: Array) -> Cycle:
+    dtype = interval.dtype
 
     def advance(_: Array, state: _Progress) -> _Progress:
         start = state.inspections * interval
         length = jnp.minimum(interval, jnp.maximum(units.end - start, 0))
-        shares, spans, reached = _time_rule(model, start, length, state.reached)
+        shares, spans, reached = _time_rule(units, start, length, state.reached)
         is_last = ~(reached < 1)
         at_end = is_last.astype(dtype)
         # The first row is for the next inspection. The second integrates over the time to it.
@@ -125,7 +123,7 @@ def _cycle(units: Units, own: Grid, points: Points, mode: Mode, interval: Array)
             ]
         )
         stops = start + length * jnp.append(shares, 1)
-        in_use, failed, tails, roughness = _figures(units, own, points, start, stops, mixing)
+        in_use, failed, tails, roughness = _figures(units, own, start, stops, mixing)
         total = Cycle(
             state.total.at_nodes + jnp.concatenate([at_end * in_use[None], failed]),
             state.total.at_zero + jnp.where(start == 0, jnp.append(at_end, tails), 0),
@@ -145,7 +143,7 @@ def _cycle(units: Units, own: Grid, points: Points, mode: Mode, interval: Array)
 
 
 def _time_rule(
-    model: Model, start: Array, length: Array, lower: Array
+    units: Units, start: Array, length: Array, lower: Array
 ) -> tuple[Array, Array, Array]:
     """Shares of an interval and their weights on the panel from `lower`, and where that ends.
 
@@ -154,9 +152,9 @@ def _time_rule(
     """
     nodes, weights = gauss_legendre(_TIME_ORDER, start.dtype)
     power = jnp.where(start == 0, 3, 2).astype(start.dtype)
-    count = _time_panels(*lax.stop_gradient((model, start, length)), power)
+    count = _time_panels(*lax.stop_gradient((units, start, length)), power)
     upper = (jnp.floor(lower * count + 0.01) + 1) / count
-    if (breaks := model.all_breaks()).size:
+    if (breaks := units.model.all_breaks()).size:
         ahead = (breaks > start) & (breaks < start + length)
         places = libm.power(jnp.where(ahead, (breaks - start) / length, 1), 1 / power)
         upper = jnp.minimum(upper, jnp.where(places > lower, places, 1).min())
@@ -165,25 +163,31 @@ def _time_rule(
     return slopes * roots, power * slopes * (upper - lower) * weights, upper
 
 
-def _time_panels(model: Model, start: Array, length: Array, power: Array) -> Array:
-    """G rises while the mean wear gains about one deviation. That is quickest at the end."""
-    middle, stop = start + length / 2, start + length
+def _time_panels(units: Units, start: Array, length: Array, power: Array) -> Array:
+    """G rises while the mean wear gains about one deviation. That is quickest at the end, and
+    slower where units differ."""
+    model, middle, stop = units.model, start + length / 2, start + length
     growth = model.shape_at(stop) - model.shape_at(start)
     root = jnp.sqrt(jnp.maximum(growth, float(jnp.finfo(growth.dtype).tiny)))
     quickening = jnp.clip(model.rate_at(middle) / model.rate_at(stop), 1, 4)
     speed = jnp.fmax(power * length * model.slope_at(stop) / root, 2 * root) * quickening
+    scales = units.thresholds / jnp.sum(units.shares * units.thresholds)
+    speed *= lax.rsqrt(1 + growth * jnp.sum(units.shares * (scales - 1) ** 2))
     return jnp.clip(jnp.nan_to_num(jnp.ceil(speed / _DEVIATIONS_A_PANEL)), 1, 256)
 
 
 def _figures(
-    units: Units, own: Grid, points: Points, start: Array, stops: Array, mixing: Array
+    units: Units, own: Grid, start: Array, stops: Array, mixing: Array
 ) -> tuple[Array, Array, Array, Array]:
     """At the inspection at `start`, as means over the units: Fₖ at the nodes, two mixtures of G
     over the `stops`, the same of S(L), and the roughness."""
     is_wear = (np.arange(len(stops) + 1) == 0)[:, None]
     ends = jnp.where(is_wear, libm.sigmoid(own.edges[0]), 1) * units.thresholds[None]
     starts = jnp.append(0 * start, jnp.full_like(stops, start))
-    laws = laws_at(units.model, starts, jnp.append(start, stops), points, ends)
+    # The grid is symmetric, so the wear x takes the same values as y = L − x, in reverse.
+    y = (units.thresholds[:, None, None] * libm.sigmoid(-own.logits)[None]).ravel()
+    splits = max(len(own.logits).bit_length() // 2 - 1, 1)
+    laws = laws_at(units.model, starts, jnp.append(start, stops), y, ends, splits)
     tails = jnp.matmul(mixing, laws.sf[1:], precision="highest")
     # dx is x y / L in the logit, and each density already has one of those two factors.
     shape = (-1, len(units.shares), *own.logits.shape)
@@ -220,8 +224,7 @@ def at_levels(cycle: Cycle, column: Array, share: Array, panels: int) -> Array:
     edges = jnp.asarray(own.edges)
     panel = count_below(edges[1:-1], logit)
     position = 2 * (logit - edges[panel]) / (edges[panel + 1] - edges[panel]) - 1
-    series = jnp.einsum("fpnc,nk->cpkf", cycle.at_nodes, own.to_series, precision="highest")
-    basis = jnp.moveaxis(chebyshev_basis(position, _ORDER), 0, -1)
-    values = (series[column, panel] * basis[..., None]).sum(-2)
+    series = jnp.einsum("fpnc,nk->kcpf", cycle.at_nodes, own.to_series, precision="highest")
+    values = chebyshev_sum(list(series[:, column, panel]), position[..., None])
     values = jnp.where((share <= 0)[..., None], cycle.at_zero.T[column], jnp.maximum(values, 0))
     return jnp.moveaxis(values, -1, 0)

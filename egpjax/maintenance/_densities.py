@@ -13,8 +13,9 @@ from jax import Array, lax
 from .._model import Model
 from .._numerics import libm
 from .._numerics.arithmetic import HALF_LOG_TWO_PI
+from .._numerics.blocks import stored
 from .._numerics.elementary import log, stirling_error
-from .._numerics.quadrature import chebyshev, chebyshev_basis
+from .._numerics.quadrature import chebyshev, chebyshev_sum
 from .._numerics.tables import count_below
 from ..curves import Constant
 from ..inversion._contour import log_values
@@ -22,35 +23,9 @@ from ..inversion._short import log_gamma_density, total_shape
 from ..inversion._sources import Span
 from ..special._regularized import gamma_tails
 
-_ORDER = 14
+_ORDER, _PROBES = 14, 17
 _PIECES = np.array([-30.0, -14, -7.5, -4.5, -2.5, -1, 0])
-"""Their edges, in the logarithm of y over the greatest point. A rate changes much only over a long
-interval, whose wear is near the top."""
-
-
-class Points(NamedTuple):
-    """A vector `y` with its `logs`. `basis` interpolates to it from values at the `nodes`."""
-
-    y: Array
-    logs: Array
-    nodes: Array
-    basis: Array
-
-    @classmethod
-    def of(cls, y: Array, splits: int) -> "Points":
-        """With each piece of the interpolant cut in this many."""
-        edges = np.interp(np.arange(6 * splits + 1) / splits, np.arange(7), _PIECES).astype(y.dtype)
-        positions, to_series = chebyshev(_ORDER, y.dtype)
-        depths = edges[:-1, None] + np.diff(edges)[:, None] * (positions + 1) / 2
-        top = lax.stop_gradient(y.max())
-        depth = jnp.maximum(libm.log(y / top), edges[0])
-        piece = count_below(jnp.asarray(edges[1:-1]), depth)
-        lower, width = jnp.asarray(edges)[piece], jnp.asarray(np.diff(edges))[piece]
-        series = chebyshev_basis(2 * (depth - lower) / width - 1, _ORDER)
-        weights = jnp.matmul(to_series.T, series, precision="highest")
-        is_own = lax.iota(np.int32, len(depths))[:, None, None] == piece[None, None]
-        basis = jnp.where(is_own, weights[None], 0).reshape(-1, len(y))
-        return cls(y, log(y), top * np.exp(depths).ravel(), basis)
+"""Their edges, in the logarithm of y over the law's reach. The factor changes most near the top."""
 
 
 class Laws(NamedTuple):
@@ -63,37 +38,67 @@ class Laws(NamedTuple):
     error: Array
 
 
-def laws_at(model: Model, starts: Array, stops: Array, points: Points, ends: Array) -> Laws:
-    """`ends` has a row of points for each increment's tails."""
+def laws_at(model: Model, starts: Array, stops: Array, y: Array, ends: Array, splits: int) -> Laws:
+    """At the vector y, and at a row of `ends` for each increment's tails. Each piece of the
+    interpolant is cut in `splits`."""
     shapes = total_shape(model, starts, stops)[:, None]
     idle = shapes == 0
     shapes = jnp.where(idle, 1, jnp.where(shapes > 0, shapes, np.nan))
     rates = model.rate_at((starts + stops) / 2)[:, None]
     rates = jnp.where(idle, 1, jnp.where(rates > 0, rates, np.nan))
     if isinstance(model.rate, Constant):
-        arguments = jnp.broadcast_arrays(shapes, rates * ends, log(rates * ends))
-        cdf, sf = gamma_tails(*arguments)[1:3]
+        cdf, sf = gamma_tails(*jnp.broadcast_arrays(shapes, rates * ends, log(rates * ends)))[1:3]
         factors, error = jnp.zeros_like(shapes), jnp.zeros((), ends.dtype)
     else:
-        nodes = jnp.broadcast_to(points.nodes, (len(starts), len(points.nodes)))
-        span = Span(model, starts[:, None], stops[:, None])
-        values = log_values(span, jnp.concatenate([nodes, ends], axis=1))
-        (pdf, _), (below, cdf), (above, sf) = (jnp.split(v, [nodes.shape[1]], 1) for v in values)
-        factors = jnp.where(idle, 0, pdf - log_gamma_density(shapes, rates, nodes))
-        error = _interpolation_error(*lax.stop_gradient((factors, below, above)))
-        factors = jnp.matmul(factors, points.basis, precision="highest")
+        span, gamma = Span(model, starts[:, None], stops[:, None]), (shapes, rates)
+        factors, cdf, sf, error = _interpolated(span, gamma, idle, y, ends, splits)
     # Centred on the mean, with one exponential for each point and nothing else of any cost.
     constants = log(shapes) / 2 - HALF_LOG_TWO_PI - stirling_error(shapes)
-    excess = shapes * (points.logs[None] - log(shapes / rates)) - (rates * points.y[None] - shapes)
+    excess = shapes * (stored(log(y))[None] - log(shapes / rates)) - (rates * y[None] - shapes)
     densities = libm.exp(excess + jnp.where(idle, -np.inf, constants) + factors)
-    return Laws(
-        densities, jnp.where(idle, 1, libm.exp(cdf)), jnp.where(idle, 0, libm.exp(sf)), error
+    cdf, sf = jnp.where(idle, 1, libm.exp(cdf)), jnp.where(idle, 0, libm.exp(sf))
+    return Laws(densities, cdf, sf, error)
+
+
+def _interpolated(
+    span: Span, gamma: tuple[Array, Array], idle: Array, y: Array, ends: Array, splits: int
+) -> tuple[Array, Array, Array, Array]:
+    """The logarithms of the factors and of both tails, and the error."""
+    count = len(_PIECES) - 1
+    edges = np.interp(np.arange(count * splits + 1) / splits, np.arange(count + 1), _PIECES)
+    edges, (positions, to_series) = edges.astype(y.dtype), chebyshev(_ORDER, y.dtype)
+    depths = edges[:-1, None] + np.diff(edges)[:, None] * (positions + 1) / 2
+    top = lax.stop_gradient(jnp.maximum(y.max(), ends.max()))
+    reach = jnp.where(idle, top, jnp.fmin(_reach(lax.stop_gradient(span)), top))
+    nodes = reach * np.exp(depths).reshape(1, -1)
+    values = log_values(span, jnp.concatenate([nodes, jnp.where(ends > reach, reach, ends)], 1))
+    (pdf, _), (below, cdf), (above, sf) = (jnp.split(v, [depths.size], 1) for v in values)
+    at_nodes = jnp.where(idle, 0, pdf - log_gamma_density(*gamma, nodes))
+    series = jnp.einsum(
+        "kn,lpn->klp", to_series, at_nodes.reshape(-1, *depths.shape), precision="highest"
     )
 
+    depth = stored(log(y))[None] - log(reach)
+    inside = jnp.clip(depth, edges[0], 0)
+    piece = count_below(jnp.asarray(edges[1:-1]), inside)
+    position = 2 * (inside - jnp.asarray(edges)[piece]) / jnp.asarray(np.diff(edges))[piece] - 1
+    factors = chebyshev_sum([jnp.take_along_axis(row, piece, 1) for row in series], position)
+    is_cut = reach < top
+    factors = jnp.where((depth > 0) & is_cut, -np.inf, factors)
 
-def _interpolation_error(factors: Array, below: Array, above: Array) -> Array:
-    """The last term of each piece's series, times about the probability of that piece."""
-    factors, below, above = (x.reshape(len(x), -1, _ORDER) for x in (factors, below, above))
-    last = jnp.matmul(factors, chebyshev(_ORDER, factors.dtype)[1][-1], precision="highest")
+    # The last term of each piece's series, times about the probability of that piece.
+    below, above = (tail.reshape(-1, *depths.shape) for tail in (below, above))
     masses = libm.exp(jnp.minimum(below[..., -1], above[..., 0]))
-    return jnp.where(masses > 0, jnp.abs(last) * masses, 0).sum(1).max()
+    errors = jnp.where(masses > 0, jnp.abs(series[-1]) * masses, 0).sum(1)
+    errors += jnp.where(is_cut[:, 0], libm.exp(above[:, -1, -1]), 0)
+    return factors, cdf, jnp.where(ends > reach, -np.inf, sf), errors.max()
+
+
+def _reach(span: Span) -> Array:
+    """Where the tail is below about 1e-11. Further out, a contour takes many times as long."""
+    shares = np.linspace(0, 1, _PROBES, dtype=span.stop.dtype)[None]
+    times = span.start + (span.stop - span.start) * shares
+    steps, rates = jnp.diff(span.model.shape_at(times)), span.model.rate_at(times)
+    scales = 1 / jnp.minimum(rates[:, 1:], rates[:, :-1])
+    mean, var = ((steps * scales**n).sum(1, keepdims=True) for n in (1, 2))
+    return mean + 7 * jnp.sqrt(var) + 25 * scales.max(1, keepdims=True)
