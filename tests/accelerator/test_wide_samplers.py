@@ -62,7 +62,7 @@ JOBS = {
     "Galton-Watson": (lambda key: FAMILY.sample(key, 10, (10**5,)), 2000, 4.2e9),
     "CBI": (
         lambda key: egp.branching.StableCBI(0.5, 1.0).sample(key, times(10), (10**5,), initial=1.0),
-        4000,
+        800,
         5.4e10,
     ),
 }
