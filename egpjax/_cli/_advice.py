@@ -10,6 +10,7 @@ from ..analysis import Analysis
 from ..inference import Estimate
 from ..inference._summary import Table
 from ..maintenance import AdaptiveInspection, AgeReplacement, PeriodicInspection
+from ..maintenance._wear import NEGLIGIBLE
 
 
 class Plan(NamedTuple):
@@ -32,6 +33,12 @@ def advise(analysis: Analysis, options: Namespace) -> Advice:
     if prediction.start > 0:
         problem = "No policy is given, since the level of a new unit is unknown: give "
         return Advice({}, [Message(problem, Option("level"), ".")])
+    if prediction.never > NEGLIGIBLE and not options.discount:
+        problem = (
+            "No policy is given. Under this model a unit may never fail, and keeping one such for "
+            "ever makes the long-run cost 0. To compare ages of replacement, give "
+        )
+        return Advice({}, [Message(problem, Option("discount"), ".")])
     unit: dict[str, Any] = {"initial": prediction.level, "covariates": prediction.covariates}
     replacing = {"preventive": options.preventive, "corrective": options.corrective}
     with status("choosing the age of replacement"):
@@ -47,7 +54,9 @@ def advise(analysis: Analysis, options: Namespace) -> Advice:
         if age < math.inf:
             plans["age"] = Plan({"age": age}, by_age.cost_interval(age, confidence))
     notes = ["No age of replacement is cheaper than running to failure."] * (age == math.inf)
-    if options.inspection is not None:
+    if options.inspection is not None and prediction.never > NEGLIGIBLE:
+        notes.append("No inspections are given, since a unit may never fail.")
+    elif options.inspection is not None:
         costs = replacing | {"inspection": options.inspection, "downtime": options.downtime}
         arguments = {"threshold": prediction.threshold, "exact_gauge": options.exact_gauge}
         try:

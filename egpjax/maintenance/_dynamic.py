@@ -118,7 +118,7 @@ def _best_for(table: Transitions, costs: Costs, rate: Array, step: Array) -> tup
         )
         this_step = jnp.stack([step * (costs.downtime * own.down - rate), jnp.ones_like(own.down)])
         waiting = moved + this_step[:, None]
-        value, waits = inspect(waiting, age > 0)
+        value, waits = inspect(waiting, (age > 0) | (lax.iota(np.int32, nodes) > 0))
         inspected = value.at[0].add(costs.inspection)
         return jnp.concatenate([inspected[:, None], waiting[:, :-1]], 1), (waits, value[:, 0])
 

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
+from .._model import Model
 from .._numerics import libm
 from .._numerics.batches import broadcast_shapes
 from .._numerics.checks import (
@@ -33,7 +34,6 @@ from ._simulation import Simulation, simulate
 from ._wear import NEGLIGIBLE, Costs, Wear, costs_of, require_fit, require_single
 
 _FEWEST_PANELS, _TRACED_PANELS, _MOST_PANELS = 6, 24, 768
-_TRACED_SCALES = 48
 _SCALE_REACH = 5.5
 """In standard deviations of a unit's own scale."""
 _BLOCK = 16
@@ -83,7 +83,8 @@ class PeriodicInspection(Inspection):
         exact_gauge: whether to take inspections as exact although the model has noise or a
             resolution. Such a model is otherwise refused.
         wear_panels: of the quadrature over the wear. It is chosen for a concrete process. Under
-            `jit` it is 24, which is enough for a shape of about 500 at failure; more gives NaN.
+            `jit` it is 24, which is enough for a shape of about 500 at failure and a spread of 0.3.
+            Where it is too few, the result is NaN.
 
     >>> process = egp.ExtendedGammaProcess(1 / 3, 1 / 3)
     >>> policy = egp.maintenance.PeriodicInspection(
@@ -240,19 +241,18 @@ class _Quadrature(NamedTuple):
 
     @classmethod
     def of(cls, wear: Wear, panels: int | None) -> "_Quadrature":
-        median, late, end = ages = wear.ages_at([0.5, 0.01, NEGLIGIBLE])
+        median, _, end = ages = wear.ages_at([0.5, 0.01, NEGLIGIBLE])
         if panels is not None:
             require_size("wear_panels", panels, 2)
+        wanted_panels, wanted_scales = _wanted_sizes(wear.model, wear.spread, ages)
         if not is_eager(ages, wear.model):
-            return cls(median, end, panels or _TRACED_PANELS, False, _TRACED_SCALES)
-        times = np.array([0, median, late], wear.dtype)
-        shapes = np.asarray(wear.model.shape_at(jnp.asarray(np.where(times < np.inf, times, 0))))
-        typical, greatest = np.sqrt(shapes[1:] - shapes[0])
-        doublings = math.ceil(math.log2(max((greatest + 2) / _FEWEST_PANELS, 1)))
-        # The scales must be closer than one unit's own scatter at failure.
-        ratio = math.hypot(1, float(wear.spread or 0) * typical)
+            panels = panels or _TRACED_PANELS
+            end = jnp.where((wear.spread is None) | (wanted_scales <= 3 * panels), end, np.nan)
+            return cls(median, end, panels, False, 3 * panels)
+        doublings = math.ceil(math.log2(max(float(wanted_panels) / _FEWEST_PANELS, 1)))
         automatic = min(_FEWEST_PANELS * 2**doublings, _MOST_PANELS)
-        return cls(median, end, panels or automatic, panels is None, 2 * math.ceil(5 * ratio + 1))
+        scales = 4 * math.ceil(float(wanted_scales) / 4)
+        return cls(median, end, panels or automatic, panels is None, scales)
 
     def cycles(self, wear: Wear, intervals: Any, horizon: Any) -> tuple[Cycle, int]:
         """Averaged over the spread, with the number of panels that it took."""
@@ -280,6 +280,17 @@ class _Quadrature(NamedTuple):
         if not np.isnan(cycle.roughness).any():
             raise ValueError(f"The wear scatters too little for {panels} wear_panels. Give more.")
         raise ValueError(wear.model.unresolved())
+
+
+@compiled()
+def _wanted_sizes(model: Model, spread: Array | None, ages: Array) -> tuple[Array, Array]:
+    """The panels and the scales, from the shape by the median life and by a late one. Both must be
+    closer than one unit's own scatter at failure."""
+    times = jnp.pad(jnp.where(ages[:2] < np.inf, ages[:2], 0), (1, 0))
+    shapes = lax.stop_gradient(model.shape_at(times))
+    typical, greatest = jnp.sqrt(shapes[1:] - shapes[0])
+    ratio = 0 * typical if spread is None else lax.stop_gradient(spread) * typical
+    return greatest + 2, 10 * jnp.hypot(1, ratio) + 2
 
 
 def _require_few_steps(intervals: Any, horizon: Any) -> None:

@@ -129,6 +129,17 @@ def test_costs_add_a_recommendation(run):
     assert by_age < at_failure and adaptive <= periodic < at_failure
 
 
+def test_costs_for_a_unit_that_may_never_fail(run):
+    shapes = -np.diff(60 * np.exp(-0.2 * np.arange(13)))
+    levels = np.random.default_rng(0).gamma(shapes, 0.5, (12, 12)).cumsum(1)
+    flags = "--preventive 50 --corrective 300 --inspection 2 --downtime 100 --threshold 30"
+    flags += " --shape saturating --no-spread"
+    text = " ".join(run(levels, flags)[0].split())
+    assert "No policy is given" in text and "give --discount." in text
+    text = " ".join(run(levels, f"{flags} --discount 0.05")[0].split())
+    assert "replace at failure" in text and "No inspections are given" in text
+
+
 @pytest.mark.parametrize(
     "flags", ["--preventive 1", "--inspection 1 --preventive 1 --corrective 2"]
 )

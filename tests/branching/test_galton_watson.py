@@ -60,6 +60,7 @@ def assert_sum_of(draws, count, log_function, spread):
         assert_mean(np.exp(-rate * (np.float64(draws) - count)), expected)
 
 
+@pytest.mark.extra
 def test_a_generation_of_a_billion_and_the_limit_beyond():
     initial = np.concatenate([np.full(500, 1e9), [1e20, 0.5], np.zeros(498)])
     ends = stable_paths(0.5, 0.5, 0, initial, 2)[:, 1]
@@ -89,6 +90,7 @@ def test_counts_pass_the_largest_integer_without_wrapping():
     assert_uniform(stats.norm.cdf(paths[:, -1] / 1.5**120, 1000, np.sqrt(1000 / 3)))
 
 
+@pytest.mark.extra
 def test_offspring_of_infinite_mean():
     sibuya, stable_law = branching.Sibuya(0.7, 0.9), branching.DiscreteStable(np.float32(0.7), 0.9)
     laws = [

@@ -110,6 +110,7 @@ def test_a_fit_with_no_finite_maximum_says_so(dtype):
             result.mean_life(10.0)
 
 
+@pytest.mark.extra
 def test_intervals_cover_95_times_in_100():
     covered = []
     for seed in range(500):
@@ -151,6 +152,7 @@ def test_spread_and_a_covariate_are_recovered():
     assert_uniform(result.residuals().value[::2])
 
 
+@pytest.mark.extra
 def test_noise_is_recovered_from_a_decreasing_measure_with_unknown_starts():
     rng = np.random.default_rng(0)
     values = (
@@ -165,6 +167,7 @@ def test_noise_is_recovered_from_a_decreasing_measure_with_unknown_starts():
     assert_uniform(result.residuals().value[::2])
 
 
+@pytest.mark.extra
 def test_rounded_readings_give_the_true_parameters():
     values = stationary(3, 20, 20, 1.0, 1.0).round()
     result = egp.fit(inspections(values), Linear, Constant, resolution=1.0)

@@ -13,6 +13,7 @@ PROCESS = egp.ExtendedGammaProcess(3.0, 2.0)
 TIMES = np.array([0.5, 2.0, 5.0, 8.0, 12.0, 20.0, 30.0, 40.0])
 
 
+@pytest.mark.extra
 def test_life_and_remaining_life_of_units_that_differ_are_beta_prime():
     def reliability(t, order, level, margin):
         return special.betainc(3 * t, order, 2 * margin / (2 * margin + level))

@@ -25,6 +25,7 @@ def test_post_widder_has_the_errors_of_table_6(order, error):
     np.testing.assert_allclose(mean_error(PostWidder(order)), error, 5e-4)
 
 
+@pytest.mark.extra
 def test_the_discretized_rate_has_the_errors_of_table_6():
     table = [(1e-2, 12, "1.415e-03"), (1e-2, 200, "3.1e-06"), (1e-2, 800, "2.7e-06")]
     for eps, cutoff, error in [*table, (1e-3, 800, "2.9e-08")]:

@@ -26,6 +26,7 @@ def test_the_ages_of_relifes_guide_in_any_units(unit, dtype):
     assert_close(ages / expected, 1, by_dtype(dtype, 1e-3, 1e-7))
 
 
+@pytest.mark.extra
 def test_running_to_failure():
     """With a hazard that does not rise, a used unit is as good as a new one."""
     assert AgeReplacement(stats.expon(scale=4), 1, 10).optimum() == (np.inf, pytest.approx(2.5))

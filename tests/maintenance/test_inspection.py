@@ -87,6 +87,7 @@ def test_both_policies_agree_with_simulation_at_a_varying_rate(growth):
         assert_simulates(periodic.simulate(KEY, interval, level, 20_000), cost_rate)
         assert_simulates(adaptive.simulate(KEY, 20_000), adaptive.cost_rate)
         replace, wait = jax.jit(adaptive.decide)(4.0, np.array([1.0, 6.0, 14.9, 16.0]))
+        assert adaptive.decide(0.0, np.array([0.0, 14.9])).replace.tolist() == [False, True]
     assert adaptive.cost_rate < 0.99 * cost_rate
     assert replace.tolist() == [False, False, True, True] and wait[0] > wait[1] > 0
     assert egp.plot.adaptive_policy(adaptive, ax=Figure().subplots()).collections
@@ -146,6 +147,15 @@ def test_a_fit_with_spread_gives_an_interval():
         np.log(upper / lower), 1.96 * 0.1 * np.log(exact(1.001) / exact(0.999)) / 0.001, 1e-3
     )
     assert_simulates(policy.simulate(KEY, 4.0, 11.0), value)
+
+    @jax.jit
+    def traced(spread):
+        model = egp.DegradationModel(egp.ExtendedGammaProcess(1.0, 1.0), spread=spread)
+        return PeriodicInspection(model, 15.0, **COSTS, wear_panels=6).cost_rate(4.0, 9.0)
+
+    # Six panels come with too few scales for the wider spread.
+    assert_close(traced(0.25), exact(1), 1e-6)
+    assert np.isnan(traced(0.6))
     value, lower, upper = AgeReplacement(fitted(), 50, 100, threshold=5.0).cost_interval(np.inf)
     # The mean life is 15 ½ over the slope, to 1e-9.
     assert_close([value, upper / value], [100 / 15.5, np.exp(0.196)], 1e-4)

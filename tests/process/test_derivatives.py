@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy import special
 
 import egpjax as egp
@@ -51,6 +52,7 @@ def test_first_and_second_derivatives_in_every_argument():
     np.testing.assert_allclose([row[1][1] for row in rows], hessian, 1e-5, 1e-7)
 
 
+@pytest.mark.extra
 def test_derivatives_in_knots_and_values():
     def log_sf(p):
         process = egp.ExtendedGammaProcess(Saturating(p[0], p[1]), Step(p[2:3], p[3:5]))
@@ -73,6 +75,7 @@ def test_the_derivative_in_x_at_many_close_points_in_float32():
     np.testing.assert_allclose(slopes, 2 / x - 1, 5e-3)
 
 
+@pytest.mark.extra
 def test_mean_life_has_the_derivative_of_its_integral():
     def mean_life(p):
         return egp.ExtendedGammaProcess(Power(p[0], p[1]), p[2]).lifetime(p[3]).mean()

@@ -98,6 +98,7 @@ def run_in(t):
     return 1 / (1 + jnp.exp(-t))
 
 
+@pytest.mark.extra
 def test_the_slow_end_of_a_large_shape_in_a_lifetime():
     """The density is owed to the rate at t, which is below that at any node of the rule."""
     life = egp.ExtendedGammaProcess(Power(3000.0, 2.8), Power(1950.0, -1.5)).lifetime(1.0)

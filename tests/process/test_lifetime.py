@@ -59,6 +59,7 @@ def test_a_stationary_process_in_any_unit_of_time(dtype):
             )
 
 
+@pytest.mark.extra
 def test_variance_and_draws():
     life = models.opaque("t", "3+0*t").lifetime(4.0)
     mean = models.integral(lambda t: special.gammainc(t, 12.0), 0, 200)

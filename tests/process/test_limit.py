@@ -1,5 +1,6 @@
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import egpjax as egp
 from egpjax.curves import Power
@@ -7,6 +8,7 @@ from tests import models
 from tests.reference import reference
 
 
+@pytest.mark.extra
 def test_a_finite_limit():
     limit = models.PAPER.limit()
     never = reference("lifetimes")["may_never_fail"][0]["probability_of_never_failing"]
