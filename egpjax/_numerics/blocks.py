@@ -11,6 +11,8 @@ from jax import lax
 from .control import cond
 from .tuning import tuning
 
+_FEW_FLAGS = 2**13
+
 
 def batch_size(tree: Any) -> int:
     """The length of the last axis of the leaves that have one."""
@@ -101,8 +103,10 @@ def map_scalars(function: Callable[..., Any], *arguments: jax.Array) -> Any:
 @jax.custom_batching.custom_vmap
 def any_in_batch(flags: jax.Array) -> jax.Array:
     """Whether any flag is set. Under `vmap` it is one answer for the whole batch."""
-    # XLA compiles one loop for this, and three for `any`.
-    return lax.argmax(jnp.pad(flags.ravel(), (1, 0)), 0, np.int32) > 0 if flags.ndim else flags
+    if not 1 < flags.size <= _FEW_FLAGS:
+        return jnp.any(flags)
+    # XLA compiles one loop for this, and three for `any`, which run five times faster.
+    return lax.argmax(jnp.pad(flags.ravel(), (1, 0)), 0, np.int32) > 0
 
 
 @any_in_batch.def_vmap

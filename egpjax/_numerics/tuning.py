@@ -49,6 +49,8 @@ class Tuning(NamedTuple):
     """Variates, or paths, that are drawn together."""
     lanes_a_round: int
     """A smaller batch is widened to this, by drawing several cells or terms of each element."""
+    lanes_in_rows: int
+    """The same where each cell has a long row of lanes, which need no copies of its numbers."""
     spare_lanes: int
     """So many lanes cost little more than one, and may be spent on work that is not needed."""
     workers_a_lane: int
@@ -63,6 +65,8 @@ class Tuning(NamedTuple):
     packet: int
     """A sum of this many terms or more is cut into packets of this size, and those of all lanes are
     drawn side by side. A shorter sum takes a round for each term."""
+    terms_a_round: int
+    """Terms of those packets that are drawn together."""
     filter_lanes: int
     """Units × scales that the noise filter steps back together. Each takes about 60 kB in the
     gradient, in float32."""
@@ -87,12 +91,14 @@ CPU = Tuning(
     # The samplers and the noise filter.
     draw_block=2**17,
     lanes_a_round=2**12,
+    lanes_in_rows=2**17,
     spare_lanes=2**12,
     workers_a_lane=0,
     many_lanes=2**10,
     straggler_share=3,
     lanes_a_worker=32,
     packet=128,
+    terms_a_round=2**15,
     filter_lanes=1,
     filter_block=32,
 )
@@ -113,12 +119,14 @@ ACCELERATOR = Tuning(
     # The samplers and the noise filter.
     draw_block=2**24,
     lanes_a_round=2**22,
+    lanes_in_rows=2**22,
     spare_lanes=2**16,
     workers_a_lane=1,
     many_lanes=2**15,
     straggler_share=8,
     lanes_a_worker=8,
     packet=8,
+    terms_a_round=2**22,
     filter_lanes=2**15,
     filter_block=2**12,
 )

@@ -25,14 +25,13 @@ from .._numerics.elementary import power
 from .._numerics.functions import Traced, as_traced
 from .._numerics.paths import require_paths, sum_for_each, transitions
 from .._numerics.trees import as_floats, pytree
-from ..random._gamma import draw_gamma
 from ..random._heavy_tailed import draw_log_linnik
 from ..random._loops import draw_array
 from ..random._no_gradient import refuse_gradient
 from ..random._poisson import draw_poisson
 from ..random._stream import Stream
 from ._counts import INDEX
-from ._feller import FellerTransition, log_transition
+from ._feller import FellerTransition, draw_transition, log_transition
 from ._jump import JumpLaw
 from ._jump_sampler import draw_jump_sum
 
@@ -242,9 +241,7 @@ class StableCBI(Checked):
         beta, diffusive = self.d / (self.alpha * self.c), self.alpha == 1
 
         def diffuse(new: Array) -> Array:
-            """The jumps are exponential and the Linnik law is gamma, so their sum is one gamma."""
-            count = draw_poisson(stream.fork(0), families)
-            return jnp.where(diffusive, scale * draw_gamma(stream.fork(1), count + beta), new)
+            return jnp.where(diffusive, draw_transition(stream.fork(0), z, clock, beta), new)
 
         def jump(new: Array) -> Array:
             affordable = jnp.where(~diffusive & (families <= _MAX_FAMILIES), families, np.nan)

@@ -9,13 +9,22 @@ from jax import Array
 from .._numerics import libm
 from .._numerics.checked import NONNEGATIVE, POSITIVE, CheckedLaw
 from .._numerics.checks import is_nonnegative
-from .._numerics.elementary import Pair, complex_log1p, complex_product, complex_reciprocal
+from .._numerics.elementary import (
+    Pair,
+    complex_log1p,
+    complex_product,
+    complex_reciprocal,
+    log_of_positive,
+    sin_pi,
+)
 from .._numerics.law import Evaluator, LogValues
 from .._numerics.log_mean import safe_log
 from .._numerics.trees import pytree
 from ..inversion._explicit import explicit_log_values
+from ..random._gamma import draw_gamma
 from ..random._loops import draw_array
 from ..random._no_gradient import refuse_gradient
+from ..random._stream import Stream, to_exponential
 
 
 @pytree
@@ -121,3 +130,22 @@ class _Exponent:
         factor = jnp.where(self.immigrants == 0, safe_log(self.families), 0) - self.families
         density = jnp.where(order == 1, factor, jnp.where(order < 1, np.inf, -np.inf))
         return density, jnp.where(self.immigrants == 0, -self.families, -np.inf)
+
+
+def draw_transition(stream: Stream, start: Array, scale: Array, shape: Array) -> Array:
+    """scale × G(shape + N), for a Poisson count N of mean start / scale, without drawing N.
+
+    If the first arrival E comes before that mean, N − 1 is Poisson with the rest of it as its mean.
+    G(N) is then half a noncentral chi-squared variate with two degrees of freedom: the squared
+    length of the sum of a fixed vector and a Gaussian one.
+    """
+    first, radial, angular = stream.fork(0).uniforms(3, start.dtype)
+    rest, noise = start - scale * to_exponential(first), -scale * log_of_positive(radial)
+    fixed, gaussian = jnp.sqrt(jnp.maximum(rest, 0)), jnp.sqrt(noise)
+    # The law of cosines in its half-angle form, which does not cancel. After a short step the
+    # square of a root would not give back all the digits of the start.
+    opposed = jnp.where(
+        4 * noise < rest, rest + gaussian * (gaussian - 2 * fixed), (fixed - gaussian) ** 2
+    )
+    families = jnp.where(rest <= 0, 0, opposed + 4 * fixed * gaussian * sin_pi(angular / 2) ** 2)
+    return families + scale * draw_gamma(stream.fork(1), shape)

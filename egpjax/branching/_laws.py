@@ -13,8 +13,9 @@ from .._numerics.checks import require
 from .._numerics.elementary import power, stirling_error
 from .._numerics.log_mean import safe_log
 from .._numerics.trees import is_concrete, pytree
-from ..random._heavy_tailed import draw_discrete_stable, draw_sibuya, draw_sibuya_excess
+from ..random._heavy_tailed import draw_discrete_stable, draw_sibuya
 from ..random._loops import compound_sum
+from ..random._sibuya import draw_sibuya_excess
 from ..random._stream import Stream
 from ._counts import INDEX, CountLaw, Summer, split_by_size
 from ._stable_mass import discrete_stable_cdf, log_discrete_stable_mass
@@ -22,7 +23,8 @@ from ._stable_mass import discrete_stable_cdf, log_discrete_stable_mass
 _PROBABILITY = Domain(lambda p: (p >= 0) & (p <= 1), "between 0 and 1")
 MAX_SORTED_SIZE = 2**16
 _MAX_SINGLES = 2**24
-_SINGLES_A_SPLIT = 16
+_SINGLES_A_SPLIT = 24
+"""About what one binomial draw costs, in families that are drawn singly."""
 _TOTAL_SLACK = 1e-5
 
 

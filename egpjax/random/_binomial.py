@@ -1,10 +1,13 @@
 """Binomial variates: inversion for small means, transformed rejection (Hörmann 1993) for large."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
 from .._numerics import libm
 from .._numerics.arithmetic import log1p
+from .._numerics.blocks import when_any
 from .._numerics.checks import is_nonnegative
 from .._numerics.elementary import log
 from .._numerics.polynomials import by_precision
@@ -22,22 +25,20 @@ def draw_split(stream: Stream, count: Array, left: Array, right: Array) -> tuple
     """
     share = jnp.minimum(left, right) / (left + right)
     valid = is_nonnegative(count) & (share >= 0)
-    rare = rejection(_propose, stream, (count, share), valid=valid)
+    small = count * share < _INVERSION_LIMIT
+    rare = rejection(_propose, stream.fork(0), _Hat.of(count, share), valid=valid & ~small)
+
+    def invert(rare: Array) -> Array:
+        return jnp.where(valid & small, _invert(count, share, stream.fork(1)), rare)
+
+    rare = when_any(valid & small, invert, rare)
     flipped = left > right
     return jnp.where(flipped, count - rare, rare), jnp.where(flipped, rare, count - rare)
 
 
-def _propose(stream: Stream, parameters: tuple[Array, Array]) -> tuple[Array, Array]:
-    count, share = parameters
-    uniform, level = stream.uniforms(2, count.dtype)
-    small = count * share < _INVERSION_LIMIT
-    candidate, accepted = _transformed(count, share, uniform, level)
-    return jnp.where(small, _invert(count, share, level), candidate), small | accepted
-
-
-def _invert(count: Array, share: Array, level: Array) -> Array:
+def _invert(count: Array, share: Array, stream: Stream) -> Array:
     """Count the k with U < P(N > k). Working from the upper tail keeps tiny means right."""
-    log_none = count * log1p(-share)
+    level, log_none = stream.uniform(count.dtype), count * log1p(-share)
     mass, tail, odds = libm.exp(log_none), -libm.expm1(log_none), share / (1 - share)
     # Below this the subtractions leave only rounding error, and the search has to end.
     floor = tail * float(jnp.finfo(count.dtype).eps) / 16
@@ -49,23 +50,38 @@ def _invert(count: Array, share: Array, level: Array) -> Array:
     return jnp.minimum(successes, count)
 
 
-def _transformed(count: Array, share: Array, uniform: Array, level: Array) -> tuple[Array, Array]:
+class _Hat(NamedTuple):
+    """What all the tries of a draw share: Hörmann's b, and the logarithm of his α times the weight
+    of the mode."""
+
+    trials: Array
+    share: Array
+    width: Array
+    log_height: Array
+
+    @classmethod
+    def of(cls, count: Array, share: Array) -> "_Hat":
+        mean = count * share
+        deviation = jnp.sqrt(mean * (1 - share))
+        width = 1.15 + 2.53 * deviation
+        at_mode = _log_weight(count, mean, jnp.floor(mean - jnp.floor(mean) + share))
+        return cls(count, share, width, at_mode + log((2.83 + 5.1 / width) * deviation))
+
+
+def _propose(stream: Stream, hat: _Hat) -> tuple[Array, Array]:
     """A candidate, found as its offset from the mean so that no digits are lost at huge counts."""
+    count, share, width, log_height = hat
+    uniform, level = stream.uniforms(2, count.dtype)
     mean = count * share
-    base, deviation = jnp.floor(mean), jnp.sqrt(mean * (1 - share))
-    fraction = mean - base
-    width = 1.15 + 2.53 * deviation
+    base, edge = jnp.floor(mean), jnp.minimum(uniform, 1 - uniform)
     spread = -0.0873 + 0.0248 * width + 0.01 * share
-    edge = jnp.minimum(uniform, 1 - uniform)
-    offset = jnp.floor((2 * spread / edge + width) * (uniform - 0.5) + fraction + 0.5)
-    hat = (2.83 + 5.1 / width) * deviation / (spread / (edge * edge) + width)
-
-    def log_weight(offset: Array) -> Array:
-        """A binomial mass is proportional to the product of two Poisson masses."""
-        successes, excess = base + offset, offset - fraction
-        failures = _log_mass(count - successes, -excess, count - mean)
-        return _log_mass(successes, excess, mean) + failures
-
-    log_ratio = log_weight(offset) - log_weight(jnp.floor(fraction + share))
+    offset = jnp.floor((2 * spread / edge + width) * (uniform - 0.5) + (mean - base) + 0.5)
+    log_hat = log(level / (spread / (edge * edge) + width)) + log_height
     inside = (base + offset >= 0) & (base + offset <= count)
-    return base + offset, inside & (log(level * hat) <= log_ratio)
+    return base + offset, inside & (log_hat <= _log_weight(count, mean, offset))
+
+
+def _log_weight(count: Array, mean: Array, offset: Array) -> Array:
+    """Of floor(mean) + offset. A binomial mass is proportional to a product of Poisson masses."""
+    successes, excess = jnp.floor(mean) + offset, offset - (mean - jnp.floor(mean))
+    return _log_mass(successes, excess, mean) + _log_mass(count - successes, -excess, count - mean)

@@ -1,22 +1,27 @@
-"""Gamma variates, by the method of Marsaglia and Tsang (2000)."""
+"""Gamma variates, by the method of Marsaglia and Tsang (2000) and one for small shapes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from .._numerics import libm
+from .._numerics.blocks import when_any
 from .._numerics.checks import draw_shape, is_nonnegative, require_positive
 from .._numerics.compiling import compiled
-from .._numerics.elementary import log1pmx, log_of_positive
+from .._numerics.elementary import log1pmx, log_near_one, log_of_positive
 from .._numerics.trees import as_floats
 from ._gamma_gradient import log_gamma_slope
 from ._loops import draw_array, rejection
 from ._stream import Stream, to_exponential, to_normal
+
+_SMALL_SHAPE = 0.125
+"""Below this, `_propose_small` accepts over 93 % of its tries, at two thirds of the cost."""
 
 
 def gamma(
@@ -71,7 +76,40 @@ def draw_log_gamma(stream: Stream, a: Array) -> Array:
 def draw_scaled_gamma(stream: Stream, a: Array, log_scale: Array) -> Array:
     """`draw_gamma` × exp(log_scale), also where a factor is beyond the floats. No derivative."""
     valid = is_nonnegative(a) & (log_scale < jnp.inf)
-    return rejection(lambda s, p: propose_gamma(False, s, *p), stream, (a, log_scale), valid=valid)
+    return rejection(_propose_scaled, stream, (a, log_scale), valid=valid)
+
+
+def _propose_scaled(stream: Stream, parameters: tuple[Array, Array]) -> tuple[Array, Array]:
+    """By the method that suits each lane's shape. The steps of a fine path are all small."""
+    small = parameters[0] < _SMALL_SHAPE
+
+    def fill(chosen: Array, propose: Callable[..., tuple[Array, Array]], draws: Array) -> Array:
+        def update(draws: Array) -> Array:
+            value, accepted = propose(stream, *parameters)
+            return jnp.where(chosen & accepted, value, draws)
+
+        return when_any(chosen, update, draws)
+
+    draws = fill(small, _propose_small, jnp.full(stream.lane.shape, np.nan, parameters[0].dtype))
+    draws = fill(~small, partial(propose_gamma, False), draws)
+    return draws, ~jnp.isnan(draws)
+
+
+def _propose_small(stream: Stream, a: Array, log_scale: Array) -> tuple[Array, Array]:
+    """One try for a shape below 1, which succeeds with probability Γ(1 + a) (1 − a) e^a.
+
+    The density of y = 1 + log x is proportional to exp(ay − x). Since x ≥ max(y, 0), it lies below
+    exp(ay − max(y, 0)): two exponential tails, of which the right one has the share a. Liu, Martin
+    and Syring (2017) also take such an envelope in log x.
+    """
+    position, level = stream.uniforms(2, a.dtype)
+    right = position < a
+    # Where the draw is not negligible, the left tail's share is so near 1 that it would round.
+    share = jnp.where(right, position * (1 / a), (1 - position) * (1 / (1 - a)))
+    excess = jnp.where(right, share - 1, (a - position) * (1 / (1 - a)))
+    y = log_near_one(share, excess) * jnp.where(right, 1 / (a - 1), 1 / jnp.abs(a))
+    accepted = libm.exp(y - 1) - jnp.maximum(y, 0) < -log_of_positive(level)
+    return libm.exp(y + (log_scale - 1)), accepted
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -96,7 +134,8 @@ def propose_gamma(
     radial, angular, level = stream.uniforms(3, a.dtype)
     boosted = a < 1
     centre = jnp.where(boosted, a + 2 / 3, a - 1 / 3)
-    w = to_normal(radial, angular) / (3 * jnp.sqrt(centre))
+    # A quotient in this place would make XLA split the loop, and run the cipher twice.
+    w = to_normal(radial, angular) * (1 / (3 * jnp.sqrt(centre)))
     # The usual test cancels terms of size a; this form has none larger than the result needs.
     log_ratio = 3 * centre * (log1pmx(w) + w * w * (0.5 - w * (1 / 3)))
     surplus = to_exponential(level) + log_ratio

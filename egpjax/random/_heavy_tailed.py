@@ -9,7 +9,6 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from .._numerics import libm
-from .._numerics.arithmetic import log1p
 from .._numerics.checks import draw_shape, is_nonnegative, require_nonnegative
 from .._numerics.compiling import compiled
 from .._numerics.elementary import log
@@ -19,6 +18,7 @@ from ._gamma import draw_log_gamma
 from ._loops import draw_array, rejection
 from ._no_gradient import refuse_gradient, refuse_gradient_at
 from ._poisson import draw_poisson
+from ._sibuya import draw_sibuya_excess
 from ._stable import draw_log_stable, is_index, require_index
 from ._stream import Stream
 
@@ -28,9 +28,8 @@ def sibuya(
 ) -> Array:
     """Counts from 1 up, with generating function 1 − (1 − s)^alpha.
 
-    A draw is geometric with a Beta(alpha, 1 − alpha) success probability, so its cost is constant
-    (Devroye 1993). Counts are floats, as in `poisson`, and inf past the largest. Differentiating
-    them raises.
+    A draw inverts the tail, at a constant cost. Counts are floats, as in `poisson`, and inf past
+    the largest. Differentiating them raises.
 
     Args:
         key: a PRNG key.
@@ -130,14 +129,6 @@ def _compiled(draw: Callable[..., Array], key: Array, shape: Any, *parameters: A
 def draw_sibuya(stream: Stream, alpha: Array) -> Array:
     """One Sibuya count a lane. A bad index gives NaN."""
     return 1 + draw_sibuya_excess(stream, jnp.where(is_index(alpha), alpha, np.nan), 1)
-
-
-def draw_sibuya_excess(stream: Stream, index: Array, least: Any) -> Array:
-    """N − least given N ≥ least, for a count with P(N = k | N ≥ k) = index/k."""
-    index = refuse_gradient("The Sibuya sampler", index)
-    log_odds = draw_log_gamma(stream.fork(0), index) - draw_log_gamma(stream.fork(1), least - index)
-    intensity = jnp.maximum(log_odds, 0) + log1p(libm.exp(-jnp.abs(log_odds)))
-    return jnp.floor(stream.fork(2).exponential(index.dtype) / intensity)
 
 
 def draw_discrete_stable(stream: Stream, alpha: Array, lam: Array) -> Array:

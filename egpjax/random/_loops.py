@@ -3,6 +3,9 @@
 All take a `Stream` of n lanes and a pytree `parameters`, whose leaves are scalars or have the
 lanes as their last axis. A callback sees a subset of the lanes, so whatever differs by lane must
 reach it through `parameters`, never through a closure. None of them is differentiable.
+
+For `iterate`, `rejection` and `compound_sum` the lanes may also be a matrix. A leaf can then be a
+column, whose entry a whole row of lanes shares, so that what depends on it is computed once a row.
 """
 
 from collections.abc import Callable
@@ -96,14 +99,14 @@ def iterate(
     `max_steps` gets NaN in every float leaf. The whole batch steps together while that wastes
     little; the stragglers are then left to `_finish_stragglers`.
     """
-    size = stream.lane.shape[0]
+    shape, size = stream.lane.shape, stream.lane.size
     state, parameters = lax.stop_gradient((state, parameters))
     group = min(size // _MIN_WORKERS, tuning().lanes_a_worker)
     many = size >= tuning().many_lanes and not stream.brief
     few = size // tuning().straggler_share if many else 0
 
     def pending(index: Array, state: Any) -> Array:
-        return jnp.broadcast_to(unfinished(index, state, parameters), (size,))
+        return jnp.broadcast_to(unfinished(index, state, parameters), shape)
 
     def crowded(carry: tuple[Array, Any, Array]) -> Array:
         index, _, active = carry
@@ -126,10 +129,17 @@ def iterate(
     state = jax.tree.map(partial(_nan_where, active & (index >= max_steps)), state)
     if not few:
         return state
-    queue = _pack(active & (index < max_steps), group)
-    return _finish_stragglers(
-        unfinished, step, (stream, state, parameters), queue, index, max_steps
-    )
+    queue = _pack(active.ravel() & (index < max_steps), group)
+    inputs = _in_one_row((stream, state, parameters), shape)
+    finished = _finish_stragglers(unfinished, step, inputs, queue, index, max_steps)
+    return jax.tree.map(lambda new, old: new.reshape(old.shape), finished, state)
+
+
+def _in_one_row(tree: Any, shape: tuple[int, ...]) -> Any:
+    """With the axes of lanes of this shape made one. A column stays as short as it is."""
+    if len(shape) == 1:
+        return tree
+    return jax.tree.map(lambda x: x.reshape(*x.shape[:-2], -1) if jnp.ndim(x) else x, tree)
 
 
 def _pack(flags: Array, group: int) -> Array:
@@ -156,13 +166,17 @@ def _finish_stragglers(
     stream, state, parameters = inputs
     one = np.uint32(1)
 
-    def serve(carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
-        queue, index, state = carry
-        rest = queue & (queue - one)
-        position = lax.population_count((queue ^ rest) - one).astype(np.int32)
+    def first_in(queue: Array) -> Array:
+        """The lane of each worker's lowest bit, or one past the last if it has none."""
+        position = lax.population_count(~queue & (queue - one)).astype(np.int32)
         lanes = position * queue.size + lax.iota(np.int32, queue.size)
-        lanes = jnp.where(queue > 0, lanes, stream.lane.size)
-        own_stream, old, own_parameters = take_lanes((stream, state, parameters), lanes)
+        return jnp.where(queue > 0, lanes, stream.lane.size)
+
+    # The lanes are part of the state, or XLA would work them out again in each gather.
+    def serve(carry: tuple[Array, Array, Array, Any]) -> tuple[Array, Array, Array, Any]:
+        queue, lanes, index, state = carry
+        inputs = stream, state, parameters
+        own_stream, old, own_parameters = take_lanes(inputs, lanes, stream.lane.size)
         new = apart(index[0] >= 0, lambda: step(own_stream.fork(index), old, own_parameters), old)
         more = unfinished(index + 1, new, own_parameters)
         exhausted = more & (index + 1 >= max_steps)
@@ -172,10 +186,11 @@ def _finish_stragglers(
             new,
         )
         stay = more & ~exhausted
-        return jnp.where(stay, queue, rest), jnp.where(stay, index + 1, first_step), state
+        queue = jnp.where(stay, queue, queue & (queue - one))
+        return queue, first_in(queue), jnp.where(stay, index + 1, first_step), state
 
-    start = (queue, jnp.broadcast_to(first_step, queue.shape), state)
-    return while_loop(lambda carry: jnp.any(carry[0] > 0), serve, start)[2]
+    start = (queue, first_in(queue), jnp.broadcast_to(first_step, queue.shape), state)
+    return while_loop(lambda carry: any_in_batch(carry[0] > 0), serve, start)[3]
 
 
 def rejection(
@@ -200,9 +215,10 @@ def rejection(
 
     def rejected(_: Array, value: Any, inputs: Any) -> Array:
         witness = jax.tree.leaves(value)[0]
-        return jnp.isnan(witness[(0,) * (witness.ndim - 1)]) & inputs[1]
+        return jnp.isnan(witness[(0,) * leading_axes]) & inputs[1]
 
     layout = jax.eval_shape(propose, stream, parameters)[0]
+    leading_axes = jax.tree.leaves(layout)[0].ndim - stream.lane.ndim
     empty = jax.tree.map(lambda leaf: jnp.full(leaf.shape, np.nan, leaf.dtype), layout)
     return iterate(rejected, attempt, stream, empty, (parameters, valid), max_steps=max_tries)
 
@@ -273,11 +289,12 @@ def compound_sum(
         (jnp.where(long, 0, whole), parameters),
         max_steps=tuning().packet,
     )
-    return cond(
-        jnp.any(long),
-        lambda: _add_packets(term, stream, jnp.where(long, whole, 0), parameters, total),
-        lambda: total,
-    )
+
+    def add_long() -> Any:
+        inputs = _in_one_row((stream, jnp.where(long, whole, 0), parameters, total), whole.shape)
+        return jax.tree.map(lambda leaf: leaf.reshape(whole.shape), _add_packets(term, *inputs))
+
+    return cond(jnp.any(long), add_long, lambda: total)
 
 
 def _add_packets(
@@ -286,7 +303,7 @@ def _add_packets(
     """Long sums, cut into packets of equal size that are queued one lane after another."""
     size = tuning().packet
     packets = (counts + (size - 1)) // size
-    wide = max(min(counts.size, tuning().lanes_a_round // size), _LEAST_PACKETS)
+    wide = max(min(counts.size, tuning().terms_a_round // size), _LEAST_PACKETS)
     narrow = max(wide // 16, min(wide, tuning().spare_lanes // size))
     countable = jnp.sum(packets.astype(np.float32)) < 2.0**30
     ends = jnp.cumsum(jnp.where(countable, packets, 0), dtype=np.int32)
@@ -295,11 +312,11 @@ def _add_packets(
         first, total = carry
         packet = first + lax.iota(np.int32, width)
         lanes = count_below(ends, packet, inclusive=True)
-        begin, count = take_lanes((ends - packets, counts), lanes)
+        begin, count = take_lanes((ends - packets, counts), lanes, counts.size)
         index = ((packet - begin) * size)[:, None] + lax.iota(np.int32, size)[None]
         own_stream, own_parameters = jax.tree.map(
             lambda leaf: jnp.repeat(leaf, size, axis=-1) if jnp.ndim(leaf) else leaf,
-            take_lanes((stream, parameters), lanes),
+            take_lanes((stream, parameters), lanes, counts.size),
         )
         terms = term(own_stream.fork(index.reshape(-1)), own_parameters)
 
@@ -317,10 +334,14 @@ def _add_packets(
     return jax.tree.map(lambda leaf: _nan_where(~countable & (counts > 0), leaf), total)
 
 
-def take_lanes(tree: Any, lanes: Array) -> Any:
-    return jax.tree.map(
-        lambda leaf: jnp.take(leaf, lanes, axis=-1, mode="clip") if jnp.ndim(leaf) else leaf, tree
-    )
+def take_lanes(tree: Any, lanes: Array, size: int) -> Any:
+    """Of `size` lanes in one row. Each entry of a shorter leaf serves an equal run of them."""
+
+    def take(leaf: Array) -> Array:
+        run = size // leaf.shape[-1]
+        return jnp.take(leaf, lanes if run == 1 else lax.div(lanes, np.int32(run)), -1, mode="clip")
+
+    return jax.tree.map(lambda leaf: take(leaf) if jnp.ndim(leaf) else leaf, tree)
 
 
 def _select(condition: Array, chosen: Any, other: Array) -> Array:

@@ -62,7 +62,8 @@ def sum_pieces(
         return (crew.lane < lanes[1:]) | ((crew.lane == lanes[1:]) & (crew.piece < pieces[1:]))
 
     def work(crew: _Crew) -> _Crew:
-        own_stream, own_parameters, count = take_lanes((stream, parameters, whole), crew.lane)
+        inputs = stream, parameters, whole
+        own_stream, own_parameters, count = take_lanes(inputs, crew.lane, size)
         fork, step = own_stream.fork(crew.piece).fork(crew.step), crew.step + 1
         # Two boundaries: fused with the cipher, a float64 step would call exp once an element.
         always, unused = step[0] > 0, (crew.state,) * uniforms

@@ -11,18 +11,21 @@ from jax.typing import ArrayLike, DTypeLike
 
 from .._numerics import libm
 from .._numerics.arithmetic import HALF_LOG_TWO_PI, stirling_series
+from .._numerics.blocks import any_in_batch
 from .._numerics.checks import draw_shape, require, require_nonnegative
 from .._numerics.compiling import compiled
 from .._numerics.control import cond, while_loop
 from .._numerics.elementary import expm1, log, log1pmx
+from .._numerics.polynomials import by_precision
 from .._numerics.trees import as_floats
 from ._loops import draw_array, rejection
 from ._no_gradient import refuse_gradient
 from ._stream import Stream
 
-_INVERSION_LIMIT = 10.0
+_INVERSION_LIMIT = (10.0, 32.0)
+"""In each precision. Inversion is the faster up to 32, but it adds a rounding for each term."""
 _TERMS_A_ROUND = 8
-_MAX_ROUNDS = 8
+_MAX_TERMS = 128
 
 
 def poisson(
@@ -73,9 +76,10 @@ def draw_poisson(stream: Stream, rate: Array) -> Array:
 def _draw_in_parts(stream: Stream, rate: Array) -> tuple[Array, Array]:
     """A count as a base and an offset, each an exact integer even where their sum is not."""
     rate = lax.stop_gradient(rate)
-    small = (rate >= 0) & (rate < _INVERSION_LIMIT)
-    large = (rate >= _INVERSION_LIMIT) & (rate < np.inf)
-    counts = jnp.where(small, _invert(stream.fork(0), jnp.where(small, rate, 0)), np.nan)
+    limit = by_precision(rate.dtype, *_INVERSION_LIMIT)
+    small, large = (rate >= 0) & (rate < limit), (rate >= limit) & (rate < np.inf)
+    inverted = _invert(stream.fork(0), jnp.where(small, rate, 0))
+    counts = jnp.where(small, inverted.astype(rate.dtype), np.nan)
     offset = cond(
         jnp.any(large),
         lambda: jnp.where(large, rejection(_propose, stream.fork(1), rate, valid=large), counts),
@@ -84,25 +88,43 @@ def _draw_in_parts(stream: Stream, rate: Array) -> tuple[Array, Array]:
     return jnp.broadcast_to(jnp.where(large, jnp.floor(rate), 0), offset.shape), offset
 
 
+def draw_modest_poisson(stream: Stream, rate: Array) -> Array:
+    """One int32 count a lane, for a rate from 0 up, as a sum of counts that inversion can draw.
+
+    Its cost grows with the rate. Where that is seldom large, it spares compiling the other method.
+    """
+    parts = jnp.ceil(rate * (1 / min(_INVERSION_LIMIT)))
+
+    def add_part(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        done, count = carry
+        part = jnp.where(done < parts, rate / parts, 0)
+        return done + 1, count + _invert(stream.fork(done), part)
+
+    start = jnp.zeros((), rate.dtype), jnp.zeros(stream.lane.shape, np.int32)
+    return while_loop(lambda carry: any_in_batch(carry[0] < parts), add_part, start)[1]
+
+
 def _invert(stream: Stream, rate: Array) -> Array:
     """Count the k with U < P(N > k). Working from the upper tail keeps tiny rates right."""
-    level = stream.uniform(rate.dtype)
     positive = -expm1(-rate)
-    # Below this the subtractions leave only rounding error, and the search has to end.
+    # Past the mode and below this, the subtractions leave only rounding error.
     floor = positive * float(jnp.finfo(rate.dtype).eps) / 16
 
     def search(carry: Any) -> Any:
-        first, mass, tail, count = carry
-        for step in range(_TERMS_A_ROUND):
-            count = count + (level < tail).astype(rate.dtype)
-            mass = mass * rate * (1 / (first + (step + 1)))
-            tail = jnp.where(mass > floor, tail - mass, 0)
-        return first + _TERMS_A_ROUND, mass, tail, count
+        k, mass, tail, count = carry
+        # Made anew in each round: a loop that stores only integers runs twice as wide.
+        level = stream.uniform(rate.dtype)
+        for _ in range(_TERMS_A_ROUND):
+            k, count = k + 1, count + (level < tail).astype(np.int32)
+            mass = mass * rate * (1 / k)
+            tail = jnp.where((mass > floor) | (k < rate), tail - mass, 0)
+        return k, mass, tail, count
 
     def unfinished(carry: Any) -> Array:
-        return (carry[0] < _TERMS_A_ROUND * _MAX_ROUNDS) & jnp.any(level < carry[2])
+        return (carry[0] < _MAX_TERMS) & any_in_batch(carry[3] == carry[0].astype(np.int32))
 
-    start = (jnp.zeros((), rate.dtype), libm.exp(-rate), positive, jnp.zeros_like(level))
+    none = jnp.zeros(stream.lane.shape, np.int32)
+    start = (jnp.zeros((), rate.dtype), libm.exp(-rate), positive, none)
     return while_loop(unfinished, search, start)[3]
 
 

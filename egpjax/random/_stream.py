@@ -17,27 +17,29 @@ from .._numerics.batches import MemberKey
 from .._numerics.elementary import log_of_positive, sin_pi
 from .._numerics.trees import pytree, static
 
-_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _CIPHER = "threefry2x32"
-_KEY_PARITY = np.uint32(0x1BD11BDA)
 _GOLDEN = np.uint32(0x9E3779B9)
+# For words of 32 and of 64 bits.
+_ROTATIONS = {32: ((13, 15, 26, 6), (17, 29, 16, 24)), 64: ((16, 42, 12, 31), (16, 32, 24, 21))}
+_KEY_PARITY = {32: 0x1BD11BDA, 64: 0x1BD11BDAA9FC1A22}
 
 
 @jax.jit
 def threefry(key0: Array, key1: Array, count0: Array, count1: Array) -> tuple[Array, Array]:
-    """Threefry-2x32 with 20 rounds (Salmon et al. 2011), unrolled so that XLA fuses it."""
-    schedule = (key0, key1, key0 ^ key1 ^ _KEY_PARITY)
+    """Threefry-2x32 or 2x64 with 20 rounds (Salmon et al. 2011), unrolled so that XLA fuses it."""
+    word, width = key0.dtype.type, 8 * key0.dtype.itemsize
+    schedule = (key0, key1, key0 ^ key1 ^ word(_KEY_PARITY[width]))
     left, right = jnp.broadcast_arrays(count0 + key0, count1 + key1)
     for group in range(1, 6):
-        for bits in _ROTATIONS[(group - 1) % 2]:
+        for bits in _ROTATIONS[width][(group - 1) % 2]:
             left = lax.add(left, right)
-            high, low = np.uint32(bits), np.uint32(32 - bits)
+            high, low = word(bits), word(width - bits)
             rotated = lax.bitwise_or(
                 lax.shift_left(right, high), lax.shift_right_logical(right, low)
             )
             right = lax.bitwise_xor(rotated, left)
         left = left + schedule[group % 3]
-        right = right + (schedule[(group + 1) % 3] + np.uint32(group))
+        right = right + (schedule[(group + 1) % 3] + word(group))
     return left, right
 
 
@@ -108,21 +110,36 @@ class Stream:
     def uniforms(self, count: int, dtype: Any) -> tuple[Array, ...]:
         """`count` independent uniforms a lane, strictly inside (0, 1).
 
-        Each takes 32 bits in float32 and 64 in float64, so values near 0 are finer than rounding
-        near 1. Ask for all that a step needs at once: in float32 two share a cipher call.
+        Ask for all that a step needs at once, since two share a cipher call. Each has one of its
+        words as the leading 32 bits, so values near 0 are finer than rounding near 1. In float64,
+        or for a single uniform, the other word times the golden ratio gives 32 more. Each uniform
+        then takes all 2⁶⁴ values, and the two are a point of a lattice that fills the square.
         """
         double = np.dtype(dtype).itemsize == 8
-        pairs = [
-            threefry(self.key0, self.key1, self.lane, np.uint32(slot))
-            for slot in range(count if double else (count + 1) // 2)
-        ]
-        if double:
-            counts = [high.astype(dtype) * 2.0**32 + low.astype(dtype) for high, low in pairs]
-        else:
-            counts = [word.astype(dtype) for pair in pairs for word in pair]
-        span = 2.0 ** (64 if double else 32)
+        fine, counts = double or count == 1, []
+        for pair in self._word_pairs((count + 1) // 2, wide=double and count > 2):
+            for own, other in (pair, pair[::-1]):
+                leading = own.astype(dtype)
+                counts.append(
+                    leading * 2.0**32 + (other * _GOLDEN).astype(dtype) if fine else leading
+                )
+        span = 2.0 ** (64 if fine else 32)
         largest = span * (1 - float(jnp.finfo(dtype).epsneg))
         return tuple(jnp.where(n < largest, n + 0.5, largest) * (1 / span) for n in counts[:count])
+
+    def _word_pairs(self, count: int, wide: bool) -> list[tuple[Array, Array]]:
+        """At least `count` pairs of 32-bit words. A loop over float64 values has room for words of
+        64 bits, so the `wide` cipher gives it two pairs for the price of one."""
+        inputs = self.key0, self.key1, self.lane
+        if not wide:
+            return [threefry(*inputs, np.uint32(slot)) for slot in range(count)]
+        key0, key1, lane = (x.astype(np.uint64) for x in inputs)
+        calls = [threefry(key0, key1, lane, np.uint64(slot)) for slot in range((count + 1) // 2)]
+        return [
+            ((word >> np.uint64(32)).astype(np.uint32), word.astype(np.uint32))
+            for call in calls
+            for word in call
+        ]
 
     def uniform(self, dtype: Any) -> Array:
         return self.uniforms(1, dtype)[0]

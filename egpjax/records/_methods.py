@@ -202,7 +202,7 @@ class Direct(Method):
             count = jnp.maximum(busy.sum(dtype=np.int32), 1)
             owner = jnp.argsort(~busy).astype(np.int32)[lanes % count]
             index = state.seen[owner] + lanes // count
-            own_stream, own_shape = take_lanes((stream, shape), owner)
+            own_stream, own_shape = take_lanes((stream, shape), owner, stream.lane.size)
             draws = draw_log_gamma(own_stream.fork(index), own_shape)
             end = jnp.minimum(state.seen + lanes.size // count, self.budget)
             first = end.at[owner].min(jnp.where(draws > state.best[owner], index, self.budget))

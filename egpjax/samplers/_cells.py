@@ -22,6 +22,8 @@ _FEW_ROUNDS, _FEW_LANES = 128, 2**12
 """Up to this much work, stragglers waste far less time than a loop for them takes to compile."""
 _LIKELY_CELLS = 64
 """Of a larger bound on the cells, a round that has no lanes to spare takes this many."""
+_LONG_ROW = 256
+"""So many paths are enough for a vectorised loop of their own."""
 _SPARE_CELLS = 4
 """An interval may turn out to have several cells, so a small batch draws this many at once."""
 
@@ -133,21 +135,24 @@ def sum_cells(
 
     def on_block(stream: Stream) -> Array:
         paths = stream.lane.size
-        # Few paths take several cells a round, to fill the vector units. Many take one, as scalars.
-        spare = tuning().spare_lanes // paths
+        # A round takes several cells, to fill the vector units. If the paths alone do that, each
+        # cell is a row of lanes that share its numbers.
+        in_rows, spare = paths >= _LONG_ROW, tuning().spare_lanes // paths
+        room = tuning().lanes_in_rows if in_rows else tuning().lanes_a_round
         # The bound may be far above the count, and a round costs the same however few it fills.
         likely = max(intervals, min(most, max(spare, _LIKELY_CELLS)), min(spare, _SPARE_CELLS))
-        width = int(np.clip(tuning().lanes_a_round // paths, 1, likely))
+        width = _even_share(likely, room // paths)
         brief = paths <= _FEW_LANES // width and intervals <= _FEW_ROUNDS * width
+        lanes = jnp.tile(stream.lane, (width, 1) if in_rows and width > 1 else width)
 
         def spread(leaf: Array) -> Array:
-            return leaf[0] if width == 1 else jnp.repeat(leaf, paths)
+            return leaf[0] if width == 1 else leaf[:, None] if in_rows else jnp.repeat(leaf, paths)
 
         def add(done: Array, totals: Array) -> Array:
             index = done * width + lax.iota(np.int32, width)
             cells, owners = describe(jnp.minimum(index, count - 1))
-            lanes = Stream(stream.key0, stream.key1, jnp.tile(stream.lane, width), brief)
-            drawn = draw(lanes.fork(spread(index)), jax.tree.map(spread, cells))
+            of_cells = Stream(stream.key0, stream.key1, lanes, brief).fork(spread(index))
+            drawn = draw(of_cells, jax.tree.map(spread, cells))
             if owners is not None:
                 owners = jnp.where(index < count, owners, intervals)
                 return totals.at[owners].add(drawn.reshape(width, paths), mode="drop")
@@ -161,3 +166,12 @@ def sum_cells(
         return while_loop(lambda c: c[0] < rounds, lambda c: (c[0] + 1, add(*c)), start)[1]
 
     return in_blocks(on_block, stream)
+
+
+def _even_share(cells: int, most: int) -> int:
+    """How many cells to take in a round, so that the last round is nearly full. The number is even
+    if it can be, since XLA does not vectorise a loop that its threads cannot share equally."""
+    if most < 2 or cells <= most:
+        return cells if cells <= most else 1
+    rounds = -(-cells // (most - most % 2))
+    return 2 * -(-cells // (2 * rounds))

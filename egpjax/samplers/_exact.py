@@ -10,7 +10,7 @@ from jax import Array
 
 from .._model import Model
 from .._numerics import libm
-from .._numerics.blocks import any_in_batch, apart
+from .._numerics.blocks import apart, when_any
 from .._numerics.elementary import log_of_positive
 from .._numerics.panels import Panels, subdivide
 from .._numerics.reductions import reduce_rows
@@ -18,7 +18,8 @@ from .._numerics.tables import count_below
 from .._numerics.trees import pytree
 from ..random._gamma import draw_scaled_gamma
 from ..random._loops import iterate
-from ..random._stream import Stream, to_exponential
+from ..random._poisson import draw_modest_poisson
+from ..random._stream import Stream
 from ._cells import (
     Survey,
     cut_at_breaks,
@@ -33,8 +34,12 @@ from ._continuation import Continuation, continuation, origin_failure
 from ._sampler import Sampler
 
 _SPLIT_ABOVE = 16
-_CELL_COST = 1.4
-"""What one more cell costs, in candidate jumps."""
+_CELL_COST = 2.0
+"""What one more cell costs, in the candidate jumps that bounds on the rate alone would give."""
+_STEPS = 16
+"""A monotone rate is bounded on so many parts of a cell, to find a sloping bound for the whole."""
+_FEW_CANDIDATES = 0.1
+"""Up to this many, a sloping bound would not repay the search for it."""
 _MAX_PIECES = 2**20
 _MAX_CANDIDATES = 2**14
 _NEVER = 50
@@ -43,6 +48,7 @@ _NEVER = 50
 
 class _Cell(NamedTuple):
     """`least` and `greatest` bound log b, and `spread` is the candidates for each unit of growth.
+    That is their mean depth below `greatest`, and the depth rises by `tilt` across the cell.
     A cell of the continuation has `upper` = 0, and its `base` is counted from the origin.
     Where the shape is as good as straight, `pace` is the time for a unit of growth, or else 0."""
 
@@ -54,6 +60,7 @@ class _Cell(NamedTuple):
     greatest: Array
     spread: Array
     pace: Array
+    tilt: Array
 
 
 class _Plan(NamedTuple):
@@ -70,7 +77,8 @@ class Exact(Sampler):
 
     If lo ≤ b ≤ hi on a cell where the shape grows by A, the increment is G(A)/hi plus finitely
     many jumps: of Poisson(A log(hi/lo)) candidates, each with a time s distributed as da and a
-    log-uniform rate R in [lo, hi], those with R > b(s) add an exponential of rate R.
+    log-uniform rate R in [lo, hi], those with R > b(s) add an exponential of rate R. For a
+    monotone rate, lo follows a line in the shape instead, which spares nearly half of them.
 
     Where b tends to 0 or infinity at the origin, the first cells are cut in the shape instead of
     in time, with the curves continued as power laws. A draw beyond the floats is inf or 0.
@@ -101,7 +109,7 @@ class Exact(Sampler):
                 return cell, own
             is_jump, zero = index >= ends[-1], jnp.zeros_like(lower)
             mass, log_rate, owner = (x[jnp.maximum(index - ends[-1], 0)] for x in jumps)
-            jump = _Cell(zero, zero, zero, mass, log_rate, log_rate, zero, zero)
+            jump = _Cell(zero, zero, zero, mass, log_rate, log_rate, zero, zero, zero)
             return _choose(is_jump, (jump, owner), (cell, own))
 
         def describe_once(index: Array) -> tuple[_Cell, Array]:
@@ -203,7 +211,31 @@ def _describe(model: Model, lower: Array, upper: Array, probes: int) -> _Cell:
     lower, upper = model.interior(lower, upper)
     base = model.shape_at(lower)
     pace = _pace(model, lower, upper, base, growth)
-    return _Cell(lower, upper, base, *found, _spread(found), pace)
+    cell = _Cell(lower, upper, base, *found, _spread(found), pace, jnp.zeros_like(pace))
+    if not model.rate_is_monotone():
+        return cell
+    crowded = (cell.growth * cell.spread > _FEW_CANDIDATES) & (pace == 0)
+    bounds = when_any(crowded, lambda _: _sloping_bound(model, cell), (cell.spread, cell.tilt))
+    better = crowded & (bounds[0] < cell.spread)
+    spread, tilt = _choose(better, bounds, (cell.spread, cell.tilt))
+    return cell._replace(spread=spread, tilt=tilt)
+
+
+def _sloping_bound(model: Model, cell: _Cell) -> tuple[Array, Array]:
+    """The mean and the rise of a line, in the shape, above the depth of log b below its greatest.
+
+    It is parallel to the chord, and clears the deeper end of each step. A rate that is near
+    exponential in the shape then needs little over half the candidates.
+    """
+    shares = np.linspace(0, 1, _STEPS + 1, dtype=cell.lower.dtype)[:, None]
+    times = jnp.minimum(
+        cell.lower[None] + shares * (cell.upper - cell.lower)[None], cell.upper[None]
+    )
+    depths = cell.greatest[None] - model.log_rate_at(times)
+    tilt = depths[-1] - depths[0]
+    line = tilt[None] * ((model.shape_at(times) - cell.base[None]) / cell.growth[None] - 0.5)
+    gaps = jnp.maximum(depths[1:], depths[:-1]) - jnp.minimum(line[1:], line[:-1])
+    return jnp.maximum(gaps.max(0), jnp.abs(tilt) / 2), tilt
 
 
 def _pace(model: Model, lower: Array, upper: Array, base: Array, growth: Array) -> Array:
@@ -231,7 +263,7 @@ def _continued(origin: Continuation, index: Array, pieces: Array) -> _Cell:
     found = Survey(growth, jnp.minimum(*ends), jnp.maximum(*ends))
     spread = jnp.where((index == 0) & (origin.ratio > 0), origin.ratio, _spread(found))
     zero = jnp.zeros_like(base)
-    return _Cell(zero, zero, base, *found, spread, zero)
+    return _Cell(zero, zero, base, *found, spread, zero, zero)
 
 
 def _is_outside(log_rate: Array, cell: _Cell) -> Array:
@@ -242,20 +274,22 @@ def _is_outside(log_rate: Array, cell: _Cell) -> Array:
 
 
 def _draw_cell(model: Model, origin: Continuation | None, stream: Stream, cell: _Cell) -> Array:
-    """Candidates are the arrivals of a unit Poisson process, whose clock also gives their times."""
     dtype = cell.growth.dtype
     candidates = cell.growth * cell.spread
-    body, arrival, rest = stream.split(3)
+    body, number, rest = stream.split(3)
 
-    def add_candidate(stream: Stream, state: Any, cell: _Cell) -> tuple[Array, Array]:
-        clock, total = state
-        level, size, wait = stream.uniforms(3, dtype)
-        gained = clock / cell.spread
+    def add_candidate(stream: Stream, total: Array, inputs: tuple[Array, _Cell]) -> Array:
+        cell = inputs[1]
+        level, size, position = stream.uniforms(3, dtype)
+        # Two like trapezoids make a rectangle, so what lies outside the one is turned into it.
+        depth = level * cell.spread
+        turned = depth > cell.spread + cell.tilt * (position - 0.5)
+        proposed = cell.greatest - jnp.where(turned, 2 * cell.spread - depth, depth)
+        gained = jnp.where(turned, 1 - position, position) * cell.growth
         value = cell.base + gained
         on_line = jnp.minimum(cell.lower + gained * cell.pace, cell.upper)
         time = jnp.where(cell.pace > 0, on_line, model.time_of(value, cell.lower, cell.upper))
         log_rate = model.log_rate_at(time)
-        proposed = cell.least + level * cell.spread
         outside = False if model.rate_is_monotone() else _is_outside(log_rate, cell)
         if origin is not None:
             continued = cell.upper == 0
@@ -265,20 +299,16 @@ def _draw_cell(model: Model, origin: Continuation | None, stream: Stream, cell: 
             )
             outside = outside & ~continued
         jump = jnp.where(proposed >= log_rate, -log_of_positive(size) * libm.exp(-proposed), 0)
-        return clock + log_of_positive(wait), total + jnp.where(outside, np.nan, jump)
+        return total + jnp.where(outside, np.nan, jump)
 
     affordable = candidates <= _MAX_CANDIDATES / 2
-    clock = apart(
-        any_in_batch(candidates > 0),
-        lambda: jnp.where(affordable, candidates, 0) - to_exponential(arrival.uniform(dtype)),
-        jnp.zeros(stream.lane.shape, dtype),
-    )
+    count = draw_modest_poisson(number, jnp.where(affordable, candidates, 0))
     gamma = draw_scaled_gamma(body, jnp.where(affordable, cell.growth, np.nan), -cell.greatest)
     return iterate(
-        lambda _, state, __: state[0] > 0,
+        lambda index, _, inputs: index < inputs[0],
         add_candidate,
         rest,
-        (clock, gamma),
-        cell,
+        gamma,
+        (count, cell),
         max_steps=_MAX_CANDIDATES,
-    )[1]
+    )
