@@ -146,7 +146,7 @@ def tuning() -> Tuning:
 
 def default_platform() -> str:
     """Of the default back end, unless `jax.default_device` has chosen another."""
-    device = jax.config.values["jax_default_device"]
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
     return jax.default_backend() if device is None else getattr(device, "platform", device)
 
 

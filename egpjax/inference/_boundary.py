@@ -27,6 +27,8 @@ def at_boundary(
     found: Fit, objective: Objective, start: np.ndarray, refit: Callable[[DegradationModel], Fit]
 ) -> Fit | None:
     """The fit at the boundary if that is where `found` was heading, from the point `start`."""
+    if not {"spread", "noise"} & set(found.names):
+        return None
     starts = dict(zip(found.names, start, strict=True))
     values, errors = found.parameters, found.standard_errors
     for name in ("spread", "noise"):

@@ -27,6 +27,10 @@ from ._optimise import climb_holding, maximise
 from ._parameters import Parameters
 from ._result import Fit
 from ._summary import ROUGH, is_rough
+from ._surrogate import GaussianSurrogate
+
+_MANY_NOISY_INCREMENTS = 500
+"""From so many on, a pass over the lattice costs more than a whole search on a surrogate."""
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -157,12 +161,8 @@ def _fit_model(
     if automatic and len(start) and not np.array_equal(parameters.values, defaults.values):
         start = _matched_start(objective, defaults)
     with progress_bar("fitting", None, progress) as objective.on_call:
-        varying = (
-            np.char.startswith(np.array(parameters.free_names, str), "rate.") & ~parameters.in_logs
-        )
-        if automatic and varying.any():
-            # While the shape is far off, a free rate would bend to make up for it.
-            start, _ = climb_holding(objective, start, varying, 1.0)
+        if automatic:
+            start = _better_start(objective, start)
         optimum = maximise(objective, start, require_size("max_steps", max_steps))
     if not np.isfinite(optimum.log_likelihood):
         parts.model.explain(0, inspections.time)
@@ -181,6 +181,27 @@ def _fit_model(
         return _fit_model(simpler, inspections, held, estimated, False, max_steps, progress)
 
     return at_boundary(result, objective, start, refit) or result
+
+
+def _better_start(objective: Objective, start: np.ndarray) -> np.ndarray:
+    """From automatic starting values, which describe a stationary process."""
+    parameters = objective.parameters
+    # While the shape is far off, a free rate would bend to make up for it.
+    varying = (
+        np.char.startswith(np.array(parameters.free_names, str), "rate.") & ~parameters.in_logs
+    )
+    is_costly = "noise" in parameters.names and objective.count >= _MANY_NOISY_INCREMENTS
+    # The surrogate knows nothing of spread, and would take it for scatter.
+    if is_costly and len(start) and "spread" not in parameters.names and not objective.lenient:
+        surrogate, point = GaussianSurrogate(objective), start
+        for held in (varying, np.zeros_like(varying)):
+            point, _ = climb_holding(surrogate, point, held, 0.1)
+        # In logarithms there is no way back from a noise that has all but vanished.
+        is_noise = np.array(parameters.free_names) == "noise"
+        point = np.where(is_noise, np.maximum(point, start - 2), point)
+        if np.isfinite(objective(point[None])[0]):
+            return point
+    return climb_holding(objective, start, varying, 1.0)[0] if varying.any() else start
 
 
 def _matched_start(objective: Objective, defaults: Parameters) -> np.ndarray:
@@ -207,7 +228,7 @@ def _effects(inspections: Inspections, covariates: Any) -> dict[str, Effect]:
     chosen: Any = (
         covariates if isinstance(covariates, Mapping) else dict.fromkeys(covariates, "linear")
     )
-    columns = Rows.of(inspections, chosen).covariates
+    columns = Rows.of(inspections, chosen).covariates if chosen else {}
     effects = {}
     for name, choice in chosen.items():
         effect = choice if isinstance(choice, Effect) else Effect(choice)

@@ -40,6 +40,7 @@ class Objective:
         self.rows = jax.device_put(_bucketed(rows).cast(dtype))
         self.changes: Array | None = None
         """Other readings for the same rows, one set for each point of a batch."""
+        self._last: tuple[Any, Any] = None, None
         self.exact = False
         self.approximated = False
         self.on_call: Callable[[int], object] = lambda _: None
@@ -54,18 +55,16 @@ class Objective:
         values = self.parameters.values_at(points)
         compute = _one if self.changes is None else _many
         with np.errstate(all="ignore"):
-            (value, approximate), gradient = jax.device_get(
-                compute(
-                    values.astype(self.dtype),
-                    self.rows,
-                    self.changes,
-                    self.parameters.layout,
-                    self.exact,
-                )
-            )
-        self.approximated |= bool(approximate.any())
-        self.on_call(1)
-        return as_cost(self.parameters, values, value, gradient)
+            cast = values.astype(self.dtype)
+        # Each phase of a search starts where the one before ended.
+        call = (cast.tobytes(), self.exact)
+        if call != self._last[0] or self.changes is not None:
+            layout = self.parameters.layout
+            self._last = call, np.asarray(compute(cast, self.rows, self.changes, layout, self.exact))
+            self.on_call(1)
+        results = self._last[1]
+        self.approximated |= bool(results[:, 1].any())
+        return as_cost(self.parameters, values, results[:, 0], results[:, 2:])
 
     def noise(self, value: np.ndarray) -> np.ndarray:
         """How far apart two values may be through rounding and quadrature alone."""
@@ -81,7 +80,7 @@ class Objective:
         directions = np.diag(lengths)
         with np.errstate(over="ignore"):
             arrays = (values.astype(self.dtype), directions.astype(self.dtype))
-        logs, slopes = jax.device_get(_sensitivity(*arrays, self.rows, parameters.layout))
+        logs, slopes = map(np.asarray, _sensitivity(*arrays, self.rows, parameters.layout))
         kept = np.asarray(self.rows.increments.counted)
         return logs[:, kept].astype(float), np.nan_to_num(
             slopes[:, kept][..., parameters.free].astype(float), posinf=0, neginf=0
@@ -90,18 +89,24 @@ class Objective:
     def geometry(self, point: np.ndarray, held: Any = False) -> Geometry:
         """From the information that gamma increments of the same shape and rate would hold.
         The frame does not move the coordinates that are `held`."""
-        (log_shape, _), (by_shape, by_rate) = self.sensitivity(point)
+        (log_shape, log_rate), (by_shape, by_rate) = self.sensitivity(point)
         named = dict(zip(self.parameters.names, self.parameters.values_at(point), strict=True))
         names = np.array(self.parameters.free_names)
         shape = np.exp(np.nan_to_num(log_shape).clip(-30, 30))[:, None]
-        own = np.where(names == "noise", self.count / 2, np.where(names == "spread", self.units, 0))
+        own = np.where(names == "spread", self.units, 0)
+        scatter = np.sqrt(0.5 + 0.5 / (1 + shape)) * by_shape
+        if "noise" in named:
+            # Even a noise that is lost in the wear's scatter must not take long steps.
+            own = np.where(names == "noise", self.count / 32, own)
+            log_ratio = 2 * (np.log(named["noise"]) + log_rate) - log_shape
+            scatter = _with_noise(scatter, np.nan_to_num(log_ratio), names == "noise")
         mean = np.sqrt(shape) * (by_shape - by_rate)
         if "spread" in named:
             mean = self._discounted(mean, np.sqrt(shape), named["spread"])
         # A network's weights have directions that change nothing until they are gone far along.
         damping = self.lenient / np.maximum(np.where(self.parameters.in_logs, 1, np.abs(point)), 1)
         diagonal = np.diag(np.sqrt(own) + 2 * damping)
-        root = np.vstack([mean, np.sqrt(0.5 + 0.5 / (1 + shape)) * by_shape, diagonal])
+        root = np.vstack([mean, scatter, diagonal])
         root = np.where(held, 0, root)
         sizes = np.linalg.norm(root, axis=0)
         sizes = np.where(sizes > 0, sizes, np.where(held, np.inf, 1))
@@ -121,6 +126,19 @@ class Objective:
         np.add.at(sums, unit, root_shape * np.hstack([root_shape, mean]))
         total, common = sums[unit, :1], sums[unit, 1:]
         return mean - (1 - 1 / np.sqrt(1 + total * spread**2)) * root_shape * common / total
+
+
+def _with_noise(scatter: np.ndarray, log_ratio: np.ndarray, is_noise: np.ndarray) -> np.ndarray:
+    """The rows of the information's root that come from the increments' scatter, given the
+    logarithm of the noise's variance over theirs.
+
+    At frequency ω the increments have the spectrum v + σ² (2 − 2 cos ω), and the information is
+    half the mean square of its logarithm's derivative (Whittle 1953). Three frequencies do.
+    """
+    gains = 2 - 2 * np.cos(np.pi * np.array([1, 3, 5]) / 6)
+    wear = 1 / (1 + gains[:, None, None] * np.exp(log_ratio.clip(-30, 30))[:, None])
+    rows = wear * scatter - np.sqrt(2) * (1 - wear) * is_noise
+    return rows.reshape(-1, len(is_noise)) / np.sqrt(len(gains))
 
 
 def as_cost(
@@ -144,16 +162,19 @@ def _bucketed(rows: Rows) -> Rows:
     return rows.padded(room(len(rows.free), 512), room(rows.units, 128), longest=64)
 
 
-def _value_and_gradient(values: Array, rows: Rows, layout: Layout, exact: bool) -> Any:
+def _value_and_gradient(values: Array, rows: Rows, layout: Layout, exact: bool) -> Array:
+    """The value, whether it is approximate, and the gradient, in one vector for one transfer."""
+
     def value(values: Array) -> tuple[Array, Array]:
         return log_likelihood(layout.build(values)._cast()[0], rows, exact)
 
-    return jax.value_and_grad(value, has_aux=True)(values)
+    (total, approximate), gradient = jax.value_and_grad(value, has_aux=True)(values)
+    return jnp.concatenate([jnp.stack([total, approximate.astype(total.dtype)]), gradient])
 
 
 @compiled("layout", "exact")
 def _one(values: Array, rows: Rows, changes: None, layout: Layout, exact: bool) -> Any:
-    return jax.tree.map(lambda x: x[None], _value_and_gradient(values[0], rows, layout, exact))
+    return _value_and_gradient(values[0], rows, layout, exact)[None]
 
 
 @compiled("layout", "exact")

@@ -16,6 +16,9 @@ from ._parameters import Parameters
 
 _MAX_TRIALS = 12
 _LONGEST_STEP = 1.5
+_WELL_DETERMINED = 0.04
+"""Where a standard error changes the model by less than this share, a one-sided difference gives
+it to half a percent."""
 _UNBOUNDED = 40
 """A standard error this large in a logarithm means that the parameter runs to 0 or infinity."""
 
@@ -184,7 +187,7 @@ def _climb(objective: Objective, start: np.ndarray, max_steps: int) -> Optimum:
             return Optimum(state.point[0], -state.value[0], unknown, nowhere, "")
     for attempt in range(3):
         geometry = objective.geometry(state.point[0])
-        curvatures, frame = _curvatures(objective, state.point[0], geometry)
+        curvatures, frame = _curvatures(objective, state, geometry)
         firm = curvatures > (1e-2 if lenient else by_precision(objective.dtype, 1e-4, 1e-7))
         frame = frame / np.sqrt(np.where(firm, curvatures, 1))
         remaining = ((state.gradient @ frame) ** 2).sum()
@@ -212,7 +215,7 @@ def _climb(objective: Objective, start: np.ndarray, max_steps: int) -> Optimum:
 
 
 def _curvatures(
-    objective: Objective, point: np.ndarray, geometry: Geometry
+    objective: Objective, state: State, geometry: Geometry
 ) -> tuple[np.ndarray, np.ndarray]:
     """The Hessian's eigenvalues in the frame, and its axes, by differences of the gradient."""
     frame = geometry.frame[:, ~geometry.flat]
@@ -220,13 +223,15 @@ def _curvatures(
     rough = objective.tolerance > 1e-9
     steps = np.minimum(0.5 if rough else 0.01, (0.02 if rough else 1e-4) / np.maximum(sizes, 1e-30))
     rows = []
-    for step, axis in zip(steps, frame.T, strict=True):
+    for step, size, axis in zip(steps, sizes, frame.T, strict=True):
+        one_sided = rough and size < _WELL_DETERMINED
         # Next to the edge of what is possible, a shorter step stays inside.
         for length in step * 0.125 ** np.arange(4):
-            ahead, behind = (objective((point + side * length * axis)[None]) for side in (1, -1))
+            ahead = objective(state.point + length * axis)
+            behind = state[1:] if one_sided else objective(state.point - length * axis)
             if np.isfinite(ahead[0] + behind[0]).all():
                 break
-        rows.append((ahead[1] - behind[1])[0] @ frame / (2 * length))
+        rows.append((ahead[1] - behind[1])[0] @ frame / (length if one_sided else 2 * length))
     hessian = np.reshape(rows, (len(rows), len(rows)))
     curvatures, axes = np.linalg.eigh(np.nan_to_num(hessian + hessian.T) / 2)
     return curvatures, frame @ axes

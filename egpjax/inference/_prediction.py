@@ -62,6 +62,8 @@ class UnitLifetime(Lifetime):
         return _mix(*life_values(self.process, *_components(self, t)), self.log_weights)
 
     def _blocks(self, size: int) -> tuple[int, int]:
+        if self._is_interpolated(size):
+            return super()._blocks(size)
         least, most = tuning().least_block, tuning().contour_block
         least, most = (max(_FEW_TIMES, n // self.scales.shape[-1]) for n in (least, most))
         return padded_length(size, least, max(most, _MANY_TIMES)), most

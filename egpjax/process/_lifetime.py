@@ -1,6 +1,7 @@
 """The time until a path first passes a threshold: P(τ > t) is the increment's cdf there."""
 
 import dataclasses
+import math
 from typing import Any, ClassVar
 
 import jax
@@ -15,9 +16,10 @@ from .._numerics.checks import is_finite, require, require_nonnegative, require_
 from .._numerics.compiling import compiled, is_small
 from .._numerics.elementary import log
 from .._numerics.law import Law, LogValues, may_be_infinite, quantiles
-from .._numerics.stages import if_any, staged
+from .._numerics.stages import flatten, if_any, staged, unflatten
 from .._numerics.trees import is_concrete, pytree
 from ..inversion._contour import block_lengths, inverse
+from ..inversion._interpolant import MANY, interpolated
 from ..inversion._sources import Span
 from ..inversion._sums import Inverse
 from ..random._stream import stream_for
@@ -97,14 +99,27 @@ class Lifetime(Law):
         return self._margin()
 
     def _evaluate(self, t: Array) -> LogValues:
-        return self._with_hazard(t)[0]
+        if not self._is_interpolated(t.size):
+            return self._with_hazard(t)[0]
+        return unflatten(interpolated(Lifetime._at_each, self, flatten(t, t.shape)), t.shape)
+
+    def _at_each(self, t: Array) -> LogValues:
+        """Staged, and never interpolated. It takes the blocks of a short call, and so shares its
+        compilations."""
+        size = math.prod(jnp.broadcast_shapes(self._batch_shape() or (), t.shape))
+        blocks = self._blocks(min(size, MANY - 1) if self._is_interpolated(size) else size)
+        return self._map(lambda life, t: life._with_hazard(t)[0], t, blocks=blocks)
+
+    def _is_interpolated(self, size: int) -> bool:
+        """Many times of one life are, unless a curve could hide a feature between the nodes."""
+        return size >= MANY and self._batch_shape() == () and self.process.is_analytic()
 
     def _with_hazard(self, t: Array) -> tuple[LogValues, Array]:
         """Staged. With the logarithm of the hazard."""
         return life_values(self.process, self.start, _margin(self), t)
 
     def _blocks(self, size: int) -> tuple[int, int]:
-        return block_lengths(size)
+        return block_lengths(size, self._is_interpolated(size))
 
     def _is_zero(self) -> Array:
         return self._margin() == 0
