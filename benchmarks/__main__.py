@@ -12,7 +12,17 @@ import numpy as np
 from . import accuracy, core
 from .harness import measure, seconds_a_uniform, settings
 
-SUITES = ("core", "special", "jumps", "ou", "records", "branching", "maintenance")
+SUITES = (
+    "core",
+    "lives",
+    "gradients",
+    "special",
+    "jumps",
+    "ou",
+    "records",
+    "branching",
+    "maintenance",
+)
 COLUMNS = (
     "job",
     "peer",
@@ -43,7 +53,9 @@ def main():
     parser.add_argument("--dtype", choices=["float64", "float32"], help="default: both")
     parser.add_argument("--match", default="", help="only jobs whose name contains this")
     parser.add_argument("--repeats", type=int, default=7)
-    parser.add_argument("--scale", type=int, default=1, help="make the core jobs this much larger")
+    parser.add_argument(
+        "--scale", type=int, default=1, help="make the jobs of core, lives, ou and branching larger"
+    )
     parser.add_argument(
         "--check",
         action="store_true",

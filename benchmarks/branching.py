@@ -5,7 +5,7 @@ import numpy as np
 
 from egpjax import branching
 
-from .harness import Comparison
+from .harness import Comparison, scaled, target
 
 C, D = 0.5, 0.3
 
@@ -39,9 +39,9 @@ def numpy_linnik(rng, alpha, beta, count):
 
 def numpy_transition(rng, alpha, d, dt, z):
     scale, beta = (alpha * C * dt) ** (1 / alpha), d / (alpha * C)
-    counts = rng.poisson(z / scale)
     if alpha == 1:
-        return scale * rng.standard_gamma(counts + beta)
+        return scale / 2 * rng.noncentral_chisquare(2 * beta, 2 * z / scale)
+    counts = rng.poisson(z / scale)
     owners = np.repeat(np.arange(z.size), counts)
     total = np.bincount(owners, numpy_jumps(rng, alpha, owners.size), z.size)
     return scale * (total + numpy_linnik(rng, alpha, beta, z.size) if d else total)
@@ -87,20 +87,22 @@ def comparisons(dtype):
         ("Feller diffusion, 1e4 paths × 100 steps", 1.0, D, 0.02, 100, 10**4),
     )
     for job, alpha, d, dt, steps, paths in cases:
+        paths = scaled(paths)
         process, times = branching.StableCBI(alpha, C, d), dt * np.arange(1, steps + 1, dtype=dtype)
         yield Comparison(
             job,
             "NumPy",
             lambda process=process, times=times, n=paths: process.sample(key, times, (n,)),
             lambda case=(alpha, d, dt, steps, paths): numpy_paths(rng, *case, 1.0),
-            target=2,
+            target=target(dtype, 1.5, 3) if alpha == 1 else 2,
             accuracy=transforms,
         )
     process = branching.GaltonWatson(branching.StableOffspring(0.5, C))
     yield Comparison(
         "Galton-Watson, 1e3 generations of 1e9",
         "NumPy, binomial splitting",
-        lambda: process.sample(key, 1, (1000,), initial=dtype(1e9)),
-        lambda: numpy_generation(rng, 0.5, 1000, 10**9),
+        lambda: process.sample(key, 1, (scaled(1000),), initial=dtype(1e9)),
+        lambda: numpy_generation(rng, 0.5, scaled(1000), 10**9),
+        target=target(dtype, 1.5, 3),
         accuracy=medians,
     )

@@ -14,7 +14,7 @@ from egpjax import samplers
 from egpjax.curves import Constant, Exponential, Linear, Power
 
 from . import peers
-from .harness import Comparison, SelfTimed, scaled
+from .harness import Comparison, SelfTimed, scaled, target
 from .models import CASES
 
 KEY = jax.random.key(0)
@@ -34,10 +34,6 @@ def of_groups(groups, dtype):
     rng = np.random.default_rng(0)
     for group in groups:
         yield from group(rng, dtype)
-
-
-def target(dtype, double, single):
-    return double if dtype is np.float64 else single
 
 
 def against(mean):
@@ -68,17 +64,17 @@ def gamma(rng, dtype):
     yield job(
         "jax.random.gamma",
         theirs=lambda: jax.random.gamma(KEY, on_device),
-        target=target(dtype, 20, 30),
+        target=target(dtype, 40, 80),
     )
     yield job(
         "NumPy",
         theirs=lambda: rng.standard_gamma(shapes, dtype=dtype),
-        target=target(dtype, 1.5, 3),
+        target=target(dtype, 2, 4),
     )
 
 
 def candidates(case):
-    """The exact sampler's expected candidate jumps, with one cell."""
+    """The candidate jumps of one cell with level bounds. About half of them are real."""
     return case.shape(case.horizon) * abs(np.log(case.rate(case.horizon) / case.rate(0)))
 
 
@@ -92,7 +88,7 @@ def exact_draws(rng, dtype):
             partial(peers.series, rng, case, peers.bondesson, count, dtype),
             target(dtype, 5, 10),
             accuracy=against(float(case.process.marginal(case.horizon).mean())),
-            uniforms=int(count * (4 + 3 * candidates(case))),
+            uniforms=int(count * (4 + 1.5 * candidates(case))),
         )
     times, count = np.linspace(0, 2, 257)[1:], scaled(10**4)
     yield Comparison(
@@ -100,9 +96,9 @@ def exact_draws(rng, dtype):
         "NumPy gamma and cumsum (approximate)",
         partial(CASES[4].process.sample, KEY, times.astype(dtype), (count,)),
         partial(peers.piecewise_paths, rng, CASES[4], times, count, dtype),
-        target(dtype, 1.25, 2.5),
+        target(dtype, 2, 4),
         accuracy=lambda *paths: against(52 / 3)(*(x[:, -1] for x in paths)),
-        uniforms=4 * 256 * count,
+        uniforms=3 * 256 * count,
     )
 
 
@@ -137,7 +133,7 @@ def paper_samplers(rng, dtype):
             "the same in NumPy",
             partial(case.process.sample, KEY, case.horizon, (count,), method=method),
             partial(peer, count, dtype),
-            target(dtype, 2, 4),
+            target(dtype, 1.5, 3),
             accuracy=against(0.5 * (1 - float(shares[0]))),
             uniforms=int(uniforms * count),
         )
@@ -153,7 +149,7 @@ def gamma_sum(rng, dtype):
         "gx2",
         partial(egp.GammaSum(shapes.astype(dtype), rates.astype(dtype)).cdf, x.astype(dtype)),
         partial(gx2.cdf, x, 0.5 / rates, (2 * shapes).astype(int), np.zeros(5), 0, 0),
-        target(dtype, 25, 50),
+        target(dtype, 50, 100),
         accuracy=largest_gap,
     )
 
@@ -247,6 +243,6 @@ def refit(rng, dtype):
             egp.fit(egp.Inspections(unit, times, values), Linear, Constant).parameters.values()
         ),
         surpyval,
-        target(dtype, 1, None),
+        target(dtype, 1.5, None),
         accuracy=lambda ours, theirs: largest_gap(np.divide(ours, theirs), 1),
     )

@@ -11,6 +11,7 @@ from functools import cache
 from pathlib import Path
 
 import jax
+import numpy as np
 
 from egpjax.random._stream import Stream
 
@@ -19,6 +20,10 @@ settings = {"scale": 1}
 
 def scaled(size):
     return size * settings["scale"]
+
+
+def target(dtype, double, single):
+    return double if dtype is np.float64 else single
 
 
 @dataclass(frozen=True)

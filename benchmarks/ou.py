@@ -6,7 +6,7 @@ from scipy.signal import lfilter
 
 from egpjax import ou
 
-from .harness import Comparison
+from .harness import Comparison, scaled, target
 
 SHAPE, RATE, DELTA, GAMMA, DECAY, DT = 2.0, 3.0, 1.5, 2.0, 1.0, 0.1
 STEP = DECAY * DT
@@ -51,15 +51,18 @@ def comparisons(dtype):
         ("gamma OU", ou.GammaOU(SHAPE, RATE, DECAY), numpy_gamma),
         ("inverse Gaussian OU", ou.InverseGaussianOU(DELTA, GAMMA, DECAY), numpy_inverse_gaussian),
     )
-    sizes = (("1e3 paths × 1e3 steps", 1000, 1000, 2), ("one path of 1e6 steps", 1, 10**6, None))
+    sizes = (
+        ("1e3 paths × 1e3 steps", scaled(1000), 1000),
+        ("one path of 1e6 steps", 1, scaled(10**6)),
+    )
     for name, process, peer in cases:
-        for label, paths, steps, target in sizes:
+        for label, paths, steps in sizes:
             times = (DT * np.arange(1, steps + 1)).astype(dtype)
             yield Comparison(
                 f"{name}, {label}",
                 "NumPy and lfilter",
                 lambda process=process, times=times, n=paths: process.sample(key, times, (n,)),
                 lambda peer=peer, n=paths, steps=steps: peer(rng, n, steps),
-                target=target,
+                target=target(dtype, 1.5, 3),
                 accuracy=means,
             )

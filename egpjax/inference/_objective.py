@@ -59,8 +59,8 @@ class Objective:
         # Each phase of a search starts where the one before ended.
         call = (cast.tobytes(), self.exact)
         if call != self._last[0] or self.changes is not None:
-            layout = self.parameters.layout
-            self._last = call, np.asarray(compute(cast, self.rows, self.changes, layout, self.exact))
+            found = compute(cast, self.rows, self.changes, self.parameters.layout, self.exact)
+            self._last = call, np.asarray(found)
             self.on_call(1)
         results = self._last[1]
         self.approximated |= bool(results[:, 1].any())

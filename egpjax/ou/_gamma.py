@@ -13,8 +13,8 @@ from .._numerics.decreasing import log_largest
 from .._numerics.elementary import log_of_positive
 from .._numerics.log_mean import safe_log
 from .._numerics.trees import pytree
+from ..random._compound_poisson import compound_poisson
 from ..random._gamma import draw_gamma
-from ..random._loops import compound_sum
 from ..random._no_gradient import refuse_gradient
 from ..random._poisson import draw_poisson
 from ..random._stream import Stream
@@ -68,11 +68,11 @@ class Gamma(ShotNoise, Invertible):
     def _draw_innovation(self, stream: Stream, step: Array) -> Array:
         shape, step = refuse_gradient("The gamma innovation sampler", (self.shape, step))
         many = shape * step > _FEW_JUMPS
-        counts = draw_poisson(stream.fork(0), jnp.where(many, 0, shape * step))
+        count = jnp.where(many, 0, shape * step)
         total = when_any(
             many,
             lambda total: jnp.where(many, _draw_mixture(stream.fork(2), shape, step), total),
-            compound_sum(_draw_decayed_jump, stream.fork(1), counts, step),
+            compound_poisson(_draw_decayed_jump, stream.fork(0), count, step),
         )
         return total / self.rate
 

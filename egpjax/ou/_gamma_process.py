@@ -15,8 +15,9 @@ from .._numerics.checks import are_valid_times, is_nonnegative, require_nonnegat
 from .._numerics.compiling import compiled
 from .._numerics.paths import require_paths
 from .._numerics.trees import as_floats, pytree
+from ..random._compound_poisson import compound_poisson
 from ..random._gamma import draw_gamma
-from ..random._loops import compound_sum, draw_array
+from ..random._loops import draw_array
 from ..random._no_gradient import refuse_gradient
 from ..random._poisson import draw_poisson
 from ..random._stream import Stream
@@ -118,9 +119,9 @@ def _draw_left_and_spent(stream: Stream, shape: Array, step: Array) -> tuple[Arr
         jump, age = draw_jump_and_age(stream, span)
         return jump * libm.exp(-age), jump * -libm.expm1(-age)
 
-    count, jumps, old_count, old_jumps = stream.fork(1).split(4)
+    jumps, old_count, old_jumps = stream.fork(1).split(3)
     span = jnp.minimum(step, Gamma(shape, jnp.ones_like(shape))._horizon())
-    left, spent = compound_sum(term, jumps, draw_poisson(count, shape * span), span)
+    left, spent = compound_poisson(term, jumps, shape * span, span)
 
     def add_old(spent: Array) -> Array:
         """Jumps past the horizon have decayed in full, so only their sum matters."""

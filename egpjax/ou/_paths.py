@@ -1,14 +1,21 @@
 """The recursion x ← rho x + w along the last axis."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from .._numerics import libm
+from .._numerics.blocks import padded_size
+from .._numerics.control import scan
 from .._numerics.elementary import Pair
 from .._numerics.recurrences import linear_recurrence
+from .._numerics.tuning import tuning
+from ..random._loops import draw_array
+from ..random._stream import Stream
 
 
 def decay_terms(step: Array) -> tuple[Array, Array]:
@@ -32,10 +39,45 @@ class _Step(NamedTuple):
 
 
 def accumulate(start: Array, steps: Array, innovations: Array) -> Array:
-    """The path from `start`, given one step −log rho and one innovation for each time.
+    """The path from `start`, given one step −log rho and one innovation for each time."""
+    values = _recur((start, jnp.zeros_like(start)), steps, jnp.moveaxis(innovations, -1, 0))[0]
+    return jnp.moveaxis(values, 0, -1)
 
-    Each rounding error is carried into the next step (Kahan 1965). Without that, a float32 path
-    would not decay at all over steps below 1e-7.
+
+def draw_paths(
+    draw: Callable[[Stream, Array], Array], key: Array, start: Array, steps: Array
+) -> Array:
+    """`accumulate` with the innovations `draw(stream, step)`, which `draw_array` would give.
+
+    A path of more than one block is made a block at a time, whose temporaries stay in cache.
+    """
+    length = len(steps)
+    if length <= tuning().draw_block or not start.size:
+        return accumulate(start, steps, draw_array(draw, key, start.shape + steps.shape, steps))
+    count = -(-length // tuning().draw_block)
+    block = padded_size(-(-length // count))
+    blocks = jnp.pad(steps, (0, count * block - length)).reshape(count, block)
+    stream = Stream.from_key(key, start.size * length)
+
+    def extend(state: tuple[Array, Pair], steps: Array) -> tuple[tuple[Array, Pair], Array]:
+        first, last = state
+        lanes = Stream(stream.key0, stream.key1, first + lax.iota(np.uint32, block))
+        values, errors = _recur(last, steps, draw(lanes, steps))
+        return (first + np.uint32(block), (values[-1], errors[-1])), values
+
+    def one_path(row: Pair) -> Array:
+        first, start = row
+        return scan(extend, (first, (start, 0 * start)), blocks)[1].ravel()[:length]
+
+    paths = lax.map(one_path, (stream.lane[::length], start.ravel()))
+    return paths.reshape(start.shape + steps.shape)
+
+
+def _recur(start: Pair, steps: Array, innovations: Array) -> Pair:
+    """Each value and its rounding error, with time as the first axis.
+
+    That error is carried into the next step (Kahan 1965). Without it, a float32 path would not
+    decay at all over steps below 1e-7.
     """
 
     def advance(state: Pair, step: _Step) -> Pair:
@@ -48,6 +90,5 @@ def accumulate(start: Array, steps: Array, innovations: Array) -> Array:
     def as_step(end: Pair, chunk: _Step) -> _Step:
         return _Step.of(chunk.length.sum(0), *end)
 
-    inputs = _Step.of(steps, jnp.moveaxis(innovations, -1, 0), jnp.zeros_like(steps))
-    values = linear_recurrence(advance, as_step, (start, jnp.zeros_like(start)), inputs)[0]
-    return jnp.moveaxis(values, 0, -1)
+    inputs = _Step.of(steps, innovations, jnp.zeros_like(steps))
+    return linear_recurrence(advance, as_step, start, inputs)

@@ -23,7 +23,7 @@ from ..random._loops import draw_array
 from ._base import Innovation, Moments, SelfDecomposable, require_law
 from ._exponent import LONGEST_STEP
 from ._likelihood import log_transition
-from ._paths import accumulate
+from ._paths import draw_paths
 from ._tempered import InverseGaussian, TemperedStable
 
 
@@ -162,14 +162,12 @@ class Process(Moments):
     def _sample(
         self, key: Array, times: Array, initial: Array | None, shape: tuple[int, ...]
     ) -> Array:
-        steps = self._steps(times)
-        innovations = draw_array(
+        paths = draw_paths(
             lambda stream, step: self.marginal._draw_innovation(stream.fork(1), step),
             key,
-            shape + steps.shape,
-            steps,
+            self._start(key, initial, shape),
+            self._steps(times),
         )
-        paths = accumulate(self._start(key, initial, shape), steps, innovations)
         return paths.reshape(shape + times.shape)
 
 

@@ -18,9 +18,9 @@ from .._numerics.elementary import log1mexp
 from .._numerics.law import Evaluator, LogValues
 from .._numerics.log_mean import log_mean, safe_log
 from .._numerics.trees import pytree
-from ..random._loops import compound_sum, draw_array
+from ..random._compound_poisson import compound_poisson
+from ..random._loops import draw_array
 from ..random._no_gradient import refuse_gradient
-from ..random._poisson import draw_poisson
 from ..random._stream import Stream
 from ._base import FAILURE, SelfDecomposable, as_step
 
@@ -70,8 +70,7 @@ class ShotNoise(SelfDecomposable):
     def _draw_innovation(self, stream: Stream, step: Array) -> Array:
         law, step = refuse_gradient("The shot-noise sampler", (self, step))
         span = jnp.minimum(step, law._horizon())
-        counts = draw_poisson(stream.fork(0), law._activity() * span)
-        return compound_sum(law._draw_term, stream.fork(1), counts, span)
+        return compound_poisson(law._draw_term, stream, law._activity() * span, span)
 
 
 @pytree

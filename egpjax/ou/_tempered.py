@@ -12,11 +12,10 @@ from .._numerics.checked import POSITIVE, Domain
 from .._numerics.decreasing import log_largest
 from .._numerics.elementary import expm1, log_of_positive
 from .._numerics.trees import pytree
+from ..random._compound_poisson import compound_poisson
 from ..random._gamma import draw_gamma
 from ..random._inverse_gaussian import draw_unit_inverse_gaussian
-from ..random._loops import compound_sum
 from ..random._no_gradient import refuse_gradient
-from ..random._poisson import draw_poisson
 from ..random._stream import Stream, to_normal
 from ..random._tempered_stable import draw_tempered_stable, is_proper_index
 from ._base import Invertible
@@ -68,9 +67,8 @@ class _Tempered(Invertible):
         # Past the horizon, rho X is below the rounding of X: the innovation is a stationary draw.
         forgotten = step > _horizon(alpha, mass)
         share = mass * -expm1(-alpha * step)
-        counts = draw_poisson(stream.fork(0), jnp.where(forgotten, 0, share))
-        width = expm1(alpha * step)
-        jumps = compound_sum(law._draw_standard_term, stream.fork(1), counts, (alpha, width))
+        count, width = jnp.where(forgotten, 0, share), expm1(alpha * step)
+        jumps = compound_poisson(law._draw_standard_term, stream.fork(0), count, (alpha, width))
         body = law._draw_standard(stream.fork(2), alpha, jnp.where(forgotten, mass, share))
         return (body + jumps) / rate
 

@@ -1,0 +1,76 @@
+"""Sums of a Poisson number of terms, at a cost that follows the terms where most sums are empty."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._numerics.blocks import any_in_batch, apart, padded_size, when_any
+from .._numerics.control import while_loop
+from ._loops import compound_sum, take_lanes
+from ._poisson import draw_poisson
+from ._stream import Stream, to_exponential
+
+_GROUP = 32
+_RARE = 0.5
+"""The greatest mean for which lanes share their arrivals. A group then has about 16 at most."""
+_MOST_ARRIVALS = 128
+"""The chance that a group has more is below 1e-60."""
+
+Term = Callable[[Stream, Any], Any]
+
+
+def compound_poisson(term: Term, stream: Stream, mean: Array, parameters: Any) -> Any:
+    """`compound_sum` of a Poisson count with this `mean`, for a stream of consecutive lanes."""
+    term, rare = jax.jit(term), (mean >= 0) & (mean <= _RARE)
+    mean, parameters = lax.stop_gradient((mean, parameters))
+
+    def add_frequent(totals: Any) -> Any:
+        counts = draw_poisson(stream.fork(0), jnp.where(rare, 0, mean))
+        return jax.tree.map(jnp.add, totals, compound_sum(term, stream.fork(1), counts, parameters))
+
+    totals = _rare_sums(term, stream.fork(2), jnp.where(rare, mean, 0), parameters)
+    return when_any(~rare, add_frequent, totals)
+
+
+def _rare_sums(term: Term, stream: Stream, mean: Array, parameters: Any) -> Any:
+    """Each group of lanes has one Poisson process, whose arrivals go to its lanes at random.
+
+    A lane keeps those that come before its mean. What it gets thus depends on no other lane's
+    parameters, and no lane is asked whether it has any.
+    """
+    size, first = stream.lane.size, stream.lane[:1].sum(dtype=np.uint32)
+    totals = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, stream, parameters))
+    if not size:
+        return totals
+    # The batch may start and end within a group.
+    groups = lax.iota(np.int32, padded_size((size + _GROUP - 2) // _GROUP + 1))
+    of_groups = Stream(stream.key0, stream.key1, first // _GROUP + groups.astype(np.uint32))
+    first_lanes, latest = groups * _GROUP - (first % _GROUP).astype(np.int32), mean.max()
+
+    def arrive(index: Array, clock: Array) -> tuple[Array, Array]:
+        wait, place = of_groups.fork(0).fork(index).uniforms(2, mean.dtype)
+        lanes = first_lanes + (place * _GROUP).astype(np.int32)
+        return clock + to_exponential(wait) * (1 / _GROUP), jnp.where(lanes < 0, size, lanes)
+
+    def add_arrival(carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+        index, clock, totals = carry
+        clock, lanes = apart(index >= 0, lambda: arrive(index, clock), (clock, groups))
+        limit, taken = take_lanes((mean, parameters), lanes, size)
+
+        def kept() -> Any:
+            terms = term(of_groups.fork(1).fork(index), taken)
+            return jax.tree.map(lambda leaf: jnp.where(clock < limit, leaf, 0), terms)
+
+        terms = apart(index >= 0, kept, jax.tree.map(lambda _: clock, totals))
+        totals = jax.tree.map(lambda a, b: a.at[lanes].add(b, mode="drop"), totals, terms)
+        return index + 1, clock, totals
+
+    def unfinished(carry: tuple[Array, Array, Any]) -> Array:
+        return (carry[0] < _MOST_ARRIVALS) & any_in_batch(carry[1] < latest)
+
+    start = jnp.int32(0), jnp.zeros(groups.shape, mean.dtype), totals
+    return while_loop(unfinished, add_arrival, start)[2]
