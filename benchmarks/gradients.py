@@ -52,7 +52,7 @@ def effective_draws(is_exact, dtype):
     began = time.perf_counter()
     draws = jax.block_until_ready(run())
     seconds = time.perf_counter() - began
-    least = min(effective_sample_size(np.asarray(x)[None]) for x in draws.values())
+    least = min(effective_sample_size(np.asarray(x)[None]) for x in draws)
     return SelfTimed(seconds * DRAWS / least)
 
 
@@ -92,6 +92,6 @@ def warm_chain(is_exact, dtype):
 
     def run():
         draws = advance(warm)[1]
-        return {"growth": draws["growth"], **dict(enumerate(draws["logs"].T))}
+        return [draws["growth"], *draws["logs"].T]
 
     return run

@@ -88,3 +88,17 @@ def test_bad_input_and_derivatives_raise():
         branching.StableCBI(0.5, 1).sample(KEY, [2, 1])
     with pytest.raises(TypeError, match="not differentiable"):
         jax.grad(lambda z: branching.StableCBI(0.5, 1).sample(KEY, 1, initial=z))(jnp.float32(1))
+
+
+def test_the_diffusion_is_noncentral_chi_squared_for_any_step_and_immigration(dtype):
+    times, draw = np.array([1e-6, 0.3, 2, 500]), jax.jit(_one_diffusion_step)
+    for d in (0.05, 0.3, 4):
+        for t in times:
+            values = np.float64(draw(dtype(d), dtype(t)))
+            assert_uniform(stats.ncx2.cdf(4 * values / t, 4 * d, 4 / t))
+    for t in times[1:]:
+        assert_share(np.asarray(draw(dtype(0), dtype(t))) == 0, np.exp(-2 / t))
+
+
+def _one_diffusion_step(d, t):
+    return branching.StableCBI(1.0, 0.5, d).sample(KEY, t, (PATHS,))

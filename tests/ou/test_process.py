@@ -93,3 +93,14 @@ def test_empty_batches_and_concrete_bad_input():
         ou.GammaOU(1, 1, 0).sample(KEY, [1])
     with pytest.raises(ValueError, match="marginal must be a self-decomposable"):
         ou.OrnsteinUhlenbeck(2.0, 1).sample(KEY, [1])
+
+
+@pytest.mark.optimised
+def test_paths_longer_than_a_block_have_the_right_innovations_throughout():
+    times, rho = 0.1 * np.arange(1, 140_002), np.exp(-0.1)
+    paths = np.asarray(ou.InverseGaussianOU(1.5, 2.0, 1.0).sample(KEY, times, (2,), initial=9.0))
+    innovations = paths - rho * np.pad(paths, ((0, 0), (1, 0)), constant_values=9)[:, :-1]
+    assert innovations.min() > 0
+    assert len(np.unique(innovations.round(13))) > 0.999 * innovations.size
+    exponent = 1.5 * (np.sqrt(4 + 2 * 10) - np.sqrt(4 + 2 * 10 * rho))
+    assert_mean(np.exp(-10 * innovations.T), np.exp(-exponent))

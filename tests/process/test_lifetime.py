@@ -76,3 +76,16 @@ def test_edges_and_errors():
     assert process.lifetime(4.0, 1.0, 4.0).mean() == 0
     with pytest.raises(ValueError, match="failed already"):
         process.lifetime(1.0, level=2.0)
+
+
+def test_many_times_of_one_life_are_right_whether_it_is_broad_or_narrow(dtype):
+    times = np.linspace(0, 3, 2000, dtype=dtype)
+    for slope in (2.0, 400.0):
+        life = egp.ExtendedGammaProcess(slope, slope).lifetime(1.0)
+        shapes = slope * np.float64(times)
+        for method, tail in ((life.logsf, special.gammainc), (life.logcdf, special.gammaincc)):
+            expected = tail(shapes, slope)
+            kept = expected > 1e-300
+            actual = np.asarray(method(times))
+            assert_close(actual[kept], np.log(expected[kept]), by_dtype(dtype, 1e-4, 1e-10))
+        assert life.logcdf(times)[0] == -np.inf

@@ -6,8 +6,10 @@ import pytest
 from scipy import special, stats
 
 from egpjax import random
+from egpjax.random._gamma import draw_scaled_gamma
 from egpjax.random._gamma_gradient import log_gamma_slope
-from tests.support import KEY, assert_mean, assert_uniform, by_dtype
+from egpjax.random._stream import Stream
+from tests.support import KEY, assert_mean, assert_share, assert_uniform, by_dtype
 
 SHAPES = np.array([1e-6, 1e-3, 0.3, 0.999, 1, 2.5, 40, 1e4, 1e8])
 
@@ -79,3 +81,15 @@ def test_shapes_and_dtypes():
     assert random.gamma(KEY, 2, dtype=np.float32).dtype == np.float32
     with pytest.raises(ValueError, match="broadcast"):
         random.gamma(KEY, np.ones(3), (2,))
+
+
+def test_scaled_draws_are_right_in_both_tails_on_either_side_of_the_change_of_method(dtype):
+    shapes, scale = np.array([0, 1e-5, 1e-3, 0.02, 0.124, 0.126, 3], dtype), np.exp(40)
+    stream = Stream.from_key(KEY, len(shapes) * 400_000)
+    draws = jax.jit(draw_scaled_gamma)(stream, shapes.repeat(400_000), dtype(40))
+    draws = np.float64(draws).reshape(len(shapes), -1) / scale
+    assert not draws[0].any() and np.isfinite(draws).all()
+    for shape, row in zip(shapes[1:].tolist(), draws[1:], strict=True):
+        # The first is below the floats before it is scaled.
+        for x in (1e-50, 1e-6, 0.05, 0.36, 0.38, 1, 3, 6):
+            assert_share(row > x, special.gammaincc(shape, x))

@@ -5,6 +5,8 @@ import pytest
 from scipy import special
 
 from egpjax import random
+from egpjax.random._sibuya import draw_sibuya_excess
+from egpjax.random._stream import Stream
 from tests.support import KEY, assert_mean, assert_share, assert_uniform
 
 INDICES = np.array([0.01, 0.3, 0.7, 0.99, 1], np.float32)
@@ -85,3 +87,20 @@ def test_linnik_derivatives_at_shape_zero():
     assert jax.grad(lambda alpha: random.linnik(KEY, alpha, 0.0))(0.5) == 0
     with pytest.raises(ValueError, match="biased"):
         jax.grad(lambda beta: random.linnik(KEY, 0.5, beta))(0.0)
+
+
+@pytest.mark.parametrize("index", [0.05, 0.7, 1.5, 2.0])
+def test_a_sibuya_count_is_the_exact_inverse_of_its_uniform(dtype, index):
+    least = np.array([3, 4, 15, 16, 900], dtype).repeat(4000)
+    stream = Stream.from_key(KEY, least.size)
+    excess = np.float64(jax.jit(draw_sibuya_excess)(stream, dtype(index), least))
+    kept = excess < 1e30
+    assert kept.mean() > 0.9
+    level, least = (np.float64(x)[kept] for x in (stream.uniform(dtype), least))
+    reached, passed = (
+        special.poch(least + excess[kept] + step, -index) / special.poch(least, -index)
+        for step in (0, 1)
+    )
+    # SciPy's ratio of gamma functions has about 11 digits here.
+    slack = 5e-6 if dtype is np.float32 else 1e-10
+    assert (level <= reached * (1 + slack)).all() and (level >= passed * (1 - slack)).all()

@@ -5,11 +5,13 @@ import pytest
 from scipy import stats
 
 from egpjax import random
+from egpjax.random._poisson import draw_modest_poisson
+from egpjax.random._stream import Stream
 from tests.support import KEY, assert_mean, assert_uniform
 
 
 def test_draws_follow_the_poisson_law(dtype):
-    rates = np.array([0, 1e-3, 0.7, 9.99, 10, 13.3, 250.5, 1e6, 1e8, 1e11, 1e15], dtype)
+    rates = np.array([0, 1e-3, 0.7, 9.99, 10, 13.3, 31.99, 32, 250.5, 1e6, 1e8, 1e11, 1e15], dtype)
     draws = random.poisson(KEY, rates, (200_000, len(rates)))
     assert draws.dtype == dtype
     assert not np.any(draws[:, 0])
@@ -42,3 +44,12 @@ def test_bad_rates():
         random.poisson(KEY, -1)
     draws = jax.jit(random.poisson)(KEY, jnp.array([-1, np.nan, np.inf, 2, 20]))
     np.testing.assert_array_equal(np.isnan(draws), [True, True, True, False, False])
+
+
+def test_a_sum_of_inverted_counts_is_poisson(dtype):
+    rates = np.array([0, 0.01, 9.9, 10.1, 77], dtype).repeat(40_000)
+    draws = jax.jit(draw_modest_poisson)(Stream.from_key(KEY, rates.size), rates)
+    jitter = np.random.default_rng(0).random(rates.size)
+    levels = stats.poisson.cdf(draws, rates) - jitter * stats.poisson.pmf(draws, rates)
+    for row in levels.reshape(5, -1):
+        assert_uniform(row)

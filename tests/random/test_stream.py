@@ -5,7 +5,7 @@ from jax.extend.random import threefry2x32_p
 from scipy import stats
 
 from egpjax.random._stream import Stream, threefry
-from tests.support import KEY, assert_agree, assert_mean, assert_uniform
+from tests.support import KEY, P_VALUE, assert_agree, assert_mean, assert_uniform
 
 
 def test_cipher_equals_that_of_jax_bit_for_bit():
@@ -45,3 +45,20 @@ def test_raw_and_typed_keys_agree():
 def test_what_is_not_one_key_is_refused(key):
     with pytest.raises(ValueError, match="key must be"):
         Stream.from_key(key, 1)
+
+
+def test_the_wide_cipher_gives_its_published_answer():
+    """The first known answer of Threefry-2x64-20 in the Random123 library (Salmon et al. 2011)."""
+    words = threefry(*np.zeros(4, np.uint64))
+    assert [int(word) for word in words] == [0xC2B6E3A8C2C69865, 0x6F81ED42F350084D]
+
+
+@pytest.mark.parametrize("count", [2, 5])
+def test_uniforms_that_share_words_are_independent_and_have_all_their_digits(count):
+    uniforms = np.array(jax.jit(lambda: Stream.from_key(KEY, 10**5).uniforms(count, float))())
+    for i, own in enumerate(uniforms):
+        assert_uniform(own * 2.0**32 % 1)
+        for other in uniforms[:i]:
+            cells = np.histogram2d(own, other, 32, [(0, 1)] * 2)[0]
+            assert stats.chisquare(cells.ravel()).pvalue > P_VALUE
+            assert_uniform((own + other) * 2.0**32 % 1)

@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import integrate, stats
 
 import egpjax as egp
 from egpjax.curves import Exponential, Power
@@ -114,3 +114,21 @@ def test_a_cell_that_cannot_be_drawn_spoils_only_the_values_from_there_on():
     process = models.opaque("t", "1-t")
     paths = jax.jit(lambda times: process.sample(KEY, times, (3,)))(np.array([0.2, 0.5, 2.0]))
     np.testing.assert_array_equal(np.isnan(paths), [[False, False, True]] * 3)
+
+
+@pytest.mark.parametrize("exponent", [-6.0, -0.5, 0.5, 6.0])
+def test_a_sloping_bound_loses_no_jumps_of_a_curved_rate(exponent):
+    """The shape is so small that one cell takes the whole interval, and its bound counts most."""
+    process = egp.ExtendedGammaProcess(Power(0.2, 3.0, 0.1), Power(1.0, exponent, 0.2))
+    draws = np.asarray(process.sample(KEY, 1.0, (400_000,)))
+    for s in np.array([0.25, 0.6, 1.2]) ** exponent:
+        exponent_at_s = integrate.quad(
+            lambda t, s=s: 0.6 * (t + 0.1) ** 2 * np.log1p(s * (t + 0.2) ** -exponent), 0, 1
+        )[0]
+        assert_mean(np.exp(-s * draws), np.exp(-exponent_at_s))
+
+
+def test_cells_in_rows_give_the_draws_of_a_small_batch():
+    process = egp.ExtendedGammaProcess(Power(3.0, 2.0), Exponential(1.0, 2.0))
+    times = np.linspace(0, 1.5, 13)[1:]
+    assert_agree(process.sample(KEY, times, (600,))[:9], process.sample(KEY, times, (9,)), 1e-12)
