@@ -103,11 +103,11 @@ def _propose_small(stream: Stream, a: Array, log_scale: Array) -> tuple[Array, A
     and Syring (2017) also take such an envelope in log x.
     """
     position, level = stream.uniforms(2, a.dtype)
-    right = position < a
+    right, over_right, over_left = position < a, 1 / jnp.abs(a), 1 / (1 - a)
     # Where the draw is not negligible, the left tail's share is so near 1 that it would round.
-    share = jnp.where(right, position * (1 / a), (1 - position) * (1 / (1 - a)))
-    excess = jnp.where(right, share - 1, (a - position) * (1 / (1 - a)))
-    y = log_near_one(share, excess) * jnp.where(right, 1 / (a - 1), 1 / jnp.abs(a))
+    share = jnp.where(right, position * over_right, (1 - position) * over_left)
+    excess = jnp.where(right, share - 1, (a - position) * over_left)
+    y = log_near_one(share, excess) * jnp.where(right, -over_left, over_right)
     accepted = libm.exp(y - 1) - jnp.maximum(y, 0) < -log_of_positive(level)
     return libm.exp(y + (log_scale - 1)), accepted
 

@@ -106,17 +106,16 @@ def draw_modest_poisson(stream: Stream, rate: Array) -> Array:
 
 def _invert(stream: Stream, rate: Array) -> Array:
     """Count the k with U < P(N > k). Working from the upper tail keeps tiny rates right."""
-    positive = -expm1(-rate)
+    level, positive = stream.uniform(rate.dtype), -expm1(-rate)
     # Past the mode and below this, the subtractions leave only rounding error.
     floor = positive * float(jnp.finfo(rate.dtype).eps) / 16
 
     def search(carry: Any) -> Any:
         k, mass, tail, count = carry
-        # Made anew in each round: a loop that stores only integers runs twice as wide.
-        level = stream.uniform(rate.dtype)
-        for _ in range(_TERMS_A_ROUND):
+        inverses = 1 / (k + np.arange(1, _TERMS_A_ROUND + 1, dtype=rate.dtype))
+        for inverse in inverses:
             k, count = k + 1, count + (level < tail).astype(np.int32)
-            mass = mass * rate * (1 / k)
+            mass = mass * rate * inverse
             tail = jnp.where((mass > floor) | (k < rate), tail - mass, 0)
         return k, mass, tail, count
 
