@@ -122,6 +122,11 @@ def when_any(needed: Any, update: Callable[[Any], Any], state: Any) -> Any:
     return cond(any_in_batch(jnp.asarray(needed)), update, lambda state: state, state)
 
 
+def skip_if_idle(needed: Any, update: Callable[[Any], Any], state: Any) -> Any:
+    """`when_any` for a cheap update, which an accelerator does sooner than it could ask."""
+    return when_any(needed, update, state) if tuning().splits_loops else update(state)
+
+
 def stored(x: jax.Array) -> jax.Array:
     """The same array, computed once. XLA repeats any chain of cheap operations in each loop that
     uses it, which costs time to compile and to run, but it never repeats a division."""

@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from .._numerics import libm
-from .._numerics.blocks import when_any
+from .._numerics.blocks import skip_if_idle
 from .._numerics.checks import draw_shape, is_nonnegative, require_positive
 from .._numerics.compiling import compiled
 from .._numerics.elementary import log1pmx, log_near_one, log_of_positive
@@ -88,7 +88,7 @@ def _propose_scaled(stream: Stream, parameters: tuple[Array, Array]) -> tuple[Ar
             value, accepted = propose(stream, *parameters)
             return jnp.where(chosen & accepted, value, draws)
 
-        return when_any(chosen, update, draws)
+        return skip_if_idle(chosen, update, draws)
 
     draws = fill(small, _propose_small, jnp.full(stream.lane.shape, np.nan, parameters[0].dtype))
     draws = fill(~small, partial(propose_gamma, False), draws)

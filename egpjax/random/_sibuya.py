@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics.blocks import when_any
+from .._numerics.blocks import skip_if_idle
 from .._numerics.elementary import expm1, log_of_positive
 from .._numerics.polynomials import by_precision, polynomial
 from ._no_gradient import refuse_gradient
@@ -33,7 +33,7 @@ def draw_sibuya_excess(stream: Stream, index: Array, least: Any) -> Array:
             passed = jnp.where(is_small & (level * denominator < numerator), k + 1, passed)
         return passed, jnp.where(is_small, level * denominator / numerator, level)
 
-    passed, level = when_any(is_small, walk, (jnp.zeros_like(level), level))
+    passed, level = skip_if_idle(is_small, walk, (jnp.zeros_like(level), level))
     farther = _invert_tail(-log_of_positive(level), index, least + passed)
     count = jnp.where(is_small & (passed < large), passed, passed + jnp.floor(farther))
     return jnp.where(jnp.isnan(index), np.nan, count)

@@ -10,7 +10,7 @@ from jax import Array
 
 from .._model import Model
 from .._numerics import libm
-from .._numerics.blocks import apart, when_any
+from .._numerics.blocks import apart, skip_if_idle
 from .._numerics.elementary import log_of_positive
 from .._numerics.panels import Panels, subdivide
 from .._numerics.reductions import reduce_rows
@@ -215,7 +215,7 @@ def _describe(model: Model, lower: Array, upper: Array, probes: int) -> _Cell:
     if not model.rate_is_monotone():
         return cell
     crowded = (cell.growth * cell.spread > _FEW_CANDIDATES) & (pace == 0)
-    bounds = when_any(crowded, lambda _: _sloping_bound(model, cell), (cell.spread, cell.tilt))
+    bounds = skip_if_idle(crowded, lambda _: _sloping_bound(model, cell), (cell.spread, cell.tilt))
     better = crowded & (bounds[0] < cell.spread)
     spread, tilt = _choose(better, bounds, (cell.spread, cell.tilt))
     return cell._replace(spread=spread, tilt=tilt)
