@@ -141,11 +141,8 @@ def draw_transition(stream: Stream, start: Array, scale: Array, shape: Array) ->
     """
     first, radial, angular = stream.fork(0).uniforms(3, start.dtype)
     rest, noise = start - scale * to_exponential(first), -scale * log_of_positive(radial)
-    fixed, gaussian = jnp.sqrt(jnp.maximum(rest, 0)), jnp.sqrt(noise)
-    # The law of cosines in its half-angle form, which does not cancel. After a short step the
-    # square of a root would not give back all the digits of the start.
-    opposed = jnp.where(
-        4 * noise < rest, rest + gaussian * (gaussian - 2 * fixed), (fixed - gaussian) ** 2
-    )
-    families = jnp.where(rest <= 0, 0, opposed + 4 * fixed * gaussian * sin_pi(angular / 2) ** 2)
+    cross = 2 * jnp.sqrt(jnp.maximum(rest, 0)) * jnp.sqrt(noise) * sin_pi(angular - 0.5)
+    # The law of cosines. Rounding must not end a line that has families.
+    length = jnp.maximum(rest + (noise + cross), float(jnp.finfo(start.dtype).eps) * noise)
+    families = jnp.where(rest <= 0, 0, length)
     return families + scale * draw_gamma(stream.fork(1), shape)

@@ -16,7 +16,7 @@ from ..random._compound_poisson import compound_poisson
 from ..random._gamma import draw_gamma
 from ..random._inverse_gaussian import draw_unit_inverse_gaussian
 from ..random._no_gradient import refuse_gradient
-from ..random._stream import Stream, to_normal
+from ..random._stream import Stream, to_squared_normal
 from ..random._tempered_stable import draw_tempered_stable, is_proper_index
 from ._base import Invertible
 
@@ -138,4 +138,4 @@ class InverseGaussian(_Tempered):
     def _draw_standard_term(self, stream: Stream, parameters: tuple[Array, Array]) -> Array:
         _, width = parameters
         radial, angular, level = stream.uniforms(3, width.dtype)
-        return (to_normal(radial, angular) / (1 + width * level)) ** 2 / 2
+        return to_squared_normal(radial, angular) / (2 * (1 + width * level) ** 2)

@@ -17,7 +17,7 @@ from .._numerics.control import short_scan
 from .._numerics.polynomials import by_precision
 from .._numerics.trees import as_floats
 from ._loops import draw_array
-from ._stream import Stream, to_normal
+from ._stream import Stream, to_squared_normal
 
 _FRACTION_FROM = 3.0
 
@@ -64,11 +64,10 @@ def _inverse_gaussian(key: Array, mean: Array, lam: Array, shape: tuple[int, ...
 def draw_unit_inverse_gaussian(stream: Stream, lam: Array) -> Array:
     """One draw a lane with mean 1 and variance 1 / lam. A `lam` of 0 gives 0."""
     radial, angular, level = stream.uniforms(3, lam.dtype)
-    size = jnp.abs(to_normal(radial, angular)) * 0.5
-    # The smaller root is the square of this ratio, and the larger is its reciprocal.
-    ratio = jnp.sqrt(lam) / (size + jnp.sqrt(size * size + lam))
-    smaller = ratio * ratio
-    return jnp.where(lam == 0, 0, jnp.where(level * (1 + smaller) < smaller, 1 / smaller, smaller))
+    excess = to_squared_normal(radial, angular) * (0.25 / lam)
+    # The larger root is a sum of positive terms, and the smaller is its reciprocal.
+    larger = 1 + 2 * (excess + jnp.sqrt(excess) * jnp.sqrt(1 + excess))
+    return jnp.where(lam == 0, 0, jnp.where(level * (1 + larger) < 1, larger, 1 / larger))
 
 
 @draw_unit_inverse_gaussian.defjvp

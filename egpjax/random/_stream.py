@@ -166,6 +166,11 @@ def to_normal(radial: Array, angular: Array) -> Array:
     return jnp.sqrt(-2 * log_of_positive(radial)) * sin_pi(angular - 0.5)
 
 
+def to_squared_normal(radial: Array, angular: Array) -> Array:
+    """The square of `to_normal`, without its root."""
+    return -2 * log_of_positive(radial) * sin_pi(angular - 0.5) ** 2
+
+
 def stream_for(key: Array, shape: tuple[int, ...]) -> Stream:
     """One lane for each element of an array of this shape, in row-major order."""
     return Stream.from_key(key, math.prod(shape))
