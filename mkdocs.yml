@@ -20,6 +20,8 @@ nav:
   - performance.md
   - architecture.md
   - reference.md
+  - bibliography.md
+  - errata.md
 plugins:
   - search
   - mkdocstrings:

@@ -144,14 +144,17 @@ def gamma_sum(rng, dtype):
 
     shapes, rates = np.array([0.5, 1.0, 1.5, 2.0, 2.5]), np.array([0.5, 1.0, 2.0, 3.0, 5.0])
     x = np.linspace(0.2, 20, scaled(2000))
-    yield Comparison(
-        "cdf of a five-term gamma sum, 2,000 points",
-        "gx2",
-        partial(egp.GammaSum(shapes.astype(dtype), rates.astype(dtype)).cdf, x.astype(dtype)),
-        partial(gx2.cdf, x, 0.5 / rates, (2 * shapes).astype(int), np.zeros(5), 0, 0),
-        target(dtype, 50, 100),
-        accuracy=largest_gap,
-    )
+    law, points = egp.GammaSum(shapes.astype(dtype), rates.astype(dtype)), x.astype(dtype)
+    calls = {"": egp.GammaSum.cdf, ", inside jax.jit": jax.jit(egp.GammaSum.cdf)}
+    for label, cdf in calls.items():
+        yield Comparison(
+            f"cdf of a five-term gamma sum, 2,000 points{label}",
+            "gx2",
+            partial(cdf, law, points),
+            partial(gx2.cdf, x, 0.5 / rates, (2 * shapes).astype(int), np.zeros(5), 0, 0),
+            target(dtype, 50, 100),
+            accuracy=largest_gap,
+        )
 
 
 def marginal(rng, dtype):

@@ -21,7 +21,7 @@ from ._loops import draw_array, rejection
 from ._stream import Stream, to_exponential, to_normal
 
 _SMALL_SHAPE = 0.125
-"""Below this, `_propose_small` accepts over 93 % of its tries, at two thirds of the cost."""
+"""Below this, `_propose_small` accepts over 93 % of its tries, and each try is the cheaper."""
 
 
 def gamma(
