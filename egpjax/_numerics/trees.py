@@ -17,6 +17,11 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
+def default(value: float) -> Any:
+    """The default of a `Parameter`, which a type checker would not take as a plain number."""
+    return value
+
+
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
 def pytree(cls: type[T]) -> type[T]:
     """Make a class a frozen dataclass whose fields are the leaves of a pytree.
