@@ -221,6 +221,10 @@ class Law(Batched):
         """`_evaluator`, staged. A law that has stages of its own supplies this instead."""
         return _evaluate(self, x)
 
+    def _evaluate_for_quantile(self, x: Array) -> LogValues:
+        """`_evaluate`, except that a tail which is far below any float may count as 0."""
+        return self._evaluate(x)
+
     def _last(self) -> Array | None:
         """Staged. For a law that may put mass at infinity: an x beyond which it has no other, and
         else inf."""

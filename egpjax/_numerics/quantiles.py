@@ -21,7 +21,7 @@ def quantile(law: Any, q: Array, upper: bool) -> Array:
 
     def with_slope(offset: Array) -> tuple[Array, Array]:
         x = _point(origin, offset)
-        return _residual(law._evaluate(x), x, offset, *targets)
+        return _residual(law._evaluate_for_quantile(x), x, offset, *targets)
 
     def differentiated(offset: Array) -> Array:
         # At a bound the law is level, and 0 / 0 there would spoil the other elements' gradient.

@@ -58,8 +58,8 @@ class UnitLifetime(Lifetime):
         scales, errors = (jnp.broadcast_to(x, shape) for x in (self.scales, self.errors))
         return scales * jnp.maximum(margin[..., None] - errors, 0)
 
-    def _with_hazard(self, t: Array) -> tuple[LogValues, Array]:
-        return _mix(*life_values(self.process, *_components(self, t)), self.log_weights)
+    def _with_hazard(self, t: Array, far_tail: bool = True) -> tuple[LogValues, Array]:
+        return _mix(*life_values(self.process, *_components(self, t), far_tail), self.log_weights)
 
     def _blocks(self, size: int) -> tuple[int, int]:
         if self._is_interpolated(size):

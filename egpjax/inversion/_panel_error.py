@@ -45,16 +45,18 @@ def assess(
     checked = difference + jnp.where(is_gauss, nodes.checks, -nodes.checks)
     # Where the shape is flat, the rate is of no account.
     weighty = jnp.where(row == order, weights[:1], weights) > 0
-    mass, mass_difference, moment, lowest, least_rate, least_weight, most_weight = reduce_rows(
-        sums=[gauss, difference, gauss * rates],
-        minima=[jnp.where(weighty, raw, np.inf), raw, gauss],
-        maxima=[gauss],
+    mass, mass_difference, moment, mean, lowest, least_rate, least_weight, most_weight = (
+        reduce_rows(
+            sums=[gauss, difference, gauss * rates, gauss / rates],
+            minima=[jnp.where(weighty, raw, np.inf), raw, gauss],
+            maxima=[gauss],
+        )
     )
     rounding = rounding_of_rise(nodes, mass)
     missed = jnp.maximum(jnp.abs(nodes.rise - mass) - rounding, 0)
     lowest = usable_rates(lowest)
     slowest = jnp.where(missed > 0, jnp.minimum(lowest, rates[0]), lowest)
-    survey = Survey(mass, moment, lowest, slowest, rates[order // 2], nodes.vanishes)
+    survey = Survey(mass, moment, mean, lowest, slowest, rates[order // 2], nodes.vanishes)
     memory = purpose.update(memory, survey)
     tests, sizes, counted, blur = purpose.tests(memory, survey, rates, deficits)
     # Measured from the first node, where a missed mass is put, a constant has no error.

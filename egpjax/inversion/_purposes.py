@@ -20,15 +20,18 @@ from ._atoms import huge_rate
 
 _JENSEN_MARGIN = 0.7
 """The bound on the saddle point comes from a panel that is not yet known to be accurate."""
+_MEAN_MARGIN = (1e-4, 1e-10)
+"""In each precision: well above the relative error of the accepted panels' mean."""
 
 
 class Survey(NamedTuple):
-    """Of one panel: ∫ da, ∫ b da, the least rate at a node with weight, the same if a missed
-    mass is given to the first node, the rate in the middle, and whether the rate `vanishes` at
-    the panel's start."""
+    """Of one panel: ∫ da, ∫ b da, ∫ da / b, the least rate at a node with weight, the same if a
+    missed mass is given to the first node, the rate in the middle, and whether the rate `vanishes`
+    at the panel's start."""
 
     mass: Array
     moment: Array
+    mean: Array
     lowest: Array
     slowest: Array
     middle: Array
@@ -118,11 +121,14 @@ class ForIntegrals:
 
 class _LawMemory(NamedTuple):
     """The `lowest` rate so far, a lower bound on the `gap` from its branch point to the saddle
-    point, and the `weight` within about that gap of it."""
+    point, and the `weight` within about that gap of it. The last two are the mean and the lowest
+    rate of the accepted panels alone."""
 
     lowest: Array
     gap: Array
     weight: Array
+    accepted_mean: Array
+    accepted_lowest: Array
 
 
 class ForLaw(NamedTuple):
@@ -146,7 +152,8 @@ class ForLaw(NamedTuple):
 
     def start(self, like: Array) -> _LawMemory:
         zero = jnp.zeros_like(like)
-        return _LawMemory(zero + huge_rate(like.dtype), zero, zero)
+        huge = zero + huge_rate(like.dtype)
+        return _LawMemory(huge, zero, zero, zero, huge)
 
     def update(self, memory: _LawMemory, survey: Survey) -> _LawMemory:
         lowest = jnp.minimum(memory.lowest, survey.lowest)
@@ -155,7 +162,19 @@ class ForLaw(NamedTuple):
         # A lower rate moves the branch point towards the saddle point.
         earlier = memory.gap - (memory.lowest - lowest)
         gap = jnp.maximum(_greater(earlier, bound), 1 / self.greatest)
-        return _LawMemory(lowest, gap, memory.weight * libm.exp((lowest - memory.lowest) / gap))
+        gap = _greater(gap, self._least_saddle(memory) + lowest)
+        weight = memory.weight * libm.exp((lowest - memory.lowest) / gap)
+        return memory._replace(lowest=lowest, gap=gap, weight=weight)
+
+    def _least_saddle(self, memory: _LawMemory) -> Array:
+        """Once the accepted panels have a mean M above x, the saddle point is beyond L (M/x − 1),
+        for their lowest rate L. That follows from w/(b + s) ≥ (w/b) L/(L + s), for s ≥ 0.
+
+        All rates far below it then act alike, so their decades need no panels of their own.
+        """
+        margin = by_precision(memory.gap.dtype, *_MEAN_MARGIN)
+        excess = memory.accepted_mean / self.greatest - (1 + margin)
+        return jnp.where(excess > 0, memory.accepted_lowest * excess, -np.inf)
 
     def tests(self, memory: _LawMemory, survey: Survey, rates: Array, deficits: Array) -> Tests:
         huge, eps = huge_rate(rates.dtype), float(jnp.finfo(rates.dtype).eps)
@@ -187,10 +206,15 @@ class ForLaw(NamedTuple):
         hides = survey.vanishes & (survey.lowest > memory.lowest + gap)
         hides &= survey.mass > float(jnp.finfo(size.dtype).eps) * memory.weight + tiny
         coarseness = jnp.where(hides, jnp.maximum(coarseness, 2), coarseness)
+        accepted = memory._replace(
+            weight=memory.weight + share * nearness,
+            accepted_mean=memory.accepted_mean + survey.mean,
+            accepted_lowest=jnp.minimum(memory.accepted_lowest, survey.lowest),
+        )
         return Verdict(
             floor,
             coarseness,
-            memory._replace(weight=memory.weight + share * nearness),
+            accepted,
             memory._replace(weight=_greater(memory.weight, least * nearness)),
         )
 

@@ -53,8 +53,15 @@ def without_handover(model: Model, start: Array, margin: Array, t: Array) -> tup
 
 
 @compiled()
-def hand_over(model: Model, start: Array, plain: Handover, late: Array) -> Handover:
-    """`plain`, with the handover for the `late` times."""
+def hand_over(
+    model: Model, start: Array, plain: Handover, late: Array, far_tail: Array
+) -> Handover:
+    """`plain`, with the handover for the `late` times.
+
+    Once a steady drift alone has passed the margin, the reliability is far below any float. Its
+    logarithm can take a rule in time over hundreds of decades of the rate, so it is followed only
+    if the `far_tail` is wanted. Otherwise the unit counts as failed.
+    """
     dtype = plain.time.dtype
     start, endless = jnp.broadcast_to(start, late.shape), plain.time >= forever(dtype)
     stop = jnp.where(late, jnp.minimum(start + plain.time, forever(dtype)), start + 1)
@@ -67,7 +74,7 @@ def hand_over(model: Model, start: Array, plain: Handover, late: Array) -> Hando
     steady = log_variance - 2 * libm.log(margin) < math.log(by_precision(dtype, 1e-5, 1e-13))
     drifts = late & steady & (drift < margin)
     out_of_range = endless | (model.shape_at(stop) > huge_rate(dtype) / 256)
-    failed = late & out_of_range & (drift >= margin)
+    failed = late & (out_of_range | steady & ~far_tail) & (drift >= margin)
     unknown = late & endless & ~drifts & ~failed
     return Handover(
         jnp.where(

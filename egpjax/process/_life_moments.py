@@ -60,7 +60,7 @@ def _integrate(shared: Any, columns: dict[str, Array], mode: Mode) -> tuple[Arra
     edges, horizon = _first_panels(life, life._outlook())
 
     def assess(edges: Array) -> _Areas:
-        return _areas(edges, life._at_each(_times(edges)))
+        return _areas(edges, life._at_each(_times(edges), far_tail=False))
 
     figures = len(_Areas._fields)
     table, left = subdivide(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from functools import partial
 from typing import Any, ClassVar
 
 import jax
@@ -98,25 +99,29 @@ class Lifetime(Law):
         """The rise by which the life is certainly over."""
         return self._margin()
 
-    def _evaluate(self, t: Array) -> LogValues:
+    def _evaluate(self, t: Array, far_tail: bool = True) -> LogValues:
         if not self._is_interpolated(t.size):
-            return self._with_hazard(t)[0]
-        return unflatten(interpolated(Lifetime._at_each, self, flatten(t, t.shape)), t.shape)
+            return self._with_hazard(t, far_tail)[0]
+        at_each = partial(Lifetime._at_each, far_tail=far_tail)
+        return unflatten(interpolated(at_each, self, flatten(t, t.shape)), t.shape)
 
-    def _at_each(self, t: Array) -> LogValues:
+    def _evaluate_for_quantile(self, t: Array) -> LogValues:
+        return self._evaluate(t, far_tail=False)
+
+    def _at_each(self, t: Array, far_tail: bool) -> LogValues:
         """Staged, and never interpolated. It takes the blocks of a short call, and so shares its
         compilations."""
         size = math.prod(jnp.broadcast_shapes(self._batch_shape() or (), t.shape))
         blocks = self._blocks(min(size, MANY - 1) if self._is_interpolated(size) else size)
-        return self._map(lambda life, t: life._with_hazard(t)[0], t, blocks=blocks)
+        return self._map(lambda life, t: life._with_hazard(t, far_tail)[0], t, blocks=blocks)
 
     def _is_interpolated(self, size: int) -> bool:
         """Many times of one life are, unless a curve could hide a feature between the nodes."""
         return size >= MANY and self._batch_shape() == () and self.process.is_analytic()
 
-    def _with_hazard(self, t: Array) -> tuple[LogValues, Array]:
+    def _with_hazard(self, t: Array, far_tail: bool = True) -> tuple[LogValues, Array]:
         """Staged. With the logarithm of the hazard."""
-        return life_values(self.process, self.start, _margin(self), t)
+        return life_values(self.process, self.start, _margin(self), t, far_tail)
 
     def _blocks(self, size: int) -> tuple[int, int]:
         return block_lengths(size, self._is_interpolated(size))
@@ -195,11 +200,15 @@ def _hazard(t: Array, final: Array | None, values: LogValues, log_hazard: Array)
     return jnp.where(jnp.isnan(values.sf), np.nan, hazard)
 
 
-def life_values(model: Model, start: Array, margin: Array, t: Array) -> tuple[LogValues, Array]:
+def life_values(
+    model: Model, start: Array, margin: Array, t: Array, far_tail: bool
+) -> tuple[LogValues, Array]:
     """Staged, with the logarithm of the hazard. The reliability is the increment's cdf F at the
-    margin, and the density is a′(t) times −∂F/∂w for an atom of rate b(t)."""
+    margin, and the density is a′(t) times −∂F/∂w for an atom of rate b(t). Without the
+    `far_tail`, a reliability that is far below any float may have the logarithm −inf."""
     plain, late = without_handover(model, start, margin, t)
-    handover = if_any(late, lambda: hand_over(model, start, plain, late), lambda: plain, model)
+    when_late = partial(hand_over, model, start, plain, late, np.asarray(far_tail))
+    handover = if_any(late, when_late, lambda: plain, model)
     stop, shortfall, point, now, log_slope = _increment_until(model, start, handover)
     return _as_life(inverse(Span(model, start, stop, shortfall), point, now), handover, log_slope)
 

@@ -296,3 +296,16 @@ def test_a_law_stays_as_it_is_once_the_rate_has_overflowed(dtype):
     life = E(Power(1.6e5, 0.66, 0.8), Exponential(0.015, 29.0)).lifetime(2.72e5)
     logs = life.logcdf(np.array([3, 1e20, 1e30, 1e34, 8e37]))
     assert_close(logs[1:], np.full(4, logs[0]), 1e-3)
+
+
+@pytest.mark.extra
+def test_a_life_over_which_the_rate_spans_130_decades(dtype):
+    """By then the wear is its mean, c p t^(p − q) / (k (p − q)), to a few parts in 100,000."""
+    if dtype is np.float32:
+        pytest.skip("The life is beyond the range of float32.")
+    c, p, k, q, threshold = 8.2e-14, 3.08, 1.85e-16, 2.97, 7.8e8
+    life = powers(c, p, k, q).lifetime(threshold)
+    at_the_mean = (threshold * k * (p - q) / (c * p)) ** (1 / (p - q))
+    times = np.asarray(life.ppf(np.array([0.2, 0.45])))
+    assert_close(times / at_the_mean, np.ones(2), 5e-4)
+    np.testing.assert_allclose(life.cdf(times), [0.2, 0.45], 1e-6)
