@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from ._messages import Message, Option
 from ._numerics import libm
@@ -22,9 +23,10 @@ from ._numerics.log_form import log_magnitude
 from ._numerics.polynomials import by_precision
 from ._numerics.quadrature import gauss_legendre
 from ._numerics.roots import find_root
-from ._numerics.steady import steadily
+from ._numerics.stable_derivatives import with_stable_derivatives
 from ._numerics.tables import count_below
 from ._numerics.trees import as_floats, is_concrete, pytree, static
+from ._numerics.types import Numbers
 from ._user_curve import Entry, UserCurve
 from .curves import Constant, Curve, Exponential, Power, Step, _Formula
 
@@ -36,11 +38,18 @@ _NUDGE = 4
 
 @pytree
 class Model(Batched):
-    """Every method takes arrays of times, of the dtype the model was built for. They are for
-    one model, so a batch of them goes through `over_batch`.
+    """The working form of a process: its curves, cast to one dtype and traced.
 
-    With `regular_origin`, the rate is known to be positive and finite at 0. That spares compiling
-    the curves' continuation towards it.
+    Every method takes arrays of times in that dtype. The methods are for one model, so a batch of
+    models goes through `over_batch`.
+
+    Attributes:
+        shape: a built-in curve, or a user's curve or function after tracing.
+        rate: the same.
+        breaks: those that the user listed. `all_breaks` adds the curves' own.
+        panels: as for `ExtendedGammaProcess`.
+        regular_origin: whether the rate is known to be positive and finite at 0. That spares
+            compiling the curves' continuation towards it.
     """
 
     shape: Any
@@ -50,7 +59,7 @@ class Model(Batched):
     regular_origin: bool = static(default=False)
 
     @classmethod
-    def build(cls, shape: Any, rate: Any, breaks: Any, panels: int, dtype: np.dtype) -> "Model":
+    def build(cls, shape: Any, rate: Any, breaks: Numbers, panels: int, dtype: np.dtype) -> "Model":
         """Cast and check the curves, and trace whatever else is callable."""
         (breaks,) = as_floats(breaks, dtype=dtype)
         require("breaks", breaks, is_finite, "finite")
@@ -86,8 +95,8 @@ class Model(Batched):
 
     def all_breaks(self) -> Array:
         """Those given and those the curves know, sorted. Their number is static."""
-        own = [curve.breaks() for curve in (self.shape, self.rate) if isinstance(curve, Curve)]
-        parts = [jnp.ravel(jnp.asarray(part, self.breaks.dtype)) for part in (self.breaks, *own)]
+        known = [curve.breaks() for curve in (self.shape, self.rate) if isinstance(curve, Curve)]
+        parts = [jnp.ravel(jnp.asarray(part, self.breaks.dtype)) for part in (self.breaks, *known)]
         return jnp.sort(jnp.concatenate(parts))
 
     def interior(self, lower: Array, upper: Array) -> tuple[Array, Array]:
@@ -163,7 +172,11 @@ class Model(Batched):
         return not continuous and self.all_breaks().size > 0
 
     def jumps(self) -> tuple[Array, Array, Array]:
-        """The breaks, and how far the shape jumps on reaching each and just after it."""
+        """The breaks, and how far the shape jumps on reaching each and just after it.
+
+        A jump is the change of the shape across a few roundings of the time, unless rounding and
+        the slope explain it. Breaks that coincide to rounding count once.
+        """
         breaks = self.all_breaks()
         times = jnp.maximum(breaks, 0)
         around = lax.stop_gradient(jnp.stack([_before(times), times, _after(times)]))
@@ -217,7 +230,7 @@ class Model(Batched):
         )
         return jnp.clip(upper * libm.exp(depth), lower, upper)
 
-    def explain(self, start: Any, stop: Any) -> None:
+    def explain(self, start: ArrayLike, stop: ArrayLike) -> None:
         """Raise if the shape falls or the rate is not positive somewhere in a concrete interval."""
         if not is_concrete(self, start, stop) or not np.size(stop):
             return
@@ -266,6 +279,9 @@ class Model(Batched):
 
 
 def _prepare(name: str, curve: Any, dtype: np.dtype) -> Any:
+    """A shape or a rate in the form that `Model` holds. One that gives an array for one time
+    becomes a batch of its entries.
+    """
     if isinstance(curve, Curve):
         (curve,) = as_floats(curve, dtype=dtype)
         curve._check(name)
@@ -315,15 +331,15 @@ def _slope(curve: Any, t: Array) -> Array:
 @partial(jax.jit, static_argnums=0)
 def _of_users(quantity: Callable[[Any, Array], Array], curve: Any, t: Array) -> Array:
     """`_value` or `_slope` of a curve that is not built in, at each time."""
-    return apply_scalar(partial(steadily, partial(quantity, curve)), t, t.dtype)
+    return apply_scalar(partial(with_stable_derivatives, partial(quantity, curve)), t, t.dtype)
 
 
 @partial(jax.jit, static_argnums=0)
 def _log_of(quantity: Callable[[Any, Array], Array], curve: Any, t: Array) -> Array:
     value = _of_users(quantity, curve, t)
-    lost = is_extreme(value)
+    extreme = is_extreme(value)
     from_formula = apply_scalar(partial(log_magnitude, partial(quantity, curve)), t, t.dtype)
-    return jnp.where(lost, from_formula, log(jnp.where(lost, 1, value)))
+    return jnp.where(extreme, from_formula, log(jnp.where(extreme, 1, value)))
 
 
 def _eps(t: Array) -> float:

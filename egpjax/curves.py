@@ -6,8 +6,9 @@ Those of the built-in curves may be arrays, which broadcast to a batch of curves
 """
 
 import dataclasses
+from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar, Literal, Self, dataclass_transform
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +20,8 @@ from ._numerics import arithmetic, elementary, libm
 from ._numerics.batches import Batched, Field, batch_shape, broadcast_shapes, is_batch, over_batch
 from ._numerics.checks import is_finite, require
 from ._numerics.tables import count_below
-from ._numerics.trees import as_floats, is_concrete, pytree
+from ._numerics.trees import as_floats, default, is_concrete, pytree
+from ._numerics.types import Numbers, Parameter
 
 __all__ = [
     "Constant",
@@ -35,7 +37,7 @@ __all__ = [
 _Role = Literal["shape", "rate"]
 
 
-@dataclass_transform(frozen_default=True)
+@dataclass_transform()
 class Curve:
     """The base of all curves. A subclass is a frozen dataclass and a pytree, with no decorator.
 
@@ -79,8 +81,14 @@ class Curve:
     def initial(cls, role: _Role, horizon: float, size: float) -> Self:
         """Where `fit` starts from, when it is given the class.
 
-        A "shape" should grow by about `size` from time 0 to `horizon`. A "rate" should stay near
-        `size` over that time.
+        Args:
+            role: "shape" or "rate".
+            horizon: the last time of the readings.
+            size: a shape should grow by about this much from time 0 to `horizon`. A rate should
+                stay near it over that time.
+
+        Raises:
+            ValueError: if the class has no starting values for that role.
         """
         raise ValueError(
             f"{cls.__name__} has no automatic starting values as a {role}. Pass an instance to "
@@ -89,6 +97,21 @@ class Curve:
 
     def _check(self, name: str) -> None:
         """Raise for concrete parameters that make no curve."""
+
+
+CurveLike = Curve | Callable[[Array], Numbers] | Numbers
+"""What a process takes for a shape or a rate."""
+
+if TYPE_CHECKING:
+
+    class CurveField:
+        """A field that takes a `CurveLike`. What it holds has the attributes of its own class."""
+
+        def __get__(self, instance: object, owner: object = None) -> Any: ...
+        def __set__(self, instance: object, value: CurveLike) -> None: ...
+
+else:
+    CurveField = CurveLike
 
 
 class _Formula(Curve, Batched):
@@ -138,8 +161,10 @@ def _log_or_limit(x: ArrayLike) -> Array:
 
 def _log_near_origin(value: Array, slope: ArrayLike, t: Array) -> Array:
     """log value, for a curve that is slope × t where it underflows."""
-    lost = value == 0
-    return _log_or_limit(jnp.where(lost, t, value)) + jnp.where(lost, _log_or_limit(slope), 0)
+    underflows = value == 0
+    return _log_or_limit(jnp.where(underflows, t, value)) + jnp.where(
+        underflows, _log_or_limit(slope), 0
+    )
 
 
 class Constant(_Formula):
@@ -149,7 +174,7 @@ class Constant(_Formula):
     3.0
     """
 
-    value: Any
+    value: Parameter
     positive = ("value",)
 
     def _at(self, t: Array) -> Array:
@@ -169,8 +194,8 @@ class Linear(_Formula):
     7.0
     """
 
-    slope: Any
-    intercept: Any = 0.0
+    slope: Parameter
+    intercept: Parameter = default(0.0)
     fixed = ("intercept",)
 
     def _at(self, t: Array) -> Array:
@@ -194,9 +219,9 @@ class Power(_Formula):
     9.0
     """
 
-    coefficient: Any
-    exponent: Any
-    shift: Any = 0.0
+    coefficient: Parameter
+    exponent: Parameter
+    shift: Parameter = default(0.0)
     positive = ("coefficient",)
     fixed = ("shift",)
 
@@ -239,8 +264,8 @@ class Exponential(_Formula):
     5.0
     """
 
-    coefficient: Any
-    growth: Any
+    coefficient: Parameter
+    growth: Parameter
     positive = ("coefficient",)
 
     def _at(self, t: Array) -> Array:
@@ -267,8 +292,8 @@ class Saturating(_Formula):
     4.0
     """
 
-    limit: Any
-    speed: Any
+    limit: Parameter
+    speed: Parameter
     positive = ("limit", "speed")
 
     def _at(self, t: Array) -> Array:
@@ -291,8 +316,8 @@ class Saturating(_Formula):
 
 
 class _Piecewise(_Formula):
-    knots: Any
-    values: Any
+    knots: Parameter
+    values: Parameter
     fixed = ("knots",)
     _extra_values: ClassVar[tuple[int, ...]] = (0,)
 

@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from .trees import pytree
 from .tuning import tuning
+from .types import PyTree
 
 Shape = tuple[int, ...]
 
@@ -46,7 +47,7 @@ class MemberKey:
     number: Array
 
 
-def member_key(key: Any, number: Array | None) -> Any:
+def member_key(key: Any, number: Array | None) -> PyTree:
     return key if number is None else MemberKey(key, number)
 
 
@@ -54,7 +55,7 @@ def batch_shape(model: Any, *, pointwise: bool = True) -> Shape:
     """That of all its fields, or of only those that are not `pointwise`."""
     shapes = {}
 
-    def note(name: str, value: Any, field: Field) -> Any:
+    def note(name: str, value: Any, field: Field) -> PyTree:
         shape = np.shape(value)
         if pointwise or not field.pointwise:
             shapes[name] = shape[: max(len(shape) - field.event_ndim, 0)]
@@ -83,23 +84,23 @@ def over_batch(
     model: Any,
     arrays: list[Any],
     shape: Shape,
-) -> Any:
+) -> PyTree:
     """`function(one model, its arrays, its shape, its number)` for each model of a batch.
 
     The batch and the `arrays` broadcast to `shape`, with which each result's shape begins. Each
     call gets the part of `shape` that is left for one model. What is not an array is passed as it
     is. A single model has the number None. Call this from compiled code.
     """
-    own = batch_shape(model, pointwise=False)
-    if not own:
+    mapped = batch_shape(model, pointwise=False)
+    if not mapped:
         return function(model, arrays, shape, None)
-    first = len(shape) - len(own)
-    axes = [k for k in range(first, len(shape)) if own[k - first] == shape[k]]
+    first = len(shape) - len(mapped)
+    axes = [k for k in range(first, len(shape)) if mapped[k - first] == shape[k]]
     sizes = tuple(shape[k] for k in axes)
     rest = tuple(size for k, size in enumerate(shape) if k not in axes)
     count, columns = math.prod(sizes), []
 
-    def take_apart(_: str, value: Any, field: Field) -> Any:
+    def take_apart(_: str, value: Any, field: Field) -> PyTree:
         """The part that all models share, or else a `_Column` that stands for each one's own."""
         ndim = np.ndim(value) - field.event_ndim if _is_array(value) else 0
         if ndim <= 0:
@@ -117,8 +118,8 @@ def over_batch(
     outline = _map_fields(take_apart, model)
     outlines = [take_apart("", array, Field(pointwise=True)) for array in arrays]
 
-    def of_one(row: tuple[list[Array], Array]) -> Any:
-        def fill(value: Any) -> Any:
+    def of_one(row: tuple[list[Array], Array]) -> PyTree:
+        def fill(value: Any) -> PyTree:
             return row[0][value.position] if isinstance(value, _Column) else value
 
         one = _map_fields(lambda _, value, __: fill(value), outline)
@@ -132,7 +133,9 @@ def over_batch(
     return jax.tree.map(restore, _map_in_blocks(of_one, rows, count, block))
 
 
-def _map_in_blocks(function: Callable[[Any], Any], rows: Any, count: int, block: int) -> Any:
+def _map_in_blocks(
+    function: Callable[[PyTree], PyTree], rows: PyTree, count: int, block: int
+) -> PyTree:
     """Padded, since `lax.map` would compile the function again for a remainder."""
     if count <= block:
         return jax.vmap(function)(rows)
@@ -143,14 +146,14 @@ def _map_in_blocks(function: Callable[[Any], Any], rows: Any, count: int, block:
     return jax.tree.map(lambda x: x.reshape(blocks * length, *x.shape[2:])[:count], results)
 
 
-def element_at_nan(model: Any, result: Any, shape: Shape) -> Any:
+def element_at_nan(model: Any, result: PyTree, shape: Shape) -> PyTree:
     """The one model that gave the first NaN in a concrete result whose shape begins so."""
     if not is_batch(model):
         return model
     flags = next(bad for leaf in jax.tree.leaves(result) if (bad := np.isnan(leaf)).any())
     place = np.unravel_index(np.argmax(flags), flags.shape)[: len(shape)]
 
-    def pick(_: str, value: Any, field: Field) -> Any:
+    def pick(_: str, value: Any, field: Field) -> PyTree:
         event = np.shape(value)[max(np.ndim(value) - field.event_ndim, 0) :]
         return np.broadcast_to(value, shape + event)[place]
 
@@ -167,8 +170,8 @@ def _is_array(value: Any) -> bool:
 
 
 def _map_fields(
-    function: Callable[[str, Any, Field], Any], node: Any, prefix: str = "", single: bool = False
-) -> Any:
+    function: Callable[[str, Any, Field], Any], node: PyTree, prefix: str = "", single: bool = False
+) -> PyTree:
     """`node`, with `function(name, value, field)` for each field that takes part in the batch."""
     if not isinstance(node, Batched):
         return node

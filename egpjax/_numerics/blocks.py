@@ -10,16 +10,18 @@ from jax import lax
 
 from .control import cond
 from .tuning import tuning
+from .types import PyTree
 
 _FEW_FLAGS = 2**13
+"""Up to this many, `any_in_batch` takes the form that compiles sooner."""
 
 
-def batch_size(tree: Any) -> int:
+def batch_size(tree: PyTree) -> int:
     """The length of the last axis of the leaves that have one."""
     return max((leaf.shape[-1] for leaf in jax.tree.leaves(tree) if jnp.ndim(leaf)), default=1)
 
 
-def flatten_batch(tree: Any, shape: tuple[int, ...]) -> Any:
+def flatten_batch(tree: PyTree, shape: tuple[int, ...]) -> PyTree:
     """Broadcast the leaves to `shape` and flatten them. Scalars stay scalars, which is faster."""
     return jax.tree.map(
         lambda leaf: jnp.broadcast_to(leaf, shape).reshape(-1) if jnp.ndim(leaf) else leaf, tree
@@ -32,12 +34,12 @@ def padded_size(size: int) -> int:
 
 
 def map_blocks(
-    function: Callable[..., Any],
-    *arguments: Any,
+    function: Callable[..., PyTree],
+    *arguments: PyTree,
     block: int,
     size: int | None = None,
     recompute: bool = True,
-) -> Any:
+) -> PyTree:
     """`function(*arguments)`, on about `block` elements of the batch at a time.
 
     The batch is the last axis, of the results too. Leaves that are scalars, or have length 1
@@ -63,9 +65,11 @@ def map_blocks(
     def join(leaf: jax.Array) -> jax.Array:
         return jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], count * length)[..., :size]
 
-    def on_block(row: tuple[jax.Array, dict[int, jax.Array]]) -> Any:
-        own = jax.tree.unflatten(structure, [row[1].get(i, leaf) for i, leaf in enumerate(leaves)])
-        return function(*[row[0] + lax.iota(np.uint32, length)] * numbered, *own)
+    def on_block(row: tuple[jax.Array, dict[int, jax.Array]]) -> PyTree:
+        in_block = jax.tree.unflatten(
+            structure, [row[1].get(i, leaf) for i, leaf in enumerate(leaves)]
+        )
+        return function(*[row[0] + lax.iota(np.uint32, length)] * numbered, *in_block)
 
     firsts = np.arange(count, dtype=np.uint32) * np.uint32(length)
     rows = (firsts, {i: split(leaves[i]) for i in batched})
@@ -81,7 +85,7 @@ def block_for(cached: int, bytes_each: int) -> int:
     return cached if budget is None else max(budget // max(bytes_each, 1), cached)
 
 
-def map_rows(function: Callable[[Any], Any], rows: Any, bytes_each: int) -> Any:
+def map_rows(function: Callable[[PyTree], PyTree], rows: PyTree, bytes_each: int) -> PyTree:
     """As `lax.map`: a row at a time on a CPU, and on an accelerator as many as memory allows."""
     block = block_for(1, bytes_each)
     if block == 1:
@@ -91,7 +95,7 @@ def map_rows(function: Callable[[Any], Any], rows: Any, bytes_each: int) -> Any:
     return lax.map(function, rows, batch_size=block)
 
 
-def map_scalars(function: Callable[..., Any], *arguments: jax.Array) -> Any:
+def map_scalars(function: Callable[..., PyTree], *arguments: jax.Array) -> PyTree:
     """A `function` of scalars, such as a quadrature, for each element of a broadcast batch."""
     arrays = jnp.broadcast_arrays(*arguments)
     if not arrays[0].ndim:
@@ -114,7 +118,7 @@ def _any_over_batch(size: int, batched: Any, flags: jax.Array) -> tuple[jax.Arra
     return any_in_batch(flags), False
 
 
-def when_any(needed: Any, update: Callable[[Any], Any], state: Any) -> Any:
+def when_any(needed: Any, update: Callable[[PyTree], PyTree], state: PyTree) -> PyTree:
     """`update(state)`, skipped if no element needs it. It must leave the other elements alone.
 
     Under `vmap` a plain `cond` would always run it; this one asks the whole batch.
@@ -122,7 +126,7 @@ def when_any(needed: Any, update: Callable[[Any], Any], state: Any) -> Any:
     return cond(any_in_batch(jnp.asarray(needed)), update, lambda state: state, state)
 
 
-def skip_if_idle(needed: Any, update: Callable[[Any], Any], state: Any) -> Any:
+def skip_if_idle(needed: Any, update: Callable[[PyTree], PyTree], state: PyTree) -> PyTree:
     """`when_any` for a cheap update, which an accelerator does sooner than it could ask."""
     return when_any(needed, update, state) if tuning().splits_loops else update(state)
 
@@ -135,7 +139,7 @@ def stored(x: jax.Array) -> jax.Array:
     return lax.div(x, lax.optimization_barrier(lax.full_like(x, 1)))
 
 
-def apart(always: jax.Array, compute: Callable[[], Any], otherwise: Any) -> Any:
+def apart(always: jax.Array, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
     """`compute()` in loops of its own. Fused with a gather, it would not be vectorised, and fused
     into each consumer, it would be repeated. A conditional is the one boundary XLA respects."""
     return cond(always, compute, lambda: otherwise) if tuning().splits_loops else compute()

@@ -10,13 +10,14 @@ import numpy as np
 
 from .placement import any_holds, is_remote
 from .trees import is_concrete
+from .types import Numbers, PyTree
+
+Test = Callable[[Any], Any]
+"""Elementwise, on an array of NumPy or of JAX alike. It may therefore use only operators."""
 
 
-def require(name: str, value: Any, holds: Callable[[Any], Any], must_be: str) -> None:
-    """Raise "`name` must be `must_be`, got ..." if a concrete value fails the test.
-
-    The test must also work on an array that stays on its device, so it may use operators only.
-    """
+def require(name: str, value: Numbers, holds: Test, must_be: str) -> None:
+    """Raise "`name` must be `must_be`, got ..." if a concrete value fails the test."""
     if not is_concrete(value):
         return
     if is_remote(value) and not any_holds(value, lambda x: ~holds(x)):
@@ -31,19 +32,19 @@ def require(name: str, value: Any, holds: Callable[[Any], Any], must_be: str) ->
         )
 
 
-def require_positive(name: str, value: Any) -> None:
+def require_positive(name: str, value: Numbers) -> None:
     require(name, value, is_positive, "positive and finite")
 
 
-def require_nonnegative(name: str, value: Any) -> None:
+def require_nonnegative(name: str, value: Numbers) -> None:
     require(name, value, is_nonnegative, "finite and at least 0")
 
 
-def require_number(name: str, value: Any) -> None:
+def require_number(name: str, value: Numbers) -> None:
     require(name, value, is_number, "a number")
 
 
-def require_probability(name: str, value: Any) -> None:
+def require_probability(name: str, value: Numbers) -> None:
     require(name, value, lambda q: (q >= 0) & (q <= 1), "between 0 and 1")
 
 
@@ -111,17 +112,17 @@ def draw_shape(shape: int | Sequence[int] | None, *parameters: Any) -> tuple[int
         return batch
     sizes = as_shape("shape", shape)
     pairs = zip(batch[::-1], sizes[::-1], strict=False)
-    if len(batch) > len(sizes) or any(own not in (1, size) for own, size in pairs):
+    if len(batch) > len(sizes) or any(given not in (1, size) for given, size in pairs):
         raise ValueError(
             f"shape must be one that the parameters {batch} broadcast to, got {sizes}."
         )
     return sizes
 
 
-def has_nan(result: Any) -> bool:
+def has_nan(result: PyTree) -> bool:
     """Whether a result is concrete and holds a NaN."""
 
-    def in_leaf(leaf: Any) -> bool:
+    def in_leaf(leaf: jax.Array) -> bool:
         if is_remote(leaf):
             return any_holds(leaf, jnp.isnan)
         # The minimum finds a NaN without a temporary the size of the result.
@@ -130,7 +131,7 @@ def has_nan(result: Any) -> bool:
     return is_concrete(result) and any(map(in_leaf, jax.tree.leaves(result)))
 
 
-def refuse_nan(result: Any, message: str) -> None:
+def refuse_nan(result: PyTree, message: str) -> None:
     """Turn the NaN of an exhausted bound into an error, where the result is concrete."""
     if has_nan(result):
         raise ValueError(message)

@@ -1,7 +1,7 @@
 """`jax.jit` for the functions that an eager call enters, with two ways to a sooner first answer.
 
-Small work is compiled in haste, since optimising it would take longer than it ever runs. And a
-program such as the command may supply executables that it has kept from an earlier run.
+Small work is compiled with little optimisation, since that would take longer than it ever
+runs. And a program such as the command may supply executables kept from an earlier run.
 """
 
 import functools
@@ -17,8 +17,10 @@ import jax
 from .sharding import shardable
 from .trees import is_eager
 from .tuning import default_platform
+from .types import PyTree, T
 
 _FEW_ELEMENTS = 4096
+"""Unoptimised work on so few takes microseconds, far less than optimising it would."""
 
 Supplier = Callable[[Any, Callable[[], jax.stages.Lowered]], jax.stages.Compiled]
 """From all that identifies a call, and a function that lowers it, to its executable."""
@@ -38,14 +40,14 @@ def quick_options() -> dict[str, Any]:
     }
 
 
-def is_small(*arguments: Any, **_: Any) -> bool:
+def is_small(*arguments: PyTree, **_: Any) -> bool:
     """For a function that does a few operations on each element."""
     return all(getattr(leaf, "size", 1) <= _FEW_ELEMENTS for leaf in jax.tree.leaves(arguments))
 
 
 def compiled(
     *static: str, quick: Callable[..., bool] | None = None, level: int = 0
-) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """As `jax.jit` with these static arguments, for a function at the top of a module.
 
     If `quick` holds for the arguments of an eager call on a CPU, it gets only this `level` of
@@ -53,32 +55,43 @@ def compiled(
     both factors are about two.
     """
 
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+    def decorate(function: Callable[..., T]) -> Callable[..., T]:
         optimised = jax.jit(shardable(function), static_argnames=static)
         options = quick_options() | {"xla_backend_optimization_level": level}
-        hasty = jax.jit(function, static_argnames=static, compiler_options=options)
+        unoptimised = jax.jit(function, static_argnames=static, compiler_options=options)
 
         @functools.wraps(function)
-        def run(*arguments: Any, **keywords: Any) -> Any:
+        def run(*arguments: PyTree, **keywords: Any) -> T:
             supplier = _supplier.get()
             if not (quick or supplier) or not is_eager(arguments, keywords):
                 return optimised(*arguments, **keywords)
-            hurry = quick and default_platform() == "cpu" and quick(*arguments, **keywords)
+            is_quick = quick and default_platform() == "cpu" and quick(*arguments, **keywords)
             if level and jax.config.values.get("jax_disable_most_optimizations"):
-                hurry = False  # The level would override the user's lower one.
-            jitted = hasty if hurry else optimised
+                is_quick = False  # The level would override the user's lower one.
+            jitted = unoptimised if is_quick else optimised
             if supplier is None:
                 return jitted(*arguments, **keywords)
             named = inspect.signature(function).bind(*arguments, **keywords).arguments
-            settings = {name: named.pop(name) for name in static}
-            leaves, structure = jax.tree.flatten(named)
-            types = tuple((x.shape, str(x.dtype), x.weak_type) for x in map(jax.typeof, leaves))
-            identity = (run, tuple(settings.values()), structure, types)
-            return supplier(identity, lambda: jitted.lower(**named, **settings))(**named)
+            return _run_supplied(supplier, run, jitted, named, static)
 
         return run
 
     return decorate
+
+
+def _run_supplied(
+    supplier: Supplier,
+    function: Callable[..., T],
+    jitted: jax.stages.Wrapped,
+    named: dict[str, PyTree],
+    static: tuple[str, ...],
+) -> T:
+    """Call the executable that `supplier` has for this function and these `named` arguments."""
+    settings = {name: named.pop(name) for name in static}
+    leaves, structure = jax.tree.flatten(named)
+    types = tuple((x.shape, str(x.dtype), x.weak_type) for x in map(jax.typeof, leaves))
+    identity = (function, tuple(settings.values()), structure, types)
+    return supplier(identity, lambda: jitted.lower(**named, **settings))(**named)
 
 
 @contextmanager

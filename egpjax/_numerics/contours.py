@@ -16,6 +16,7 @@ from .elementary import Pair
 from .polynomials import by_precision
 
 _WIDTHS = 2.4
+"""The hyperbola's size μ, in widths of the saddle (empirical)."""
 
 
 class Hyperbola(NamedTuple):
@@ -29,7 +30,11 @@ class Hyperbola(NamedTuple):
 
     @classmethod
     def around(cls, width: Array, order: Array) -> "Hyperbola":
-        """For a saddle of this `width`, and singularities on the left of this total `order`."""
+        """For a saddle of this `width`, and singularities on the left of this total `order`.
+
+        The constants are empirical. They balance the error of the step, exp(−`depth`), against that
+        of stopping after a fixed number of nodes.
+        """
         # A high order makes the integrand Gaussian, which grows beyond 45° from the vertical.
         lightness = 1 / (1 + order / 60)
         lean = 0.43 + 0.2 * lightness

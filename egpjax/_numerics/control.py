@@ -13,9 +13,13 @@ from jax import Array, lax
 
 from .sharding import Axes, axes_of, is_on_each_device, vary, varying_axes
 from .tuning import tuning
+from .types import PyTree, State
 
 
-def while_loop(unfinished: Callable[[Any], Any], step: Callable[[Any], Any], state: Any) -> Any:
+def while_loop(
+    unfinished: Callable[[State], Array], step: Callable[[State], State], state: State
+) -> State:
+    """`lax.while_loop`, with the state marked as varying along every axis that it comes to."""
     if not is_on_each_device():
         return lax.while_loop(unfinished, step, state)
     step = jax.jit(step)
@@ -24,12 +28,13 @@ def while_loop(unfinished: Callable[[Any], Any], step: Callable[[Any], Any], sta
 
 
 def scan(
-    step: Callable[[Any, Any], tuple[Any, Any]],
-    state: Any,
-    rows: Any = None,
+    step: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]],
+    state: PyTree,
+    rows: PyTree = None,
     length: int | None = None,
     unroll: int = 1,
-) -> tuple[Any, Any]:
+) -> tuple[PyTree, PyTree]:
+    """`lax.scan`, marked as in `while_loop`. It also takes zero steps."""
     if length == 0 or any(len(leaf) == 0 for leaf in jax.tree.leaves(rows)):
         # Under `disable_jit`, JAX could not tell the types of the results.
         result = jax.eval_shape(step, state, _blank_row(rows))[1]
@@ -39,7 +44,7 @@ def scan(
     step, row = jax.jit(step), _blank_row(rows)
     axes = _final_axes(lambda state: step(state, row)[0], state)
 
-    def varying_step(state: Any, row: Any) -> tuple[Any, Any]:
+    def varying_step(state: PyTree, row: Any) -> tuple[PyTree, PyTree]:
         state, result = step(state, row)
         return vary(state, axes), result
 
@@ -47,15 +52,19 @@ def scan(
 
 
 def short_scan(
-    step: Callable[[Any, Any], tuple[Any, Any]], state: Any, rows: Any, unroll: int = 1
-) -> tuple[Any, Any]:
+    step: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]],
+    state: PyTree,
+    rows: PyTree,
+    unroll: int = 1,
+) -> tuple[PyTree, PyTree]:
     """A `scan` of a cheap step, which an accelerator unrolls further."""
     return scan(step, state, rows, unroll=max(unroll, tuning().unroll))
 
 
 def cond(
-    condition: Array, chosen: Callable[..., Any], other: Callable[..., Any], *state: Any
-) -> Any:
+    condition: Array, chosen: Callable[..., PyTree], other: Callable[..., PyTree], *state: PyTree
+) -> PyTree:
+    """`lax.cond`, with both results marked as varying along the same axes."""
     if not is_on_each_device():
         return lax.cond(condition, chosen, other, *state)
     first, second = jax.jit(chosen), jax.jit(other)
@@ -65,15 +74,16 @@ def cond(
     )
 
 
-def _blank_row(rows: Any) -> Any:
+def _blank_row(rows: PyTree) -> PyTree:
     return jax.tree.map(lambda x: vary(jnp.zeros(x.shape[1:], x.dtype), axes_of(x)), rows)
 
 
-def _result_axes(function: Callable[..., Any], *arguments: Any) -> Axes:
+def _result_axes(function: Callable[..., PyTree], *arguments: PyTree) -> Axes:
     return varying_axes(jax.make_jaxpr(function)(*arguments).out_avals)
 
 
-def _final_axes(step: Callable[[Any], Any], state: Any) -> Axes:
+def _final_axes(step: Callable[[PyTree], PyTree], state: PyTree) -> Axes:
+    """The axes along which the state varies in the end: the fixed point of those after a step."""
     axes = axes_of(state)
     while not (found := _result_axes(step, vary(state, axes))) <= axes:
         axes |= found

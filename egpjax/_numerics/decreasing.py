@@ -36,8 +36,8 @@ def is_decreasing(log_function: LogFunction, dtype: np.dtype) -> Array:
     t = np.arange(-log_largest(dtype), log_largest(dtype), _SPACING, dtype=dtype)
     values = libm.exp(lax.stop_gradient(log_function(jnp.asarray(t))))
     # Beyond the probes, parts of a formula may leave the floats. Such values show nothing.
-    lost = ~(values < np.inf) | (values == 0) & (t < 0)
-    seen = (np.abs(t) <= probes(dtype)[-1]) | ~lost
+    out_of_range = ~(values < np.inf) | (values == 0) & (t < 0)
+    seen = (np.abs(t) <= probes(dtype)[-1]) | ~out_of_range
     top, bottom = jnp.where(seen, values, 0).max(), jnp.where(seen, values, np.inf).min()
     slack = 256 * float(jnp.finfo(dtype).eps) * jnp.maximum(values[:-1], jnp.minimum(top, 1))
     falls = (values[1:] <= values[:-1] + slack) | ~(seen[1:] & seen[:-1])

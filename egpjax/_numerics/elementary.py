@@ -31,11 +31,13 @@ Pair = tuple[Array, Array]
 """The real and imaginary parts of a complex array. XLA does not vectorise complex arithmetic."""
 
 _TAN_EIGHTH = math.tan(math.pi / 8)
+_SHORT_ARRAY = 512
+"""Empirical: see `_is_short`."""
 
 
 def _is_short(*arrays: Array) -> bool:
     """Whether a call to libm an element costs less than compiling the arithmetic would."""
-    return math.prod(jnp.broadcast_shapes(*(jnp.shape(array) for array in arrays))) <= 512
+    return math.prod(jnp.broadcast_shapes(*(jnp.shape(array) for array in arrays))) <= _SHORT_ARRAY
 
 
 @jax.jit

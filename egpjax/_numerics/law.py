@@ -4,35 +4,28 @@ import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from . import libm
-from .batches import (
-    Batched,
-    Field,
-    batch_shape,
-    broadcast_shapes,
-    element_at_nan,
-    is_batch,
-    member_key,
-    over_batch,
-)
+from .batches import Field, Shape
 from .blocks import when_any
-from .checks import as_shape, has_nan, require_number, require_probability
+from .calls import Evaluable
+from .checks import as_shape, require_number, require_probability
 from .compiling import compiled, is_small
 from .error_estimate import ErrorEstimate, estimate_errors, nudge
 from .placement import any_holds
 from .quantiles import exponential, quantile
 from .stages import array_module, flatten, map_padded, padded_length, staged, unflatten
-from .trees import as_floats, is_concrete, is_eager
+from .trees import is_concrete, is_eager
+from .types import Numbers, PyTree
 
 _LEAST_BLOCK, _LONGEST_BLOCK = 16, 2**16
+"""The range of the lengths to which an eager call pads its blocks, for a law that is cheap."""
 
 
 class LogValues(NamedTuple):
@@ -46,57 +39,64 @@ class LogValues(NamedTuple):
 Evaluator = Callable[[Array], LogValues]
 
 
-class Law(Batched):
+class Law(Evaluable):
     """The law of a non-negative variable, batched over its parameters.
 
-    Arguments broadcast against the batch. A subclass is a pytree that supplies the private hooks,
-    which run with every leaf in one float dtype: compiled, unless they are said to be staged.
+    The arguments of its methods broadcast against `batch_shape`, and the results have that
+    broadcast shape. A method raises `ValueError` for a concrete NaN or a concrete bad parameter,
+    and where it cannot reach working precision. Under `jit` it gives NaN in that element instead.
     """
+
+    # A subclass is a pytree that supplies the private hooks below. They run with every leaf in one
+    # float dtype. They are compiled, unless they are said to be staged (see `stages.py`).
 
     _batched: ClassVar[dict[str, int] | None] = None
     """The fields that the batch runs over, each with the number of its last axes that it does not.
     If they are listed, batches of a similar size share a compilation."""
 
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        """The shape to which its parameters broadcast."""
-        return batch_shape(self._cast()[0])
-
-    def logpdf(self, x: ArrayLike) -> Array:
+    def logpdf(self, x: Numbers) -> Array:
         """The logarithm of the density."""
         return self._values(x, "pdf", log=True)
 
-    def logcdf(self, x: ArrayLike) -> Array:
+    def logcdf(self, x: Numbers) -> Array:
         """log P(X ≤ x), accurate far into the left tail."""
         return self._values(x, "cdf", log=True)
 
-    def logsf(self, x: ArrayLike) -> Array:
+    def logsf(self, x: Numbers) -> Array:
         """log P(X > x), accurate far into the right tail."""
         return self._values(x, "sf", log=True)
 
-    def pdf(self, x: ArrayLike) -> Array:
+    def pdf(self, x: Numbers) -> Array:
         """The density."""
         return self._values(x, "pdf", log=False)
 
-    def cdf(self, x: ArrayLike) -> Array:
+    def cdf(self, x: Numbers) -> Array:
         """P(X ≤ x)."""
         return self._values(x, "cdf", log=False)
 
-    def sf(self, x: ArrayLike) -> Array:
+    def sf(self, x: Numbers) -> Array:
         """P(X > x)."""
         return self._values(x, "sf", log=False)
 
-    def ppf(self, q: ArrayLike) -> Array:
-        """The x with P(X ≤ x) = q."""
+    def ppf(self, q: Numbers) -> Array:
+        """The quantile: the x with P(X ≤ x) = q.
+
+        Raises:
+            ValueError: if q is not between 0 and 1.
+        """
         require_probability("q", q)
         return self._call(quantiles, q, upper=False)
 
-    def isf(self, q: ArrayLike) -> Array:
-        """The x with P(X > x) = q."""
+    def isf(self, q: Numbers) -> Array:
+        """The x with P(X > x) = q. It keeps the digits of a tiny q, which `ppf(1 - q)` would not.
+
+        Raises:
+            ValueError: if q is not between 0 and 1.
+        """
         require_probability("q", q)
         return self._call(quantiles, q, upper=True)
 
-    def error_estimate(self, x: ArrayLike) -> ErrorEstimate:
+    def error_estimate(self, x: Numbers) -> ErrorEstimate:
         """The estimated absolute errors of `logpdf`, `logcdf` and `logsf` at x, by those names.
 
         An error of a logarithm is a relative error of the density or the probability. The estimate
@@ -119,43 +119,33 @@ class Law(Batched):
         return jnp.sqrt(self.var())
 
     def sample(self, key: Array, sample_shape: Sequence[int] = ()) -> Array:
-        """Exact draws, of shape `sample_shape` + the batch's."""
-        shape = as_shape("sample_shape", sample_shape)
-        return self._call(_draw, key=key, sample_shape=shape)
+        """Exact, independent draws.
 
-    def _log_values(self, x: ArrayLike) -> LogValues:
+        Args:
+            key: a PRNG key.
+            sample_shape: how many to draw from each law of the batch.
+
+        Returns:
+            An array of shape `sample_shape + batch_shape`.
+        """
+        leading = as_shape("sample_shape", sample_shape)
+        explain = type(self)._explain_nan_draws
+        return self._call(_draw, key=key, sample_shape=leading, explain=explain, leading=leading)
+
+    def _log_values(self, x: Numbers) -> LogValues:
         return self._values(x, None, log=True)
 
-    def _values(self, x: ArrayLike, name: str | None, log: bool) -> Any:
+    def _values(self, x: Numbers, name: str | None, log: bool) -> Any:
         """One of the `LogValues` or its exponential, or with no name all three."""
         require_number("x", x)
         return self._call(_values, x, name=name, log=log, to_infinity=may_be_infinite(x))
 
-    def _call(
-        self, method: Callable[..., Any], *arguments: Any, key: Any = None, **options: Any
-    ) -> Any:
-        """`method(law, *arguments, **options)`, cast and checked, with a NaN in a concrete result
-        explained. A method that is given a `key` draws, and has a `sample_shape`."""
-        law, *cast = self._cast(*arguments)
-        law._check()
-        draws = "sample_shape" in options
-        shape: tuple[int, ...] = ()
-        if is_batch(law):
-            points = {f"argument {k + 1}": getattr(x, "shape", ()) for k, x in enumerate(cast)}
-            shape = broadcast_shapes({"the batch": batch_shape(law), **points})
-            shape = options.get("sample_shape", ()) + shape
-            result = _of_batch(law, cast, key, method, tuple(options.items()), shape)
-        else:
-            result = method(law, *cast, *[key] * draws, **options)
-        if has_nan(result):
-            law = element_at_nan(law, result, shape)
-            explain = law._explain_nan_draws if draws else law._explain_nan
-            explain()
-        return jax.tree.map(lambda x: x if isinstance(x, Array) else jax.device_put(x), result)
-
     def _map(
-        self: Any, function: Callable[..., Any], *points: Any, blocks: tuple[int, int] | None = None
-    ) -> Any:
+        self: Any,
+        function: Callable[..., PyTree],
+        *points: Array,
+        blocks: tuple[int, int] | None = None,
+    ) -> PyTree:
         """A staged, elementwise `function(law, *points)` on flat blocks of the broadcast batch.
 
         `blocks` are their length outside `jit` and their greatest length inside it.
@@ -165,21 +155,22 @@ class Law(Batched):
             return function(self, *points)
         shape = jnp.broadcast_shapes(batch, *(x.shape for x in points))
         axes = (self._batched or {}).items()
+        shared: dict[str, Any]
         if math.prod(batch) == 1:
             shared = {name: flatten(getattr(self, name), batch, n) for name, n in axes if batch}
-            shared, own = {name: value[..., 0] for name, value in shared.items()}, {}
+            shared, varying = {name: value[..., 0] for name, value in shared.items()}, {}
         else:
-            own = {name: flatten(getattr(self, name), shape, n) for name, n in axes}
-            shared = dict.fromkeys(own)
+            varying = {name: flatten(getattr(self, name), shape, n) for name, n in axes}
+            shared = dict.fromkeys(varying)
 
-        def on_block(law: Any, columns: Any) -> Any:
+        def on_block(law: Any, columns: tuple[dict[str, Array], list[Array]]) -> PyTree:
             fields = {
                 name: column.T if column.ndim > 1 else column for name, column in columns[0].items()
             }
             return function(dataclasses.replace(law, **fields) if fields else law, *columns[1])
 
         length, block = blocks or self._blocks(math.prod(shape))
-        columns = (own, [flatten(x, shape) for x in points])
+        columns = (varying, [flatten(x, shape) for x in points])
         law = dataclasses.replace(self, **shared) if shared else self
         return unflatten(map_padded(on_block, law, columns, length=length, block=block), shape)
 
@@ -197,21 +188,8 @@ class Law(Batched):
         """For `_map`, on this many elements."""
         return padded_length(size, _LEAST_BLOCK, _LONGEST_BLOCK), max(size, 1)
 
-    def _cast(self, *arguments: Any) -> tuple[Any, ...]:
-        return as_floats(self, *arguments)
-
-    def _explain_nan_draws(self) -> None:
+    def _explain_nan_draws(self) -> NoReturn:
         self._explain_nan()
-
-    def _explain_nan(self) -> None:
-        raise ValueError(
-            f"{type(self).__name__} cannot be computed to working precision for these values. "
-            "Try float64, or less extreme parameters."
-        )
-
-    def _check(self) -> None:
-        """Raise for concrete bad parameters."""
-        raise NotImplementedError
 
     def _evaluator(self) -> Evaluator:
         """A function of x in [0, ∞), NaN for bad parameters."""
@@ -260,7 +238,7 @@ class Law(Batched):
         raise NotImplementedError
 
 
-def may_be_infinite(x: ArrayLike) -> bool:
+def may_be_infinite(x: Numbers) -> bool:
     """What happens at infinity is slow to compile, so it waits until it is asked for."""
     return not is_concrete(x) or any_holds(x, lambda x: x == np.inf)
 
@@ -270,20 +248,10 @@ def _hook(law: Law, name: str) -> Array:
     return getattr(law, name)()
 
 
-@compiled("method", "options", "shape")
-def _of_batch(
-    law: Law, arguments: list[Any], key: Any, method: Any, options: Any, shape: tuple[int, ...]
-) -> Any:
-    def of_one(law: Law, arguments: list[Any], _: Any, number: Any) -> Any:
-        own_key = [member_key(key, number)] * ("sample_shape" in dict(options))
-        return method(law, *arguments, *own_key, **dict(options))
-
-    return over_batch(of_one, law, arguments, shape)
-
-
-@compiled("sample_shape")
-def _draw(law: Law, key: Array, sample_shape: tuple[int, ...]) -> Array:
-    return law._sample(key, sample_shape)
+@compiled("shape", "leading")
+def _draw(law: Law, key: Array, shape: Shape, leading: Shape) -> Array:
+    """Of the whole `shape`, the law itself supplies all but the `leading` axes."""
+    return law._sample(key, leading)
 
 
 @compiled()
@@ -329,6 +297,7 @@ def _errors(law: Law, x: Array, to_infinity: bool) -> ErrorEstimate:
 
 
 def _last_if_asked(law: Law, x: Array) -> Array | None:
+    """`_last`. A traced call computes it only if some x is infinite."""
     if is_eager(law, x):
         return law._last()
     layout = jax.eval_shape(law._last)
@@ -347,6 +316,7 @@ def _inside(x: Array, last: Array | None) -> Array:
 
 @compiled(quick=is_small)
 def _with_limits(x: Array, last: Array | None, inner: LogValues) -> LogValues:
+    """The values at x, from the `inner` ones at the points that `_inside` chose."""
     below, beyond = x < 0, x == np.inf
     certain = beyond if last is None else beyond & (last == np.inf)
     values = LogValues(

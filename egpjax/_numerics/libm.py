@@ -52,12 +52,12 @@ def substitute(step: Any) -> Function | None:
     return None
 
 
-def _unless_on_a_gpu(native: Function, own: Function) -> Function:
+def _unless_on_a_gpu(native: Function, portable: Function) -> Function:
     """The derivative is that of `native`, with substitutes in turn."""
 
     @jax.custom_jvp
     def evaluate(*operands: Array) -> Array:
-        return lax.platform_dependent(*operands, cuda=native, rocm=native, default=own)
+        return lax.platform_dependent(*operands, cuda=native, rocm=native, default=portable)
 
     def differentiate(primals: Any, tangents: Any) -> tuple[Array, Array]:
         moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]

@@ -13,7 +13,7 @@ from jax import Array
 from jax.extend import core
 
 from . import libm
-from .steady import EXPONENTS, every_value, read
+from .stable_derivatives import EXPONENTS, every_value, read
 
 _SAME_SIZE = (
     "convert_element_type",

@@ -19,6 +19,10 @@ from .trees import is_eager
 
 _ORDER = 16
 _SPARE_PANELS = 120
+"""The most splits. Isolating one step of the function to float64's rounding takes about 50."""
+_EXCESS_AT_A_STEP = 30
+"""A step in the function leaves a panel that rounding will not let be split any further. Its error
+may be this many times the tolerance (empirical)."""
 
 
 def log_mean(
@@ -61,6 +65,12 @@ def _log_mean(
     start: Array,
     *rest: Array,
 ) -> Array:
+    """`log_mean` on a flat batch.
+
+    Each panel gets the Clenshaw-Curtis rule of 17 points, and its error is the difference from the
+    rule on every other one. The panels are found without derivatives. Under differentiation, the
+    rule is applied once more on the final panels.
+    """
     nodes = _clenshaw_curtis(start.dtype)[0]
 
     # Panels live on [1, 2], where `subdivide` cuts them nearly in half.
@@ -81,8 +91,7 @@ def _log_mean(
         total += _derivative_only(
             _log_sum(integrate(panels.lower, panels.upper)[0], panels.filled())
         )
-    # A step in the function leaves a panel that rounding will not let be split any further.
-    return jnp.where(left < 30, total, np.nan)
+    return jnp.where(left < _EXCESS_AT_A_STEP, total, np.nan)
 
 
 @compiled(quick=is_small)

@@ -21,6 +21,7 @@ from .control import scan, while_loop
 from .elementary import power_of_two_near
 from .placement import any_holds
 from .trees import is_eager
+from .types import PyTree, State
 
 _MAX_DIRECTIONS = 16
 """With more parameters than this, reverse mode costs less than a tangent for each."""
@@ -34,13 +35,17 @@ class Mode(enum.Enum):
     REVERSE = enum.auto()
 
 
+Elementwise = Callable[[PyTree, PyTree, Mode], PyTree]
+"""From what the batch shares, and the columns that run over it, to results that run over it."""
+
+
 def repeat(
-    pending: Callable[[Any, Any], Any],
-    step: Callable[[Any, Any], Any],
-    state: Any,
+    pending: Callable[[PyTree, State], PyTree],
+    step: Callable[[PyTree, State], State],
+    state: State,
     bound: int,
     mode: Mode = Mode.VALUE,
-) -> Any:
+) -> State:
     """`state = step(k, state)` for k = 0, 1, …, while any element is `pending(k, state)` and
     k < `bound`. A step must leave the other elements alone.
 
@@ -54,7 +59,7 @@ def repeat(
         return state
     if mode is Mode.REVERSE:
 
-        def visit(state: Any, k: Array) -> tuple[Any, None]:
+        def visit(state: PyTree, k: Array) -> tuple[Any, None]:
             return when_any(pending(k, state), lambda state: step(k, state), state), None
 
         rounds = lax.iota(np.int32, bound)
@@ -66,16 +71,18 @@ def repeat(
     )[1]
 
 
-def tabulate(row: Callable[[Array], Any], count: Array, blank: Any, bound: int, mode: Mode) -> Any:
+def tabulate(
+    row: Callable[[Array], PyTree], count: Array, blank: PyTree, bound: int, mode: Mode
+) -> PyTree:
     """`row(k)` for each k below the greatest `count`, and then `blank`: `bound` rows in all."""
     if mode is Mode.REVERSE:
         # Carried through a scan, the table would be stored once for each of its rows.
-        def visit(k: Array) -> Any:
+        def visit(k: Array) -> PyTree:
             return when_any(k < count, lambda _: row(k), blank)
 
         return lax.map(jax.checkpoint(visit, prevent_cse=False), lax.iota(np.int32, bound))
 
-    def write(k: Array, table: Any) -> Any:
+    def write(k: Array, table: PyTree) -> PyTree:
         return jax.tree.map(
             lambda rows, new: lax.dynamic_update_index_in_dim(rows, new, k, 0), table, row(k)
         )
@@ -84,7 +91,7 @@ def tabulate(row: Callable[[Array], Any], count: Array, blank: Any, bound: int, 
     return repeat(lambda k, _: k < count, write, table, bound)
 
 
-def with_partials(function: Callable[[Any, Any, Mode], Any]) -> Callable[[Any, Any], Any]:
+def with_partials(function: Elementwise) -> Callable[[PyTree, PyTree], PyTree]:
     """Make `function(shared, columns, mode)` differentiable in every way, and to any order.
 
     The function is elementwise: the batch is the last axis of its `columns` and of its results, and
@@ -96,39 +103,15 @@ def with_partials(function: Callable[[Any, Any, Mode], Any]) -> Callable[[Any, A
     """
 
     @jax.custom_jvp
-    def evaluate(shared: Any, columns: Any) -> Any:
+    def evaluate(shared: PyTree, columns: PyTree) -> PyTree:
         # JAX traces a derivative under an explicit, if empty, mesh. Under the same one, the value
         # shares with it the traces of the jitted functions inside.
         with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
             return function(shared, columns, Mode.VALUE)
 
-    def differentiate(primals: Any, tangents: Any) -> tuple[Any, Any]:
-        given = jax.tree.leaves(tangents, lambda node: isinstance(node, SymbolicZero))
-        moves = {i: move for i, move in enumerate(given) if not isinstance(move, SymbolicZero)}
-        shared_leaves = len(jax.tree.leaves(primals[0]))
-        # Each row of a column is one direction for the whole batch, as its elements do not mix.
-        shapes = {
-            i: move.shape if i < shared_leaves else (*move.shape[:-1], 1)
-            for i, move in moves.items()
-        }
-        if not 0 < sum(map(math.prod, shapes.values())) <= _MAX_DIRECTIONS:
-            return _along(function, primals, moves, Mode.REVERSE)
+    evaluate.defjvp(partial(_differentiate, function), symbolic_zeros=True)
 
-        @partial(jax.jit, static_argnums=2)
-        def jacobian(shared: Any, columns: Any, mode: Mode) -> tuple[Any, Any]:
-            inner = Mode.REVERSE if mode is Mode.REVERSE else Mode.FORWARD
-            return _jacobian(function, (shared, columns), shapes, inner)
-
-        values, partials = with_partials(jacobian)(*primals)
-        leaves = jax.tree.leaves(primals)
-        steps = {i: move * (1 / _step_for(leaves[i])) for i, move in moves.items()}
-        common = [count.ravel() for i, count in steps.items() if i < shared_leaves]
-        own = [jnp.atleast_2d(count) for i, count in steps.items() if i >= shared_leaves]
-        return values, jax.tree.map(lambda leaf: _combine(leaf, common, own), partials)
-
-    evaluate.defjvp(differentiate, symbolic_zeros=True)
-
-    def run(shared: Any, columns: Any) -> Any:
+    def run(shared: PyTree, columns: PyTree) -> PyTree:
         if is_eager(shared, columns):
             return function(shared, columns, Mode.VALUE)
         return evaluate(shared, columns)
@@ -136,20 +119,55 @@ def with_partials(function: Callable[[Any, Any, Mode], Any]) -> Callable[[Any, A
     return run
 
 
-def _along(function: Any, primals: Any, moves: dict[int, Array], mode: Mode) -> tuple[Any, Any]:
+def _differentiate(
+    function: Elementwise, primals: PyTree, tangents: PyTree
+) -> tuple[PyTree, PyTree]:
+    """The JVP rule of `with_partials`.
+
+    It computes the partial derivatives in each number that has a tangent, and contracts them with
+    the tangents. The partials are themselves elementwise, so `with_partials` applies to them too,
+    which gives the higher derivatives.
+    """
+    given = jax.tree.leaves(tangents, lambda node: isinstance(node, SymbolicZero))
+    moves = {i: move for i, move in enumerate(given) if not isinstance(move, SymbolicZero)}
+    shared_leaves = len(jax.tree.leaves(primals[0]))
+    # Each row of a column is one direction for the whole batch, as its elements do not mix.
+    shapes = {
+        i: move.shape if i < shared_leaves else (*move.shape[:-1], 1) for i, move in moves.items()
+    }
+    if not 0 < sum(map(math.prod, shapes.values())) <= _MAX_DIRECTIONS:
+        return _along(function, primals, moves, Mode.REVERSE)
+
+    @partial(jax.jit, static_argnums=2)
+    def jacobian(shared: PyTree, columns: PyTree, mode: Mode) -> tuple[PyTree, PyTree]:
+        inner = Mode.REVERSE if mode is Mode.REVERSE else Mode.FORWARD
+        return _jacobian(function, (shared, columns), shapes, inner)
+
+    values, partials = with_partials(jacobian)(*primals)
+    leaves = jax.tree.leaves(primals)
+    steps = {i: move * (1 / _step_for(leaves[i])) for i, move in moves.items()}
+    common = [count.ravel() for i, count in steps.items() if i < shared_leaves]
+    elementwise = [jnp.atleast_2d(count) for i, count in steps.items() if i >= shared_leaves]
+    return values, jax.tree.map(lambda leaf: _combine(leaf, common, elementwise), partials)
+
+
+def _along(
+    function: Elementwise, primals: PyTree, moves: dict[int, Array], mode: Mode
+) -> tuple[PyTree, PyTree]:
     """The value and the derivative when the leaves with these indices move."""
     leaves, structure = jax.tree.flatten(primals)
 
-    def of_moving(moving: dict[int, Array]) -> Any:
-        own = [moving.get(i, leaf) for i, leaf in enumerate(leaves)]
-        return function(*jax.tree.unflatten(structure, own), mode)
+    def of_moving(moving: dict[int, Array]) -> PyTree:
+        moved = [moving.get(i, leaf) for i, leaf in enumerate(leaves)]
+        shared, columns = jax.tree.unflatten(structure, moved)
+        return function(shared, columns, mode)
 
     return jax.jvp(of_moving, ({i: leaves[i] for i in moves},), (moves,))
 
 
 def _jacobian(
-    function: Any, primals: Any, shapes: dict[int, tuple[int, ...]], mode: Mode
-) -> tuple[Any, Any]:
+    function: Elementwise, primals: PyTree, shapes: dict[int, tuple[int, ...]], mode: Mode
+) -> tuple[PyTree, PyTree]:
     """The value, and the partial derivatives on a new first axis."""
     leaves = jax.tree.leaves(primals)
     ends = np.cumsum([math.prod(shape) for shape in shapes.values()])
@@ -159,7 +177,7 @@ def _jacobian(
         for (i, shape), unit in zip(shapes.items(), units, strict=True)
     }
 
-    def along(direction: dict[int, Any]) -> tuple[Any, Any]:
+    def along(direction: dict[int, Any]) -> tuple[PyTree, PyTree]:
         moves = {i: jnp.broadcast_to(move, leaves[i].shape) for i, move in direction.items()}
         moves = {i: move * stored(_step_for(leaves[i])) for i, move in moves.items()}
         return _along(function, primals, moves, mode)
@@ -175,19 +193,22 @@ def _jacobian(
 
 
 def _step_for(number: Array) -> Array:
-    """The length of its direction. With a step of 1, what depends on a tiny or a huge number would
-    leave the floats. With a step of its own size, so would what hardly depends on it."""
+    """The length of the tangent that is pushed for this number: a power of 2 near its 2/3 power.
+
+    With a step of 1, what depends on a tiny or a huge number would leave the floats. With a step of
+    the number's own size, so would what hardly depends on it.
+    """
     size = lax.stop_gradient(jnp.where((number > 0) & (number < np.inf), number, 1))
     return power_of_two_near(size, 2 / 3)
 
 
-def _combine(partials: Array, common: list[Array], own: list[Array]) -> Array:
-    """Σ partials[k] × the k-th move: first those `common` to the batch, then the rows of `own`."""
+def _combine(partials: Array, common: list[Array], elementwise: list[Array]) -> Array:
+    """Σ partials[k] × the k-th move: first those `common` to the batch, then the `elementwise`."""
     first, terms = sum(move.size for move in common), []
     if common:
         moves = jnp.concatenate(common)
         terms.append(jnp.tensordot(moves, partials[:first], 1, precision="highest"))
-    if own:
-        rows = jnp.expand_dims(jnp.concatenate(own), tuple(range(1, partials.ndim - 1)))
+    if elementwise:
+        rows = jnp.expand_dims(jnp.concatenate(elementwise), tuple(range(1, partials.ndim - 1)))
         terms.append((partials[first:] * rows).sum(0))
     return sum(terms[1:], terms[0])

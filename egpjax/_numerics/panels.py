@@ -83,6 +83,7 @@ def _rows(edges: Array, figures: Sequence[Array]) -> Array:
 
 @compiled("figures", "rounds", "parts", quick=is_small)
 def _begin(edges: Array, known: Any, figures: int, rounds: int, parts: int) -> _Search:
+    """A table with room for all the rounds, holding the first panels that are `known`."""
     early, size = max(len(edges) - 1 - parts, 0), edges.shape[1]
     is_end = (np.arange(2 + figures) < 2)[:, None, None]
     empty = jnp.where(is_end, lax.stop_gradient(edges[-1])[None, None], 0)
@@ -96,6 +97,11 @@ def _begin(edges: Array, known: Any, figures: int, rounds: int, parts: int) -> _
 
 @compiled("excess", "early", quick=is_small)
 def _advance(search: _Search, figures: Any, done: Array, excess: Any, early: int) -> _Search:
+    """Enter the `figures` of the panels just assessed, and choose the next to split.
+
+    That is the one with the greatest excess, among those that are wide enough for rounding to tell
+    their parts from each other.
+    """
     limits, parts = jnp.finfo(search.edges.dtype), len(search.edges) - 1
     rows = _rows(search.edges, figures)
     slot = lax.iota(np.int32, search.table.shape[1])[:, None]
@@ -103,9 +109,9 @@ def _advance(search: _Search, figures: Any, done: Array, excess: Any, early: int
     table = lax.dynamic_update_slice_in_dim(table, rows[:, 1:], early + 1 + done * (parts - 1), 1)
     panels = Panels.of(lax.stop_gradient(table))
     badness = jnp.where(panels.filled(), excess(panels), 0)
-    roomy = panels.upper - panels.lower > 2 * parts * float(limits.eps) * panels.upper
-    roomy &= panels.upper > 2 * float(limits.tiny) ** 0.75
-    divisible = jnp.where(roomy, badness, 0)
+    wide_enough = panels.upper - panels.lower > 2 * parts * float(limits.eps) * panels.upper
+    wide_enough &= panels.upper > 2 * float(limits.tiny) ** 0.75
+    divisible = jnp.where(wide_enough, badness, 0)
     worst, most, top = reduce_rows(maxima=[badness, divisible, panels.upper])
     searching = (most > 1) & ~jnp.isnan(worst)
     parent = jnp.argmax(divisible, 0).astype(np.int32)
@@ -115,6 +121,11 @@ def _advance(search: _Search, figures: Any, done: Array, excess: Any, early: int
 
 
 def _split(lower: Array, upper: Array, top: Array, parts: int) -> Array:
+    """The edges of the parts of a panel, evenly spaced in log t.
+
+    A panel from 0 is cut first at `upper` × `upper` / `top`, where `top` is the end of the whole
+    interval. So repeated splits square the distance from 0, and soon reach any scale.
+    """
     low, high = lax.stop_gradient((lower, upper))
     limits = jnp.finfo(lower.dtype)
     shrink = jnp.clip(high / top, float(limits.eps) ** 0.75, 0.5**parts)

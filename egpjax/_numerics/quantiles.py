@@ -13,7 +13,12 @@ from .trees import is_eager
 
 
 def quantile(law: Any, q: Array, upper: bool) -> Array:
-    """Staged. The x at which the lower or the `upper` tail of a `Law` is q."""
+    """The x at which the lower or the `upper` tail of a `Law` is q. It is staged.
+
+    The variable of the search is log(x / guess), between the ends of the range of floats. The
+    function is the logarithm of whichever tail is the smaller at the answer, so that a tail of
+    1e-300 keeps its digits. A search that ends at a bound gives 0 or inf.
+    """
     # Passed as data, the side costs no second compilation.
     side = np.asarray(upper)
     targets = _targets(q, side)
@@ -29,7 +34,7 @@ def quantile(law: Any, q: Array, upper: bool) -> Array:
         return jnp.where(stuck, offset, with_slope(jnp.where(stuck, 0, offset))[0])
 
     if is_eager(law, q):
-        offset = search_root(with_slope, zero, *bounds)
+        offset = search_root(with_slope, zero, bounds[0], bounds[1])
     else:
         offset = find_root(differentiated, zero, *bounds, with_slope=with_slope)
     return _with_limits(law, q, side, origin, offset, *bounds)
@@ -84,10 +89,10 @@ def _residual(
     value = jnp.where(left, tail - log_cdf, libm.log(tail / log_sf))
     slope = libm.exp(values.pdf + libm.log(x) - tail) / jnp.where(left, 1, -tail)
     # Far in a tail, rounding swamps that difference of logarithms.
-    blurred = jnp.abs(tail) * float(jnp.finfo(tail.dtype).eps) > 0.1
+    cancels = jnp.abs(tail) * float(jnp.finfo(tail.dtype).eps) > 0.1
     # A constant function would give the implicit derivative a zero denominator.
     level = lax.stop_gradient(side) + (offset - lax.stop_gradient(offset))
-    return jnp.where(flat, level, value), jnp.where(flat | blurred, np.nan, slope)
+    return jnp.where(flat, level, value), jnp.where(flat | cancels, np.nan, slope)
 
 
 def _at_bounds(offset: Array, lowest: Array, highest: Array) -> tuple[Array, Array]:
@@ -98,10 +103,11 @@ def _at_bounds(offset: Array, lowest: Array, highest: Array) -> tuple[Array, Arr
 def _with_limits(
     law: Any, q: Array, upper: Array, origin: Array, offset: Array, lowest: Array, highest: Array
 ) -> Array:
+    """The quantile where its search ended, its limits at q = 0 and 1, or NaN for a bad q."""
     # Below the smallest float the answer is 0; that includes every quantile of an atom at 0.
-    vanishes, endless = _at_bounds(offset, lowest, highest)
-    x = jnp.where(endless, np.inf, _point(origin, jnp.where(endless, 0, offset)))
-    x = jnp.where(vanishes, 0, x)
+    underflows, overflows = _at_bounds(offset, lowest, highest)
+    x = jnp.where(overflows, np.inf, _point(origin, jnp.where(overflows, 0, offset)))
+    x = jnp.where(underflows, 0, x)
     edge = jnp.where(jnp.where(upper, q == 0, q == 1) & ~jnp.asarray(law._is_zero()), np.inf, 0)
     inside = (q > 0) & (q < 1)
     x = jnp.where((q >= 0) & (q <= 1) & ~jnp.isnan(x), jnp.where(inside, x, edge), np.nan)

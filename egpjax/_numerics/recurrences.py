@@ -9,14 +9,15 @@ from jax import Array, lax
 
 from .control import scan, short_scan
 from .tuning import tuning
+from .types import PyTree
 
 
-def running(combine: Callable[[Any, Any], Any], values: Any, axis: int = 0) -> Any:
+def running(combine: Callable[[PyTree, PyTree], PyTree], values: PyTree, axis: int = 0) -> PyTree:
     """All the prefixes of an associative `combine(earlier, later)`, over a pytree of arrays."""
     if tuning().chunk is not None:
         return lax.associative_scan(combine, values, axis=axis % jax.tree.leaves(values)[0].ndim)
 
-    def step(total: Any, value: Any) -> tuple[Any, Any]:
+    def step(total: Any, value: Any) -> tuple[PyTree, PyTree]:
         total = combine(total, value)
         return total, total
 
@@ -40,8 +41,11 @@ def in_order(sums: Array, terms: Array) -> Array:
 
 
 def linear_recurrence(
-    advance: Callable[[Any, Any], Any], as_input: Callable[[Any, Any], Any], start: Any, inputs: Any
-) -> Any:
+    advance: Callable[[PyTree, PyTree], PyTree],
+    as_input: Callable[[PyTree, PyTree], PyTree],
+    start: PyTree,
+    inputs: PyTree,
+) -> PyTree:
     """Each state of `state = advance(state, input)`, which is linear in the state.
 
     An accelerator runs all chunks of the inputs from a state of 0, side by side. For each,
@@ -51,7 +55,9 @@ def linear_recurrence(
     """
     chunk, length = tuning().chunk, len(jax.tree.leaves(inputs)[0])
 
-    def in_turn(advance: Callable[[Any, Any], Any], start: Any, inputs: Any) -> tuple[Any, Any]:
+    def in_turn(
+        advance: Callable[[PyTree, PyTree], PyTree], start: PyTree, inputs: PyTree
+    ) -> tuple[PyTree, PyTree]:
         return short_scan(lambda *step: (advance(*step),) * 2, start, inputs)
 
     if chunk is None or length <= 2 * chunk:

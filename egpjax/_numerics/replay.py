@@ -52,6 +52,11 @@ def one_step(jaxpr: core.Jaxpr, step: Any) -> tuple[core.ClosedJaxpr, list[Any]]
 def _run(
     axes: Axes, jaxpr: core.Jaxpr, step: Any, operands: list[Any], substitute: Substitute
 ) -> Sequence[Any]:
+    """The results of one step of a program.
+
+    Calls are followed into their bodies, and loops and conditionals are given bodies that were
+    traced anew. Any other step is bound as it is.
+    """
     if function := substitute(step):
         return [function(*operands)]
     name = step.primitive.name
@@ -62,7 +67,7 @@ def _run(
     if name == "custom_jvp_call":
         alone, inputs = one_step(jaxpr, step)
         given = {id(var): value for var, value in zip(step.invars, operands, strict=True)}
-        return _with_own_rule(axes, alone, substitute)(*(given[id(var)] for var in inputs))
+        return _with_custom_jvp(axes, alone, substitute)(*(given[id(var)] for var in inputs))
 
     def retraced(setting: Any) -> Any:
         if isinstance(setting, jax.sharding.NamedSharding):
@@ -79,7 +84,7 @@ def _run(
     return results if step.primitive.multiple_results else [results]
 
 
-def _with_own_rule(
+def _with_custom_jvp(
     axes: Axes, alone: core.ClosedJaxpr, substitute: Substitute
 ) -> Callable[..., Any]:
     """The one step of this program, with the derivative that it was given."""

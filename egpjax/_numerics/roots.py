@@ -1,7 +1,7 @@
 """The root finder: Newton's method, kept inside a bracket that it finds as it goes."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +12,28 @@ from jax.typing import ArrayLike
 from .compiling import compiled, is_small
 from .loops import repeat
 
-_BLIND_GAP = 1e-3
+_NAN_BRACKET = 1e-3
+"""A bracket with a NaN at one end is given up at this width: its exact edge is of no use."""
+_FIRST_STRIDE, _STRIDE_GROWTH = 2, 4
+"""Of the steps that look for a bracket. The variable is a logarithm, so e² is a modest factor."""
+_CONTRACTION = 0.75
+"""Inside a bracket, a Newton step must be this much shorter than the last, or bisection is used."""
 
 
 class _Search(NamedTuple):
-    """`at_bounds` are the function's values there, or 0 where it has not been tried. `anchor` is
-    the latest point on the guess's side of the root where it was not NaN, and `last_value` is from
-    before the `last_step`."""
+    """The state of the iteration, for each element.
+
+    Attributes:
+        x: the point that is evaluated next.
+        lower: the bracket's lower end, which may be infinite.
+        upper: its upper end.
+        at_bounds: the function's values there, or 0 where it has not been tried.
+        anchor: the latest point on the guess's side of the root at which it was not NaN.
+        last_step: the length of the step to `x`.
+        last_value: the function's value before that step.
+        reach: the longest step allowed while there is no bracket.
+        searching: whether the element is unfinished.
+    """
 
     x: Array
     lower: Array
@@ -84,9 +99,9 @@ def search_root(
 
 
 @compiled(quick=is_small)
-def _begin(guess: Array, lower: Any, upper: Any) -> _Search:
+def _begin(guess: Array, lower: ArrayLike, upper: ArrayLike) -> _Search:
     lower, upper, nan, inf, reach = (
-        jnp.full_like(guess, value) for value in (lower, upper, np.nan, np.inf, 2)
+        jnp.full_like(guess, value) for value in (lower, upper, np.nan, np.inf, _FIRST_STRIDE)
     )
     x, untried = jnp.clip(guess, lower, upper), (jnp.zeros_like(guess),) * 2
     return _Search(x, lower, upper, untried, nan, inf, inf, reach, ~jnp.isnan(guess))
@@ -99,54 +114,79 @@ def _outcome(search: _Search) -> Array:
 
 @compiled("tolerance", quick=is_small)
 def _advance(search: _Search, line: tuple[Array, Array], tolerance: float) -> _Search:
+    """One step, given the function's value and slope at `search.x`.
+
+    The value narrows the bracket. Newton's step is then taken where it is safe, and elsewhere a
+    step that bisects the bracket or looks for one.
+    """
     value, slope = line
-    x, eps = search.x, float(jnp.finfo(search.x.dtype).eps)
-    lost = jnp.isnan(value)
-    below, above = (
-        (value < 0) | lost & (x < search.anchor),
-        (value > 0) | lost & (x > search.anchor),
-    )
-    lower, upper = jnp.where(below, x, search.lower), jnp.where(above, x, search.upper)
-    at_lower = jnp.where(below, value, search.at_bounds[0])
-    at_upper = jnp.where(above, value, search.at_bounds[1])
-    limit, rounding = (size * jnp.maximum(1, jnp.abs(x)) for size in (tolerance, 2 * eps))
-    newton = -value / slope
-    settled = (jnp.abs(newton) <= limit) & (jnp.abs(value) <= tolerance**0.5)
-    usable = (slope > 0) & (slope < np.inf) & (x + newton >= lower) & (x + newton <= upper)
-    # Inside a bracket Newton must beat bisection; outside one it must not leap into overflow.
-    bracketed = jnp.isfinite(upper - lower)
-    allowed = jnp.where(bracketed, jnp.maximum(0.75 * search.last_step, limit), search.reach)
-    # A short step that left the residual as it was shows a slope that is far too steep.
-    stalled = (search.last_step <= limit) & (value / search.last_value > 0.5) & ~settled
-    trusted = usable & (jnp.abs(newton) <= allowed) & ~stalled
-    # Until the residual is small, a step must be long enough to cross a root within rounding.
-    least = jnp.where(settled, 0, jnp.minimum(rounding, (upper - lower) / 2))
-    newton = -jnp.sign(value) * jnp.maximum(jnp.abs(newton), least)
-    # Far from 0 a short stride would be lost in rounding.
-    stride = jnp.maximum(search.reach, 16 * eps * jnp.abs(x))
-    # Bounds may be very far off, so bisection too starts with short strides.
-    left, right = (
-        jnp.where(known == 0, bound * (1 - eps) + x * eps, (x + bound) / 2)
-        for known, bound in ((at_lower, lower), (at_upper, upper))
-    )
-    fallback = jnp.clip(x + jnp.where(below, stride, -stride), left, right)
-    fallback = jnp.where(lost, (x + search.anchor) / 2, fallback)
-    moved = jnp.where(value == 0, x, jnp.where(trusted, x + newton, fallback))
-    solved = (value == 0) | trusted & settled
-    # There is no need to find the very edge of where the function is NaN.
-    unsure = jnp.isnan(at_lower) | jnp.isnan(at_upper)
-    closed = upper - lower <= jnp.where(unsure, jnp.maximum(_BLIND_GAP, rounding), 2 * rounding)
-    moved = jnp.where(closed & unsure & ~solved, np.nan, moved)
+    x, is_nan = search.x, jnp.isnan(value)
+    rounding = 2 * float(jnp.finfo(x.dtype).eps) * jnp.maximum(1, jnp.abs(x))
+    search, below = _narrowed(search, value)
+    newton, safe, converged = _newton_step(search, value, slope, tolerance, rounding)
+    fallback, stride = _safeguard_step(search, below)
+    fallback = jnp.where(is_nan, (x + search.anchor) / 2, fallback)
+    moved = jnp.where(value == 0, x, jnp.where(safe, x + newton, fallback))
+    solved = (value == 0) | safe & converged
+    nan_end = jnp.isnan(search.at_bounds[0]) | jnp.isnan(search.at_bounds[1])
+    least_width = jnp.where(nan_end, jnp.maximum(_NAN_BRACKET, rounding), 2 * rounding)
+    closed = search.upper - search.lower <= least_width
+    moved = jnp.where(closed & nan_end & ~solved, np.nan, moved)
     # The anchor stays on the guess's side, so that a patch of NaN beyond the root cannot hide it.
     crossed = (value > 0) & (x > search.anchor) | (value < 0) & (x < search.anchor)
-    return _Search(
-        jnp.where(search.searching, moved, x),
-        lower,
-        upper,
-        (at_lower, at_upper),
-        jnp.where(lost | crossed, search.anchor, x),
-        jnp.abs(moved - x),
-        value,
-        jnp.where(trusted, search.reach, 4 * stride),
-        search.searching & ~solved & ~closed & ~jnp.isnan(moved),
+    return search._replace(
+        x=jnp.where(search.searching, moved, x),
+        anchor=jnp.where(is_nan | crossed, search.anchor, x),
+        last_step=jnp.abs(moved - x),
+        last_value=value,
+        reach=jnp.where(safe, search.reach, _STRIDE_GROWTH * stride),
+        searching=search.searching & ~solved & ~closed & ~jnp.isnan(moved),
     )
+
+
+def _narrowed(search: _Search, value: Array) -> tuple[_Search, Array]:
+    """With x as an end of the bracket, and whether it is the lower one. A NaN becomes the end that
+    lies away from the anchor."""
+    x, is_nan = search.x, jnp.isnan(value)
+    below = (value < 0) | is_nan & (x < search.anchor)
+    above = (value > 0) | is_nan & (x > search.anchor)
+    at_lower, at_upper = search.at_bounds
+    narrowed = search._replace(
+        lower=jnp.where(below, x, search.lower),
+        upper=jnp.where(above, x, search.upper),
+        at_bounds=(jnp.where(below, value, at_lower), jnp.where(above, value, at_upper)),
+    )
+    return narrowed, below
+
+
+def _newton_step(
+    search: _Search, value: Array, slope: Array, tolerance: float, rounding: Array
+) -> tuple[Array, Array, Array]:
+    """The step, whether it is safe to take, and whether both it and the residual are small."""
+    x, lower, upper = search.x, search.lower, search.upper
+    small = tolerance * jnp.maximum(1, jnp.abs(x))
+    step = -value / slope
+    converged = (jnp.abs(step) <= small) & (jnp.abs(value) <= tolerance**0.5)
+    inside = (slope > 0) & (slope < np.inf) & (x + step >= lower) & (x + step <= upper)
+    # Inside a bracket Newton must beat bisection; outside one it must not leap into overflow.
+    contracting = jnp.maximum(_CONTRACTION * search.last_step, small)
+    longest = jnp.where(jnp.isfinite(upper - lower), contracting, search.reach)
+    # A short step that left the residual as it was shows a slope that is far too steep.
+    stalled = (search.last_step <= small) & (value / search.last_value > 0.5) & ~converged
+    safe = inside & (jnp.abs(step) <= longest) & ~stalled
+    # Until the residual is small, a step must be long enough to cross a root within rounding.
+    shortest = jnp.where(converged, 0, jnp.minimum(rounding, (upper - lower) / 2))
+    return -jnp.sign(value) * jnp.maximum(jnp.abs(step), shortest), safe, converged
+
+
+def _safeguard_step(search: _Search, below: Array) -> tuple[Array, Array]:
+    """The point one stride towards the root, and that stride. It goes no further than halfway to
+    an end that has been tried, which is bisection, or than just short of one that has not."""
+    x, eps = search.x, float(jnp.finfo(search.x.dtype).eps)
+    # Far from 0 a short stride would be lost in rounding.
+    stride = jnp.maximum(search.reach, 16 * eps * jnp.abs(x))
+    left, right = (
+        jnp.where(known == 0, bound * (1 - eps) + x * eps, (x + bound) / 2)
+        for known, bound in zip(search.at_bounds, (search.lower, search.upper), strict=True)
+    )
+    return jnp.clip(x + jnp.where(below, stride, -stride), left, right), stride

@@ -8,6 +8,8 @@ import jax
 from jax import lax
 from jax.sharding import AbstractMesh, PartitionSpec
 
+from .types import PyTree
+
 Axes = frozenset[Any]
 
 
@@ -26,11 +28,11 @@ def varying_axes(types: Sequence[Any]) -> Axes:
     return frozenset().union(*map(of_one, types))
 
 
-def axes_of(tree: Any) -> Axes:
+def axes_of(tree: PyTree) -> Axes:
     return varying_axes([jax.typeof(leaf) for leaf in jax.tree.leaves(tree)])
 
 
-def vary(tree: Any, axes: Axes) -> Any:
+def vary(tree: PyTree, axes: Axes) -> Any:
     """The same values, marked as differing along these axes too."""
 
     def mark(leaf: Any) -> Any:
@@ -52,7 +54,7 @@ def shardable(function: Callable[..., Any]) -> Callable[..., Any]:
     """
 
     @functools.wraps(function)
-    def run(*arguments: Any, **keywords: Any) -> Any:
+    def run(*arguments: PyTree, **keywords: Any) -> Any:
         leaves, structure = jax.tree.flatten((arguments, keywords))
         traced = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)}
         mesh = _explicit_mesh(list(traced.values()))
@@ -60,8 +62,8 @@ def shardable(function: Callable[..., Any]) -> Callable[..., Any]:
             return function(*arguments, **keywords)
 
         def of_traced(traced: dict[int, Any]) -> Any:
-            own = [traced.get(i, leaf) for i, leaf in enumerate(leaves)]
-            arguments, keywords = jax.tree.unflatten(structure, own)
+            merged = [traced.get(i, leaf) for i, leaf in enumerate(leaves)]
+            arguments, keywords = jax.tree.unflatten(structure, merged)
             return function(*arguments, **keywords)
 
         traced = vary(traced, axes_of(traced))
@@ -76,13 +78,13 @@ def _explicit_mesh(arrays: list[Any]) -> AbstractMesh | None:
     return mesh if mesh is not None and mesh.explicit_axes else None
 
 
-def _automatically(function: Callable[[Any], Any], arrays: Any, mesh: AbstractMesh) -> Any:
+def _automatically(function: Callable[[Any], Any], arrays: PyTree, mesh: AbstractMesh) -> Any:
     function, types = jax.jit(function), [jax.typeof(x) for x in jax.tree.leaves(arrays)]
 
     def call(specs: Any) -> Any:
         return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=specs)
 
-    def spec_for(result: Any) -> PartitionSpec:
+    def spec_for(result: PyTree) -> PartitionSpec:
         for type_ in types:
             leading = result.ndim - type_.ndim
             if any(type_.sharding.spec) and leading >= 0 and result.shape[leading:] == type_.shape:

@@ -1,15 +1,14 @@
 """Immutable pytrees, and the dtype their leaves agree on."""
 
 import dataclasses
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .placement import is_placed
-
-T = TypeVar("T")
+from .types import PyTree, T
 
 
 def static(**options: Any) -> Any:
@@ -22,7 +21,7 @@ def default(value: float) -> Any:
     return value
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+@dataclass_transform(field_specifiers=(static, dataclasses.field))
 def pytree(cls: type[T]) -> type[T]:
     """Make a class a frozen dataclass whose fields are the leaves of a pytree.
 
@@ -61,18 +60,18 @@ class _Hidden:
     function: Any
 
 
-def _hides_its_own(node: Any) -> bool:
+def _hides_its_own(node: PyTree) -> bool:
     return hasattr(type(node), "_may_hold_functions")
 
 
-def _hide_functions(tree: Any) -> Any:
+def _hide_functions(tree: PyTree) -> Any:
     def hide(leaf: Any) -> Any:
         return _Hidden(leaf) if callable(leaf) and not _hides_its_own(leaf) else leaf
 
     return jax.tree.map(hide, tree, is_leaf=_hides_its_own)
 
 
-def _show_functions(tree: Any) -> Any:
+def _show_functions(tree: PyTree) -> Any:
     return jax.tree.map(
         lambda leaf: leaf.function if isinstance(leaf, _Hidden) else leaf,
         tree,
@@ -80,12 +79,12 @@ def _show_functions(tree: Any) -> Any:
     )
 
 
-def is_concrete(*trees: Any) -> bool:
+def is_concrete(*trees: PyTree) -> bool:
     """Whether every leaf has a value that Python can look at."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def is_eager(*trees: Any) -> bool:
+def is_eager(*trees: PyTree) -> bool:
     """Whether a compiled function of these would give values at once, on a single device."""
     if not jax.sharding.get_abstract_mesh().empty:
         return False
@@ -100,7 +99,7 @@ def is_eager(*trees: Any) -> bool:
     return not isinstance(jax.lax.stop_gradient_p.bind(0.0), jax.core.Tracer)
 
 
-def float_dtype(*trees: Any) -> np.dtype:
+def float_dtype(*trees: PyTree) -> np.dtype:
     """The precision of a result: that of the typed float leaves, else JAX's default."""
     typed = [
         leaf.dtype
@@ -127,7 +126,7 @@ def as_array(value: Any, dtype: Any) -> Any:
         return np.asarray(value, dtype)
 
 
-def as_floats(*trees: Any, dtype: Any = None) -> tuple[Any, ...]:
+def as_floats(*trees: PyTree, dtype: Any = None) -> tuple[Any, ...]:
     """Cast every leaf to one float dtype. A list or tuple of numbers becomes one array."""
     dtype = float_dtype(trees) if dtype is None else jax.dtypes.canonicalize_dtype(dtype)
     if dtype not in (np.float32, np.float64):
@@ -138,7 +137,7 @@ def as_floats(*trees: Any, dtype: Any = None) -> tuple[Any, ...]:
     )
 
 
-def is_list_of_numbers(node: Any) -> bool:
+def is_list_of_numbers(node: PyTree) -> bool:
     return type(node) in (list, tuple) and all(
         isinstance(item, int | float | np.number | np.ndarray | jax.Array)
         or is_list_of_numbers(item)

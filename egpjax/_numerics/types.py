@@ -1,10 +1,14 @@
 """Names for the kinds of value that pass through the package."""
 
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+
+T = TypeVar("T")
+State = TypeVar("State")
+"""What a loop carries: a pytree, whose structure each step keeps."""
 
 Numbers: TypeAlias = ArrayLike | list[Any] | tuple[Any, ...]
 """What a public function takes for an array: a number, an array, or nested lists of them."""

@@ -101,7 +101,7 @@ class GaltonWatson(Checked):
         return scan(advance, (initial, 0 * initial), length=generations)[0]
 
     def _require_initial(self, initial: Any) -> Any:
-        _, initial = self._as_floats(initial)
+        _, initial = self._cast(initial)
         require("initial", initial, _is_count, "a whole number from 0 up")
         return initial
 

@@ -50,7 +50,7 @@ class MixedPoisson(CountLaw):
     def _traced(self, dtype: np.dtype) -> "_CastMixedPoisson":
         one = np.ones((), dtype)
         if isinstance(self.mixing, Law):
-            return _CastMixedPoisson(self.mixing._cast(one)[0], one)
+            return _CastMixedPoisson(self.mixing, one)
         return _CastMixedPoisson(trace_scalar("mixing", self.mixing, example_key()), one)
 
 

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from .._numerics import libm
 from .._numerics.batches import batch_shape, is_batch
+from .._numerics.calls import Castable
 from .._numerics.checks import as_shape, has_nan, require_positive
 from .._numerics.law import Law
 from .._numerics.trees import as_floats, is_concrete, pytree
@@ -37,7 +38,7 @@ VANISHED = _Vanished(0.0)
 
 
 @pytree
-class DegradationModel:
+class DegradationModel(Castable):
     """Units that wear as an extended gamma process, and the gauge that reads them.
 
     A unit's rate is z b(t), where z is a gamma variable with mean 1. A reading is the true level
@@ -208,9 +209,10 @@ class DegradationModel:
         """None if it is left out of the model."""
         return None if name in self._vanished() else getattr(self, name)
 
-    def _cast(self, *arguments: Any) -> tuple[Any, ...]:
+    def _in_dtype(self, dtype: np.dtype) -> Parts:
         options = {name: self._option(name) for name in ("spread", "noise", "resolution")}
-        model, effects, options, *cast = self.process._cast(dict(self.effects), options, *arguments)
+        effects, options = as_floats(dict(self.effects), options, dtype=dtype)
+        model = self.process._in_dtype(dtype)
         if is_batch(model):
             raise ValueError(
                 f"The process of a DegradationModel or a fit must be a single one, got a batch of "
@@ -220,7 +222,7 @@ class DegradationModel:
             if value is not None:
                 require_positive(name, value)
         gauge = Gauge(options["noise"], options["resolution"])
-        return Parts(model, effects, options["spread"], gauge), *cast
+        return Parts(model, effects, options["spread"], gauge)
 
     def _prepare(self, inspections: Inspections) -> tuple[Parts, Rows]:
         rows = Rows.of(inspections, self.effects)

@@ -18,7 +18,7 @@ from .._numerics.tuning import tuning
 from ..process import Lifetime
 from ..process._life_moments import life_moments
 from ..process._lifetime import life_values
-from ..process._outlook import Outlook
+from ..process._time_scales import TimeGrid
 from ._filter import CELLS
 from ._likelihood import Exposure, Parts, Rows, given_scales, scale_rule
 from ._scales import Rule, log_scale_rule
@@ -47,11 +47,6 @@ class UnitLifetime(Lifetime):
     def _moments(self) -> tuple[Array, Array]:
         return _mixed_moments(self)
 
-    def _cast(self, *arguments: Any) -> tuple[Any, ...]:
-        own = (self.threshold, self.start, self.level, self.scales, self.errors, self.log_weights)
-        cast = self.process._cast(*own, *arguments)
-        return UnitLifetime(*[*cast[:7], self.levels]), *cast[7:]
-
     def _margins(self, margin: Array) -> Array:
         """A larger rate is the same as a higher threshold. The mixture is the last axis."""
         shape = jnp.broadcast_shapes((*margin.shape, 1), self.scales.shape)
@@ -59,7 +54,8 @@ class UnitLifetime(Lifetime):
         return scales * jnp.maximum(margin[..., None] - errors, 0)
 
     def _with_hazard(self, t: Array, far_tail: bool = True) -> tuple[LogValues, Array]:
-        return _mix(*life_values(self.process, *_components(self, t), far_tail), self.log_weights)
+        start, margins, times = _components(self, t)
+        return _mix(*life_values(self.process, start, margins, times, far_tail), self.log_weights)
 
     def _blocks(self, size: int) -> tuple[int, int]:
         if self._is_interpolated(size):
@@ -150,10 +146,12 @@ def unit_lifetime(life: Lifetime, parts: Parts, rows: Rows | None = None) -> Uni
     units, those are the last axis of the batch."""
     count = 1 if parts.spread is None else _scale_count(life, parts, rows)
     mixture = _prior(parts.spread, count) if rows is None else _posterior(parts, rows, count)
-    if rows is not None and rows.units == 1:
-        mixture = tuple(x[0] for x in mixture)
-    fields = [life.threshold, life.start, life.level, *mixture, mixture[0].shape[-1] // count]
-    return UnitLifetime(life.process, *fields)
+    one_unit = rows is not None and rows.units == 1
+    scales, errors, log_weights = (x[0] if one_unit else x for x in mixture)
+    levels = scales.shape[-1] // count
+    return UnitLifetime(
+        life.process, life.threshold, life.start, life.level, scales, errors, log_weights, levels
+    )
 
 
 def _scale_count(life: Lifetime, parts: Parts, rows: Rows | None) -> int:
@@ -172,20 +170,20 @@ def _scale_count(life: Lifetime, parts: Parts, rows: Rows | None) -> int:
 
 @compiled()
 def _scatter_ratio(life: Lifetime, parts: Parts, rows: Rows | None) -> Array:
-    def shape_at_failure(outlook: Outlook, margin: Array) -> Array:
+    def shape_at_failure(grid: TimeGrid, margin: Array) -> Array:
         """mean² / variance of the wear when its mean reaches the margin, or else in the limit."""
-        means = outlook.moment_steps(1) / jnp.where(margin > 0, margin, 1)
+        means = grid.moment_steps(1) / jnp.where(margin > 0, margin, 1)
         # A falling rate takes the later means to infinity, which must not be subtracted.
         capped = jnp.minimum(means, 1)
         used = jnp.clip(1 - (jnp.cumsum(capped) - capped), 0, capped)
-        variance = jnp.where(used > 0, used * means / outlook.growth, 0).sum()
+        variance = jnp.where(used > 0, used * means / grid.growth, 0).sum()
         return jnp.where((margin > 0) & (variance > 0), used.sum() ** 2 / variance, 0)
 
     order = parts.spread**-2
     if rows is not None:
         shapes = jnp.where(rows.increments.counted, Exposure.of(parts, rows).shape, 0)
         order += rows.by_unit(shapes) / 2
-    shapes = life._outlook().map(shape_at_failure, life._margin())
+    shapes = life._time_grid().map(shape_at_failure, life._margin())
     return lax.stop_gradient(
         jnp.sqrt(jnp.divide(*jnp.broadcast_arrays(shapes, order)).max(initial=0))
     )

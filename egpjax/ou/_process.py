@@ -101,7 +101,7 @@ class Process(Moments):
         `initial` is the value at time 0. With `None`, the first value has the stationary density.
         A batch of processes broadcasts against the paths, and gives a sum for each process.
         """
-        _, times, values, initial = self._as_floats(times, values, initial)
+        _, times, values, initial = self._cast(times, values, initial)
         require_paths(times, values)
         require_nonnegative("resolution", resolution)
         if initial is not None:
@@ -133,7 +133,7 @@ class Process(Moments):
     def _simulate(
         self, method: Callable[..., Any], key: Array, times: Any, sample_shape: Any, initial: Any
     ) -> Any:
-        _, times, initial = self._as_floats(times, initial)
+        _, times, initial = self._cast(times, initial)
         require_times(times)
         shape = as_shape("sample_shape", sample_shape)
         if initial is not None:

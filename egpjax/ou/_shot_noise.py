@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -97,7 +97,7 @@ class Compounded(CheckedLaw):
         require_nonnegative("s", s)
         return self._run(Compounded._laplace_transform, s)
 
-    def _explain_nan(self) -> None:
+    def _explain_nan(self) -> NoReturn:
         raise ValueError(f"Compounded has no result for these values. {FAILURE}")
 
     def _laplace_transform(self, s: Array) -> Array:

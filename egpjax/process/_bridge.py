@@ -1,27 +1,17 @@
 """The path between two inspections, given the rise from one to the other."""
 
-import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
-from .._numerics.batches import (
-    Batched,
-    Field,
-    batch_shape,
-    broadcast_shapes,
-    element_at_nan,
-    member_key,
-    over_batch,
-)
+from .._numerics.batches import Field, Shape, batch_shape, broadcast_shapes
+from .._numerics.calls import Evaluable, run
 from .._numerics.checks import (
     as_shape,
-    has_nan,
     require,
     require_nonnegative,
     require_probability,
@@ -31,13 +21,14 @@ from .._numerics.compiling import compiled
 from .._numerics.polynomials import by_precision
 from .._numerics.roots import find_root, search_root
 from .._numerics.trees import as_floats, is_eager, pytree
+from .._numerics.types import Numbers, Parameter
 from ..random._no_gradient import refuse_gradient
 from ._bridge_law import BridgeMarginal, check_ends, explain_ends, require_between
 from ._bridge_sampler import MAX_TRIES, draw_bridge
 
 
 @pytree
-class Bridge(Batched):
+class Bridge(Evaluable):
     """The rise of a path since `start`, given that it is `change` at `stop`.
 
     Made by `ExtendedGammaProcess.bridge`, and batched over those three and the process. Adding a
@@ -49,50 +40,51 @@ class Bridge(Batched):
     """
 
     process: Any
-    start: Any
-    stop: Any
-    change: Any
+    start: Parameter
+    stop: Parameter
+    change: Parameter
 
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        """The shape to which the ends and the process broadcast."""
-        return batch_shape(self._cast()[0])
-
-    def marginal(self, t: ArrayLike) -> BridgeMarginal:
+    def marginal(self, t: Numbers) -> BridgeMarginal:
         """The law of the rise by the time t, from `start` to `stop`, batched over t."""
         require_between("t", *as_floats(t, self.start, self.stop))
         return BridgeMarginal(self.process, self.start, self.stop, self.change, t)
 
-    def sample(self, key: Array, times: ArrayLike, sample_shape: Sequence[int] = ()) -> Array:
-        """Paths of the rise at sorted `times` from `start` to `stop`, to working precision.
+    def sample(self, key: Array, times: Numbers, sample_shape: Sequence[int] = ()) -> Array:
+        """Paths of the rise, to working precision. They are not differentiable.
 
-        Their shape is `sample_shape + batch_shape + times.shape`. They are not differentiable.
+        Args:
+            key: a PRNG key.
+            times: sorted, from `start` to `stop`.
+            sample_shape: how many paths to draw from each bridge of the batch.
+
+        Returns:
+            An array of shape `sample_shape + batch_shape + times.shape`.
+
+        Raises:
+            ValueError: if the shape is flat from `start` to `stop`, or `change` is so far above
+                what the process gives that no path is accepted.
         """
-        bridge, times = self._cast(times)
+        bridge, times = self._checked(times)
         require_times(times)
         require_between("times", times, bridge.start[..., None], bridge.stop[..., None])
         shape = as_shape("sample_shape", sample_shape) + batch_shape(bridge)
         if not math.prod(shape + times.shape):
             return jnp.zeros(shape + times.shape, times.dtype)
-        paths = _paths(bridge, key, times, shape)
-        if has_nan(paths):
-            one = element_at_nan(bridge, paths, shape)
-            explain_ends(one)
-            raise ValueError(
-                f"change = {one.change:.6g} is too far above what the process gives: no path was "
-                f"accepted in {MAX_TRIES} tries. Use marginal(t).sample for one time."
-            )
-        return paths
+        return run(_paths, bridge, shared=(times,), key=key, sample_shape=sample_shape)
 
-    def crossing_time(self, rise: ArrayLike, q: ArrayLike = 0.5) -> Array:
+    def crossing_time(self, rise: Numbers, q: Numbers = 0.5) -> Array:
         """The time by which the path has risen by more than `rise` with probability q.
 
-        For a unit that was found failed, `rise` is the threshold less its reading at `start`. The
-        probability that it had failed by the time t is `marginal(t).sf(rise)`.
+        The probability that it has done so by the time t is `marginal(t).sf(rise)`.
+
+        Args:
+            rise: below `change`. For a unit that was found failed, it is the threshold less the
+                reading at `start`.
+            q: the probability. By default the result is the median.
         """
         require_probability("q", q)
         require_nonnegative("rise", rise)
-        dtype = self._cast(rise, q)[1].dtype
+        dtype = self._checked(rise, q)[1].dtype
         start, stop, change, rise, q = as_floats(
             self.start, self.stop, self.change, rise, q, dtype=dtype
         )
@@ -121,20 +113,20 @@ class Bridge(Batched):
     def _batch_fields(self) -> dict[str, Field]:
         return dict.fromkeys(("start", "stop", "change"), Field())
 
-    def _cast(self, *arguments: Any) -> tuple[Any, ...]:
-        cast = self.process._cast(self.start, self.stop, self.change, *arguments)
-        bridge = dataclasses.replace(self, **dict(zip(vars(self), cast, strict=False)))
-        check_ends(bridge)
-        return bridge, *cast[4:]
+    def _check(self) -> None:
+        check_ends(self)
+
+    def _explain_nan(self) -> NoReturn:
+        explain_ends(self)
+        raise ValueError(
+            f"change = {self.change:.6g} is too far above what the process gives: no path was "
+            f"accepted in {MAX_TRIES} tries. Use marginal(t).sample for one time."
+        )
 
 
 @compiled("shape")
-def _paths(bridge: Bridge, key: Array, times: Array, shape: tuple[int, ...]) -> Array:
+def _paths(bridge: Bridge, key: Array, times: Array, shape: Shape) -> Array:
     bridge, times = refuse_gradient("The bridge sampler", (bridge, times))
-
-    def of_one(bridge: Bridge, _: Any, shape: tuple[int, ...], number: Any) -> Array:
-        edges = jnp.concatenate([bridge.start[None], times.ravel(), bridge.stop[None]])
-        paths = draw_bridge(bridge.process, member_key(key, number), edges, bridge.change, shape)
-        return paths.reshape(shape + np.shape(times))
-
-    return over_batch(of_one, bridge, [], shape)
+    edges = jnp.concatenate([bridge.start[None], times.ravel(), bridge.stop[None]])
+    paths = draw_bridge(bridge.process, key, edges, bridge.change, shape)
+    return paths.reshape(shape + np.shape(times))

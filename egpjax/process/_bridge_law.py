@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NoReturn
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,6 +24,7 @@ from .._numerics.law import Law, LogValues, quantiles
 from .._numerics.log_mean import log_mean, safe_log
 from .._numerics.stages import staged
 from .._numerics.trees import is_concrete, pytree
+from .._numerics.types import Numbers, Parameter
 from ..inversion._contour import log_values
 from ..inversion._sources import Span
 from ..random._stream import stream_for
@@ -38,13 +39,13 @@ class BridgeMarginal(Law):
     """
 
     process: Any
-    start: Any
-    stop: Any
-    change: Any
-    t: Any
+    start: Parameter
+    stop: Parameter
+    change: Parameter
+    t: Parameter
     _batched: ClassVar = dict.fromkeys(("start", "stop", "change", "t"), 0)
 
-    def _values(self, x: ArrayLike, name: str | None, log: bool) -> Any:
+    def _values(self, x: Numbers, name: str | None, log: bool) -> Any:
         """The density needs no integral."""
         if name != "pdf":
             return super()._values(x, name, log)
@@ -52,15 +53,11 @@ class BridgeMarginal(Law):
         values = self._call(_log_densities, x)
         return values if log else libm.exp(values)
 
-    def _cast(self, *arguments: Any) -> tuple[Any, ...]:
-        cast = self.process._cast(self.start, self.stop, self.change, self.t, *arguments)
-        return BridgeMarginal(*cast[:5]), *cast[5:]
-
     def _check(self) -> None:
         check_ends(self)
         require_between("t", self.t, self.start, self.stop)
 
-    def _explain_nan(self) -> None:
+    def _explain_nan(self) -> NoReturn:
         explain_ends(self)
         raise ValueError(self.process.unresolved())
 
@@ -101,7 +98,7 @@ def check_ends(bridge: Any) -> None:
     require_positive("change", bridge.change)
 
 
-def require_between(name: str, t: Any, start: Any, stop: Any) -> None:
+def require_between(name: str, t: Array, start: ArrayLike, stop: ArrayLike) -> None:
     if is_concrete(start, stop):
         start, stop = np.asarray(start), np.asarray(stop)
         require(name, t, lambda t: (t >= start) & (t <= stop), "from start to stop")
@@ -131,7 +128,7 @@ def _log_densities(law: BridgeMarginal, y: Array) -> Array:
 
 
 def _log_density(law: BridgeMarginal, y: Array) -> Array:
-    """Staged."""
+    """log f₁(y) + log f₂(x − y) − log f(x). It is staged."""
     starts, stops, points = _three_increments(law, y)
     return _quotient_of_densities(law, y, log_values(Span(law.process, starts, stops), points).pdf)
 
@@ -157,7 +154,9 @@ def _quotient_of_densities(law: BridgeMarginal, y: Array, logs: Array) -> Array:
 
 
 def _reach(like: Array) -> float:
-    """In the logit of y / x. Further out, one increment is all of x to rounding."""
+    """How far the quadrature goes in the logit of y / x. Further out, one of the two increments is
+    all of x, to rounding.
+    """
     return -2 * math.log(jnp.finfo(like.dtype).eps)
 
 
@@ -181,7 +180,12 @@ def _log_integral(
 
 
 def _log_ends(law: BridgeMarginal, least: Array) -> tuple[Array, Array, Array]:
-    """The same integral from 0 to y = `least` and beyond the reach at the other end; log f(x)."""
+    """The logarithms of the probability below y = `least`, of that beyond the reach at the other
+    end, and of f(x).
+
+    Over so short a range one of the two densities is constant, so each integral is that density
+    times a cdf.
+    """
     x, edge = law.change, law.change * math.exp(-_reach(law.change))
     starts = jnp.stack([law.start, law.t, law.start, law.t, law.start])
     stops = jnp.stack([law.t, law.stop, law.t, law.stop, law.stop])
@@ -192,6 +196,11 @@ def _log_ends(law: BridgeMarginal, least: Array) -> tuple[Array, Array, Array]:
 
 @compiled()
 def _with_tails(law: BridgeMarginal, y: Array, pdf: Array) -> LogValues:
+    """The density together with both tails, each by quadrature in the logit of y / x.
+
+    The smaller tail is divided by their sum, which cancels most of the error of f(x), and the
+    larger is its complement.
+    """
     law, y = _broadcast(law, y)
     x, reach = law.change, _reach(y)
     inside = (y > 0) & (y < x)

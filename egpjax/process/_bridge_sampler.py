@@ -27,12 +27,17 @@ from ..random._loops import draw_array, rejection
 from ..random._stream import Stream
 
 MAX_TRIES = 20_000
+"""For one path. An ordinary bridge accepts most of its proposals."""
 
 
 def draw_bridge(
-    model: Model, key: Any, edges: Array, change: Array, shape: tuple[int, ...]
+    model: Model, key: Array, edges: Array, change: Array, shape: tuple[int, ...]
 ) -> Array:
-    """The rise at the inner `edges`, on a last axis, given the whole `change`."""
+    """Draws of the rise at the inner `edges`, on a last axis, given the whole `change`.
+
+    Each proposal is a free path under the shifted rates, scaled so that it ends at `change`. The
+    module's docstring gives its probability of acceptance.
+    """
     eps = float(jnp.finfo(change.dtype).eps)
     size = jnp.full(len(edges) - 1, jnp.where(is_positive(change), change, np.nan))
     span = Span(model, edges[:-1], edges[1:], jnp.zeros_like(size))

@@ -1,12 +1,11 @@
 """Sums of independent gamma variables, and what every law that is such a sum can do."""
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from .._numerics import libm
 from .._numerics.arithmetic import log1p
@@ -23,7 +22,8 @@ from .._numerics.control import scan
 from .._numerics.elementary import power, quotient
 from .._numerics.law import Law, LogValues
 from .._numerics.stages import array_module, staged
-from .._numerics.trees import as_floats, float_dtype, pytree
+from .._numerics.trees import float_dtype, pytree
+from .._numerics.types import Numbers, Parameter
 from ..inversion._atoms import Units
 from ..inversion._contour import Contour, Method, block_lengths, log_values
 from ..inversion._sources import Source, Terms, integrate
@@ -34,18 +34,30 @@ from ..random._loops import draw_array
 class GammaSumLaw(Law):
     """A law with the Laplace transform exp(−∫ log(1 + s/b) da)."""
 
-    def pdf(self, x: ArrayLike, method: Method | None = None) -> Array:
-        """The density, by one of `egpjax.inversion`; `Contour()` by default."""
+    def pdf(self, x: Numbers, method: Method | None = None) -> Array:
+        """The density.
+
+        Args:
+            x: the points.
+            method: one from `egpjax.inversion`. By default it is `Contour()`.
+        """
         return super().pdf(x) if _is_default(method) else self._by_method(x, method, 0)
 
-    def cdf(self, x: ArrayLike, method: Method | None = None) -> Array:
-        """P(X ≤ x), by one of `egpjax.inversion`; `Contour()` by default."""
+    def cdf(self, x: Numbers, method: Method | None = None) -> Array:
+        """P(X ≤ x).
+
+        Args:
+            x: the points.
+            method: one from `egpjax.inversion`. By default it is `Contour()`.
+        """
         return super().cdf(x) if _is_default(method) else self._by_method(x, method, 1)
 
-    def laplace_transform(self, s: ArrayLike) -> Array:
+    def laplace_transform(self, s: Numbers) -> Array:
         """E exp(−sX), for real or complex s. It is infinite where Re s < −min b."""
-        parts = (jnp.real(s), jnp.imag(s)) if np.iscomplexobj(s) else (s,)
-        return self._call(_laplace_transform, *parts)
+        if not np.iscomplexobj(s):
+            return self._call(_laplace_transform, s)
+        s = jnp.asarray(s)
+        return self._call(_laplace_transform, s.real, s.imag)
 
     def cumulant(self, n: int) -> Array:
         """The n-th cumulant, (n − 1)! ∫ da / bⁿ: the mean for n = 1, the variance for n = 2."""
@@ -68,7 +80,7 @@ class GammaSumLaw(Law):
     def _source(self) -> Source:
         raise NotImplementedError
 
-    def _by_method(self, x: ArrayLike, method: Any, part: int) -> Array:
+    def _by_method(self, x: Numbers, method: Method | None, part: int) -> Array:
         if not isinstance(method, Method):
             raise ValueError(f"method must be an instance from egpjax.inversion, got {method!r}.")
         require_number("x", x)
@@ -124,8 +136,13 @@ def _total_shape(law: GammaSumLaw) -> Array:
 
 @compiled()
 def _laplace_transform(law: GammaSumLaw, real: Array, imaginary: Array | None = None) -> Array:
-    endless = real == np.inf
-    parts = [jnp.where(endless, 1, real)] + ([] if imaginary is None else [imaginary])
+    """exp(−∫ log(1 + s/b) da), for s = `real` + i `imaginary`.
+
+    The logarithm is split into log(1 + Re s/b) + ½ log(1 + y²) + i atan y, with y = Im s / (b + Re
+    s), so that the quadrature sees only real functions.
+    """
+    infinite = real == np.inf
+    parts = [jnp.where(infinite, 1, real)] + ([] if imaginary is None else [imaginary])
     size = lax.stop_gradient(sum(map(jnp.abs, parts[1:]), jnp.abs(parts[0])))
     unit = 1 / Units.near(size).factor
 
@@ -142,7 +159,7 @@ def _laplace_transform(law: GammaSumLaw, real: Array, imaginary: Array | None = 
         integrands, law._source(), *(s * unit for s in parts), unit=unit, logarithmic=True
     )
     decay += jnp.where(size > 0, escape, 0)
-    size = jnp.where(beyond > 0, np.inf, jnp.where(endless & (decay > 0), 0, libm.exp(-decay)))
+    size = jnp.where(beyond > 0, np.inf, jnp.where(infinite & (decay > 0), 0, libm.exp(-decay)))
     return (
         size
         if imaginary is None
@@ -163,13 +180,13 @@ class GammaSum(GammaSumLaw):
     (16.0, -53)
     """
 
-    shapes: ArrayLike
-    rates: ArrayLike
+    shapes: Parameter
+    rates: Parameter
     _batched: ClassVar = {"shapes": 1, "rates": 1}
 
-    def _cast(self, *arguments: Any) -> tuple[Any, ...]:
+    def _in_dtype(self, dtype: np.dtype) -> "GammaSum":
         """Both arrays get one shape, with at least one term."""
-        law, *cast = as_floats(self, *arguments)
+        law = super()._in_dtype(dtype)
         try:
             shape = np.broadcast_shapes(np.shape(law.shapes), np.shape(law.rates), (1,))
         except ValueError:
@@ -179,16 +196,16 @@ class GammaSum(GammaSumLaw):
             ) from None
         if not shape[-1]:
             nothing = np.zeros((*shape[:-1], 1), law.shapes.dtype)
-            return GammaSum(nothing, nothing + 1), *cast
+            return GammaSum(nothing, nothing + 1)
         arrays = (array_module(x).broadcast_to(x, shape) for x in (law.shapes, law.rates))
-        return GammaSum(*arrays), *cast
+        return GammaSum(*arrays)
 
     def _check(self) -> None:
         require_nonnegative("shapes", self.shapes)
         require_positive("rates", self.rates)
 
     def _source(self) -> Terms:
-        return Terms(self.shapes, self.rates)  # type: ignore[arg-type]
+        return Terms(self.shapes, self.rates)
 
     def _moment(self, n: Array) -> Array:
         return self._map(_sum_moment, n)

@@ -1,13 +1,12 @@
 """The law of X_stop − X_start."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from .._numerics.checks import (
     is_finite,
@@ -21,6 +20,7 @@ from .._numerics.elementary import log
 from .._numerics.quantiles import exponential
 from .._numerics.stages import staged
 from .._numerics.trees import is_concrete, pytree
+from .._numerics.types import Numbers, Parameter
 from ..inversion._discretized import DiscretizedRate, cdf_bounds, cdf_bounds_of_width
 from ..inversion._short import log_density
 from ..inversion._sources import Span
@@ -42,17 +42,17 @@ class Increment(GammaSumLaw):
     """
 
     process: Any
-    start: Any
-    stop: Any
+    start: Parameter
+    stop: Parameter
     _batched: ClassVar = {"start": 0, "stop": 0}
 
     def cdf_bounds(
         self,
-        x: ArrayLike,
-        eps: ArrayLike | None = None,
-        cutoff: ArrayLike | None = None,
+        x: Numbers,
+        eps: Numbers | None = None,
+        cutoff: Numbers | None = None,
         *,
-        width: ArrayLike | None = None,
+        width: Numbers | None = None,
         max_cells: int | None = None,
     ) -> tuple[Array, Array]:
         """(lower, upper) with lower ≤ cdf(x) ≤ upper: Theorem 1 of Al Masry et al. (2017).
@@ -61,18 +61,23 @@ class Increment(GammaSumLaw):
         widened by the errors of truncation and rounding. Give `eps` or `width`.
 
         Args:
+            x: the points.
             eps: the largest change of 1/b within a cell.
-            cutoff: the upper limit of the Fourier integral (33). Without it the two cdfs come
+            cutoff: the upper limit of the paper's Fourier integral. Without it the two cdfs come
                 from the contour method, as if the cutoff were infinite.
             width: the largest upper − lower to accept; `eps` is then found by trial.
             max_cells: as for `inversion.DiscretizedRate`.
+
+        Raises:
+            ValueError: unless exactly one of `eps` and `width` is given, or if `width` cannot be
+                reached.
         """
         if (eps is None) == (width is None):
             raise ValueError(f"Give one of eps and width, got eps={eps} and width={width}.")
         limit, by_contour = 1 if cutoff is None else cutoff, cutoff is None
         return self._call(_bounds, x, eps, limit, width, max_cells=max_cells, by_contour=by_contour)
 
-    def _values(self, x: ArrayLike, name: str | None, log: bool) -> Any:
+    def _values(self, x: Numbers, name: str | None, log: bool) -> Any:
         """The densities of many increments, as in a likelihood, have a cheaper method."""
         if name != "pdf" or self._is_single():
             return super()._values(x, name, log)
@@ -82,21 +87,17 @@ class Increment(GammaSumLaw):
     def _is_single(self) -> bool:
         return np.size(self.start) == np.size(self.stop) == 1 and math.prod(self.batch_shape) == 1
 
-    def _cast(self, *arguments: Any) -> tuple[Any, ...]:
-        model, start, stop, *cast = self.process._cast(self.start, self.stop, *arguments)
-        return Increment(model, start, stop), *cast
-
     def _check(self) -> None:
         require_nonnegative("start", self.start)
         require("stop", self.stop, is_finite, "finite (process.limit() is the law at infinity)")
         if is_concrete(self.start):
             require("stop", self.stop, lambda stop: stop >= self.start, "at least start")
 
-    def _explain_nan(self) -> None:
+    def _explain_nan(self) -> NoReturn:
         self.process.explain(self.start, self.stop)
         raise ValueError(self.process.unresolved())
 
-    def _explain_nan_draws(self) -> None:
+    def _explain_nan_draws(self) -> NoReturn:
         self.process.explain(self.start, self.stop)
         edges = jnp.stack([jnp.min(self.start), jnp.max(self.stop)])
         raise ValueError(Exact()._failure(self.process, edges))
@@ -143,12 +144,16 @@ class Increment(GammaSumLaw):
 def _bounds(
     law: Increment,
     x: Array,
-    eps: Any,
+    eps: Array,
     cutoff: Array,
-    width: Any,
+    width: Array | None,
     max_cells: int | None,
     by_contour: bool,
 ) -> tuple[Array, Array]:
+    """`Increment.cdf_bounds`, at the given `eps` or else at one that is refined until `width` is
+    met.
+    """
+
     def bounds_at(eps: Array) -> tuple[Array, Array]:
         method = DiscretizedRate(eps, cutoff, max_cells=max_cells)
         return cdf_bounds(law._source(), x, method, by_contour=by_contour)

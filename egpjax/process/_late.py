@@ -22,13 +22,22 @@ from ..inversion._atoms import huge_rate
 
 _STEADY_SHAPE = (1e28, 1e36)
 """In each precision: a shape whose scatter is far below rounding."""
+_NEGLIGIBLE_VARIANCE = (1e-5, 1e-13)
+"""In each precision: the variance, over the margin squared, that a drift may leave out."""
 _TREND = 8.0
 """The stretch of log t from which the drift is extrapolated to infinity."""
 
 
 class Handover(NamedTuple):
-    """The `time` after the start, and the `margin`, at which to take the increment's cdf.
-    Where the wear `drifts`, it does so at the speed exp(`log_speed`)."""
+    """Where the random part of the wear ends and the drift takes over, for each time.
+
+    Attributes:
+        time: after the start, at which to take the increment's cdf. It is NaN if none will do.
+        margin: at which to take it: what the drift has left of the whole margin.
+        drifts: whether a drift stands for the wear after `time`.
+        log_speed: log(a′/b) of that drift, at its end.
+        failed: whether the drift alone has passed the margin.
+    """
 
     time: Array
     margin: Array
@@ -63,19 +72,21 @@ def hand_over(
     if the `far_tail` is wanted. Otherwise the unit counts as failed.
     """
     dtype = plain.time.dtype
-    start, endless = jnp.broadcast_to(start, late.shape), plain.time >= forever(dtype)
+    start, infinite = jnp.broadcast_to(start, late.shape), plain.time >= forever(dtype)
     stop = jnp.where(late, jnp.minimum(start + plain.time, forever(dtype)), start + 1)
-    latest = jnp.where(endless, jnp.minimum(stop, forever(dtype) ** 0.6), stop)
+    latest = jnp.where(infinite, jnp.minimum(stop, forever(dtype) ** 0.6), stop)
     time = _handover_time(*lax.stop_gradient((model, start, jnp.maximum(latest, start))))
-    drift, log_speed = _drift(model, time, stop, late & endless)
+    drift, log_speed = _drift(model, time, stop, late & infinite)
     margin = jnp.where(late, plain.margin, 1)
     # The scatter of what the drift stands for is at most about √(D / b).
     log_variance = libm.log(jnp.minimum(drift, margin)) - model.log_rate_at(time)
-    steady = log_variance - 2 * libm.log(margin) < math.log(by_precision(dtype, 1e-5, 1e-13))
+    steady = log_variance - 2 * libm.log(margin) < math.log(
+        by_precision(dtype, *_NEGLIGIBLE_VARIANCE)
+    )
     drifts = late & steady & (drift < margin)
-    out_of_range = endless | (model.shape_at(stop) > huge_rate(dtype) / 256)
+    out_of_range = infinite | (model.shape_at(stop) > huge_rate(dtype) / 256)
     failed = late & (out_of_range | steady & ~far_tail) & (drift >= margin)
-    unknown = late & endless & ~drifts & ~failed
+    unknown = late & infinite & ~drifts & ~failed
     return Handover(
         jnp.where(
             drifts, time - start, jnp.where(failed, 0, jnp.where(unknown, np.nan, plain.time))
@@ -103,7 +114,7 @@ def _handover_time(model: Model, start: Array, stop: Array) -> Array:
     return jnp.clip(libm.exp(search_root(side, upper, lower, upper)), start, stop)
 
 
-def _drift(model: Model, time: Array, stop: Array, endless: Array) -> tuple[Array, Array]:
+def _drift(model: Model, time: Array, stop: Array, infinite: Array) -> tuple[Array, Array]:
     """∫ da / b from `time` to `stop`, or to infinity as a power law, and log(a′/b) at `stop`."""
     nodes, _, weights = tanh_sinh(by_precision(time.dtype, 65, 257), time.dtype, 3.2)
     first, last = libm.log(time)[..., None], libm.log(stop)[..., None]
@@ -119,7 +130,7 @@ def _drift(model: Model, time: Array, stop: Array, endless: Array) -> tuple[Arra
     terms = libm.exp(densities[..., :-2]) * jnp.broadcast_to(weights, densities[..., :-2].shape)
     drift = (last - first)[..., 0] * terms.sum(-1)
     earlier, final = densities[..., -2], densities[..., -1]
-    fades = endless & (final > -np.inf) & (final < earlier)
+    fades = infinite & (final > -np.inf) & (final < earlier)
     rest = libm.exp(final) * _TREND / jnp.where(fades, earlier - final, 1)
-    rest = jnp.where(fades, rest, jnp.where(endless & (final > -np.inf), np.inf, 0))
+    rest = jnp.where(fades, rest, jnp.where(infinite & (final > -np.inf), np.inf, 0))
     return drift + rest, log_speeds[..., -1]

@@ -18,7 +18,7 @@ from .._numerics.polynomials import by_precision
 from .._numerics.reductions import sum_rows
 from .._numerics.stages import flatten, map_padded, staged, unflatten
 from .._numerics.tuning import tuning
-from ._outlook import Outlook
+from ._time_scales import TimeGrid
 
 _PARTS = 8
 """Each round splits one panel in this many, which fills a block of contour integrals."""
@@ -43,7 +43,11 @@ class _Areas(NamedTuple):
 
 @staged()
 def life_moments(life: Any) -> tuple[Array, Array]:
-    """Of a `Lifetime`, over its batch."""
+    """The mean and the variance of each `Lifetime` of a batch. It is staged.
+
+    The mean is ∫ R dt. Panels in log t cover the times up to a horizon, beyond which a bound shows
+    R to be negligible, and the worst panel is split until all are accurate.
+    """
     block = max(tuning().contour_block // (_PARTS * _NODES), 1)
     shape = life._batch_shape()
     columns = {name: flatten(getattr(life, name), shape) for name in life._batched}
@@ -54,10 +58,11 @@ def life_moments(life: Any) -> tuple[Array, Array]:
 
 
 def _integrate(shared: Any, columns: dict[str, Array], mode: Mode) -> tuple[Array, Array]:
+    """`life_moments` for one block. The `columns` are the fields that differ within it."""
     # A single lifetime keeps the layout that its other methods were compiled for.
     single = len(columns["start"]) == 1
     life = dataclasses.replace(shared, **(unflatten(columns, ()) if single else columns))
-    edges, horizon = _first_panels(life, life._outlook())
+    edges, horizon = _first_panels(life, life._time_grid())
 
     def assess(edges: Array) -> _Areas:
         return _areas(edges, life._at_each(_times(edges), far_tail=False))
@@ -69,11 +74,11 @@ def _integrate(shared: Any, columns: dict[str, Array], mode: Mode) -> tuple[Arra
     return _moments(table, left, horizon)
 
 
-@compiled(quick=lambda life, outlook: life.start.size == 1)
-def _first_panels(life: Any, outlook: Outlook) -> tuple[Array, Array]:
+@compiled(quick=lambda life, grid: life.start.size == 1)
+def _first_panels(life: Any, grid: TimeGrid) -> tuple[Array, Array]:
     """Their edges, and the horizon, which is 0 if the life is and infinite if it may be."""
     margin = life._widest_margin()
-    typical, horizon = (x.reshape(-1) for x in outlook.map(_horizon, margin))
+    typical, horizon = (x.reshape(-1) for x in grid.map(_horizon, margin))
     horizon = jnp.where(margin.reshape(-1) == 0, 0, horizon)
     end = jnp.where((horizon > 0) & (horizon < np.inf), horizon, 0)[None]
     # Even steps in log t, from well before the typical life.
@@ -87,19 +92,19 @@ def _first_panels(life: Any, outlook: Outlook) -> tuple[Array, Array]:
     return edges, horizon
 
 
-def _horizon(outlook: Outlook, margin: Array) -> tuple[Array, Array]:
+def _horizon(grid: TimeGrid, margin: Array) -> tuple[Array, Array]:
     """A typical life, and a time by which t² R(t) is negligible, from Chernoff's bound
     R ≤ exp(c − Λ(c / margin)). That is infinite if the unit may never fail."""
     levels = np.exp2(np.arange(0, 28, 1.5)).astype(margin.dtype)
-    steps = jax.vmap(lambda c: outlook.exponent_steps(c / margin))(levels)
+    steps = jax.vmap(lambda c: grid.exponent_steps(c / margin))(levels)
     exponents = jnp.cumsum(steps, axis=1)
     log_bound = (levels[:, None] - exponents).min(0)
-    typical = outlook.typical_time(exponents[0])
-    log_weight = 2 * libm.log(jnp.maximum(outlook.times / typical, 1))
+    typical = grid.typical_time(exponents[0])
+    log_weight = 2 * libm.log(jnp.maximum(grid.times / typical, 1))
     negligible = log_bound + log_weight < by_precision(margin.dtype, -18, -34)
-    endless = outlook.converges(steps[0]) & (log_bound[-1] > _LOG_IMPOSSIBLE)
-    horizon = jnp.append(outlook.times, np.nan)[jnp.argmax(jnp.append(negligible, True))]
-    return typical, jnp.where(endless, np.inf, horizon)
+    may_survive = grid.converges(steps[0]) & (log_bound[-1] > _LOG_IMPOSSIBLE)
+    horizon = jnp.append(grid.times, np.nan)[jnp.argmax(jnp.append(negligible, True))]
+    return typical, jnp.where(may_survive, np.inf, horizon)
 
 
 def _rule(edges: Array) -> tuple[Array, Array]:
@@ -118,6 +123,11 @@ def _times(edges: Array) -> Array:
 
 @compiled(quick=is_small)
 def _areas(edges: Array, law: LogValues) -> _Areas:
+    """Each panel's integrals and their error, from the life's law at the times of `_rule`.
+
+    The error is the difference between the two Gauss rules, plus any drop that neither resolves,
+    less what rounding alone would explain.
+    """
     times, weights = _rule(edges)
     is_fine = (np.arange(_NODES) < _ORDER)[:, None, None]
     fine, widths = jnp.where(is_fine, weights, 0), jnp.diff(edges, axis=0)

@@ -3,13 +3,12 @@
 import dataclasses
 import math
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from .._model import Model
 from .._numerics import libm
@@ -18,7 +17,8 @@ from .._numerics.compiling import compiled, is_small
 from .._numerics.elementary import log
 from .._numerics.law import Law, LogValues, may_be_infinite, quantiles
 from .._numerics.stages import flatten, if_any, staged, unflatten
-from .._numerics.trees import is_concrete, pytree
+from .._numerics.trees import default, is_concrete, pytree
+from .._numerics.types import Numbers, Parameter
 from ..inversion._contour import block_lengths, inverse
 from ..inversion._interpolant import MANY, interpolated
 from ..inversion._sources import Span
@@ -26,7 +26,7 @@ from ..inversion._sums import Inverse
 from ..random._stream import stream_for
 from ._late import Handover, forever, hand_over, without_handover
 from ._life_moments import life_moments
-from ._outlook import Outlook, survey
+from ._time_scales import TimeGrid, time_grids
 
 
 @pytree
@@ -44,14 +44,16 @@ class Lifetime(Law):
     """
 
     process: Any
-    threshold: Any
-    start: Any = 0.0
-    level: Any = 0.0
+    threshold: Parameter
+    start: Parameter = default(0.0)
+    level: Parameter = default(0.0)
     _batched: ClassVar = {"threshold": 0, "start": 0, "level": 0}
 
-    def hazard(self, t: ArrayLike) -> Array:
-        """The failure rate pdf / sf. It is accurate even where both underflow, and at infinity
-        it is the limit."""
+    def hazard(self, t: Numbers) -> Array:
+        """The failure rate pdf / sf.
+
+        It is accurate even where both underflow, and at infinity it is the limit.
+        """
         require_number("x", t)
         return self._call(_hazards, t, to_infinity=may_be_infinite(t))
 
@@ -63,10 +65,6 @@ class Lifetime(Law):
         """The variance of the life."""
         return self._call(type(self)._moments)[1]
 
-    def _cast(self, *arguments: Any) -> tuple[Any, ...]:
-        cast = self.process._cast(self.threshold, self.start, self.level, *arguments)
-        return Lifetime(*cast[:4]), *cast[4:]
-
     def _check(self) -> None:
         require_nonnegative("start", self.start)
         require("level", self.level, is_finite, "finite")
@@ -75,7 +73,7 @@ class Lifetime(Law):
             must_be = "at least level (below it, the unit has failed already)"
             require("threshold", self.threshold, lambda x: x >= self.level, must_be)
 
-    def _explain_nan(self) -> None:
+    def _explain_nan(self) -> NoReturn:
         typical = np.exp(self._search_start(self.start, self.start)[0])
         for reach in (1, 4, 64):
             self.process.explain(self.start, self.start + reach * typical)
@@ -88,10 +86,11 @@ class Lifetime(Law):
         return self._moments()[1]
 
     def _moments(self) -> tuple[Array, Array]:
-        """Staged."""
+        """The mean and the variance. It is staged."""
         return life_moments(self)
 
     def _margin(self) -> Array:
+        """The rise that is left before failure, or NaN if that is negative."""
         margin = self.threshold - self.level
         return jnp.where((margin >= 0) & (margin < np.inf), margin, np.nan)
 
@@ -109,18 +108,21 @@ class Lifetime(Law):
         return self._evaluate(t, far_tail=False)
 
     def _at_each(self, t: Array, far_tail: bool) -> LogValues:
-        """Staged, and never interpolated. It takes the blocks of a short call, and so shares its
-        compilations."""
+        """`_evaluate` with no interpolation. It is staged, and takes the blocks of a short call so
+        as to share its compilations.
+        """
         size = math.prod(jnp.broadcast_shapes(self._batch_shape() or (), t.shape))
         blocks = self._blocks(min(size, MANY - 1) if self._is_interpolated(size) else size)
         return self._map(lambda life, t: life._with_hazard(t, far_tail)[0], t, blocks=blocks)
 
     def _is_interpolated(self, size: int) -> bool:
-        """Many times of one life are, unless a curve could hide a feature between the nodes."""
+        """Whether so many times are interpolated: only for one life, and only if no curve could
+        hide a feature between the nodes.
+        """
         return size >= MANY and self._batch_shape() == () and self.process.is_analytic()
 
     def _with_hazard(self, t: Array, far_tail: bool = True) -> tuple[LogValues, Array]:
-        """Staged. With the logarithm of the hazard."""
+        """`life_values` for this life. It is staged."""
         return life_values(self.process, self.start, _margin(self), t, far_tail)
 
     def _blocks(self, size: int) -> tuple[int, int]:
@@ -133,15 +135,15 @@ class Lifetime(Law):
         margin = _margin(self)
         return [dataclasses.replace(self, threshold=margin * factor, level=0 * self.level)]
 
-    def _outlook(self) -> Outlook:
-        """Staged."""
-        return survey(self.process, self.start)
+    def _time_grid(self) -> TimeGrid:
+        """The curves over all later times. It is staged."""
+        return time_grids(self.process, self.start)
 
     def _last(self) -> Array:
-        return _landmarks(self._outlook(), _margin(self))[1]
+        return _typical_and_last(self._time_grid(), _margin(self))[1]
 
     def _search_start(self, log_cdf: Array, log_sf: Array) -> tuple[Array, Array]:
-        return _landmarks(self._outlook(), _margin(self))
+        return _typical_and_last(self._time_grid(), _margin(self))
 
     def _sample(self, key: Array, sample_shape: tuple[int, ...]) -> Array:
         shape = sample_shape + jnp.broadcast_shapes(self.start.shape, self._margin().shape)
@@ -154,17 +156,17 @@ def _margin(life: Lifetime) -> Array:
     return life._margin()
 
 
-@compiled(quick=lambda outlook, margin: outlook.known.size == margin.size == 1)
-def _landmarks(outlook: Outlook, margin: Array) -> tuple[Array, Array]:
+@compiled(quick=lambda grid, margin: grid.known.size == margin.size == 1)
+def _typical_and_last(grid: TimeGrid, margin: Array) -> tuple[Array, Array]:
     """The logarithm of a typical life, and the time after which no unit fails."""
 
-    def of_one(outlook: Outlook, margin: Array) -> tuple[Array, Array]:
-        steps = outlook.exponent_steps(1 / margin)
-        last = outlook.settling_time(steps)
+    def of_one(grid: TimeGrid, margin: Array) -> tuple[Array, Array]:
+        steps = grid.exponent_steps(1 / margin)
+        last = grid.settling_time(steps)
         last = jnp.where(margin == 0, np.inf, jnp.where(jnp.isnan(last), forever(last.dtype), last))
-        return log(outlook.typical_time(jnp.cumsum(steps))), last
+        return log(grid.typical_time(jnp.cumsum(steps))), last
 
-    return outlook.map(of_one, margin)
+    return grid.map(of_one, margin)
 
 
 @staged("to_infinity")
@@ -184,7 +186,7 @@ def _hazards(life: Lifetime, t: Array, to_infinity: bool) -> Array:
 @compiled()
 def _final_hazard(life: Lifetime) -> Array:
     margin = life._widest_margin()
-    return jnp.where(margin == 0, 0, life._outlook().map(Outlook.final_hazard, margin))
+    return jnp.where(margin == 0, 0, life._time_grid().map(TimeGrid.final_hazard, margin))
 
 
 @compiled(quick=is_small)
@@ -203,9 +205,15 @@ def _hazard(t: Array, final: Array | None, values: LogValues, log_hazard: Array)
 def life_values(
     model: Model, start: Array, margin: Array, t: Array, far_tail: bool
 ) -> tuple[LogValues, Array]:
-    """Staged, with the logarithm of the hazard. The reliability is the increment's cdf F at the
-    margin, and the density is a′(t) times −∂F/∂w for an atom of rate b(t). Without the
-    `far_tail`, a reliability that is far below any float may have the logarithm −inf."""
+    """The law of a life at the times t, and the logarithm of its hazard. It is staged.
+
+    A unit is alive at t while its increment is below the margin, so the reliability is F(margin),
+    for the cdf F of that increment. In a further time dt the increment gains a gamma term of shape
+    w = a′(t) dt and rate b(t). So the density is a′(t) × −∂F/∂w, which the contour kernel gives
+    from the same nodes as F.
+
+    Without the `far_tail`, a reliability that is far below any float may have the logarithm −inf.
+    """
     plain, late = without_handover(model, start, margin, t)
     when_late = partial(hand_over, model, start, plain, late, np.asarray(far_tail))
     handover = if_any(late, when_late, lambda: plain, model)
@@ -215,8 +223,12 @@ def life_values(
 
 @compiled(quick=is_small)
 def _increment_until(model: Model, start: Array, handover: Handover) -> tuple[Array, ...]:
-    """The end of the increment and what rounding took from it, the point at which to invert its
-    law, a time just before that end, and the logarithm of the shape's slope then."""
+    """The increment whose law gives the life at `handover.time`.
+
+    Returns:
+        Its end; what rounding took from its length; the point at which to invert its law; a time
+        just before the end, at which to take the rate; and log a′ at that time.
+    """
     t, margin = handover.time, handover.margin
     limits = jnp.finfo(t.dtype)
     stop = start + t
@@ -236,6 +248,7 @@ def _increment_until(model: Model, start: Array, handover: Handover) -> tuple[Ar
 
 @compiled(quick=is_small)
 def _as_life(increment: Inverse, handover: Handover, log_slope: Array) -> tuple[LogValues, Array]:
+    """The life's law and log-hazard from the increment's, whose tails change places."""
     failed = (handover.margin == 0) | handover.failed
     # Rounding may make the slope of a flat shape negative.
     flat = ~(log_slope > -np.inf)

@@ -1,6 +1,6 @@
 """The law of the value that a path tends to."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from ..inversion._sources import Span
 from ._gamma_sum import GammaSumLaw
 from ._increment import Increment
 from ._moments import rate_moment
-from ._outlook import Outlook
+from ._time_scales import TimeGrid
 
 _MORE_PANELS = 80
 """The rate may span a hundred decades before the law settles."""
@@ -41,14 +41,7 @@ class Limit(GammaSumLaw):
         """Whether paths settle, judged from how the integral grows where floats end."""
         return self._call(_is_finite)
 
-    def _cast(self, *arguments: Any) -> tuple[Any, ...]:
-        model, *cast = self.process._cast(*arguments)
-        return Limit(model), *cast
-
-    def _check(self) -> None:
-        pass
-
-    def _explain_nan(self) -> None:
+    def _explain_nan(self) -> NoReturn:
         stop = float(self._settling_time())
         self.process.explain(
             *as_floats(0, stop if np.isfinite(stop) else 1, dtype=self._zero().dtype)
@@ -65,16 +58,17 @@ class Limit(GammaSumLaw):
 
     def _settling_time(self, n: Array | None = None) -> Array:
         """When the law, or ∫ da / bⁿ, stops changing."""
-        outlook = Outlook.of(lax.stop_gradient(self.process), self._zero())
+        grid = TimeGrid.of(lax.stop_gradient(self.process), self._zero())
         if n is not None:
-            return outlook.settling_time(outlook.moment_steps(n))
+            return grid.settling_time(grid.moment_steps(n))
         # The typical size of the limit is about where Λ(1/size) = 1.
-        sizes = np.exp2(np.arange(-100, 101, 4)).astype(outlook.times.dtype)
-        exponents = jax.vmap(lambda s: outlook.exponent_steps(s).sum())(sizes)
+        sizes = np.exp2(np.arange(-100, 101, 4)).astype(grid.times.dtype)
+        exponents = jax.vmap(lambda s: grid.exponent_steps(s).sum())(sizes)
         s = jnp.asarray(sizes)[jnp.argmax(exponents >= jnp.minimum(exponents[-1] / 100, 30))]
-        return outlook.settling_time(outlook.exponent_steps(s))
+        return grid.settling_time(grid.exponent_steps(s))
 
     def _until(self, stop: Array) -> Span:
+        """The increment up to `stop`, or an empty one in place of an infinite `stop`."""
         return self._span(jnp.where(stop == np.inf, 0, stop))
 
     def _span(self, stop: Array) -> Span:
@@ -86,7 +80,7 @@ class Limit(GammaSumLaw):
 
     def _evaluate(self, x: Array) -> LogValues:
         span, last = _span_and_last(self)
-        return _unless_endless(last, log_values(span, x))
+        return _unless_infinite(last, log_values(span, x))
 
     def _last(self) -> Array:
         return _span_and_last(self)[1]
@@ -129,8 +123,8 @@ def _span_and_last(limit: Limit) -> tuple[Span, Array]:
 
 
 @compiled(quick=is_small)
-def _unless_endless(last: Array, values: LogValues) -> LogValues:
-    endless = (-np.inf, -np.inf, 0)
+def _unless_infinite(last: Array, values: LogValues) -> LogValues:
+    at_infinity = (-np.inf, -np.inf, 0)
     return LogValues(
-        *(jnp.where(last < np.inf, *pair) for pair in zip(endless, values, strict=True))
+        *(jnp.where(last < np.inf, *pair) for pair in zip(at_infinity, values, strict=True))
     )

@@ -18,9 +18,11 @@ from ..inversion._sources import Span, each_law, integrate
 
 
 def rate_moment(span: Span, n: Array) -> Array:
-    """Staged, for n ≥ 1. It is infinite if it diverges or overflows, and NaN if unresolved.
+    """∫ da / bⁿ over a span, for n ≥ 1. It is staged.
 
-    Next to a singular origin, where b = B u^r in the share u of a mass A, it is A / (Bⁿ (1 − nr)).
+    It is infinite if it diverges or overflows, and NaN if the quadrature fails. Next to an origin
+    where the rate vanishes, the curves are power laws: b = B u^r in the share u of a mass A of
+    shape. That piece contributes A / (Bⁿ (1 − nr)), in closed form.
     """
     return each_law(_of_block, span, n)
 
@@ -32,7 +34,11 @@ def _of_block(span: Span, columns: Any) -> Array:
 
 @with_partials
 def _of_laws(span: Span, columns: Any, mode: Mode) -> Array:
-    """In forward mode, what overflows in a branch that is not taken spoils no derivative."""
+    """`rate_moment` for one block: the closed form next to the origin, and quadrature beyond.
+
+    The rates are taken in units of a typical one, so that their powers stay within the floats. It
+    is differentiated in forward mode, where an overflow in a branch that is not taken does no harm.
+    """
     model, ((start, stop, _), (n,)) = span.model, columns
     near_origin = jnp.zeros_like(n)
     if not model.regular_origin:
@@ -54,11 +60,11 @@ def _of_laws(span: Span, columns: Any, mode: Mode) -> Array:
     if not model.regular_origin:
         moment = jnp.where(error > by_precision(n.dtype, 1e-3, 1e-9) * moment, np.nan, moment)
     # An infinite answer may be too hard for the quadrature, but a bad model must still show.
-    endless = (overflows | (near_origin == np.inf)) & _looks_valid(model, start, stop)
+    infinite = (overflows | (near_origin == np.inf)) & _looks_valid(model, start, stop)
     reaches_zero = (
         (model.log_rate_at(stop) == -np.inf) & (stop > start) & (model.slope_at(stop) > 0)
     )
-    return jnp.where(reaches_zero, np.nan, jnp.where(endless, np.inf, moment))
+    return jnp.where(reaches_zero, np.nan, jnp.where(infinite, np.inf, moment))
 
 
 def _log_range(dtype: np.dtype) -> tuple[float, float]:
@@ -69,8 +75,8 @@ def _log_range(dtype: np.dtype) -> tuple[float, float]:
 def _near_origin(laws: PowerLaws, n: Array) -> tuple[Array, Array]:
     """The closed form, and its error. An exponent within its own error of diverging does so."""
     eps = float(jnp.finfo(n.dtype).eps)
-    margin, doubt = 1 - n * laws.ratio, 3 * n * laws.drift
-    finite = margin > doubt + 32 * eps
+    margin, uncertainty = 1 - n * laws.ratio, 3 * n * laws.drift
+    finite = margin > uncertainty + 32 * eps
     margin, empty = jnp.where(finite, margin, 1), (laws.time == 0) | (laws.log_mass == -np.inf)
     size = libm.exp(jnp.where(empty, 0, laws.log_mass) - n * laws.log_rate)
     # The logarithms lose digits, so they serve only where the plain product leaves the floats.
@@ -79,7 +85,7 @@ def _near_origin(laws: PowerLaws, n: Array) -> tuple[Array, Array]:
     half = jnp.where(plain, half, 1)
     value = jnp.where(empty, 0, jnp.where(plain, laws.mass * half * half, size) / margin)
     diverges = ~finite & ~empty
-    return jnp.where(diverges, np.inf, value), lax.stop_gradient(value * doubt / margin)
+    return jnp.where(diverges, np.inf, value), lax.stop_gradient(value * uncertainty / margin)
 
 
 def _typical_rate(model: Model, start: Array, stop: Array, n: Array) -> tuple[Array, Array]:

@@ -2,28 +2,28 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import ClassVar, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from .._model import PANELS, Model
-from .._numerics.batches import batch_shape, element_at_nan, is_batch, member_key, over_batch
-from .._numerics.checks import are_valid_times, as_shape, has_nan, require_size, require_times
+from .._numerics.batches import Shape, batch_shape, is_batch, over_batch
+from .._numerics.calls import Castable, run
+from .._numerics.checks import are_valid_times, as_shape, require_size, require_times
 from .._numerics.compiling import compiled
 from .._numerics.stages import array_module
 from .._numerics.trees import (
     as_floats,
-    float_dtype,
     is_concrete,
     is_list_of_numbers,
     pytree,
     static,
 )
-from ..curves import Constant, Linear
+from .._numerics.types import Numbers
+from ..curves import Constant, CurveField, Linear
 from ..random._no_gradient import refuse_gradient
 from ..random._stream import Stream
 from ..samplers import Exact
@@ -38,22 +38,24 @@ from ._limit import Limit
 
 _EXACT = Exact()
 _FEW_DRAWS = 1024
+"""So few exact draws take less time than optimising their program would."""
 _MAX_LISTED_JUMPS = 2**28
+"""Their times and sizes take 2 GB in float32."""
 
 
 @pytree
 class _PlainFunction:
     """Makes a function part of the tree's structure, so that the process can cross `jit`."""
 
-    function: Callable[[Array], ArrayLike] = static()
+    function: Callable[[Array], Numbers] = static()
     _may_hold_functions: ClassVar = False
 
-    def __call__(self, t: Any) -> Any:
+    def __call__(self, t: Array) -> Numbers:
         return self.function(t)
 
 
 @pytree
-class ExtendedGammaProcess:
+class ExtendedGammaProcess(Castable):
     """X_t = ∫ dY / b over (0, t], where Y is a gamma process with shape a(t) and rate 1.
 
     Its increments are independent, with mean ∫ da / b and variance ∫ da / b² (Çinlar 1980).
@@ -78,9 +80,9 @@ class ExtendedGammaProcess:
     17.333
     """
 
-    shape: Any
-    rate: Any
-    breaks: Any = ()
+    shape: CurveField
+    rate: CurveField
+    breaks: Numbers = ()
     panels: int = static(default=PANELS)
     _may_hold_functions: ClassVar = True
 
@@ -103,15 +105,28 @@ class ExtendedGammaProcess:
     def sample(
         self,
         key: Array,
-        times: ArrayLike,
+        times: Numbers,
         sample_shape: Sequence[int] = (),
         *,
         method: Sampler = _EXACT,
     ) -> Array:
-        """Paths at sorted `times`, of shape `sample_shape + batch_shape + times.shape`.
+        """Paths of the process, which are exact by default.
 
-        They are exact by default. Draws are differentiable in the times and the curves'
-        parameters, without bias for the exact method. See `egpjax.samplers` for the others.
+        Draws are differentiable in the times and in the curves' parameters, without bias for the
+        exact method.
+
+        Args:
+            key: a PRNG key.
+            times: a number or a sorted vector, from 0 on.
+            sample_shape: how many paths to draw from each process of the batch.
+            method: a sampler from `egpjax.samplers`.
+
+        Returns:
+            An array of shape `sample_shape + batch_shape + times.shape`.
+
+        Raises:
+            ValueError: if the times are not sorted, the shape falls or the rate is not positive.
+                Under `jit` those paths are NaN.
         """
         if not isinstance(method, Sampler):
             raise ValueError(f"method must be an instance from egpjax.samplers, got {method!r}.")
@@ -121,22 +136,26 @@ class ExtendedGammaProcess:
         if not math.prod(shape + np.shape(times)):
             return jnp.zeros(shape + np.shape(times), model.breaks.dtype)
         edges = _from_origin(times)
-        if is_batch(model):
-            paths = _paths_of_batch(method, model, key, edges, shape, np.shape(times))
-        else:
-            ready = method._ready(model, edges)
-            paths = _paths(ready, model, key, edges, shape + np.shape(times), math.prod(shape))
-        if has_nan(paths):
-            model = element_at_nan(model, paths, shape)
+
+        def explain(model: Model) -> NoReturn:
             method._ready(model, edges)
             model.explain(0, times)
             raise ValueError(method._failure(model, jnp.asarray(edges)))
-        return paths
+
+        return run(
+            _sample_paths,
+            model,
+            shared=(method, edges),
+            key=key,
+            sample_shape=sample_shape,
+            explain=explain,
+            times_shape=np.shape(times),
+        )
 
     def sample_jumps(
         self,
         key: Array,
-        horizon: ArrayLike,
+        horizon: Numbers,
         sample_shape: Sequence[int] = (),
         *,
         method: Series,
@@ -148,8 +167,15 @@ class ExtendedGammaProcess:
         differentiable.
 
         Args:
+            key: a PRNG key.
+            horizon: one time.
+            sample_shape: how many paths to draw from each process of the batch.
+            method: a series from `egpjax.samplers`, such as `Bondesson(10)`.
             max_jumps: the length of the last axis. By default it is ample for the Poisson number
                 of terms; it must be given if the model is traced. A path with more gets NaN.
+
+        Raises:
+            ValueError: if a concrete path has more than `max_jumps` terms.
         """
         if not isinstance(method, Series):
             raise ValueError(
@@ -173,33 +199,56 @@ class ExtendedGammaProcess:
                 f"At most {_MAX_LISTED_JUMPS} jumps can be listed, got {room} a path. "
                 "Lower the cutoff."
             )
-        jumps = _jumps(method, model, key, edges, shape, room)
-        if has_nan(jumps):
-            model = element_at_nan(model, jumps, shape)
+
+        def explain(model: Model) -> NoReturn:
             method._ready(model, edges)
             model.explain(0, horizon)
             raise ValueError(f"max_jumps = {room} is too few for the terms of a path. Raise it.")
-        return jumps
 
-    def marginal(self, t: ArrayLike) -> Increment:
+        return run(
+            _jumps,
+            model,
+            shared=(method, edges),
+            key=key,
+            sample_shape=sample_shape,
+            explain=explain,
+            room=room,
+        )
+
+    def marginal(self, t: Numbers) -> Increment:
         """The law of X_t, batched over t."""
         return self.increment(0.0, t)
 
-    def increment(self, start: ArrayLike, stop: ArrayLike) -> Increment:
-        """The law of X_stop − X_start, batched over both."""
+    def increment(self, start: Numbers, stop: Numbers) -> Increment:
+        """The law of X_stop − X_start, batched over both.
+
+        Raises:
+            ValueError: unless 0 ≤ start ≤ stop < ∞. The law at infinity is `limit()`.
+        """
         law = Increment(self, start, stop)
         Increment(None, *as_floats(start, stop))._check()
         return law
 
-    def lifetime(
-        self, threshold: ArrayLike, start: ArrayLike = 0.0, level: ArrayLike = 0.0
-    ) -> Lifetime:
-        """The law of the time from `start` until the path, at `level` then, passes `threshold`."""
+    def lifetime(self, threshold: Numbers, start: Numbers = 0.0, level: Numbers = 0.0) -> Lifetime:
+        """The law of the time until a path passes `threshold`, batched over the three arguments.
+
+        Args:
+            threshold: the level at which a unit fails.
+            start: the unit's age now. The life is counted from then.
+            level: its wear at that age.
+
+        Raises:
+            ValueError: if `level` is above `threshold`, or `start` is negative.
+        """
         Lifetime(None, *as_floats(threshold, start, level))._check()
         return Lifetime(self, threshold, start, level)
 
-    def bridge(self, start: ArrayLike, stop: ArrayLike, change: ArrayLike) -> Bridge:
-        """The path's rise since `start`, given that it is `change` at `stop`."""
+    def bridge(self, start: Numbers, stop: Numbers, change: Numbers) -> Bridge:
+        """The path's rise since `start`, given that it is `change` at `stop`.
+
+        Raises:
+            ValueError: unless 0 ≤ start < stop < ∞, and `change` is positive.
+        """
         check_ends(Bridge(None, *as_floats(start, stop, change)))
         return Bridge(self, start, stop, change)
 
@@ -207,7 +256,7 @@ class ExtendedGammaProcess:
         """The law of the value that paths tend to as t grows."""
         return Limit(self)
 
-    def variance_to_mean(self, t: ArrayLike) -> Array:
+    def variance_to_mean(self, t: Numbers) -> Array:
         """Var X_t / E X_t: constant for a standard gamma process, and 1 / b(0) at t = 0."""
         law = self.marginal(t)
         mean, var = law.mean(), law.var()
@@ -217,22 +266,28 @@ class ExtendedGammaProcess:
     def log_likelihood(self, inspections: Readings) -> Array:
         """The sum of the log-densities of the increments between each unit's readings.
 
-        Each process of a batch is given all the readings, so the result has the batch's shape.
+        Args:
+            inspections: an `Inspections`. Each process of a batch is given all of them.
+
+        Returns:
+            An array of shape `batch_shape`.
+
+        Raises:
+            ValueError: if an increment is not positive. `DegradationModel` allows for the noise and
+                rounding that cause that.
         """
         return log_likelihood(self, inspections)
 
-    def _cast(self, *arguments: Any) -> tuple[Any, ...]:
-        """The model, and the arguments, in the dtype that all of them decide."""
-        dtype = float_dtype(self, arguments)
+    def _in_dtype(self, dtype: np.dtype) -> Model:
         shape, rate = (
             curve.function if isinstance(curve, _PlainFunction) else curve
             for curve in (self.shape, self.rate)
         )
-        model = Model.build(shape, rate, self.breaks, self.panels, dtype)
-        return model, *as_floats(*arguments, dtype=dtype)
+        return Model.build(shape, rate, self.breaks, self.panels, dtype)
 
 
-def _from_origin(times: Any) -> Any:
+def _from_origin(times: Array) -> Array:
+    """The edges of the intervals: 0, and then the times."""
     if not is_concrete(times):
         return jnp.pad(times.ravel(), (1, 0))
     module = array_module(times)
@@ -256,20 +311,12 @@ def _paths(
     return jnp.where(valid, accumulate(increments), np.nan).T.reshape(shape)
 
 
-@compiled("shape", "times_shape")
-def _paths_of_batch(
-    method: Sampler,
-    model: Model,
-    key: Array,
-    edges: Array,
-    shape: tuple[int, ...],
-    times_shape: tuple[int, ...],
+def _sample_paths(
+    model: Model, key: Array, method: Sampler, edges: Array, shape: Shape, times_shape: Shape
 ) -> Array:
-    def of_one(model: Model, _: Any, shape: tuple[int, ...], number: Any) -> Array:
-        ready, own_key = method._ready(model, edges), member_key(key, number)
-        return _paths(ready, model, own_key, edges, shape + times_shape, math.prod(shape))
-
-    return over_batch(of_one, model, [], shape)
+    """Staged, since a method may choose its sizes from a model that is concrete."""
+    ready = method._ready(model, edges)
+    return _paths(ready, model, key, edges, shape + times_shape, math.prod(shape))
 
 
 @compiled("shape")
@@ -278,6 +325,9 @@ def _rates(model: Model, t: Array, shape: tuple[int, ...]) -> Array:
 
 
 def _room_for_jumps(model: Model, edges: Array, method: Series) -> int:
+    """Eight standard deviations above the Poisson mean of the terms, rounded up to a multiple of 32
+    so that similar models share a compilation.
+    """
     if not is_concrete(model, edges, method):
         raise ValueError("max_jumps must be given when the process, horizon or cutoff is traced.")
     with jax.ensure_compile_time_eval():
@@ -290,13 +340,8 @@ def _room_for_jumps(model: Model, edges: Array, method: Series) -> int:
 
 @compiled("shape", "room")
 def _jumps(
-    method: Series, model: Model, key: Array, edges: Array, shape: tuple[int, ...], room: int
+    model: Model, key: Array, method: Series, edges: Array, shape: Shape, room: int
 ) -> SeriesJumps:
     method, model, edges = refuse_gradient("sample_jumps", (method, model, edges))
-
-    def of_one(model: Model, _: Any, shape: tuple[int, ...], number: Any) -> SeriesJumps:
-        stream = Stream.from_key(member_key(key, number), math.prod(shape))
-        jumps = method._jumps(model, stream, edges, room)
-        return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), jumps)
-
-    return over_batch(of_one, model, [], shape)
+    jumps = method._jumps(model, Stream.from_key(key, math.prod(shape)), edges, room)
+    return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), jumps)

@@ -24,8 +24,8 @@ EXPONENTS = {"sqrt": 0.5, "rsqrt": -0.5, "cbrt": 1 / 3, "square": 2.0}
 """Of the operations that are a fixed power."""
 
 
-def steadily(function: Callable[[Array], Array], x: Array) -> Array:
-    """function(x)."""
+def with_stable_derivatives(function: Callable[[Array], Array], x: Array) -> Array:
+    """`function(x)`, traced and then run step by step with the rules of this module."""
     closed = jax.make_jaxpr(lambda x: function(x))(x)
     return _results(closed, [x])[0]
 
@@ -51,6 +51,9 @@ def _results(closed: core.ClosedJaxpr, arguments: Sequence[Any]) -> list[Array]:
 
 
 def _run(jaxpr: core.Jaxpr, step: Any, values: dict[Any, Any]) -> Sequence[Array]:
+    """The results of one step, which gets a rule from `_RULES` if it is a power, product, quotient
+    or exponential.
+    """
     name, operands = step.primitive.name, [read(values, var) for var in step.invars]
     if name == "jit":
         return _results(step.params["jaxpr"], operands)

@@ -1,7 +1,8 @@
-"""A coarse look at all future times, to learn on what scale things happen and whether they stop.
+"""The time scales of a process: when units fail, and whether the wear ever stops growing.
 
-It follows Λ(t) = ∫ log(1 + s/b) da from `start` to `start` + t, on a geometric grid of t. The
-process has a finite limit exactly if Λ has (Proposition 1 of Al Masry et al. 2017).
+They are read off the Laplace exponent Λ(t) = ∫ log(1 + s/b) da from `start` to `start` + t. That is
+summed crudely, on a geometric grid of t over the whole range of floats. The process has a finite
+limit exactly if Λ has (Proposition 1 of Al Masry et al. 2017).
 """
 
 from collections.abc import Callable
@@ -23,12 +24,23 @@ from ..inversion._atoms import huge_rate
 
 _STEPS_A_DOUBLING = 2
 _TREND_STEPS = 6
+"""The length of the windows, at the end of the grid, from which a trend is judged."""
+_FAIR_CHANCE = 0.7
+"""About log 2: the Λ at which half of all units have failed, if they fail by one jump."""
+_LINEAR_BELOW = -40
+"""Below this log x, log(1 + x) is x to the rounding of float64."""
+_LEVEL_TREND = 1.001
+"""A hazard that changes by less than this factor over two windows counts as constant."""
 
 
-class Outlook(NamedTuple):
-    """Each step of time, and on it the shape's growth and the greatest probed log b.
+class TimeGrid(NamedTuple):
+    """The curves on a geometric grid of the time since a start.
 
-    The curves can be evaluated on the first `known` steps only; later ones have no growth.
+    Attributes:
+        times: the end of each step.
+        growth: of the shape over each step.
+        log_rates: the greatest log b at the ends and the middle of each step.
+        known: on how many steps the curves can be evaluated. Later ones have no growth.
     """
 
     times: Array
@@ -37,7 +49,8 @@ class Outlook(NamedTuple):
     known: Array
 
     @classmethod
-    def of(cls, model: Model, start: Array) -> "Outlook":
+    def of(cls, model: Model, start: Array) -> "TimeGrid":
+        """The grid from one `start`. Its first step is 2⁻⁷⁰ in float32, and 2⁻²⁰⁰ in float64."""
         first, last = by_precision(start.dtype, -70, -200), jnp.finfo(start.dtype).maxexp - 2
         powers = (
             np.arange(first * _STEPS_A_DOUBLING, last * _STEPS_A_DOUBLING + 1) / _STEPS_A_DOUBLING
@@ -57,24 +70,26 @@ class Outlook(NamedTuple):
         return cls(jnp.asarray(times), growth, rates, known)
 
     def map(self, function: Callable[..., Any], *arguments: Array) -> Any:
-        """`function(outlook, *arguments)` for each element of a batch, which is the first axes."""
+        """`function(grid, *arguments)` for each element of a batch, which is the first axes."""
         shape = jnp.broadcast_shapes(self.known.shape, *(x.shape for x in arguments))
-        own = [jnp.broadcast_to(x, shape + x.shape[self.known.ndim :]) for x in self]
+        fields = [jnp.broadcast_to(x, shape + x.shape[self.known.ndim :]) for x in self]
         for _ in shape:
             function = jax.vmap(function)
         fixed = (jnp.broadcast_to(lax.stop_gradient(x), shape) for x in arguments)
-        return function(Outlook(*own), *fixed)
+        return function(TimeGrid(*fields), *fixed)
 
     def typical_time(self, exponent: Array) -> Array:
         """When `exponent`, which is Λ for s = 1 / margin, shows a fair chance of failure."""
-        return self.times[jnp.argmax(exponent >= jnp.minimum(0.7, exponent[-1] / 2))]
+        return self.times[jnp.argmax(exponent >= jnp.minimum(_FAIR_CHANCE, exponent[-1] / 2))]
 
     def exponent_steps(self, s: Array) -> Array:
         """Each step's share of Λ, a little too small."""
         log_ratios = libm.log(s) - self.log_rates
         # s / b may underflow while its product with the growth does not.
         by_mean = libm.exp(libm.log(self.growth) + jnp.minimum(log_ratios, 0))
-        return jnp.where(log_ratios < -40, by_mean, self.growth * libm.softplus(log_ratios))
+        return jnp.where(
+            log_ratios < _LINEAR_BELOW, by_mean, self.growth * libm.softplus(log_ratios)
+        )
 
     def moment_steps(self, n: Array | int) -> Array:
         """Each step's share of ∫ da / bⁿ."""
@@ -100,12 +115,19 @@ class Outlook(NamedTuple):
         slopes = self.growth[ends] / (self.times[ends] - self.times[ends - 1])
         earlier, later = slopes * libm.softplus(log_s - self.log_rates[ends])
         trend = jnp.where(
-            later > 1.001 * earlier, np.inf, jnp.where(later < earlier / 1.001, 0, later)
+            later > _LEVEL_TREND * earlier,
+            np.inf,
+            jnp.where(later < earlier / _LEVEL_TREND, 0, later),
         )
         return jnp.where(self.converges(self.exponent_steps(1 / margin)), 0, trend)
 
     def converges(self, steps: Array) -> Array:
-        """Whether a sum over the steps is still shrinking, as a power of t, where they end."""
+        """Whether the sum of these terms, one for each step, would converge if the grid went on.
+
+        The last three windows of steps decide. The sum converges if the last is clearly the
+        smallest, or if they fall by a constant ratio, as under a power of t. The margins are
+        empirical.
+        """
         end = self.known - lax.iota(np.int32, len(steps)) - 1
         windows = [jnp.where(end // _TREND_STEPS == k, steps, 0) for k in range(3)]
         last, before, earlier, total = reduce_rows([*windows, steps])
@@ -127,10 +149,10 @@ class Outlook(NamedTuple):
 
 
 @compiled(quick=lambda model, start: start.size == 1)
-def survey(model: Model, start: Array) -> Outlook:
-    """An outlook from each of the times `start`. It is not differentiated."""
+def time_grids(model: Model, start: Array) -> TimeGrid:
+    """A grid from each of the times `start`. It is not differentiated."""
     model, start = lax.stop_gradient((model, start))
-    outlook = partial(Outlook.of, model)
+    grid = partial(TimeGrid.of, model)
     for _ in start.shape:
-        outlook = jax.vmap(outlook)
-    return outlook(start)
+        grid = jax.vmap(grid)
+    return grid(start)

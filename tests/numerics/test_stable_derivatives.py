@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from egpjax._numerics.steady import steadily
+from egpjax._numerics.stable_derivatives import with_stable_derivatives
 
 FUNCTIONS = [
     lambda c, t: c * t**c + jnp.sqrt(t) - jnp.cbrt(-t),
@@ -14,7 +14,7 @@ FUNCTIONS = [
 
 
 def of(function):
-    return lambda c, t: steadily(lambda t: function(c, t), t)
+    return lambda c, t: with_stable_derivatives(lambda t: function(c, t), t)
 
 
 @pytest.mark.parametrize("function", FUNCTIONS)
