@@ -121,12 +121,12 @@ def _further_atom(span: Span, time: Array, units: Units) -> tuple[Array, Array]:
     its true rate."""
     wanted, fastest = time >= 0, far_above(span.rough_shape(), 0.7) / 8
     time = jnp.where(wanted, time, 1)
-    rate, deficit = (row[0] for row in span.rates_at(time[None], units))
+    rate, log_shift = (row[0] for row in span.rates_at(time[None], units))
     excess = log(fastest) - span.model.log_rate_at(time) - log(units.factor)
-    rate, deficit = (
+    rate, log_shift = (
         jnp.where(rate > fastest, fastest, rate),
-        jnp.where(rate > fastest, excess, deficit),
+        jnp.where(rate > fastest, excess, log_shift),
     )
     return jnp.where(wanted, usable_rates(rate), huge_rate(time.dtype)), jnp.where(
-        wanted, deficit, 0
+        wanted, log_shift, 0
     )

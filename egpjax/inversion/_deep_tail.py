@@ -20,9 +20,14 @@ from .._numerics.arithmetic import HALF_LOG_TWO_PI, log1p
 from .._numerics.elementary import log, quotient, stirling_error
 from .._numerics.loops import repeat
 from .._numerics.reductions import sum_rows
-from ._atoms import Atoms, faint_weight
+from ._atoms import Atoms, negligible_weight
 
-_STEPS = 12
+_MAX_STEPS, _TOLERANCE = 12, 1e-4
+"""For Newton's method (empirical). One more step follows, which carries the derivatives."""
+_MAX_FLATNESS = 0.9
+"""The peak is lost as s² K″ / α nears 1, and Laplace's method is refused above this (empirical)."""
+_PEAK_DEVIATIONS, _PEAK_MARGIN = 5, 8
+"""In log weight, the peak is taken to reach this many times √α, plus this margin (empirical)."""
 
 
 class DeepTail(NamedTuple):
@@ -32,49 +37,64 @@ class DeepTail(NamedTuple):
     rate: Array
 
 
+def log_deep_level(dtype: np.dtype) -> float:
+    """Only probabilities and weights below the cube root of the smallest float count as deep."""
+    return float(np.log(jnp.finfo(dtype).tiny)) / 3
+
+
 def deep_tail(atoms: Atoms, x: Array) -> DeepTail:
-    """For atoms with an `origin`, and x > 0 in their units."""
+    """The module's formula, for atoms with an `origin`, and x > 0 in their units.
+
+    Newton's method finds the peak, where s (x − m) = α for the tilted mean m = −K′(−s). With W the
+    weight of the atoms slower than s, and v = K″(−s), Laplace's method then gives
+
+        P(X > x) ≈ W Γ(α) (e/α)^α exp(K(−s) − sx) / √(1 − s² v / α).
+    """
     laws, unit = atoms.origin, atoms.unit
     assert laws is not None and unit is not None
-    log_tiny = float(np.log(jnp.finfo(x.dtype).tiny))
     vanishes = (laws.time > 0) & (laws.ratio > 0) & (laws.log_mass > -np.inf)
     order = 1 / jnp.where(vanishes, laws.ratio, 1)
 
     def newton(atoms: Atoms, order: Array, x: Array, s: Array) -> tuple[Array, Array, Array]:
-        """s (x − K′) − α is concave, so from 0 the steps rise to its least root."""
-        exponent, mean, variance = _tilted(atoms, s)
+        """A step on s (x − m) − α, which is concave, so from 0 the steps rise to its least root.
+        Also gives K(−s) and v."""
+        exponent, mean, variance = _tilted_cumulants(atoms, s)
         slope = x - mean - s * variance
         moved = s + quotient(order - s * (x - mean), jnp.where(slope > 0, slope, np.nan))
         return moved, exponent, variance
 
     def advance(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         moved = newton(atoms.fixed(), *lax.stop_gradient((order, x)), state[0])[0]
-        return moved, vanishes & (moved - state[0] > 1e-4 * moved)
+        return moved, vanishes & (moved - state[0] > _TOLERANCE * moved)
 
-    s, moving = repeat(lambda _, state: state[1], advance, (jnp.zeros_like(x), vanishes), _STEPS)
+    s, moving = repeat(
+        lambda _, state: state[1], advance, (jnp.zeros_like(x), vanishes), _MAX_STEPS
+    )
     found = vanishes & ~moving & (s > 0)
     s = jnp.where(found, s, float(jnp.finfo(x.dtype).eps))
     rate, exponent, variance = newton(atoms, order, x, s)
     flatness = s * s * variance / order
-    found &= (flatness < 0.9) & (rate > 0)
+    found &= (flatness < _MAX_FLATNESS) & (rate > 0)
     # The weight of the atoms that are slower than s.
     log_weight = laws.log_mass + order * (log(s) - laws.log_rate - log(unit))
     log_gamma = HALF_LOG_TWO_PI - 0.5 * log(order) + stirling_error(order)
     sf = log_weight + log_gamma + exponent - s * x - 0.5 * log1p(-jnp.where(found, flatness, 0))
-    # Until the light side of the peak is too faint, the contour has all the atoms that it needs.
-    lightest = log_weight - 5 * jnp.sqrt(order) - 8
-    found &= (lightest < math.log(faint_weight(x.dtype))) & (log_weight < log_tiny / 3)
+    # Until the weights on the slow side of the peak are negligible, the contour has all it needs.
+    lightest = log_weight - _PEAK_DEVIATIONS * jnp.sqrt(order) - _PEAK_MARGIN
+    found &= (lightest < math.log(negligible_weight(x.dtype))) & (
+        log_weight < log_deep_level(x.dtype)
+    )
     return DeepTail(jnp.where(found, sf, -np.inf), jnp.where(found, rate, 1))
 
 
-def _tilted(atoms: Atoms, s: Array) -> list[Array]:
-    """K(−s), and the mean and the variance under that tilt, of the atoms that are not light. They
-    are NaN if one of those is slower than s."""
-    light = float(jnp.finfo(s.dtype).eps) ** 1.5
+def _tilted_cumulants(atoms: Atoms, s: Array) -> list[Array]:
+    """K(−s), and the mean and the variance under the tilt exp(sX). They are NaN if an atom of more
+    than negligible weight is slower than s."""
+    negligible = float(jnp.finfo(s.dtype).eps) ** 1.5
 
     def add(totals: list[Array], weights: Array, rates: Array) -> list[Array]:
         # Light atoms next to s would add only poles, with no weight to speak of.
-        counted = (weights > light) | (rates > 2 * s[None])
+        counted = (weights > negligible) | (rates > 2 * s[None])
         rates = jnp.where(counted, rates, 2 * s[None] + 1)
         weights, gaps = jnp.where(counted, weights, 0), rates - s[None]
         means = quotient(weights, jnp.where(gaps > 0, gaps, np.nan))

@@ -98,8 +98,8 @@ def _invert(exponent: Exponent, x: Array) -> tuple[Array, Array, Array]:
     )
     log_integrand = select((gap * limits.eps > 1)[None], series, exact)
     light = slope < _LIGHT
-    peeled = select(light[None], change, (0 * u[0], 0 * u[1]))
-    sums = contour_sums(crossing, (offset, weight), (log_integrand, peeled), None, light, light)
+    subtracted = select(light[None], change, (0 * u[0], 0 * u[1]))
+    sums = contour_sums(crossing, (offset, weight), (log_integrand, subtracted), None, light, light)
 
     enclosed, left_out = hyperbola.pole_shares(crossing)
     taken_off = light & (enclosed > 0)

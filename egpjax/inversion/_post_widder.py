@@ -79,7 +79,7 @@ def _approximate(atoms: Atoms, x: Array, order: int) -> Array:
         return weights * log1p(jnp.minimum(intensity[None] / rates, huge_rate(x.dtype))), moments
 
     exponent, moments = atoms.sum(terms)
-    exponent += 0 if atoms.escape is None else atoms.escape
+    exponent += 0 if atoms.killing is None else atoms.killing
 
     def advance(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
         history, total = carry

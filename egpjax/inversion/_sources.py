@@ -21,7 +21,7 @@ from .._numerics.tuning import tuning
 from ..curves import Constant
 from ._atoms import Atoms, Units, huge_rate, in_units
 from ._panel import Intervals
-from ._purposes import ForIntegrals, ForLaw, Purpose
+from ._purposes import ErrorCriterion, ForIntegrals, LawCriterion
 from ._time_rule import time_rule
 
 _TERMS_A_GROUP = 64
@@ -63,32 +63,32 @@ class Span:
     def atoms_for_law(self, least: Array, greatest: Array, mode: Mode) -> Atoms:
         units = Units.near(greatest)
         least, greatest = (positive(x / units.factor) for x in (least, greatest))
-        return self._atoms(ForLaw(least, greatest, self.rough_shape()), units, mode)
+        return self._atoms(LawCriterion(least, greatest, self.rough_shape()), units, mode)
 
-    def atoms_for_integral(self, purpose: ForIntegrals, units: Units, mode: Mode) -> Atoms:
-        return self._atoms(purpose, units, mode)
+    def atoms_for_integral(self, criterion: ForIntegrals, units: Units, mode: Mode) -> Atoms:
+        return self._atoms(criterion, units, mode)
 
     def rates_at(self, times: Array, units: Units) -> tuple[Array, Array]:
         """At times of shape (atoms, laws): the rates in these units, and their deficits."""
         return in_units(self.model.rate_at(times), self.model.log_rate_at(times), units)[:2]
 
-    def _atoms(self, purpose: Purpose, units: Units, mode: Mode) -> Atoms:
+    def _atoms(self, criterion: ErrorCriterion, units: Units, mode: Mode) -> Atoms:
         model, intervals = self.model, Intervals(self.start, self.stop, self.shortfall)  # type: ignore[arg-type]
         if isinstance(model.rate, Constant) and model.is_analytic():
             weights = _whole_growth(model, intervals)[None]
-            rates, deficits = self.rates_at(jnp.ones_like(weights), units)
+            rates, log_shifts = self.rates_at(jnp.ones_like(weights), units)
             atoms = Atoms.of(weights, jnp.minimum(rates, huge_rate(rates.dtype)), mode)
-            return dataclasses.replace(atoms, escape=(weights * deficits)[0], unit=units.factor)
-        atoms = time_rule(model, intervals, units, purpose, mode)
+            return dataclasses.replace(atoms, killing=(weights * log_shifts)[0], unit=units.factor)
+        atoms = time_rule(model, intervals, units, criterion, mode)
         if not (self.with_jumps and model.may_jump()):
             return atoms
         masses = model.jumps_within(self.start, self.stop)[0]
-        rates, deficits = self.rates_at(
+        rates, log_shifts = self.rates_at(
             jnp.broadcast_to(model.jumps()[0][:, None], masses.shape), units
         )
         huge = huge_rate(rates.dtype)
         rates = jnp.where((masses == 0) | (rates > huge), huge, rates)
-        return atoms.prepend(masses, rates).escaping((masses * deficits).sum(0))
+        return atoms.prepend(masses, rates).with_killing((masses * log_shifts).sum(0))
 
 
 def _whole_growth(model: Model, intervals: Intervals) -> Array:
@@ -125,11 +125,11 @@ class Terms:
         size = min(self.weights.shape[-1], _TERMS_A_GROUP)
         return Atoms.of(self.weights.T, self.rates.T, mode, size)
 
-    def atoms_for_integral(self, purpose: ForIntegrals, units: Units, mode: Mode) -> Atoms:
+    def atoms_for_integral(self, criterion: ForIntegrals, units: Units, mode: Mode) -> Atoms:
         weights, rates = self.weights.T, self.rates.T
-        scaled, deficits, _ = in_units(rates, log(rates), units)
+        scaled, log_shifts, _ = in_units(rates, log(rates), units)
         scaled = jnp.where(rates < np.inf, jnp.minimum(scaled, huge_rate(rates.dtype)), np.nan)
-        return Atoms.of(weights, scaled, mode).escaping((weights * deficits).sum(0))
+        return Atoms.of(weights, scaled, mode).with_killing((weights * log_shifts).sum(0))
 
 
 Source = Span | Terms
@@ -222,10 +222,10 @@ def integrate(
 
         tiny = jnp.finfo(factor.dtype).tiny
         units = Units(lax.stop_gradient(factor), np.sqrt(tiny) if logarithmic else 4 * tiny)
-        purpose = ForIntegrals(lax.stop_gradient(flat), at, logarithmic)
-        atoms = laws.atoms_for_integral(purpose, units, mode)
-        totals: list[Any] = [*atoms.sum(terms), *[atoms.escape] * logarithmic]
-        valid = atoms.valid if logarithmic else atoms.valid & (atoms.escape == 0)
+        criterion = ForIntegrals(lax.stop_gradient(flat), at, logarithmic)
+        atoms = laws.atoms_for_integral(criterion, units, mode)
+        totals: list[Any] = [*atoms.sum(terms), *[atoms.killing] * logarithmic]
+        valid = atoms.valid if logarithmic else atoms.valid & (atoms.killing == 0)
         return [jnp.where(valid, total, np.nan) for total in totals]
 
     dtype = jax.tree.leaves(source)[-1].dtype

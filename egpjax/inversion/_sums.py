@@ -1,10 +1,16 @@
 """From a Laplace transform at the nodes of a contour to the density and both tails.
 
-The integrand is exp(sx + K(s)), for the logarithm K of the transform, in units of x. It is taken
-relative to its value at the point s₀ where the contour crosses the real axis.
+With K the logarithm of the transform, and in units of x, the Bromwich integrals are
+
+    x f(x) = ∫ exp(s + K(s)) ds / 2πi,        F(x) = ∫ exp(s + K(s)) / s ds / 2πi.
+
+The second holds if the contour encloses the pole at 0, and is F − 1 if it does not. The integrand
+is taken relative to its value at the point s₀ where the contour crosses the real axis, which gives
+relative accuracy in both tails. `_kernel` and `_explicit` supply K, and the rule is that of
+`_numerics.contours`.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,13 +29,24 @@ from .._numerics.elementary import (
 )
 from .._numerics.reductions import sum_rows
 
+Tree = TypeVar("Tree")
+
+_MAX_LOG_SCALE = 30
+"""Keeps exp(log_scale) finite. A valid law stays far below it."""
 _NEGLIGIBLE = 40
-"""A node whose term is this many e-folds down is not followed further."""
+"""The integrand is held at exp(−this) of its value at s₀, which is below rounding in float64."""
 
 
 class Inverse(NamedTuple):
-    """The logarithms of the density, of both tails, and of −∂F/∂w for the further atom. `relative`
-    is that of −∂ log F/∂w, which keeps its digits where the others are huge."""
+    """The result of an inversion, as logarithms.
+
+    Attributes:
+        pdf: log f.
+        cdf: log F.
+        sf: log(1 − F).
+        sensitivity: log(−∂F/∂w), for the weight w of the extra atom (see `_kernel`).
+        relative: log(−∂ log F/∂w). It keeps its digits where `sensitivity` − `cdf` would cancel.
+    """
 
     pdf: Array
     cdf: Array
@@ -39,8 +56,12 @@ class Inverse(NamedTuple):
 
 
 class Integrals(NamedTuple):
-    """The density is exp(log_scale) density / x, and −∂F/∂w is exp(log_scale) sensitivity. The cdf
-    is exp(log_scale) tail + left, and the survival function is right − exp(log_scale) tail."""
+    """The Bromwich integrals, with the factor exp(`log_scale`) taken out of the first three.
+
+    With that factor c, the density is c `density` / x, and −∂F/∂w is c `sensitivity`. The cdf is c
+    `tail` + `left`, and the survival function is `right` − c `tail`. So `left` and `right` hold
+    what the pole at 0 adds to each tail.
+    """
 
     log_scale: Array
     density: Array
@@ -54,45 +75,57 @@ def contour_sums(
     crossing: Array,
     nodes: tuple[Pair, Pair],
     exponents: tuple[Pair, Pair],
-    further: Pair | None,
-    peeling: Array,
+    extra: Pair | None,
+    subtracting: Array,
     deferred: Array,
 ) -> list[Array]:
-    """The sums over the nodes for the density, the tail and the sensitivity.
+    """The quadrature sums for the `density`, the `tail` and the `sensitivity` of `Integrals`.
 
-    `nodes` are s − s₀ and the weights. `exponents` are the logarithm of the integrand, and the
-    K(s₀) − K(s) of the part whose transform is taken less its value at s₀ where that is `peeling`.
-    `further` is log(1 + s/b) for the further atom, which is peeled too if it is `deferred`.
+    Args:
+        crossing: s₀.
+        nodes: s − s₀ and the weights, each complex and of shape (nodes, points).
+        exponents: the logarithm of the integrand over its value at s₀, and K_slow(s₀) − K_slow(s)
+            for the slow factor of the transform.
+        extra: log(1 + s/b) for the extra atom, if there is one.
+        subtracting: where exp(K_slow(s)) is replaced by exp(K_slow(s)) − exp(K_slow(s₀)).
+        deferred: where that is done in the sensitivity's integrand too.
     """
     (offset, weight), (exponent, slow) = nodes, exponents
     # XLA repeats a product in every loop that uses it, but computes a quotient once.
     damping = libm.exp(jnp.minimum(-exponent[0], _NEGLIGIBLE))
-    turned = complex_product(cos_and_sin(exponent[1]), weight)
-    plain = turned[0] / damping, turned[1] / damping
-    terms = select(peeling[None], complex_product(plain, _one_minus_exp(slow)), plain)
+    rotated = complex_product(cos_and_sin(exponent[1]), weight)
+    plain = rotated[0] / damping, rotated[1] / damping
+    terms = select(subtracting[None], complex_product(plain, _one_minus_exp(slow)), plain)
     pole = complex_reciprocal((crossing[None] + offset[0], offset[1]))
     parts = [terms[1], complex_product(terms, pole)[1]]
-    if further is None:
+    if extra is None:
         return [*sum_rows(parts), jnp.zeros_like(crossing)]
-    own = select(deferred[None], terms, plain)
-    return sum_rows([*parts, complex_product(own, complex_product(further, pole))[1]])
+    extra_terms = select(deferred[None], terms, plain)
+    return sum_rows([*parts, complex_product(extra_terms, complex_product(extra, pole))[1]])
 
 
 def logarithms(total: Integrals, log_x: Array) -> Inverse:
-    """The smaller tail from its own integral, and the other from it."""
-    idle = total.log_scale == -np.inf
-    log_scale = jnp.where(idle, 0, total.log_scale)
-    density, tail, sensitivity = (jnp.where(idle, 0, sum_) for sum_ in total[1:4])
-    plain = libm.exp(jnp.minimum(log_scale, 30)) * tail
+    """The logarithms of the density and both tails.
+
+    The smaller tail comes from its integral, and the larger is its complement. Where the pole adds
+    nothing to the smaller, the scale stays a logarithm, so that the tail cannot underflow.
+    """
+    empty = total.log_scale == -np.inf
+    log_scale = jnp.where(empty, 0, total.log_scale)
+    density, tail, sensitivity = (jnp.where(empty, 0, sum_) for sum_ in total[1:4])
+    plain = libm.exp(jnp.minimum(log_scale, _MAX_LOG_SCALE)) * tail
     use_left = plain + total.left < total.right - plain
     constant = jnp.where(use_left, total.left, total.right)
-    alone = constant == 0
-    size = jnp.where(use_left, 1, -1).astype(tail.dtype) * jnp.where(alone, tail, plain) + constant
+    no_constant = constant == 0
+    size = (
+        jnp.where(use_left, 1, -1).astype(tail.dtype) * jnp.where(no_constant, tail, plain)
+        + constant
+    )
     log_size = _log_or_limit(size)
-    smaller = jnp.where(alone, log_scale, 0) + log_size
+    smaller = jnp.where(no_constant, log_scale, 0) + log_size
     larger = log1mexp(smaller)
     cdf, log_sensitivity = jnp.where(use_left, smaller, larger), _log_or_limit(sensitivity)
-    relative = log_sensitivity + jnp.where(use_left & alone, -log_size, log_scale - cdf)
+    relative = log_sensitivity + jnp.where(use_left & no_constant, -log_size, log_scale - cdf)
     return Inverse(
         log_scale + _log_or_limit(density) - log_x,
         cdf,
@@ -103,12 +136,14 @@ def logarithms(total: Integrals, log_x: Array) -> Inverse:
 
 
 def _one_minus_exp(z: Pair) -> Pair:
+    """1 − exp(z) for a complex z, without cancellation near 0."""
     cos, sin = cos_and_sin(z[1] / 2)
     shrinkage = libm.exp(-z[0])
     return (2 * sin * sin + expm1(-z[0])) / shrinkage, -2 * sin * cos / shrinkage
 
 
-def select(condition: Array, chosen: Any, other: Any) -> Any:
+def select(condition: Array, chosen: Tree, other: Tree) -> Tree:
+    """`jnp.where` on each pair of leaves."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 

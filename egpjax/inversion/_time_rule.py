@@ -9,10 +9,12 @@ The panels are found by marching back from the end of the interval, with control
 solver for differential equations. Each trial is the whole rest of the piece or, if that has just
 failed, one step. An ordinary model takes one panel and one trial. At a singular origin the march
 goes on from the least usable time into the curves' continuation, as into one more piece.
+
+`_panel` evaluates a panel, and `_panel_error` tests it against a criterion from `_purposes`.
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +27,7 @@ from .._numerics.elementary import log
 from .._numerics.loops import Mode, repeat, tabulate
 from .._numerics.polynomials import by_precision
 from .._numerics.tables import count_below
+from .._numerics.types import PyTree
 from ._atoms import Atoms, Units, huge_rate
 from ._panel import (
     Intervals,
@@ -36,17 +39,39 @@ from ._panel import (
     rule_order,
     whole_piece,
 )
-from ._panel_error import DEPTH, assess
-from ._purposes import Purpose
+from ._panel_error import DEPTH, error_ratio
+from ._purposes import Assessment, ErrorCriterion
+from ._sums import select
 
-_TRIALS_A_PANEL = 6
+_TRIALS_PER_PANEL = 6
+"""The bound on the trials, for each panel that there is room for (empirical)."""
 _FIRST_STEP = 2.0
-"""In the logarithm of time."""
+"""In the logarithm of time (empirical)."""
+_LEAST_ROOM = 0.1
+"""A panel that ends within this much of the least usable log time is not shortened."""
+_SAFETY, _CUT_RANGE, _MAX_GROWTH = 0.9, (0.2, 0.6), 6
+"""The step control's safety factor, and its limits after a failure and a success (empirical)."""
+_LOG_SINGULAR_SHARE = (1e-3, 1e-7)
+"""In float32 and float64: the greatest share of the shape in a panel at the origin, where
+derivatives may hold log t (empirical)."""
+_LOG_SINGULAR_DEPTH = 1e-12
+"""That rule does not shorten a panel below this share of its piece, unless the curves have a
+continuation (empirical)."""
 
 
 class _March(NamedTuple):
-    """`found` has a row for each panel so far. The next trial ends at the share `upper` of `piece`,
-    or of its continuation, and is one `step` long if `stepping`."""
+    """The state of the search for panels, for each interval.
+
+    Attributes:
+        found: a row for each accepted panel.
+        count: how many there are.
+        piece: the piece that the march has reached.
+        upper: the share of it at which the next trial ends. Infinity stands for all of it.
+        continued: whether the march has passed into the continuation at the origin.
+        step: the length of a step, in log time.
+        stepping: whether the next trial is one step, and not all the rest of the piece.
+        criterion_state: that of the error criterion.
+    """
 
     found: Panel
     count: Array  # type: ignore[assignment]
@@ -55,14 +80,34 @@ class _March(NamedTuple):
     continued: Array
     step: Array
     stepping: Array
-    memory: Any
+    criterion_state: PyTree
+
+
+class _Trial(NamedTuple):
+    """A panel to be tested.
+
+    Attributes:
+        panel: the panel.
+        step_end: the share that one step back reaches.
+        switch: the share at which steps stop and the continuation takes over, or 0.
+        room: how far, in log time, the panel's end is above the least usable time.
+    """
+
+    panel: Panel
+    step_end: Array
+    switch: Array
+    room: Array
 
 
 def time_rule(
-    model: Model, intervals: Intervals, units: Units, purpose: Purpose, mode: Mode
+    model: Model, intervals: Intervals, units: Units, criterion: ErrorCriterion, mode: Mode
 ) -> Atoms:
-    """Atoms for the continuous part of each increment. They are invalid if the model is, or if
-    its room for panels is too small."""
+    """Atoms for the continuous part of each increment, one group for each panel.
+
+    The panels are found first, with no derivatives. The curves are then evaluated again on Gauss's
+    nodes alone, so derivatives hold each panel's share of its piece fixed. The atoms are invalid if
+    the model is, or if its room for panels is too small.
+    """
     start, stop, shortfall = intervals
     ordered = (start >= 0) & (stop >= start) & (stop < np.inf)
     intervals = Intervals(*(jnp.where(ordered, x, 0) for x in (start, stop, shortfall)))
@@ -70,7 +115,7 @@ def time_rule(
     slots = 2 * model.panels + model.all_breaks().size + 1
     panels, count, resolved = _find_panels(
         *lax.stop_gradient((model, intervals, origin, units)),
-        purpose,
+        criterion,
         mode is not Mode.VALUE,
         slots,
     )
@@ -85,8 +130,8 @@ def time_rule(
 
     nothing = jnp.zeros((rule_order(start.dtype), len(start)), start.dtype)
     blank = (nothing, nothing + huge_rate(start.dtype), nothing[0])
-    weights, rates, escapes = tabulate(atoms_of, used, blank, slots, mode)
-    return Atoms(weights, rates, used, valid, mode, escapes.sum(0), units.factor, origin.laws)
+    weights, rates, killings = tabulate(atoms_of, used, blank, slots, mode)
+    return Atoms(weights, rates, used, valid, mode, killings.sum(0), units.factor, origin.laws)
 
 
 @partial(jax.jit, static_argnames="slots")
@@ -95,103 +140,134 @@ def _find_panels(
     intervals: Intervals,
     origin: Origin,
     units: Units,
-    purpose: Purpose,
+    criterion: ErrorCriterion,
     differentiated: Array,
     slots: int,
 ) -> tuple[Panel, Array, Array]:
-    """The panels, their number, and whether they cover the interval. With `differentiated` as data,
-    the value and its derivative share one trace."""
+    """March back over each interval, one trial panel at a time.
+
+    `differentiated` adds a test that only derivatives need. It is data and not static, so that the
+    value and its derivative share one trace.
+
+    Returns:
+        The panels, in `slots` rows; their number; and whether they cover the interval.
+    """
     start, stop, shortfall = intervals
-    dtype, breaks = start.dtype, model.all_breaks()
-    order, limits = rule_order(dtype), jnp.finfo(dtype)
+    breaks = model.all_breaks()
     first = count_below(breaks, start, inclusive=True)
     last = jnp.where((stop > start) | (shortfall > 0), count_below(breaks, stop), first - 1)
     last = jnp.where(shortfall > 0, jnp.maximum(last, first), last)
     slot = lax.iota(np.int32, slots)[:, None]
-    deepest = -DEPTH * float(np.log(limits.tiny))
 
     def pending(_: Array, march: _March) -> Array:
         # A step of NaN marks a bad model, and one below rounding a feature too sharp to follow.
-        can_step = march.step > jnp.where(march.stepping, float(limits.eps), -np.inf)
-        return (march.piece >= first) & (march.count < slots) & can_step
+        least_step = jnp.where(march.stepping, float(jnp.finfo(start.dtype).eps), -np.inf)
+        return (march.piece >= first) & (march.count < slots) & (march.step > least_step)
 
-    def advance(trial: Array, march: _March) -> _March:
+    def advance(index: Array, march: _March) -> _March:
         whole = whole_piece(model, intervals, march.piece)
-        march = march._replace(
-            upper=jnp.minimum(march.upper, whole),
-            continued=march.continued | (march.piece == first) & (origin.handover == whole),
-        )
-        # Steps stop at the share where the continuation takes over.
-        handover = jnp.where((march.piece == first) & ~march.continued, origin.handover, 0)
-        lower = jnp.maximum(march.upper * libm.exp(-march.step), handover)
-        panel = Panel(
-            march.piece, jnp.where(march.stepping, lower, 0), march.upper, march.continued
-        )
+        trial = _next_trial(march, origin, whole, march.piece == first, stop)
+        panel = trial.panel
         nodes = panel_nodes(model, intervals, origin, units, panel, both=True)
-        # Nearer to the origin than this, the curves would underflow.
-        reach = jnp.where(march.continued | (handover > 0), 1, jnp.minimum(stop, 1))
-        room = log(march.upper * reach) + deepest
-        final = ~march.stepping & (room < 0.1)
-        excess, verdict = assess(model, nodes, purpose, march.memory, final)
-        can_follow = ((march.upper > 1e-12 * whole) | (handover > 0)) & ~final
-        hidden = jnp.where(can_follow, _hides_logarithm(model, intervals, panel, nodes), 0)
-        excess = jnp.where(differentiated, jnp.maximum(excess, hidden), excess)
-        active = pending(trial, march)
-        accepted = active & (excess <= 1)
-        completes = accepted & ~march.stepping
-        step = march.step * jnp.where(march.stepping, _step_factor(excess, order), 1)
-        step = jnp.minimum(jnp.where(accepted, step, jnp.minimum(step, room)), deepest)
-        hands_over = accepted & march.stepping & (lower == handover) & (handover > 0)
-        step = jnp.where(completes | hands_over, _FIRST_STEP, step)
-        upper = jnp.where(hands_over, 1, jnp.where(accepted, lower, march.upper))
-        written = accepted[None] & (slot == march.count[None])
-        return _March(
-            jax.tree.map(lambda new, old: jnp.where(written, new[None], old), panel, march.found),
-            march.count + accepted.astype(np.int32),
-            march.piece - completes.astype(np.int32),
-            jnp.where(completes, np.inf, upper),
-            (march.continued | hands_over) & ~completes,
-            jnp.where(active, jnp.where(jnp.isnan(excess), np.nan, step), march.step),
-            jnp.where(active, ~accepted, march.stepping),
-            jax.tree.map(partial(jnp.where, accepted), verdict.accepted, verdict.rejected),
-        )
+        final = ~march.stepping & (trial.room < _LEAST_ROOM)
+        ratio, assessment = error_ratio(model, nodes, criterion, march.criterion_state, final)
+        can_shorten = ((panel.upper > _LOG_SINGULAR_DEPTH * whole) | (trial.switch > 0)) & ~final
+        singular = jnp.where(can_shorten, _log_singularity_ratio(model, intervals, panel, nodes), 0)
+        ratio = jnp.where(differentiated, jnp.maximum(ratio, singular), ratio)
+        return _after_trial(march, trial, ratio, assessment, pending(index, march), slot)
 
-    # Unused slots hold a panel that is safe to evaluate, so that no NaN reaches a derivative.
-    one = jnp.ones_like(start)
-    false = jnp.zeros(start.shape, bool)
-    unused = Panel(jnp.maximum(first, last), one / 2, one, false)
-    march = _March(
-        jax.tree.map(lambda row: jnp.broadcast_to(row, (slots, len(row))), unused),
-        jnp.zeros_like(first),
-        last,
-        one * np.inf,
-        false,
-        one * _FIRST_STEP,
-        false,
-        purpose.start(start),
-    )
-    march = repeat(pending, advance, march, _TRIALS_A_PANEL * slots)
+    march = _begin(first, last, start, criterion, slots)
+    march = repeat(pending, advance, march, _TRIALS_PER_PANEL * slots)
     return march.found, march.count, march.piece < first
 
 
-def _step_factor(excess: Array, order: int) -> Array:
-    """The error of a Gauss rule falls as the step to the power 2 × order, but only once the step is
-    short. After a failure the step is cut by more than that predicts."""
-    failed = excess > 1
-    factor = 0.9 * libm.exp(
-        log(excess) * jnp.where(failed, -0.7, -0.5).astype(excess.dtype) / order
+def _begin(first: Array, last: Array, like: Array, criterion: ErrorCriterion, slots: int) -> _March:
+    """The march before its first trial, which will be the whole of the `last` piece."""
+    one, false = jnp.ones_like(like), jnp.zeros(like.shape, bool)
+    # Unused slots hold a panel that is safe to evaluate, so that no NaN reaches a derivative.
+    unused = Panel(jnp.maximum(first, last), one / 2, one, false)
+    return _March(
+        found=jax.tree.map(lambda row: jnp.broadcast_to(row, (slots, len(row))), unused),
+        count=jnp.zeros_like(first),
+        piece=last,
+        upper=one * np.inf,
+        continued=false,
+        step=one * _FIRST_STEP,
+        stepping=false,
+        criterion_state=criterion.initial_state(like),
     )
-    return jnp.where(failed, jnp.clip(factor, 0.2, 0.6), jnp.minimum(factor, 6))
 
 
-def _hides_logarithm(model: Model, intervals: Intervals, panel: Panel, nodes: Nodes) -> Array:
-    """Above 1 for a panel at the origin that is too heavy for derivatives that may hold log t.
+def _next_trial(
+    march: _March, origin: Origin, whole: Array, in_first_piece: Array, stop: Array
+) -> _Trial:
+    """One step back if the march is `stepping`, and otherwise all the rest of the piece."""
+    upper = jnp.minimum(march.upper, whole)
+    continued = march.continued | in_first_piece & (origin.switch == whole)
+    switch = jnp.where(in_first_piece & ~continued, origin.switch, 0)
+    lower = jnp.maximum(upper * libm.exp(-march.step), switch)
+    panel = Panel(march.piece, jnp.where(march.stepping, lower, 0), upper, continued)
+    scale = jnp.where(continued | (switch > 0), 1, jnp.minimum(stop, 1))
+    return _Trial(panel, lower, switch, log(upper * scale) + _log_range(stop.dtype))
+
+
+def _after_trial(
+    march: _March, trial: _Trial, ratio: Array, assessment: Assessment, active: Array, slot: Array
+) -> _March:
+    """Record the panel if its error `ratio` is at most 1, and choose the next step.
+
+    A failure is followed by a step, and a success by a try at all the rest. Elements that are not
+    `active` record nothing.
+    """
+    panel, dtype = trial.panel, ratio.dtype
+    accepted = active & (ratio <= 1)
+    completes = accepted & ~march.stepping
+    switches = accepted & march.stepping & (trial.step_end == trial.switch) & (trial.switch > 0)
+    step = march.step * jnp.where(march.stepping, _step_factor(ratio, rule_order(dtype)), 1)
+    step = jnp.minimum(jnp.where(accepted, step, jnp.minimum(step, trial.room)), _log_range(dtype))
+    step = jnp.where(completes | switches, _FIRST_STEP, step)
+    upper = jnp.where(switches, 1, jnp.where(accepted, trial.step_end, panel.upper))
+    written = accepted[None] & (slot == march.count[None])
+    return _March(
+        found=jax.tree.map(lambda new, old: jnp.where(written, new[None], old), panel, march.found),
+        count=march.count + accepted.astype(np.int32),
+        piece=march.piece - completes.astype(np.int32),
+        upper=jnp.where(completes, np.inf, upper),
+        continued=(panel.continued | switches) & ~completes,
+        step=jnp.where(active, jnp.where(jnp.isnan(ratio), np.nan, step), march.step),
+        stepping=jnp.where(active, ~accepted, march.stepping),
+        criterion_state=select(accepted, assessment.accepted, assessment.rejected),
+    )
+
+
+def _log_range(dtype: np.dtype) -> float:
+    """How far below 0 the logarithm of a time may go, before the curves would underflow."""
+    return -DEPTH * float(np.log(jnp.finfo(dtype).tiny))
+
+
+def _step_factor(ratio: Array, order: int) -> Array:
+    """What the step is multiplied by, after a trial with this error `ratio`.
+
+    The error of a Gauss rule falls as the step to the power 2 × order, which gives the exponent
+    −0.5 / order. That holds only once the step is short, so a failure gets −0.7 / order
+    (empirical).
+    """
+    failed = ratio > 1
+    factor = _SAFETY * libm.exp(
+        log(ratio) * jnp.where(failed, -0.7, -0.5).astype(ratio.dtype) / order
+    )
+    return jnp.where(failed, jnp.clip(factor, *_CUT_RANGE), jnp.minimum(factor, _MAX_GROWTH))
+
+
+def _log_singularity_ratio(model: Model, intervals: Intervals, panel: Panel, nodes: Nodes) -> Array:
+    """An error ratio of 2 for a panel at the origin that is too heavy for derivatives that may hold
+    log t, and otherwise 0.
 
     Gauss's rule misses about a hundredth of ∫ log t, and the test of the values cannot see that.
     """
     dtype = panel.upper.dtype
     whole = model.shape_at(intervals.stop) - model.shape_at(intervals.start)
-    heavy = nodes.rise > by_precision(dtype, 1e-3, 1e-7) * whole
+    heavy = nodes.rise > by_precision(dtype, *_LOG_SINGULAR_SHARE) * whole
     at_origin = (intervals.start == 0) & (panel.lower == 0)
     at_origin &= panel.piece == count_below(model.all_breaks(), intervals.start, inclusive=True)
     return 2 * (heavy & at_origin & ~jnp.asarray(model.is_plain_at_origin())).astype(dtype)
