@@ -7,12 +7,16 @@ import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from types import ModuleType
+from typing import cast
 
 import numpy as np
 
 from .._messages import Message, Option
 from .._progress import missing_extra
+
+Cell = str | float | datetime.date | datetime.time | datetime.timedelta | None
+"""What a cell holds. A text file gives only strings; a workbook or a data frame gives the rest."""
 
 Place = Callable[[int], str]
 """Says where the cell with this index is, for a message."""
@@ -34,6 +38,8 @@ _BLANKS = {
     "—",
     ".",
 }
+# How many cells at the top of a column decide its format. It only bounds the work.
+_FORMAT_SAMPLE = 100
 _SUMMARIES = {"total", "sum", "mean", "average"}
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _SPACED = re.compile(r"(?<=\d)[ '’\u00a0\u202f\u2009](?=\d{3}(?!\d))")
@@ -59,16 +65,18 @@ class ReadingWarning(UserWarning):
     """Something in a file was left out or assumed. The message says what."""
 
 
-def say(*parts: str | Option) -> None:
+def warn(*parts: str | Option) -> None:
+    """Issue a `ReadingWarning` whose text is joined from these parts."""
     warnings.warn(Message(*parts), ReadingWarning, 2)
 
 
-def narrow(text: str) -> str:
-    """With East Asian full-width digits and signs as plain ones."""
+def half_width(text: str) -> str:
+    """The text with East Asian full-width digits and signs replaced by their ASCII forms."""
     return text if text.isascii() else text.translate(_FULL_WIDTH)
 
 
-def pandas() -> Any:
+def pandas() -> ModuleType:
+    """The pandas module, which is optional and so is imported only when it is needed."""
     try:
         import pandas
     except ImportError:
@@ -76,41 +84,53 @@ def pandas() -> Any:
     return pandas
 
 
-def is_blank(cell: Any) -> bool:
+def is_blank(cell: Cell) -> bool:
     if isinstance(cell, str):
         return cell.strip().casefold() in _BLANKS
     return cell is None or (isinstance(cell, float) and math.isnan(cell))
 
 
-def is_date(cell: Any) -> bool:
-    """Or a duration."""
+def is_date(cell: Cell) -> bool:
+    """Whether the cell is, or is written like, a date, a time of day or a duration."""
     if isinstance(cell, str):
-        text = narrow(cell)
+        text = half_width(cell)
         whole = CLOCK.fullmatch(text) or NUMERIC_MONTH.fullmatch(text)
         return bool(whole or SHORT_DATE.match(text) or _DATE.match(text))
     return isinstance(cell, datetime.date | datetime.time | datetime.timedelta)
 
 
-def affixes(cell: Any) -> tuple[str, str] | None:
+def affixes(cell: Cell) -> tuple[str, str] | None:
     """The text before and after the number in a cell, or None if it does not hold just one."""
     if not isinstance(cell, str):
         return ("", "") if isinstance(cell, int | float) and not isinstance(cell, bool) else None
-    match = _NUMBER_IN_TEXT.fullmatch(narrow(cell))
+    match = _NUMBER_IN_TEXT.fullmatch(half_width(cell))
     return (match[1].strip(), match[3].strip()) if match and re.search(r"\d", match[2]) else None
 
 
-def is_number(cell: Any) -> bool:
+def is_number(cell: Cell) -> bool:
     return affixes(cell) == ("", "") and not is_date(cell)
 
 
-def decimal_mark(cells: Iterable[Any], doubt_dots: bool) -> str:
-    """The mark that the cells prove. `doubt_dots` says that 1.000 may well mean a thousand."""
+def decimal_mark(cells: Iterable[Cell], dot_may_group: bool) -> str:
+    """The decimal mark of a table's numbers: "." or ",".
+
+    A cell that is a number under only one of the marks, such as 1,5, proves that mark. One such as
+    1,000 is a number under both. With no evidence at all, the mark is ".".
+
+    Args:
+        cells: all the cells that should hold numbers.
+        dot_may_group: whether 1.000 is as ambiguous as 1,000. It is in a file with semicolons
+            between its cells, which usually comes from a locale with decimal commas.
+
+    Raises:
+        ValueError: if both marks are proved, or if neither is and some cell is ambiguous.
+    """
     proof: dict[str, str] = {}
-    doubtful = None
+    ambiguous = None
     for cell in cells:
         if not isinstance(cell, str):
             continue
-        cell = narrow(cell)
+        cell = half_width(cell)
         if "," not in cell and ("." in proof or "." not in cell):
             continue
         if not (match := _NUMBER_IN_TEXT.fullmatch(cell)) or is_blank(cell):
@@ -119,17 +139,17 @@ def decimal_mark(cells: Iterable[Any], doubt_dots: bool) -> str:
         marks = [mark for mark in ".," if _as_float(text, mark) is not None]
         if len(marks) == 1:
             proof.setdefault(marks[0], cell)
-        elif marks and ("," in text or (doubt_dots and "." in text)):
-            doubtful = doubtful or cell
+        elif marks and ("," in text or (dot_may_group and "." in text)):
+            ambiguous = ambiguous or cell
     if len(proof) > 1:
         raise ValueError(
             f"Numbers have both decimal points and decimal commas: {proof['.']!r} and "
             f"{proof[',']!r}. Make them alike."
         )
-    if doubtful and not proof:
+    if ambiguous and not proof:
         raise ValueError(
             Message(
-                f"{doubtful!r} could have a decimal mark or a thousands separator. "
+                f"{ambiguous!r} could have a decimal mark or a thousands separator. "
                 "Give the mark with ",
                 Option("decimal", "."),
                 " or ",
@@ -141,6 +161,10 @@ def decimal_mark(cells: Iterable[Any], doubt_dots: bool) -> str:
 
 
 def _as_float(text: str, mark: str) -> float | None:
+    """The number that `text` is under this decimal mark, or None if it is not one.
+
+    The other mark, spaces and apostrophes may separate groups of three digits.
+    """
     if mark == "." and _PLAIN.fullmatch(text):
         return float(text)
     other = "," if mark == "." else "."
@@ -151,21 +175,25 @@ def _as_float(text: str, mark: str) -> float | None:
     return float(text) if _PLAIN.fullmatch(text) else None
 
 
-def numbers(cells: Sequence[Any], mark: str, place: Place) -> np.ndarray:
-    """NaN for blanks. Text such as a unit of measure is allowed if every cell has the same."""
-    forms = Counter(affixes(cell) for cell in cells[:100] if not is_blank(cell))
+def numbers(cells: Sequence[Cell], mark: str, place: Place) -> np.ndarray:
+    """A column's cells as floats, with NaN for blanks.
+
+    Text around a number, such as a unit of measure, is allowed if every cell has the same. Any
+    other cell raises a `ValueError` that gives its `place`.
+    """
+    forms = Counter(affixes(cell) for cell in cells[:_FORMAT_SAMPLE] if not is_blank(cell))
     shared = max(forms, key=forms.__getitem__, default=None)
     bare = shared in (None, ("", ""))
 
-    def convert(index: int, cell: Any) -> float:
+    def convert(index: int, cell: Cell) -> float:
         value = None
         if isinstance(cell, str):
             if bare:
-                value = _as_float(narrow(cell), mark)
-            elif affixes(cell) == shared and (match := _NUMBER_IN_TEXT.fullmatch(narrow(cell))):
+                value = _as_float(half_width(cell), mark)
+            elif affixes(cell) == shared and (match := _NUMBER_IN_TEXT.fullmatch(half_width(cell))):
                 value = _as_float(match[2], mark)
         elif is_number(cell):
-            value = cell
+            value = cast(float, cell)
         if value is None and not is_blank(cell):
             like = "" if bare else " written like the others in its column"
             raise ValueError(
@@ -177,8 +205,11 @@ def numbers(cells: Sequence[Any], mark: str, place: Place) -> np.ndarray:
     return np.array([convert(*pair) for pair in enumerate(cells)], float)
 
 
-def labels(cells: Sequence[Any], place: Place) -> np.ndarray:
-    """Whole numbers if all are written as such, else text."""
+def labels(cells: Sequence[Cell], place: Place) -> np.ndarray:
+    """A column's cells as the labels of units: integers if all are written as such, else text.
+
+    An empty cell, or the name of a summary row such as "total", raises a `ValueError`.
+    """
     texts = [str(int(c)) if isinstance(c, float) and c.is_integer() else c for c in cells]
     for index, text in enumerate(texts):
         if text == "" or (not isinstance(text, str) and is_blank(text)):
@@ -192,8 +223,8 @@ def labels(cells: Sequence[Any], place: Place) -> np.ndarray:
     return names.astype(np.int64 if whole else str)
 
 
-def say_lookalikes(names: Sequence[Any]) -> None:
-    """Of units whose names differ only in case, width, spacing, punctuation or leading zeros."""
+def warn_of_lookalikes(names: Sequence[object]) -> None:
+    """Warn of unit names that differ only in case, width, spacing, punctuation or leading zeros."""
     groups: dict[tuple[str, ...], list[str]] = {}
     for name in names:
         if isinstance(name, str):
@@ -204,7 +235,7 @@ def say_lookalikes(names: Sequence[Any]) -> None:
             groups.setdefault(tuple(filter(None, key)), []).append(name)
     if alike := [" and ".join(map(repr, group)) for group in groups.values() if len(group) > 1]:
         more = f", as are {len(alike) - 3} more such pairs" * (len(alike) > 3)
-        say(
+        warn(
             f"{'; '.join(alike[:3])} are read as different units{more}. "
             "If they are one, spell them alike."
         )

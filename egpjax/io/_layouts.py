@@ -3,26 +3,29 @@
 from collections import Counter
 from collections.abc import Sequence
 from itertools import accumulate
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 from .._messages import Message, Option
 from . import _cells
-from ._cells import Place, is_blank, is_date, say
-from ._roles import block_columns, filled_down, has_only_times, long_roles
+from ._cells import Cell, Place, is_blank, is_date, warn
+from ._roles import GivenColumns, block_columns, filled_down, has_only_times, long_roles
 from ._table import Table
 
 
 class Column(NamedTuple):
     """A cell for each reading, and where each came from."""
 
-    cells: Sequence[Any]
+    cells: Sequence[Cell]
     place: Place
 
 
 Arranged = tuple[tuple[Column, Column, Column], dict[int, Column]]
+"""The unit, time and value of each reading, and the possible covariates by their column's index."""
 
 
 def _column(table: Table, index: int, copies: int = 1) -> Column:
+    """A column of the table, repeated `copies` times to match columns that were stacked."""
+
     def place(row: int) -> str:
         return (
             f"{table.noun} {table.lines[row % len(table.lines)]}, column {table.names()[index]!r}"
@@ -31,7 +34,8 @@ def _column(table: Table, index: int, copies: int = 1) -> Column:
     return Column(list(table.columns[index]) * copies, place)
 
 
-def _long(table: Table, given: dict[str, Any], taken: set[int]) -> Arranged:
+def _long(table: Table, given: GivenColumns, taken: set[int]) -> Arranged:
+    """Arrange a table that has a row for each reading. `taken` are the covariates asked for."""
     roles = long_roles(table, given, taken)
     if len(set(roles.values())) < 3:
         raise ValueError("unit, time and value must be different columns.")
@@ -43,16 +47,18 @@ def _long(table: Table, given: dict[str, Any], taken: set[int]) -> Arranged:
         else _column(table, index)
         for role in ("unit", "time", "value")
     )
-    clock: Any = roles["time"]
+    time_column = roles["time"]
     if (
         given["time"] is None
-        and "date" in table.names()[clock].casefold()
-        and table.is_numeric(clock)
+        and time_column is not None
+        and "date" in table.names()[time_column].casefold()
+        and table.is_numeric(time_column)
     ):
         raise ValueError(
             Message(
-                f"Column {table.names()[clock]!r} holds numbers, which may be a spreadsheet's "
-                "dates. Format them as dates or, if they are ages, name the column with ",
+                f"Column {table.names()[time_column]!r} holds numbers, which may be a "
+                "spreadsheet's dates. Format them as dates or, if they are ages, name the column "
+                "with ",
                 Option("time"),
                 ".",
             )
@@ -77,8 +83,11 @@ def _unmerged(table: Table, names: int, roles: set[int | None]) -> Table:
 
 
 def _melted(table: Table, key: int | None, readings: list[int]) -> tuple[Column, Column, Column]:
-    """For each cell of the `readings` columns: its row's key, its column's name, and itself.
-    With no `key` column, rows are numbered."""
+    """Stack the `readings` columns, as `pandas.melt` does.
+
+    For each of their cells, the result has its row's cell in the `key` column, its column's name,
+    and the cell itself. With no `key` column, the rows are numbered from 1.
+    """
     if not readings:
         raise ValueError(f"No column holds readings. The columns are {table.names()[:12]}.")
     rows = len(table.lines)
@@ -90,14 +99,20 @@ def _melted(table: Table, key: int | None, readings: list[int]) -> tuple[Column,
     return _column(table, key, len(readings)), heads, values
 
 
-def _key_column(table: Table, role: str, name: Any) -> int:
+def _key_column(table: Table, role: str, name: str | Literal[False] | None) -> int:
+    """The column of `role` in a wide table: as given, else by its name, else the first."""
     if name is not None:
         return table.find(role, name)
     found = table.named(role, range(len(table.header)))
     return found[0] if len(found) == 1 else 0
 
 
-def _unit_columns(table: Table, given: dict[str, Any], taken: set[int]) -> Arranged:
+def _unit_columns(table: Table, given: GivenColumns, taken: set[int]) -> Arranged:
+    """Arrange a table that has a column of times, and a column of readings for each unit.
+
+    Several such tables may be stacked, with further columns that tell the blocks apart. Those
+    become covariates, and their values are put in front of each unit's label.
+    """
     key = _key_column(table, "time", given["time"])
     blocks = block_columns(table, key)
     if taken - set(blocks):
@@ -113,7 +128,7 @@ def _unit_columns(table: Table, given: dict[str, Any], taken: set[int]) -> Arran
     for index in list(readings):
         filled = [cell for cell in table.columns[index] if not is_blank(cell)]
         if filled and not any(map(_cells.affixes, filled)):
-            say(f"Column {table.names()[index]!r} holds no numbers, and was left out.")
+            warn(f"Column {table.names()[index]!r} holds no numbers, and was left out.")
             readings.remove(index)
     columns = [filled_down(c) if i in blocks else c for i, c in enumerate(table.columns)]
     table = _with_distinct_names(table._replace(columns=columns), readings)
@@ -121,14 +136,14 @@ def _unit_columns(table: Table, given: dict[str, Any], taken: set[int]) -> Arran
     stresses = {i: _column(table, i, len(readings)) for i in blocks}
     if blocks:
         parts = zip(*(column.cells for column in stresses.values()), unit.cells, strict=True)
-        unit = unit._replace(cells=["-".join(map(str, own)) for own in parts])
+        unit = unit._replace(cells=["-".join(map(str, labels)) for labels in parts])
     return (unit, time, value), stresses
 
 
 def _with_distinct_names(table: Table, readings: list[int]) -> Table:
     """Columns of one name are different units, and are numbered from the left."""
     counts, header = Counter(table.header[i] for i in readings), list(table.header)
-    seen: Counter[Any] = Counter()
+    seen: Counter[Cell] = Counter()
     for index in readings:
         if (name := header[index]) != "" and counts[name] > 1:
             seen[name] += 1
@@ -136,7 +151,8 @@ def _with_distinct_names(table: Table, readings: list[int]) -> Table:
     return table._replace(header=header)
 
 
-def _unit_rows(table: Table, given: dict[str, Any], taken: set[int]) -> Arranged:
+def _unit_rows(table: Table, given: GivenColumns, taken: set[int]) -> Arranged:
+    """Arrange a table that has a row for each unit, and the times in its header."""
     nameless = given["unit"] is None and has_only_times(table)
     key = None if nameless else _key_column(table, "unit", given["unit"])
     others = [i for i in range(len(table.header)) if i != key]
