@@ -9,7 +9,7 @@ class Option(NamedTuple):
     """A keyword argument, with the value to give it unless that is for the user to choose."""
 
     name: str
-    value: Any = ...
+    value: object = ...
 
     def __str__(self) -> str:
         if isinstance(self.value, str):
@@ -18,7 +18,11 @@ class Option(NamedTuple):
 
 
 class Message(str):
-    """Text joined from strings, options and other messages. As a string it reads as Python does."""
+    """Text joined from strings, options and other messages.
+
+    It is an ordinary string, in which an option reads as a keyword argument in Python. `parts`
+    keeps the options as data, for `spelled`.
+    """
 
     parts: tuple[str | Option, ...]
 
@@ -27,16 +31,17 @@ class Message(str):
         message.parts = parts
         return message
 
-    def __getnewargs__(self) -> Any:
+    def __getnewargs__(self) -> tuple[Any, ...]:
         return self.parts
 
 
 def joined(separator: str, texts: Iterable[str]) -> Message:
+    """`separator.join(texts)`, but the options in any of the texts stay data."""
     return Message(*[part for text in texts for part in (separator, text)][1:])
 
 
 def message_of(problem: BaseException | str) -> str:
-    """What an error or a warning says, with its options still apart."""
+    """The text of an error or a warning. A `Message` stays one, and so keeps its options."""
     if isinstance(problem, str):
         return problem
     return (

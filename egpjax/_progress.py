@@ -16,7 +16,7 @@ an interrupt does not reach."""
 @contextmanager
 def status(activity: str) -> Iterator[None]:
     """On a terminal, say what is being done, on a line that is erased when it is over."""
-    if not _watched():
+    if not _on_terminal():
         yield
         return
     previous = _status.set(f"egpjax: {activity}")
@@ -42,17 +42,26 @@ def status_hidden() -> Iterator[None]:
 def progress_bar(
     label: str, total: int | None, show: bool | None
 ) -> Iterator[Callable[[int], object]]:
-    """Yields a function to call with the work just done. With `show=None` the bar appears after
-    two seconds, where it can; with True, tqdm is required."""
-    if not (_watched() if show is None else show):
-        yield _carry_on
+    """A context that yields a function, to be called with the amount of work just done.
+
+    Args:
+        label: the bar's text, unless a status line is showing.
+        total: the amount of work in all, if it is known.
+        show: whether to show a bar. With None, one appears on a terminal after two seconds, if tqdm
+            is installed.
+
+    Raises:
+        ImportError: if `show` is true and tqdm is missing.
+    """
+    if not (_on_terminal() if show is None else show):
+        yield _stop_if_abandoned
         return
     try:
         from tqdm import tqdm
     except ImportError:
         if show:
             raise missing_extra("A progress bar", "progress") from None
-        yield _carry_on
+        yield _stop_if_abandoned
         return
     # The bar takes over the status line. It starts with the same words, and so covers them all.
     line = _status.get()
@@ -63,12 +72,13 @@ def progress_bar(
 
 
 def missing_extra(feature: str, extra: str) -> ImportError:
+    """The error for a `feature` whose optional packages, those of `extra`, are not installed."""
     return ImportError(
         f"{feature} needs the {extra} extra. In the egpjax folder, run: pip install '.[{extra}]'"
     )
 
 
-def _watched() -> bool:
+def _on_terminal() -> bool:
     return sys.stderr is not None and sys.stderr.isatty()
 
 
@@ -83,6 +93,6 @@ def _draw(line: str) -> None:
     print(f"\r{'':{width}}\r{line[:width]}", end="", file=sys.stderr, flush=True)
 
 
-def _carry_on(_: int) -> None:
+def _stop_if_abandoned(_: int) -> None:
     if (event := abandoned.get()) and event.is_set():
         raise KeyboardInterrupt

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -38,9 +37,11 @@ class Distribution(distributions.Distribution):
     `DegradationModel.log_likelihood` to `numpyro.factor` instead.
 
     Args:
+        law: a law of egpjax with a density or a mass function.
         censored: where this is true, an observation says only that the variable is greater, and
             `log_prob` is the law's `logsf`. NumPyro's own `RightCensoredDistribution` works too,
             but it takes log(1 − cdf), which stops at −16 in float32.
+        validate_args: as for every NumPyro distribution.
 
     >>> from egpjax.numpyro import Distribution
     >>> Distribution(egp.ExtendedGammaProcess(2.0, 3.0).marginal(jnp.ones(4))).batch_shape
@@ -48,7 +49,7 @@ class Distribution(distributions.Distribution):
     """
 
     pytree_data_fields = ("law", "censored", "_marker")
-    pytree_aux_fields = ("_own_shapes",)
+    pytree_aux_fields = ("_unstacked_shapes",)
 
     def __init__(
         self,
@@ -70,11 +71,14 @@ class Distribution(distributions.Distribution):
         # NumPyro's `scan` and its wrappers put new axes before every leaf, even those that are no
         # part of the batch. The marker shows which axes those are.
         self._marker = np.zeros(shape, bool)
-        self._own_shapes = (shape, tuple(map(np.shape, jax.tree.leaves((law, self.censored)))))
+        self._unstacked_shapes = (
+            shape,
+            tuple(map(np.shape, jax.tree.leaves((law, self.censored)))),
+        )
         super().__init__(shape, validate_args=validate_args)
 
     @constraints.dependent_property(event_dim=0)
-    def support(self) -> Any:
+    def support(self) -> constraints.Constraint:
         if isinstance(self.law, CountLaw):
             return constraints.nonnegative_integer
         if (greatest := self.law._greatest()) is not None:
@@ -82,10 +86,10 @@ class Distribution(distributions.Distribution):
         has_atom = isinstance(self.law, _WITH_ATOM_AT_ZERO)
         return constraints.nonnegative if has_atom else constraints.positive
 
-    def sample(self, key: Any, sample_shape: Sequence[int] = ()) -> Array:
-        sizes, (batch, _) = as_shape("sample_shape", sample_shape), self._own_shapes
+    def sample(self, key: Array, sample_shape: Sequence[int] = ()) -> Array:
+        sizes, (batch, _) = as_shape("sample_shape", sample_shape), self._unstacked_shapes
 
-        def draw(law: Any, _: Any, __: Any, number: Any) -> Array:
+        def draw(law: Law | CountLaw, _: object, __: object, number: Array | None) -> Array:
             return _draws(law, member_key(key, number), sizes, batch)
 
         return self._for_each(draw, np.zeros(sizes + self._marker.shape, bool))
@@ -110,18 +114,26 @@ class Distribution(distributions.Distribution):
     def variance(self) -> Array:
         return self._for_each(lambda law, *_: law.var(), self._marker)
 
-    def _for_each(self, function: Callable[..., Array], value: Any) -> Array:
-        """`function(law, censored, value, number)` for each law that NumPyro has stacked."""
-        batch, shapes = self._own_shapes
+    def _for_each(self, function: Callable[..., Array], value: ArrayLike) -> Array:
+        """Call `function(law, censored, value, number)` for each law that NumPyro has stacked.
+
+        NumPyro stacks distributions by adding leading axes to every leaf, which a law would misread
+        as part of its batch. So the leaves are cut back to their first shapes, and `function` is
+        mapped over the added axes. `number` is the place in the stack, or None if there is only one
+        law. The result has the broadcast shape of `value` and the stacked batch.
+        """
+        batch, shapes = self._unstacked_shapes
         leaves, structure = jax.tree.flatten((self.law, self.censored))
         stack = self._marker.shape[: self._marker.ndim - len(batch)]
         whole = np.broadcast_shapes(np.shape(value), self._marker.shape)
         if math.prod(stack) == 1:
-            own = [
+            unstacked = [
                 leaf if np.shape(leaf) == shape else leaf.reshape(shape)
                 for leaf, shape in zip(leaves, shapes, strict=True)
             ]
-            return _in_shape(function(*jax.tree.unflatten(structure, own), value, None), whole)
+            return _in_shape(
+                function(*jax.tree.unflatten(structure, unstacked), value, None), whole
+            )
         first, last = len(whole) - self._marker.ndim, len(whole) - len(batch)
         places = np.arange(math.prod(stack), dtype=np.int32).reshape(stack)
         numbers = np.broadcast_to(places, whole[first:last]).ravel()
@@ -154,7 +166,8 @@ def _in_shape(result: Array, shape: tuple[int, ...]) -> Array:
     )
 
 
-def _log_prob(law: Any, censored: Array | None, value: Any, _: Any) -> Array:
+def _log_prob(law: Law | CountLaw, censored: Array | None, value: ArrayLike, _: object) -> Array:
+    """The log-density, or a log-probability for a count, an atom at 0 or a censored value."""
     if isinstance(law, CountLaw):
         return law.logpmf(value)
     has_atom = isinstance(law, _WITH_ATOM_AT_ZERO)
@@ -167,11 +180,13 @@ def _log_prob(law: Any, censored: Array | None, value: Any, _: Any) -> Array:
     return score if censored is None else jnp.where(censored, logs.sf, score)
 
 
-def _draws(law: Any, key: Any, sizes: tuple[int, ...], batch: tuple[int, ...]) -> Array:
-    """Of shape `sizes + batch`, and independent where `censored` has made the batch larger."""
-    own = (1,) * (len(batch) - len(law.batch_shape)) + law.batch_shape
-    added = [axis for axis, size in enumerate(own) if size == 1]
+def _draws(
+    law: Law | CountLaw, key: Array, sizes: tuple[int, ...], batch: tuple[int, ...]
+) -> Array:
+    """Draws of shape `sizes + batch`, independent also along the axes that `censored` has added."""
+    law_shape = (1,) * (len(batch) - len(law.batch_shape)) + law.batch_shape
+    added = [axis for axis, size in enumerate(law_shape) if size == 1]
     draws = law.sample(key, tuple(batch[axis] for axis in added) + sizes)
-    kept = tuple(size for size in own if size != 1)
+    kept = tuple(size for size in law_shape if size != 1)
     draws = draws.reshape(draws.shape[: len(added) + len(sizes)] + kept)
     return jnp.moveaxis(draws, range(len(added)), [len(sizes) + axis for axis in added])

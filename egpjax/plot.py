@@ -4,8 +4,8 @@ Each function draws on `ax`, or on new axes if it is None, and returns the axes.
 from a file are drawn as they are, never as formulas.
 """
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 
 import jax
 import numpy as np
@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 
 from ._numerics.law import Law
 from ._progress import missing_extra
+from .curves import Step
 from .inference import Estimate, Fit, Inspections, Residuals
 from .inference._simulation import GRID_POINTS, PATHS, true_levels
 from .maintenance import AdaptivePolicy, PeriodicInspection, PeriodicOptimum
@@ -22,6 +23,7 @@ from .process import ExtendedGammaProcess
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 __all__ = [
     "adaptive_policy",
@@ -37,8 +39,18 @@ __all__ = [
 ]
 
 _COVERAGE = (0.5, 0.9)
+# The most units that a legend names, and the most that are drawn. More would not be legible.
 _MAX_LEGEND = 8
 _MAX_UNITS = 500
+
+
+class _Unit(TypedDict, total=False):
+    """The keywords by which `Fit.lifetime` describes a unit."""
+
+    start: ArrayLike | None
+    level: ArrayLike | None
+    covariates: Mapping[str, ArrayLike | Step] | None
+    history: Inspections | Hashable | None
 
 
 def paths(
@@ -50,7 +62,16 @@ def paths(
     coverage: Sequence[float] = _COVERAGE,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """`count` exact paths, over the median and central bands of 4,000 of them."""
+    """`count` exact paths, over the median and central bands of 4,000 of them.
+
+    Args:
+        process: the process to simulate.
+        key: a PRNG key.
+        times: the sorted times at which the paths are drawn.
+        count: how many paths to show.
+        coverage: the share of the paths that each band holds.
+        ax: the axes to draw on.
+    """
     ax, grid = _axes(ax, "time", "level"), np.asarray(times, float)
     draws = np.asarray(process.sample(key, times, (max(count, PATHS),)))
     _draw_bands(ax, grid, draws, coverage)
@@ -73,7 +94,7 @@ def readings(inspections: Inspections, *, ax: "Axes | None" = None) -> "Axes":
     ]
     if count <= _MAX_LEGEND:
         for line, label in zip(lines, inspections.labels, strict=True):
-            line.set_label(f"unit {_literal(label)}")
+            line.set_label(f"unit {_escaped(label)}")
         ax.legend()
     elif count > _MAX_UNITS:
         ax.set_title(f"the first {_MAX_UNITS} of {count} units", loc="right", fontsize="small")
@@ -92,33 +113,41 @@ def bands(
 ) -> "Axes":
     """The readings, over the median and central bands of 4,000 simulated true levels.
 
-    The bands start at time 0 from `level`, by default the units' mean initial level. If those are
-    unknown, they start from the mean first reading. Covariates default to their reference values.
+    Args:
+        fit: the fitted model, with its readings.
+        key: a PRNG key. By default it is a fixed one.
+        until: the time at which the bands end. By default, that of the last reading.
+        level: the level at time 0, from which the bands start. By default it is the units' mean
+            initial level. If those are unknown, the bands start from the mean first reading.
+        covariates: the stresses. By default, their reference values.
+        coverage: the share of the simulated levels that each band holds.
+        ax: the axes to draw on.
     """
     data, model = fit.inspections, fit.model
     start, level = data._typical_start() if level is None else (0.0, level)
     grid = np.linspace(start, float(np.max(data.time)) if until is None else until, GRID_POINTS)
-    stresses: Any = covariates or {name: effect.reference for name, effect in model.effects.items()}
+    stresses: Mapping[str, Any]
+    stresses = covariates or {name: effect.reference for name, effect in model.effects.items()}
     key = jax.random.key(0) if key is None else key
     draws = true_levels(model, key, grid, level, stresses, data.decreasing)
     ax = readings(data, ax=ax)
     _draw_bands(ax, grid, draws, coverage)
     ax.legend(
-        title=", ".join(f"{_literal(name)} = {z:.4g}" for name, z in stresses.items()) or None
+        title=", ".join(f"{_escaped(name)} = {z:.4g}" for name, z in stresses.items()) or None
     )
     return ax
 
 
 def pdf(law: Law, x: ArrayLike | None = None, *, ax: "Axes | None" = None, **style: Any) -> "Axes":
     """The density, by default over nearly all of its mass. `style` goes to `Axes.plot`."""
-    ax, grid = _axes(ax, "x", "density"), _span(law) if x is None else x
+    ax, grid = _axes(ax, "x", "density"), _default_grid(law) if x is None else x
     ax.plot(grid, law.pdf(grid), **style)
     return ax
 
 
 def cdf(law: Law, x: ArrayLike | None = None, *, ax: "Axes | None" = None, **style: Any) -> "Axes":
     """The distribution function, by default over nearly all of its mass."""
-    ax, grid = _axes(ax, "x", "probability"), _span(law) if x is None else x
+    ax, grid = _axes(ax, "x", "probability"), _default_grid(law) if x is None else x
     ax.plot(grid, law.cdf(grid), **style)
     return ax
 
@@ -130,11 +159,20 @@ def reliability(
     *,
     confidence: float = 0.95,
     ax: "Axes | None" = None,
-    **unit: Any,
+    **unit: Unpack[_Unit],
 ) -> "Axes":
-    """The reliability and its pointwise interval, for a unit described as in `Fit.lifetime`."""
+    """The reliability of a unit under a fit, with its pointwise confidence interval.
+
+    Args:
+        fit: the fitted model.
+        threshold: the level at which the unit fails.
+        times: where the curve is evaluated. By default they span nearly all of the life.
+        confidence: the level of the interval.
+        ax: the axes to draw on.
+        **unit: `start`, `level`, `covariates` or `history`, as for `Fit.lifetime`.
+    """
     ax = _axes(ax, "time", "reliability")
-    grid = _span(fit.lifetime(threshold, **unit)) if times is None else times
+    grid = _default_grid(fit.lifetime(threshold, **unit)) if times is None else times
     _draw_estimate(ax, grid, fit.reliability(grid, threshold, confidence, **unit), confidence)
     ax.legend()
     return ax
@@ -164,8 +202,16 @@ def cost_surface(
 ) -> "Axes":
     """The cost rate of periodic inspection over the interval and the level, with its optimum.
 
-    By default the intervals span those around the best, and the levels all up to the threshold.
-    Give the `optimum` if you have it, to spare the search.
+    Args:
+        policy: the process and the costs.
+        intervals: the times between inspections. By default, from a quarter of the best to twice
+            it.
+        levels: the replacement levels. By default, from a new unit's level to the threshold.
+        optimum: the result of `policy.optimum()`, if you have it, to spare the search.
+        ax: the axes to draw on.
+
+    Raises:
+        ValueError: if no `intervals` are given and most units never fail.
     """
     best, wear = optimum or policy.optimum(), Wear.of(policy)
     if intervals is None:
@@ -193,7 +239,16 @@ def cost_surface(
 def adaptive_policy(
     policy: AdaptivePolicy, *, until: float | None = None, ax: "Axes | None" = None
 ) -> "Axes":
-    """The wait until the next inspection by age and level, and in grey where to replace."""
+    """The wait until the next inspection by age and level, and in grey where to replace.
+
+    Args:
+        policy: the result of `AdaptiveInspection.optimum`.
+        until: the greatest age shown. By default, that by which 98 % of the units have failed.
+        ax: the axes to draw on.
+
+    Raises:
+        ValueError: if the policy never inspects.
+    """
     if policy.step == np.inf:
         raise ValueError("This policy never inspects, so there is nothing to draw.")
     wear = Wear.of(policy._problem)
@@ -233,13 +288,13 @@ def _draw_residuals(ax: "Axes | None", found: Residuals) -> "Axes":
     return ax
 
 
-def _figure(**options: Any) -> Any:
-    """One that pyplot does not keep, and that so needs no display."""
+def _figure(figsize: tuple[float, float]) -> "Figure":
+    """A figure that pyplot does not keep, and that so needs no display."""
     try:
         from matplotlib.figure import Figure
     except ImportError:
         raise missing_extra("Plotting", "plot") from None
-    return Figure(layout="constrained", **options)
+    return Figure(layout="constrained", figsize=figsize)
 
 
 def _axes(ax: "Axes | None", across: str, up: str) -> "Axes":
@@ -253,12 +308,16 @@ def _axes(ax: "Axes | None", across: str, up: str) -> "Axes":
     return ax
 
 
-def _literal(name: Any) -> str:
+def _escaped(name: object) -> str:
+    """The name as text that Matplotlib will not take for a formula."""
     return str(name).replace("$", r"\$")
 
 
-def _span(law: Law) -> np.ndarray:
-    """Up to the 99.5 % quantile, or that of the mass which is not at infinity."""
+def _default_grid(law: Law) -> np.ndarray:
+    """Points from 0 to a little beyond the 99.5 % quantile.
+
+    If the law has mass at infinity, the quantile is that of 90 % of the finite mass.
+    """
     mass = np.asarray(law.cdf(np.inf))
     if mass.ndim:
         raise ValueError(f"law must be a single law, got a batch of shape {mass.shape}.")

@@ -13,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ._numerics.checks import refuse_nan, require_size
 from ._numerics.trees import float_dtype, is_concrete
+from ._numerics.types import PyTree
 from ._progress import progress_bar
 from .inference import DegradationModel, Inspections
 from .inference._likelihood import Parts, Rows, checked_log_likelihood
@@ -21,26 +22,28 @@ from .random._stream import ShardKey
 
 __all__ = ["Summary", "log_likelihood", "sample", "summarize"]
 
-Draw = Callable[[Any, tuple[int]], Any]
+Draw = Callable[[Array, tuple[int]], PyTree]
 _NO_RESULT = "A draw is NaN. Call draw on a small batch by itself to see why."
 
 
 class Summary(NamedTuple):
-    """Of each array that was drawn, over its first axis, in NumPy's 64-bit types.
+    """Statistics of each array that was drawn, over its first axis, in NumPy's 64-bit types.
+
+    Each but `count` has the structure of what `draw` returns: an array, or a pytree of them.
 
     Attributes:
         count: how many draws there were.
         total: their sum. For truth values it is the exact number that were true.
         mean: their mean.
         var: their variance, with count − 1 as its denominator.
-        standard_error: that of the mean.
+        standard_error: the standard error of the mean.
     """
 
     count: int  # type: ignore[assignment]
-    total: Any
-    mean: Any
-    var: Any
-    standard_error: Any
+    total: PyTree
+    mean: PyTree
+    var: PyTree
+    standard_error: PyTree
 
 
 def summarize(
@@ -56,10 +59,14 @@ def summarize(
 
     Args:
         draw: `draw(key, (n,))` returns an array, or a pytree of them, with n draws first.
+        key: a PRNG key. Each block folds its index into it, so the draws depend on `block`.
         count: how many draws to make.
         block: how many to make at a time. Lower it if each draw is a long path.
         mesh: devices to share each block between, as for `sample`.
         progress: whether to show a progress bar; by default on a terminal, if the job is slow.
+
+    Raises:
+        ValueError: if a draw is NaN, or if `draw` does not return n draws on the first axis.
 
     >>> def exceeds(key, shape):
     ...     return egp.random.gamma(key, 1.0, shape) > 3
@@ -71,31 +78,23 @@ def summarize(
     size = devices * math.ceil(min(require_size("block", block), count) / devices)
 
     @jax.jit
-    def on_block(key: Array, index: Array, used: Array) -> Any:
-        own = jax.random.fold_in(key, index)
-        draws = draw(own, (size,)) if mesh is None else sample(draw, own, size, mesh)
+    def on_block(key: Array, index: Array, used: Array) -> PyTree:
+        block_key = jax.random.fold_in(key, index)
+        draws = draw(block_key, (size,)) if mesh is None else sample(draw, block_key, size, mesh)
         return jax.tree.map(partial(_moments, size, used), draws)
 
-    layout = totals = squares = None
+    accumulated: list[_Sums] = []
     with progress_bar("drawing", count, progress) as advance:
         for index, done in enumerate(range(0, count, size)):
             used = min(size, count - done)
             found = jax.device_get(on_block(key, np.uint32(index), np.int32(used)))
             refuse_nan(found, _NO_RESULT)
             parts, layout = jax.tree.flatten(found, lambda node: isinstance(node, _Moments))
-            sums = [part.total(used) for part in parts]
-            spreads = [part.squares.astype(float) for part in parts]
-            if totals is not None and squares is not None:
-                # The pairwise update of Chan, Golub and LeVeque (1979).
-                weight = done * used / (done + used)
-                spreads = [
-                    own + earlier + weight * (new / used - old / done) ** 2
-                    for own, earlier, new, old in zip(spreads, squares, sums, totals, strict=True)
-                ]
-                sums = [new + old for new, old in zip(sums, totals, strict=True)]
-            totals, squares = sums, spreads
+            sums = [_Sums(used, part.total(used), part.squares.astype(float)) for part in parts]
+            accumulated = list(map(_merge, accumulated, sums)) if done else sums
             advance(used)
-    total, square = (jax.tree.unflatten(layout, leaves) for leaves in (totals, squares))  # type: ignore[arg-type]
+    total = jax.tree.unflatten(layout, [sums.total for sums in accumulated])
+    square = jax.tree.unflatten(layout, [sums.squares for sums in accumulated])
     var = jax.tree.map(lambda x: x / (count - 1) if count > 1 else x + np.inf, square)
     mean, error = (
         jax.tree.map(lambda x: x / count, total),
@@ -104,19 +103,36 @@ def summarize(
     return Summary(count, total, mean, var, error)
 
 
+class _Sums(NamedTuple):
+    """The `total` of `size` draws, and the sum of their squared deviations from their mean."""
+
+    size: int
+    total: Array
+    squares: Array
+
+
+def _merge(old: _Sums, new: _Sums) -> _Sums:
+    """The sums of two sets of draws together, by the update of Chan, Golub and LeVeque (1979)."""
+    size = old.size + new.size
+    shift = new.total / new.size - old.total / old.size
+    squares = new.squares + old.squares + old.size * new.size / size * shift**2
+    return _Sums(size, new.total + old.total, squares)
+
+
 class _Moments(NamedTuple):
     """A block's sum is `centre` × draws + `excess`, which keeps digits in float32."""
 
-    centre: Any
-    excess: Any
-    squares: Any
+    centre: Array
+    excess: Array
+    squares: Array
 
-    def total(self, used: int) -> Any:
+    def total(self, used: int) -> Array:
         wide = np.int64 if self.excess.dtype.kind == "i" else float
         return self.centre.astype(wide) * used + self.excess.astype(wide)
 
 
 def _moments(size: int, used: Array, draws: Array) -> _Moments:
+    """The sums of the first `used` of a block's `size` draws, in two passes: mean, then offsets."""
     if jnp.shape(draws)[:1] != (size,):
         raise ValueError(f"draw must return {size} draws first, got shape {jnp.shape(draws)}.")
     kept = lax.broadcasted_iota(np.int32, draws.shape, 0) < used
@@ -130,7 +146,7 @@ def _moments(size: int, used: Array, draws: Array) -> _Moments:
     return _Moments(centre, offsets.sum(0), squares)
 
 
-def sample(draw: Draw, key: Array, count: int, mesh: Mesh) -> Any:
+def sample(draw: Draw, key: Array, count: int, mesh: Mesh) -> PyTree:
     """`draw(key, (count,))`, with the first axis shared between all the devices of `mesh`.
 
     Each device makes its own draws and nothing is gathered. The values are those of one device.
@@ -138,7 +154,12 @@ def sample(draw: Draw, key: Array, count: int, mesh: Mesh) -> Any:
     Args:
         draw: a function that passes its key, as it is, and its shape to one egpjax sampler, such as
             `lambda key, shape: process.sample(key, times, shape)`. It may then work on each draw.
+        key: a PRNG key.
         count: a multiple of the number of devices.
+        mesh: the devices.
+
+    Raises:
+        ValueError: if `count` is not such a multiple or not below 2³¹, or if a draw is NaN.
 
     >>> mesh = jax.sharding.Mesh(np.array(jax.devices()[:1]), ("paths",))
     >>> egp.scale.sample(lambda k, n: egp.random.gamma(k, 2.0, n), jax.random.key(0), 8, mesh).shape
@@ -154,11 +175,11 @@ def sample(draw: Draw, key: Array, count: int, mesh: Mesh) -> Any:
 
 
 @partial(jax.jit, static_argnums=(0, 2, 3))
-def _sample(draw: Draw, key: Array, count: int, mesh: Mesh) -> Any:
-    def on_device(key: Array) -> Any:
-        return draw(
-            ShardKey(key, lax.axis_index(mesh.axis_names), mesh.size), (count // mesh.size,)
-        )
+def _sample(draw: Draw, key: Array, count: int, mesh: Mesh) -> PyTree:
+    def on_device(key: Array) -> PyTree:
+        # `draw` is written for an ordinary key, and only hands this one on to a sampler.
+        shard_key: Any = ShardKey(key, lax.axis_index(mesh.axis_names), mesh.size)
+        return draw(shard_key, (count // mesh.size,))
 
     return _on_each(on_device, mesh, PartitionSpec())(key)
 
@@ -170,6 +191,9 @@ def log_likelihood(
 
     Only the sum, and its gradient, cross devices. The inspections must be concrete; with several
     processes, each passes the same ones. Close over them in `jax.jit` to arrange them only once.
+
+    Raises:
+        ValueError: if the inspections are traced, or are impossible under the model.
 
     >>> mesh = jax.sharding.Mesh(np.array(jax.devices()[:1]), ("units",))
     >>> process, readings = egp.ExtendedGammaProcess(1.0, 1.0), egp.Inspections(0, [1.0], [2.0])
@@ -202,8 +226,14 @@ def _log_likelihood(parts: Parts, shares: Rows, mesh: Mesh) -> Array:
     return _on_each(on_device, mesh, specs)(parts, shares).sum()
 
 
-def _on_each(function: Callable[..., Any], mesh: Mesh, in_specs: Any) -> Any:
-    """Unchecked, since a user's `draw` may have loops of its own."""
+def _on_each(
+    function: Callable[..., PyTree], mesh: Mesh, in_specs: PartitionSpec | tuple[PartitionSpec, ...]
+) -> Callable[..., PyTree]:
+    """`function` mapped over the devices, with its results joined along the first axis.
+
+    JAX's check of which values differ by device is off, since the loops in a user's `draw` may not
+    pass it.
+    """
     automatic = Mesh(mesh.devices, mesh.axis_names)
     out_specs = PartitionSpec(mesh.axis_names)
     mapped = jax.shard_map(

@@ -1,7 +1,7 @@
 """The stable continuous-state branching process, with or without immigration."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,8 @@ from .._numerics.control import scan
 from .._numerics.elementary import power
 from .._numerics.functions import Traced, as_traced
 from .._numerics.paths import require_paths, sum_for_each, transitions
-from .._numerics.trees import as_floats, pytree
+from .._numerics.trees import as_floats, default, pytree
+from .._numerics.types import Numbers, Parameter
 from ..random._heavy_tailed import draw_log_linnik
 from ..random._loops import draw_array
 from ..random._no_gradient import refuse_gradient
@@ -55,9 +56,9 @@ class StableCBI(Checked):
     0.3679
     """
 
-    alpha: Any
-    c: Any
-    d: Any = 0.0
+    alpha: Parameter
+    c: Parameter
+    d: Parameter = default(0.0)
     _domains: ClassVar = {"alpha": INDEX, "c": POSITIVE, "d": NONNEGATIVE}
     _failure: ClassVar = (
         "A step of length dt from z sums about z / (alpha c dt)^(1/alpha) jumps, and for some "
@@ -73,10 +74,10 @@ class StableCBI(Checked):
     def sample(
         self,
         key: Array,
-        times: ArrayLike,
+        times: Numbers,
         sample_shape: Sequence[int] = (),
         *,
-        initial: ArrayLike = 1,
+        initial: Numbers = 1,
     ) -> Array:
         """Paths of shape `sample_shape + batch_shape + times.shape`, with exact transitions.
 
@@ -96,29 +97,42 @@ class StableCBI(Checked):
         shape = as_shape("sample_shape", sample_shape)
         return self._run(StableCBI._sample, times, initial, key=key, shared=1, shape=shape)
 
-    def mean(self, t: ArrayLike, *, initial: ArrayLike = 1) -> Array:
+    def mean(self, t: Numbers, *, initial: Numbers = 1) -> Array:
         """E Z(t) = initial + d t. Immigration makes it inf unless alpha = 1."""
         return self._moments(t, initial)[0]
 
-    def var(self, t: ArrayLike, *, initial: ArrayLike = 1) -> Array:
+    def var(self, t: Numbers, *, initial: Numbers = 1) -> Array:
         """Var Z(t) = c t (2 initial + d t) for alpha = 1. Below that it is inf, unless it is 0."""
         return self._moments(t, initial)[1]
 
-    def transition(self, t: ArrayLike, *, initial: ArrayLike = 1) -> FellerTransition:
-        """The law of Z(t) from Z(0) = `initial`, for the Feller diffusion: alpha = 1, and t > 0."""
+    def transition(self, t: Numbers, *, initial: Numbers = 1) -> FellerTransition:
+        """The law of Z(t) from Z(0) = `initial`, for the Feller diffusion: alpha = 1, and t > 0.
+
+        Raises:
+            ValueError: if alpha is not 1. `laplace_transform` and `sample` take any alpha.
+        """
         require("alpha", as_floats(self.alpha)[0], lambda alpha: alpha == 1, _ONLY_FELLER)
         law = FellerTransition(self, t, initial)
         law._cast()[0]._check()
         return law
 
     def log_likelihood(
-        self, times: ArrayLike, values: ArrayLike, *, initial: ArrayLike | None = None
+        self, times: Numbers, values: Numbers, *, initial: Numbers | None = None
     ) -> Array:
-        """The sum of the log-densities of the transitions of paths of shape `(..., len(times))`.
+        """The sum of the log-densities of the transitions of paths of the Feller diffusion.
 
-        It is for the Feller diffusion. Without immigration, a value of 0 gets the log-probability
-        of extinction. `initial` is the value at time 0; with `None`, each path is followed from its
-        first value. A batch of processes broadcasts against the paths, and gives a sum for each.
+        Without immigration, a value of 0 gets the log-probability of extinction.
+
+        Args:
+            times: sorted, from 0 on.
+            values: paths of shape `(..., len(times))`.
+            initial: the value at time 0. With `None`, each path is followed from its first value.
+
+        Returns:
+            One sum for each process of the batch, which broadcasts against the paths.
+
+        Raises:
+            ValueError: if alpha is not 1.
         """
         require("alpha", as_floats(self.alpha)[0], lambda alpha: alpha == 1, _ONLY_FELLER)
         _, times, values, initial = as_floats(self, times, values, initial)
@@ -132,13 +146,13 @@ class StableCBI(Checked):
         steps = [column[int(initial is None) :] for column in steps]
         return sum_for_each(self._run(log_transition, *steps), batch)
 
-    def laplace_transform(self, s: ArrayLike, t: ArrayLike, *, initial: ArrayLike = 1) -> Array:
+    def laplace_transform(self, s: Numbers, t: Numbers, *, initial: Numbers = 1) -> Array:
         """E exp(−s Z(t)) from Z(0) = `initial`, for s ≥ 0. The arguments broadcast."""
         for name, value in (("s", s), ("t", t), ("initial", initial)):
             require_nonnegative(name, value)
         return self._run(StableCBI._laplace_transform, s, t, initial)
 
-    def extinction_probability(self, t: ArrayLike, *, initial: ArrayLike = 1) -> Array:
+    def extinction_probability(self, t: Numbers, *, initial: Numbers = 1) -> Array:
         """P(Z(t) = 0): exp(−initial/k) without immigration, and 0 with it. t may be inf."""
         require("t", t, lambda t: t >= 0, "at least 0")
         require_nonnegative("initial", initial)
@@ -148,10 +162,10 @@ class StableCBI(Checked):
         self,
         key: Array,
         derivative: Callable[[Array, Array], ArrayLike],
-        t: ArrayLike,
+        t: Numbers,
         sample_shape: Sequence[int] = (),
         *,
-        initial: ArrayLike = 1,
+        initial: Numbers = 1,
     ) -> Array:
         """Unbiased estimates of E θ(Z(t)), of shape `sample_shape + batch_shape`, to be averaged.
 
@@ -160,7 +174,11 @@ class StableCBI(Checked):
         grows as exp(z/k), so it suits a small z/k; otherwise average θ over `sample`.
 
         Args:
+            key: a PRNG key.
             derivative: `derivative(n, x)` is θ⁽ⁿ⁾(x), for two numbers, of which n is a whole one.
+            t: the time.
+            sample_shape: the shape of the batch of independent estimates.
+            initial: the value at time 0.
         """
         for name, value in (("t", t), ("initial", initial)):
             require_nonnegative(name, value)
@@ -170,7 +188,7 @@ class StableCBI(Checked):
         method = StableCBI._sample_expectation
         return self._run(method, theta, t, initial, key=key, shared=1, shape=shape)
 
-    def _moments(self, t: ArrayLike, initial: ArrayLike) -> tuple[Array, Array]:
+    def _moments(self, t: Numbers, initial: Numbers) -> tuple[Array, Array]:
         for name, value in (("t", t), ("initial", initial)):
             require_nonnegative(name, value)
         return self._run(StableCBI._mean_and_var, t, initial)
@@ -186,7 +204,16 @@ class StableCBI(Checked):
     def _sample_expectation(
         self, key: Array, derivative: Traced, t: Array, initial: Array, shape: tuple[int, ...]
     ) -> Array:
-        """E g(τ) − g(0) = E g′(ζ) for each jump, and the binomial sums collapse to Poisson's."""
+        """The estimator of `sample_expectation`.
+
+        For a smooth g and a jump τ, E g(τ) − g(0) = E g′(ζ), where ζ has the integrated tail of τ.
+        Applying that to each jump of a transition, and summing over their Poisson number, gives
+
+            E θ(Z(t)) = Σₙ (zⁿ/n!) E θ⁽ⁿ⁾(k (L + ζ₁ + … + ζₙ)).
+
+        A draw takes one term of this sum, with a Poisson(z/k) index, and divides it by that index's
+        probability.
+        """
         process, t, initial = refuse_gradient("This estimator", (self, t, initial))
         alpha, c, d = process.alpha, process.c, process.d
 
@@ -235,6 +262,12 @@ class StableCBI(Checked):
         return paths.reshape(shape + times.shape)
 
     def _draw_transition(self, stream: Stream, z: Array, dt: Array) -> Array:
+        """Z after a time dt from z: k (L + τ₁ + … + τ_N), with k = (alpha c dt)^(1/alpha).
+
+        N is Poisson(z/k), and counts the families that survive. L is the immigrants' Linnik
+        variate, of shape d/(alpha c). For alpha = 1 the whole sum has a closed form, which costs
+        the same for any N.
+        """
         clock = self.alpha * self.c * dt
         scale = power(clock, 1 / self.alpha)
         families = jnp.where((z == 0) | (dt == 0), 0, z / scale)

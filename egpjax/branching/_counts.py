@@ -1,17 +1,16 @@
 """What laws on the counts 0, 1, 2, … share, and the sum of many draws from one."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from .._numerics import libm
 from .._numerics.checked import Checked, Domain
 from .._numerics.checks import as_shape, is_number, require, require_probability
 from .._numerics.trees import as_floats
+from .._numerics.types import Numbers
 from ..random._binomial import draw_split
 from ..random._loops import draw_array, iterate
 from ..random._no_gradient import refuse_gradient
@@ -20,7 +19,7 @@ from ..random._stream import Stream
 
 INDEX = Domain(is_index, "above 0 and at most 1")
 
-Summer = Callable[[Stream, Array], Array]
+SumSampler = Callable[[Stream, Array], Array]
 """In each lane, the sum of the given number of independent counts."""
 
 
@@ -34,21 +33,21 @@ class CountLaw(Checked):
     True
     """
 
-    def logpmf(self, k: ArrayLike) -> Array:
+    def logpmf(self, k: Numbers) -> Array:
         """log P(N = k), which is −inf unless k is a whole number from 0 up."""
         require("k", as_floats(k)[0], is_number, "a number")
         return self._run(_logpmf, k)
 
-    def pmf(self, k: ArrayLike) -> Array:
+    def pmf(self, k: Numbers) -> Array:
         """P(N = k)."""
         return libm.exp(self.logpmf(k))
 
-    def cdf(self, k: ArrayLike) -> Array:
+    def cdf(self, k: Numbers) -> Array:
         """P(N ≤ k)."""
         require("k", as_floats(k)[0], is_number, "a number")
         return self._run(_cdf, k)
 
-    def generating_function(self, s: ArrayLike) -> Array:
+    def generating_function(self, s: Numbers) -> Array:
         """E s^N, for s in [0, 1]."""
         require_probability("s", s)
         return self._run(_generating_function, s)
@@ -90,12 +89,12 @@ class CountLaw(Checked):
     def _draw(self, stream: Stream) -> Array:
         raise NotImplementedError
 
-    def _summer(self) -> Summer:
-        """Work done here is shared by all generations."""
+    def _sum_sampler(self) -> SumSampler:
+        """A sampler of the sum of many draws. Its set-up, done here, serves all generations."""
         raise NotImplementedError
 
 
-def require_count_law(name: str, law: Any) -> None:
+def require_count_law(name: str, law: object) -> None:
     if not isinstance(law, CountLaw):
         raise ValueError(
             f"{name} must be a count law such as branching.Sibuya(0.5), got {law!r}. "
@@ -116,16 +115,26 @@ def split_by_size(
 ) -> tuple[Array, Array, Array]:
     """Sort `count` families by size, with one binomial draw for each size k = 0, 1, …
 
-    `odds(k)` are those of size k against a larger one. The sorting goes on while
-    `worthwhile(k, remaining)`, to `max_size` at most. Returns the size reached, how many families
-    are that large or larger, and the total of all sizes with those cut down to the size reached.
+    Of the families whose size is at least k, a binomial number are larger than k. Adding up those
+    numbers gives the total size, at a cost that does not depend on `count`.
+
+    Args:
+        stream: the random numbers.
+        count: the number of families in each lane.
+        odds: `odds(k)` is proportional to the pair P(N = k), P(N > k).
+        worthwhile: `worthwhile(k, remaining)` says whether to go on to the size k.
+        max_size: the size at which to stop in any case.
+
+    Returns:
+        The size reached, the number of families that are at least that large, and the total of all
+            sizes with those families cut down to the size reached.
     """
 
-    def unfinished(_: Array, state: tuple[Array, ...], __: Any) -> Array:
+    def unfinished(_: Array, state: tuple[Array, ...], __: object) -> Array:
         size, remaining = state[:2]
         return (remaining > 0) & (size < max_size) & worthwhile(size, remaining)
 
-    def step(stream: Stream, state: tuple[Array, ...], _: Any) -> tuple[Array, ...]:
+    def step(stream: Stream, state: tuple[Array, ...], _: object) -> tuple[Array, ...]:
         size, remaining, total, error = state
         larger = draw_split(stream, remaining, *odds(size))[1]
         # Thousands of small terms join one large total: carry the rounding (Kahan 1965).

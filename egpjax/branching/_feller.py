@@ -1,6 +1,6 @@
 """The transition law of the Feller diffusion."""
 
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,11 +20,15 @@ from .._numerics.elementary import (
 from .._numerics.law import Evaluator, LogValues
 from .._numerics.log_mean import safe_log
 from .._numerics.trees import pytree
+from .._numerics.types import Numbers, Parameter
 from ..inversion._explicit import explicit_log_values
 from ..random._gamma import draw_gamma
 from ..random._loops import draw_array
 from ..random._no_gradient import refuse_gradient
 from ..random._stream import Stream, to_exponential
+
+if TYPE_CHECKING:
+    from ._continuous import StableCBI
 
 
 @pytree
@@ -39,20 +43,20 @@ class FellerTransition(CheckedLaw):
     (0.3679, 2.0)
     """
 
-    process: Any
-    t: Any
-    initial: Any
+    process: "StableCBI"
+    t: Parameter
+    initial: Parameter
     _domains: ClassVar = {
         "t": POSITIVE._replace(pointwise=True),
         "initial": NONNEGATIVE._replace(pointwise=True),
     }
     _batched: ClassVar = {"t": 0, "initial": 0}
 
-    def laplace_transform(self, s: Any) -> Array:
+    def laplace_transform(self, s: Numbers) -> Array:
         """E exp(−s Z(t)), for s ≥ 0."""
         return self.process.laplace_transform(s, self.t, initial=self.initial)
 
-    def _parameters(self) -> tuple[Any, Array, Array]:
+    def _parameters(self) -> tuple["StableCBI", Array, Array]:
         """The process, t and the start, with NaN in t wherever any is bad."""
         law = self._spoiled()
         t, initial = jnp.broadcast_arrays(law.t, law.initial)
@@ -73,12 +77,12 @@ class FellerTransition(CheckedLaw):
     def _evaluator(self) -> Evaluator:
         process, t, initial = self._parameters()
         rate = 1 / (process.c * t)
-        idle = jnp.broadcast_to(self._is_zero(), t.shape)
-        exponent = _Exponent(process.d / process.c, jnp.where(idle, 1, initial) * rate)
+        stays_at_zero = jnp.broadcast_to(self._is_zero(), t.shape)
+        exponent = _Exponent(process.d / process.c, jnp.where(stays_at_zero, 1, initial) * rate)
 
         def evaluate(x: Array) -> LogValues:
             values = explicit_log_values(exponent, rate, x)
-            is_zero = jnp.broadcast_to(idle, values.cdf.shape) & ~jnp.isnan(values.cdf)
+            is_zero = jnp.broadcast_to(stays_at_zero, values.cdf.shape) & ~jnp.isnan(values.cdf)
             limits = zip((-np.inf, 0, -np.inf), values, strict=True)
             return LogValues(*(jnp.where(is_zero, *pair) for pair in limits))
 
@@ -90,9 +94,12 @@ class FellerTransition(CheckedLaw):
 
 
 def log_transition(
-    process: Any, value: Array, previous: Array, time: Array, earlier: Array
+    process: "StableCBI", value: Array, previous: Array, time: Array, earlier: Array
 ) -> Array:
-    """The log-density, or the log-probability where the value has one."""
+    """The log-density of `value` after `previous`, or the log-probability of a value of 0.
+
+    Over no time the value cannot change, so the result is then 0 or −inf.
+    """
     value, previous, dt = jnp.broadcast_arrays(value, previous, time - earlier)
     # A draw below the smallest float is recorded as 0, even with immigration.
     least = 4 * float(jnp.finfo(value.dtype).tiny)
@@ -105,7 +112,11 @@ def log_transition(
 
 @pytree
 class _Exponent:
-    """ψ = immigrants × log z + families × (1 − 1/z)."""
+    """The Laplace exponent ψ = immigrants × log z + families × (1 − 1/z), with z = 1 + c t s.
+
+    `immigrants` is the gamma shape d/c, and `families` is the Poisson mean initial/(c t). The
+    methods are those of the `Exponent` protocol in `inversion/_explicit.py`.
+    """
 
     immigrants: Array
     families: Array

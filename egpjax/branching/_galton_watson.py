@@ -1,12 +1,11 @@
 """Galton-Watson processes, with and without immigration."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from .._numerics import libm
 from .._numerics.checked import Checked
@@ -14,10 +13,14 @@ from .._numerics.checks import as_shape, require, require_probability, require_s
 from .._numerics.control import scan
 from .._numerics.log_mean import safe_log
 from .._numerics.trees import pytree
+from .._numerics.types import Numbers
 from ..random._loops import draw_array
 from ..random._no_gradient import refuse_gradient
 from ..random._stream import Stream
 from ._counts import CountLaw, in_unit_interval, require_count_law
+
+# fₙ(s) with its complement, and the logarithm of the immigrants' factors so far.
+_Composition = tuple[tuple[Array, Array], Array]
 
 
 @pytree
@@ -44,13 +47,17 @@ class GaltonWatson(Checked):
         generations: int,
         sample_shape: Sequence[int] = (),
         *,
-        initial: ArrayLike = 1,
+        initial: Numbers = 1,
     ) -> Array:
         """Exact paths of shape `sample_shape + batch_shape + (generations + 1,)`, from `initial`.
 
         Families are counted by size, so a generation costs far less than one draw an individual.
         Counts are floats, which cannot wrap around: they are exact integers up to 2²⁴ in float32
         and 2⁵³ in float64, and rounded beyond. `initial` broadcasts against the paths.
+
+        Raises:
+            ValueError: if a population overflows, or is too large for its offspring law to sum.
+                Under `jit` only the paths concerned are NaN.
         """
         generations = require_size("generations", generations, least=0)
         initial = self._require_initial(initial)
@@ -58,39 +65,40 @@ class GaltonWatson(Checked):
         method = GaltonWatson._sample
         return self._run(method, initial, key=key, generations=generations, shape=shape)
 
-    def generating_function(
-        self, s: ArrayLike, generations: int, *, initial: ArrayLike = 1
-    ) -> Array:
+    def generating_function(self, s: Numbers, generations: int, *, initial: Numbers = 1) -> Array:
         """E s^Z after this many generations, for s in [0, 1], which broadcasts with `initial`."""
         generations = require_size("generations", generations, least=0)
         require_probability("s", s)
         self._require_initial(initial)
         return self._run(GaltonWatson._generating_function, s, initial, generations=generations)
 
-    def extinction_probability(self, generations: int, *, initial: ArrayLike = 1) -> Array:
+    def extinction_probability(self, generations: int, *, initial: Numbers = 1) -> Array:
         """P(Z = 0) after this many generations. With immigration, 0 is not for ever."""
         return self.generating_function(0, generations, initial=initial)
 
-    def mean(self, generations: int, *, initial: ArrayLike = 1) -> Array:
+    def mean(self, generations: int, *, initial: Numbers = 1) -> Array:
         """E Z after this many generations, which may be inf."""
         return self._moments(generations, initial)[0]
 
-    def var(self, generations: int, *, initial: ArrayLike = 1) -> Array:
+    def var(self, generations: int, *, initial: Numbers = 1) -> Array:
         """Var Z after this many generations, which may be inf."""
         return self._moments(generations, initial)[1]
 
-    def _moments(self, generations: int, initial: ArrayLike) -> tuple[Array, Array]:
+    def _moments(self, generations: int, initial: Numbers) -> tuple[Array, Array]:
         generations = require_size("generations", generations, least=0)
         initial = self._require_initial(initial)
         return self._run(GaltonWatson._mean_and_var, initial, generations=generations)
 
     def _mean_and_var(self, initial: Array, generations: int) -> tuple[Array, Array]:
-        """With families of mean m and variance v, E Z′ = m E Z and Var Z′ = m² Var Z + v E Z. The
-        immigrants add their own."""
+        """The mean and the variance, by a recursion over the generations.
+
+        With families of mean m and variance v, E Z′ = m E Z and Var Z′ = m² Var Z + v E Z. The
+        immigrants then add their mean and their variance.
+        """
         m, v = self.offspring._mean(), self.offspring._var()
         arrivals = self.immigration
 
-        def advance(moments: tuple[Array, Array], _: None) -> tuple[Any, None]:
+        def advance(moments: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
             mean, var = moments
             mean, var = _times(m, mean), _times(m * m, var) + _times(v, mean)
             if arrivals is not None:
@@ -100,7 +108,7 @@ class GaltonWatson(Checked):
         initial = jnp.where(_is_count(initial), initial, np.nan)
         return scan(advance, (initial, 0 * initial), length=generations)[0]
 
-    def _require_initial(self, initial: Any) -> Any:
+    def _require_initial(self, initial: Numbers) -> Numbers:
         _, initial = self._cast(initial)
         require("initial", initial, _is_count, "a whole number from 0 up")
         return initial
@@ -114,7 +122,7 @@ class GaltonWatson(Checked):
         self, key: Array, initial: Array, generations: int, shape: tuple[int, ...]
     ) -> Array:
         process, initial = refuse_gradient("The Galton-Watson sampler", (self, initial))
-        add_up = process.offspring._summer()
+        add_up = process.offspring._sum_sampler()
 
         def draw(stream: Stream, initial: Array) -> Array:
             def advance(population: Array, generation: Array) -> tuple[Array, Array]:
@@ -132,7 +140,13 @@ class GaltonWatson(Checked):
         return draw_array(draw, key, shape, jnp.where(valid, initial, np.nan))
 
     def _generating_function(self, s: Array, initial: Array, generations: int) -> Array:
-        def compose(carry: Any, _: None) -> tuple[Any, None]:
+        """fₙ(s)^initial × g(s) g(f₁(s)) ⋯ g(fₙ₋₁(s)), where fₙ is f applied n times.
+
+        1 − fₙ(s) is carried beside fₙ(s), because it is the one that is small after many
+        generations.
+        """
+
+        def compose(carry: _Composition, _: None) -> tuple[_Composition, None]:
             pair, log_product = carry
             if self.immigration is not None:
                 log_product += _log(*self.immigration._transform(*pair))
@@ -145,7 +159,7 @@ class GaltonWatson(Checked):
         return jnp.where(_is_count(initial), value, np.nan)
 
 
-def _is_count(value: Any) -> Any:
+def _is_count(value: Array) -> Array:
     return (value >= 0) & (value < np.inf) & (value == value.round())
 
 

@@ -8,7 +8,7 @@ tail of τ is E/Y for a rate Y with an explicit law. Then τ is E/Y with that la
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +22,7 @@ from .._numerics.elementary import expm1mx, log1mexp, power
 from .._numerics.law import Evaluator, LogValues
 from .._numerics.log_mean import log_mean, safe_log
 from .._numerics.trees import pytree
+from .._numerics.types import Numbers, Parameter
 from ..random._heavy_tailed import draw_linnik
 from ..random._loops import draw_array
 from ..random._no_gradient import refuse_gradient, refuse_gradient_at
@@ -29,16 +30,22 @@ from ._counts import INDEX
 from ._jump_sampler import draw_jump
 from ._stable_mass import log_shares, log_sin_pi
 
+# The largest argument that is given to exp. float32 overflows at e^88.7.
+_MAX_EXPONENT = 80
+
 
 class _GammaMixture(CheckedLaw):
-    """G(`_shape`)/Y, with the law of Y weighted by Y^`_weight`."""
+    """The law of a Gamma(`_shape`) variate divided by an independent rate Y.
 
-    alpha: Any
+    The law of Y is that of `_rate_and_density`, weighted by Y to the power `_weight`.
+    """
+
+    alpha: Parameter
     _domains: ClassVar = {"alpha": INDEX}
     _shape: ClassVar[int]
     _weight: ClassVar[int] = 0
 
-    def laplace_transform(self, s: ArrayLike) -> Array:
+    def laplace_transform(self, s: Numbers) -> Array:
         """E exp(−sX), for s ≥ 0."""
         require_nonnegative("s", s)
         return self._run(_laplace_transform, s)
@@ -69,10 +76,15 @@ class _GammaMixture(CheckedLaw):
     def _quantile_guess(self, log_cdf: Array, log_sf: Array) -> Array:
         return jnp.zeros_like(log_cdf)
 
-    def _log_pdf_at_zero(self) -> Any:
+    def _log_pdf_at_zero(self) -> ArrayLike:
         return 0.0 if self._shape == 1 else -np.inf
 
     def _evaluator(self) -> Evaluator:
+        """The density and both tails, each as the mean over Y of that of a gamma law with rate Y.
+
+        The three integrals run over the logit of `_rate_and_density`, as one batch. The smaller
+        tail is kept, and the other is its complement.
+        """
         alpha = self._spoiled().alpha
 
         def evaluate(x: Array) -> LogValues:
@@ -108,7 +120,7 @@ class JumpLaw(_GammaMixture):
     0.75
     """
 
-    alpha: Any
+    alpha: Parameter
     _shape: ClassVar = 1
     _weight: ClassVar = 1
 
@@ -144,7 +156,7 @@ class SizeBiasedJump(_GammaMixture):
     0.125
     """
 
-    alpha: Any
+    alpha: Parameter
     _shape: ClassVar = 2
 
 
@@ -156,7 +168,7 @@ class IntegratedTailJump(_GammaMixture):
     0.25
     """
 
-    alpha: Any
+    alpha: Parameter
     _shape: ClassVar = 1
 
 
@@ -170,7 +182,7 @@ def _log_integrand(
     """The pdf, cdf or sf (`which` = 0, 1 or 2) of G(shape)/y, times the density of the logit."""
     log_y, log_density = _rate_and_density(logit, alpha)
     log_v = log_x + log_y
-    v = libm.exp(jnp.minimum(log_v, 80))
+    v = libm.exp(jnp.minimum(log_v, _MAX_EXPONENT))
     # Outside the clipped range, the cdf is the first term of its series, or 1.
     middle = libm.exp(log_v.clip(math.log(jnp.finfo(v.dtype).eps), 4))
     whole = libm.expm1(middle) if shape == 1 else expm1mx(middle)
@@ -181,7 +193,10 @@ def _log_integrand(
 
 
 def _rate_and_density(logit: Array, alpha: Array) -> tuple[Array, Array]:
-    """With u the logistic of `logit`, Y^α is sin(παu) / sin(πα(1 − u))."""
+    """log Y, and the log-density of the `logit` that parametrises it.
+
+    With u the logistic function of `logit`, Y^α = sin(παu) / sin(πα(1 − u)).
+    """
     share, rest = log_shares(logit)
     log_alpha, log_gap = libm.log(alpha), safe_log(1 - alpha)
     rising = log_sin_pi(log_alpha + share, libm.logaddexp(log_gap, log_alpha + rest))

@@ -14,7 +14,7 @@ from ..random._zolotarev import envelope_area, propose_angle
 
 
 def draw_jump(stream: Stream, alpha: Array) -> Array:
-    """One τ a lane."""
+    """One τ in each lane."""
     return rejection(_propose, stream, alpha, valid=alpha > 0)
 
 
@@ -34,7 +34,13 @@ def _candidate_or_zero(stream: Stream, alpha: Array) -> Array:
 
 
 def _propose(stream: Stream, alpha: Array) -> tuple[Array, Array]:
-    """Kanter's angle and the gamma G(1/α) share one test, whose surplus is the exponential E."""
+    """One proposal for τ = E^(1/α) S, and whether it is accepted.
+
+    The tilted stable variate is S = (A(V)/G)^((1−α)/α), where A is Zolotarev's function, G is
+    Gamma(1/α) and the angle V has a density proportional to A^(1 − 1/α). V and G are proposed
+    together and share one test against an exponential variate. Given acceptance, the surplus of
+    that variate over the test's threshold is again exponential, and serves as E.
+    """
     *for_angle, radial, angular, level = stream.uniforms(5, alpha.dtype)
     weight, zero = 1 / alpha, jnp.zeros_like(alpha)
     angle, allowance = propose_angle(alpha, weight, *for_angle)

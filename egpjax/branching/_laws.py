@@ -1,31 +1,36 @@
 """Immigration laws, and laws given by a table."""
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from .._numerics import libm
 from .._numerics.checked import NONNEGATIVE, Domain
 from .._numerics.checks import require
 from .._numerics.elementary import power, stirling_error
 from .._numerics.log_mean import safe_log
-from .._numerics.trees import is_concrete, pytree
+from .._numerics.trees import default, is_concrete, pytree
+from .._numerics.types import Parameter
 from ..random._heavy_tailed import draw_discrete_stable, draw_sibuya
 from ..random._loops import compound_sum
 from ..random._sibuya import draw_sibuya_excess
 from ..random._stream import Stream
-from ._counts import INDEX, CountLaw, Summer, split_by_size
+from ._counts import INDEX, CountLaw, SumSampler, split_by_size
 from ._stable_mass import discrete_stable_cdf, log_discrete_stable_mass
 
 _PROBABILITY = Domain(lambda p: (p >= 0) & (p <= 1), "between 0 and 1")
 MAX_SORTED_SIZE = 2**16
+"""The largest family size that gets a binomial draw. It bounds the steps of one generation."""
 _MAX_SINGLES = 2**24
-_SINGLES_A_SPLIT = 24
+"""A sum is NaN if it expects more families than this above that size, since each is drawn alone."""
+_SINGLES_PER_SPLIT = 24
 """About what one binomial draw costs, in families that are drawn singly."""
 _TOTAL_SLACK = 1e-5
+"""How far from 1 the sum of a table may be. It leaves room for rounding in float32."""
 
 
 @pytree
@@ -38,22 +43,22 @@ class Sibuya(CountLaw):
     [0.2, 0.4, 0.1]
     """
 
-    alpha: Any
-    d: Any = 1.0
+    alpha: Parameter
+    d: Parameter = default(1.0)
     _domains: ClassVar = {"alpha": INDEX, "d": _PROBABILITY}
 
     def _logpmf(self, k: Array) -> Array:
         size = jnp.maximum(k, 1)
-        positive = safe_log(self.d) + libm.log(self.alpha / size) + self._log_reach(size)
+        positive = safe_log(self.d) + libm.log(self.alpha / size) + self._log_tail(size)
         return jnp.where(k == 0, safe_log(1 - self.d), positive)
 
     def _cdf(self, k: Array) -> Array:
-        return (1 - self.d) - self.d * libm.expm1(self._log_reach(k + 1))
+        return (1 - self.d) - self.d * libm.expm1(self._log_tail(k + 1))
 
     def _var(self) -> Array:
         return jnp.where(self._mean() < np.inf, self.d * (1 - self.d), np.inf)
 
-    def _log_reach(self, k: Array) -> Array:
+    def _log_tail(self, k: Array) -> Array:
         """log P(N ≥ k | N ≥ 1) = log Γ(k − alpha) / (Γ(k) Γ(1 − alpha)), centred for large k."""
         alpha, size = self.alpha, jnp.maximum(k, 2)
         ratio = (size - alpha - 0.5) * libm.log1p(-alpha / size) + alpha * (1 - libm.log(size))
@@ -72,12 +77,14 @@ class Sibuya(CountLaw):
         arrives = stream.fork(0).uniform(self.d.dtype) < self.d
         return jnp.where(arrives, draw_sibuya(stream.fork(1), self.alpha), 0)
 
-    def _summer(self) -> Summer:
-        log_share = libm.log(self.d) + self._log_reach(jnp.full_like(self.d, MAX_SORTED_SIZE))
-        return power_tail_summer(self.alpha, [(1 - self.d, self.d)], log_share)
+    def _sum_sampler(self) -> SumSampler:
+        log_share = libm.log(self.d) + self._log_tail(jnp.full_like(self.d, MAX_SORTED_SIZE))
+        return power_tail_sum_sampler(self.alpha, [(1 - self.d, self.d)], log_share)
 
 
-def power_tail_summer(index: Array, first_odds: list[Any], log_share: Array) -> Summer:
+def power_tail_sum_sampler(
+    index: Array, first_odds: list[tuple[ArrayLike, ArrayLike]], log_share: Array
+) -> SumSampler:
     """For a law with P(N = k | N ≥ k) = index/k once the `first_odds` of sizes 0, 1, … are past.
 
     Small families are sorted by size and the few large ones drawn singly, so n families cost about
@@ -93,7 +100,7 @@ def power_tail_summer(index: Array, first_odds: list[Any], log_share: Array) -> 
         return equal, larger
 
     def worthwhile(size: Array, remaining: Array) -> Array:
-        return (size < len(first_odds)) | (remaining * index > _SINGLES_A_SPLIT * size)
+        return (size < len(first_odds)) | (remaining * index > _SINGLES_PER_SPLIT * size)
 
     def add_up(stream: Stream, count: Array) -> Array:
         count = jnp.where(libm.log(count) + log_share < math.log(_MAX_SINGLES), count, np.nan)
@@ -122,8 +129,8 @@ class DiscreteStable(CountLaw):
     0.1839
     """
 
-    alpha: Any
-    d: Any = 1.0
+    alpha: Parameter
+    d: Parameter = default(1.0)
     _domains: ClassVar = {"alpha": INDEX, "d": NONNEGATIVE}
 
     def _logpmf(self, k: Array) -> Array:
@@ -149,7 +156,7 @@ class DiscreteStable(CountLaw):
     def _draw(self, stream: Stream) -> Array:
         return draw_discrete_stable(stream, self.alpha, self.d)
 
-    def _summer(self) -> Summer:
+    def _sum_sampler(self) -> SumSampler:
         return lambda stream, count: draw_discrete_stable(stream, self.alpha, self.d * count)
 
 
@@ -161,7 +168,7 @@ class Tabulated(CountLaw):
     1.25
     """
 
-    probabilities: Any
+    probabilities: Parameter
     _domains: ClassVar = {"probabilities": _PROBABILITY._replace(event_ndim=1)}
 
     def _check(self) -> None:
@@ -201,7 +208,7 @@ class Tabulated(CountLaw):
         level = stream.uniform(self.probabilities.dtype) * self.probabilities.sum()
         return jnp.searchsorted(-self._tails(), -level).astype(level.dtype)
 
-    def _summer(self) -> Summer:
+    def _sum_sampler(self) -> SumSampler:
         tails = self._tails()
 
         def odds(size: Array) -> tuple[Array, Array]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,14 +12,15 @@ from jax import Array
 from .._numerics import libm
 from .._numerics.decreasing import trace_scalar
 from .._numerics.functions import Traced, apply_scalar
-from .._numerics.law import Law, log_values_of
+from .._numerics.law import Law, LogValues, log_values_of
 from .._numerics.log_mean import log_mean, safe_log
 from .._numerics.trees import pytree
+from .._numerics.types import Parameter
 from ..random._loops import compound_sum
 from ..random._no_gradient import refuse_gradient
 from ..random._poisson import _log_mass, draw_poisson
 from ..random._stream import Stream, example_key
-from ._counts import CountLaw, Summer
+from ._counts import CountLaw, SumSampler
 
 
 @pytree
@@ -56,8 +57,13 @@ class MixedPoisson(CountLaw):
 
 @pytree
 class _CastMixedPoisson(CountLaw):
-    mixing: Any
-    one: Any
+    """A `MixedPoisson` with its mixing law cast, or its function traced, in the dtype of `one`.
+
+    Its probabilities are integrals of Poisson probabilities against the mixing law.
+    """
+
+    mixing: Law | Traced
+    one: Parameter
     _needs_single_parts: ClassVar = True
 
     def _check(self) -> None:
@@ -82,7 +88,7 @@ class _CastMixedPoisson(CountLaw):
         return log_mean(at, -reach, 2 * reach, *parameters, pieces=16) + libm.log(2 * reach)
 
     def _logpmf(self, k: Array) -> Array:
-        def term(law: Any, x: Array, k: Array) -> Array:
+        def term(law: LogValues, x: Array, k: Array) -> Array:
             # For k = 0, the integral by parts counts an atom at 0 too.
             return jnp.where(k == 0, law.cdf, law.pdf) + libm.log(x) + _log_poisson(k, x)
 
@@ -95,7 +101,12 @@ class _CastMixedPoisson(CountLaw):
         )
 
     def _transform(self, s: Array, gap: Array) -> tuple[Array, Array]:
-        def term(law: Any, x: Array, gap: Array, upper: Array) -> Array:
+        """E e^(−gap S) and its complement.
+
+        By parts, they are the integrals of gap e^(−gap x) times the cdf and the sf of S.
+        """
+
+        def term(law: LogValues, x: Array, gap: Array, upper: Array) -> Array:
             return jnp.where(upper > 0, law.sf, law.cdf) + libm.log(gap * x) - gap * x
 
         sides = jnp.arange(2, dtype=s.dtype).reshape(2, *[1] * gap.ndim)
@@ -120,9 +131,9 @@ class _CastMixedPoisson(CountLaw):
     def _draw(self, stream: Stream) -> Array:
         return _count(stream.fork(1), self._draw_mean(stream.fork(0)))
 
-    def _summer(self) -> Summer:
+    def _sum_sampler(self) -> SumSampler:
         def add_up(stream: Stream, count: Array) -> Array:
-            total = compound_sum(lambda own, _: self._draw_mean(own), stream.fork(0), count, ())
+            total = compound_sum(lambda term, _: self._draw_mean(term), stream.fork(0), count, ())
             return _count(stream.fork(1), total)
 
         return add_up
@@ -134,6 +145,7 @@ def _least(like: Array) -> float:
 
 
 def _log_poisson(k: Array, x: Array) -> Array:
+    """The log-probability of k under Poisson(x), in a centred form where its terms would cancel."""
     near = (x > k / 4) & (x < 4 * k)
     centred = _log_mass(k, jnp.where(near, k - x, 0), jnp.where(near, x, k + 1))
     return jnp.where(near, centred, k * safe_log(x) - x - libm.lgamma(k + 1))

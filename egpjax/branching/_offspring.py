@@ -1,6 +1,6 @@
 """Critical offspring laws: those with mean 1."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,14 +13,19 @@ from .._numerics.elementary import power
 from .._numerics.log_mean import safe_log
 from .._numerics.quadrature import tanh_sinh
 from .._numerics.trees import is_concrete, pytree
+from .._numerics.types import Parameter
 from ..random._binomial import draw_split
 from ..random._loops import compound_sum
 from ..random._stream import Stream
-from ._counts import INDEX, CountLaw, Summer, require_count_law
-from ._laws import MAX_SORTED_SIZE, Sibuya, Tabulated, power_tail_summer
+from ._counts import INDEX, CountLaw, SumSampler, require_count_law
+from ._laws import MAX_SORTED_SIZE, Sibuya, Tabulated, power_tail_sum_sampler
 
-_TABLE = 256
+# In a sum, families below this size are counted by size, and one in this many is drawn singly. It
+# is empirical, and trades the binomial draws against the single ones.
+_SUM_TABLE = 256
+# The number of probabilities that the cdf sums where it has no formula. It bounds the cost.
 _CDF_TABLE = 1024
+# The nodes of the tanh-sinh rule for the generating function. They trade accuracy against cost.
 _NODES = 193
 
 
@@ -81,28 +86,34 @@ class CriticalOffspring(CountLaw):
         return self._draw_with_coin_below(stream, 1)
 
     def _draw_with_coin_below(self, stream: Stream, bound: float) -> Array:
+        """One family in each lane, given that the uniform which accepts it is below `bound`."""
         size = self.immigration._draw(stream.fork(0)) + 1
         return jnp.where(stream.fork(1).uniform(size.dtype) * bound * size >= 1, 0, size)
 
-    def _summer(self) -> Summer:
+    def _sum_sampler(self) -> SumSampler:
+        """A sampler of the sum of many families.
+
+        A Sibuya or a tabulated immigration law gives an offspring law that has such a sampler
+        already. For any other, a family of size m + 1 is kept if a uniform is below 1/(m + 1). So
+        only a uniform below 1/`_SUM_TABLE` can give a family beyond that table. Those few are drawn
+        singly, and for all the others the law is a finite one, which is summed by size.
+        """
         law = self.immigration
         if isinstance(law, Sibuya):
-            return StableOffspring(law.alpha, law.d / (1 + law.alpha))._summer()
+            return StableOffspring(law.alpha, law.d / (1 + law.alpha))._sum_sampler()
         dtype = law._mean().dtype
         if isinstance(law, Tabulated):
             sizes = jnp.arange(law.probabilities.size + 1, dtype=dtype)
-            return Tabulated(libm.exp(self._logpmf(sizes)))._summer()
-        # Only a uniform coin below 1/_TABLE can give a family beyond the table. Those few are
-        # drawn singly, and for all the others the law is a finite one.
-        sizes = jnp.arange(1, _TABLE, dtype=dtype)
-        masses = libm.exp(self._log_family(sizes)) * (_TABLE - sizes) / (_TABLE - 1)
-        add_small = Tabulated(jnp.append(jnp.maximum(1 - masses.sum(), 0), masses))._summer()
+            return Tabulated(libm.exp(self._logpmf(sizes)))._sum_sampler()
+        sizes = jnp.arange(1, _SUM_TABLE, dtype=dtype)
+        masses = libm.exp(self._log_family(sizes)) * (_SUM_TABLE - sizes) / (_SUM_TABLE - 1)
+        add_small = Tabulated(jnp.append(jnp.maximum(1 - masses.sum(), 0), masses))._sum_sampler()
 
         def add_up(stream: Stream, count: Array) -> Array:
             one = jnp.ones((), dtype)
-            singles, rest = draw_split(stream.fork(0), count, one, (_TABLE - 1) * one)
+            singles, rest = draw_split(stream.fork(0), count, one, (_SUM_TABLE - 1) * one)
             return add_small(stream.fork(1), rest) + compound_sum(
-                lambda stream, _: self._draw_with_coin_below(stream, 1 / _TABLE),
+                lambda stream, _: self._draw_with_coin_below(stream, 1 / _SUM_TABLE),
                 stream.fork(2),
                 singles,
                 (),
@@ -122,8 +133,8 @@ class StableOffspring(CountLaw):
     [0.4, 0.4, 0.15]
     """
 
-    alpha: Any
-    c: Any
+    alpha: Parameter
+    c: Parameter
     _domains: ClassVar = {"alpha": INDEX, "c": POSITIVE}
 
     def _check(self) -> None:
@@ -136,21 +147,21 @@ class StableOffspring(CountLaw):
     def _valid(self) -> Array:
         return super()._valid() & _fits(self.alpha, self.c)
 
-    def _source(self) -> Sibuya:
+    def _immigration_law(self) -> Sibuya:
         d = self.c * (1 + self.alpha)
         return Sibuya(self.alpha, jnp.where(d > 1, 1, d))
 
     def _logpmf(self, k: Array) -> Array:
-        family = CriticalOffspring(self._source())._log_family(jnp.maximum(k, 1))
+        family = CriticalOffspring(self._immigration_law())._log_family(jnp.maximum(k, 1))
         return jnp.where(k == 0, libm.log(self.c), family)
 
     def _cdf(self, k: Array) -> Array:
         size = jnp.maximum(k, 1)
-        tail = self.alpha / size * libm.exp(self._source()._log_reach(size))
+        tail = self.alpha / size * libm.exp(self._immigration_law()._log_tail(size))
         return jnp.where(k == 0, self.c, 1 - self.c * tail)
 
     def _var(self) -> Array:
-        return self._source()._mean()
+        return self._immigration_law()._mean()
 
     def _transform(self, s: Array, gap: Array) -> tuple[Array, Array]:
         bend = self.c * power(gap, 1 + self.alpha)
@@ -160,15 +171,15 @@ class StableOffspring(CountLaw):
         return jnp.ones_like(self.c)
 
     def _draw(self, stream: Stream) -> Array:
-        return CriticalOffspring(self._source())._draw(stream)
+        return CriticalOffspring(self._immigration_law())._draw(stream)
 
-    def _summer(self) -> Summer:
-        alpha, c, source = self.alpha, self.c, self._source()
+    def _sum_sampler(self) -> SumSampler:
+        alpha, c, source = self.alpha, self.c, self._immigration_law()
         size = jnp.full_like(c, MAX_SORTED_SIZE)
-        log_share = libm.log(c * alpha / size) + source._log_reach(size)
-        return power_tail_summer(1 + alpha, [(c, 1 - c), (1 - source.d, c * alpha)], log_share)
+        log_share = libm.log(c * alpha / size) + source._log_tail(size)
+        return power_tail_sum_sampler(1 + alpha, [(c, 1 - c), (1 - source.d, c * alpha)], log_share)
 
 
-def _fits(alpha: Any, c: Any) -> Any:
-    """c = 1/(1 + alpha) passes, however it was rounded."""
+def _fits(alpha: Array | np.ndarray, c: Array) -> Array:
+    """Whether c (1 + alpha) ≤ 1, with room for c = 1/(1 + alpha) however it was rounded."""
     return c * (1 + alpha) <= 1 + 4 * float(jnp.finfo(c.dtype).eps)

@@ -21,6 +21,9 @@ from ..random._loops import draw_array
 from ..random._no_gradient import refuse_gradient
 from ..random._stream import Stream
 
+# How far phi(0) may be from 1. It leaves room for rounding in float32.
+_ORIGIN_TOLERANCE = 1e-5
+
 
 def polya(
     key: Array,
@@ -40,6 +43,9 @@ def polya(
         shape: the shape of the result.
         dtype: float32 or float64; by default JAX's own default.
 
+    Raises:
+        ValueError: if `phi` is not 1 at 0, or is found not to be convex and decreasing.
+
     >>> egp.branching.polya(jax.random.key(0), lambda t: jnp.exp(-t), (3,)).shape  # Cauchy
     (3,)
     """
@@ -55,6 +61,7 @@ def polya(
 
 @compiled("shape")
 def _polya(key: Array, phi: Traced, one: Array, shape: tuple[int, ...]) -> Array:
+    """Y/Z, with Z found by inverting its survival function. It is NaN if `phi` fails the checks."""
     function = libm.accurately(refuse_gradient("The Pólya sampler", phi))
 
     def survival(t: Array) -> Array:
@@ -65,7 +72,9 @@ def _polya(key: Array, phi: Traced, one: Array, shape: tuple[int, ...]) -> Array
     log_survival = partial(log_of_function, survival)
     # The survival function falls exactly where phi is convex.
     at_zero, near_zero = function(0 * one), function(one * jnp.finfo(one.dtype).tiny ** 0.5)
-    starts_at_one = jnp.abs(jnp.where(jnp.isnan(at_zero), near_zero, at_zero) - 1) < 1e-5
+    starts_at_one = (
+        jnp.abs(jnp.where(jnp.isnan(at_zero), near_zero, at_zero) - 1) < _ORIGIN_TOLERANCE
+    )
     valid = is_decreasing(log_survival, one.dtype) & starts_at_one & (function(one) <= 1)
 
     def draw(stream: Stream) -> Array:

@@ -22,14 +22,20 @@ from ..random._poisson import _log_mass
 from ..special._elementwise import map_elements
 from ..special._regularized import gamma_tails
 
+# The upper end of the integrals, in the logit of θ/π. It is empirical: the integrand dies away as θ
+# nears π, and a higher end would spend nodes there.
+_HIGHEST_LOGIT = 6
+
 
 def log_discrete_stable_mass(alpha: Array, d: Array, k: Array) -> Array:
     """log P(N = k), for d > 0 and k ≥ 1."""
     poisson = alpha == 1
     index = jnp.where(poisson, 0.5, alpha)
     lower = _lowest_logit(index, d, k)
-    width = jnp.where(poisson, 0, 6 - lower)
-    mass = log_mean(_log_integrand, lower, width, index, d, k, pieces=8) + libm.log(6 - lower)
+    width = jnp.where(poisson, 0, _HIGHEST_LOGIT - lower)
+    mass = log_mean(_log_integrand, lower, width, index, d, k, pieces=8) + libm.log(
+        _HIGHEST_LOGIT - lower
+    )
     return jnp.where(poisson, _log_mass(k, k - d, d), mass)
 
 
@@ -42,11 +48,11 @@ def discrete_stable_cdf(alpha: Array, d: Array, k: Array) -> Array:
     poisson = alpha == 1
     index = jnp.where(poisson, 0.5, alpha)
     lower = _lowest_logit(index, d, k)
-    width = jnp.where(poisson, 0, 6 - lower)
+    width = jnp.where(poisson, 0, _HIGHEST_LOGIT - lower)
     mean = log_mean(_log_cdf_integrand, lower, width, index, d, k, pieces=8)
     order, rate = jnp.broadcast_arrays(k + 1, d)
     of_poisson = map_elements(lambda a, x: gamma_tails(a, x, log(x)).upper, order, rate)
-    return libm.exp(jnp.where(poisson, of_poisson, mean + libm.log(6 - lower)))
+    return libm.exp(jnp.where(poisson, of_poisson, mean + libm.log(_HIGHEST_LOGIT - lower)))
 
 
 def _lowest_logit(alpha: Array, d: Array, k: Array) -> Array:
@@ -77,7 +83,7 @@ class _Triangle(NamedTuple):
 
 
 def _triangle(theta: Array, remainder: Array, split: Array) -> _Triangle:
-    """From log θ/π, the logarithm of what it leaves of 1, and log φ/ψ."""
+    """The triangle 0, 1, s, from log(θ/π), log(1 − θ/π) and log(φ/ψ), by the law of sines."""
     phi, psi = (remainder + share for share in log_shares(split))
     rest = libm.logaddexp(theta, psi)
     sin_psi = log_sin_pi(psi, libm.logaddexp(theta, phi))
@@ -86,7 +92,7 @@ def _triangle(theta: Array, remainder: Array, split: Array) -> _Triangle:
 
 
 def _log_integrand(logit: Array, alpha: Array, d: Array, k: Array) -> Array:
-    """Against the logit of θ/π."""
+    """The logarithm of the mass's integrand, with the Jacobian of the logit of θ/π."""
     theta, remainder = log_shares(logit)
     return theta + remainder + _along_path(logit, alpha, d, k)[0]
 
@@ -98,7 +104,11 @@ def _log_cdf_integrand(logit: Array, alpha: Array, d: Array, k: Array) -> Array:
 
 
 def _along_path(logit: Array, alpha: Array, d: Array, k: Array) -> tuple[Array, Array]:
-    """The logarithms of the mass's integrand, and of 1 − ψ/π."""
+    """The logarithms of the mass's integrand and of 1 − ψ/π, at the point of the path with this θ.
+
+    `logit` is that of θ/π. A root search splits the remaining angle π − θ between φ and ψ so that
+    d |1 − s|^α sin αφ = kθ. The sides of the triangle then follow from the law of sines.
+    """
     theta, remainder = log_shares(logit)
     log_alpha = log(alpha)
 

@@ -1,18 +1,23 @@
-"""The jumps of the hazard that the failures are owed to, drawn with no Markov chain.
+"""The latent jumps of the hazard that caused the failures, drawn with no Markov chain.
 
-Failures that share a jump form a cluster, led by the earliest. A cluster of k that is led at the
-time T has the weight (k − 1)! Kₖ(T), with Kₖ(T) = ∫ da / b*ᵏ up to T (Lo and Weng 1989). Only the
-number of later failures that still lack a leader matters, so the sum over all partitions is a
-recursion in that number r (Ho 2006). Going back through the failures,
+Each failure is attributed to one jump of the hazard at or before its time. Failures that share a
+jump form a cluster, and the earliest of them is its leader. With b* the posterior rate, a cluster
+of k failures whose leader is at the time T has the weight (k − 1)! Kₖ(T), where Kₖ(T) = ∫ da / b*ᵏ
+up to T (Lo and Weng 1989).
 
-    Vᵢ(r) = r Vᵢ₊₁(r − 1) + Σₖ Kₖ(Tᵢ) Vᵢ₊₁(r + k − 1),
+In the sum over all partitions into clusters, all that matters at failure i is the number r of
+failures from i on that belong to clusters with earlier leaders. So the sum is a recursion in r (Ho
+2006). Going back through the failures,
 
-where the first term has failure i wait for an earlier leader, and the second has it lead k. Going
-forward from r = 0 then gives a draw. A cluster's jump lies at a time u ≤ T with a law proportional
-to da / b*ᵏ, and its size is G(k) / b*(u).
+    Vᵢ(r) = r Vᵢ₊₁(r − 1) + Σₖ Kₖ(Tᵢ) Vᵢ₊₁(r + k − 1).
+
+In the first term failure i joins an earlier leader, and in the second it leads a cluster of k.
+Going forward from r = 0, and choosing each term in proportion to its size, gives a draw. A
+cluster's jump lies at a time u ≤ T with a law proportional to da / b*ᵏ, and its size is a Gamma(k)
+variate divided by b*(u).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -33,12 +38,20 @@ from ..random._loops import iterate, map_lanes
 from ..random._stream import Stream
 from ._rates import PosteriorRate
 
+# A cap on the logarithm of the integrands in `_inverse_powers`, which keeps them finite in float32.
+_MAX_LOG_INTEGRAND = 30
+
 
 class _Cells(NamedTuple):
-    """Time, cut at the lives and at the path's own times.
+    """The cells into which the lives and the path's times cut time, with a quadrature rule on each.
 
-    The `atoms` of each cell have rates in units of its `lowest`. `sums` are Σ w / rateᵏ over them,
-    and `log_totals` are log Kₖ at its end, up to a factor cᵏ. Both have a row for each k from 1.
+    Attributes:
+        stops: the end of each cell.
+        atoms: the rule's weights w and rates, the latter in units of the cell's `lowest`.
+        lowest: the least rate among each cell's atoms.
+        sums: Σ w / rateᵏ over each cell's atoms, with a row for each k from 1.
+        log_totals: log Kₖ at the end of each cell, in the same rows. Kₖ is scaled by cᵏ for a
+            constant c, which gives every partition the same factor.
     """
 
     stops: Array
@@ -49,53 +62,59 @@ class _Cells(NamedTuple):
 
 
 class _Walk(NamedTuple):
-    """In each lane: the next failure, how many from it on are `owed` to the clusters so far, and
-    the jumps so far in each interval. All are floats, as the loop's driver needs."""
+    """The state of the forward pass in each lane. All are floats, as the loop's driver needs.
+
+    Attributes:
+        failure: the index of the next failure.
+        pending: how many failures from that one on belong to the clusters drawn so far.
+        jumps: the sum of those clusters' jumps in each interval.
+    """
 
     failure: Array
-    owed: Array
+    pending: Array
     jumps: Array
 
 
 def draw_latent_jumps(rate: PosteriorRate, failures: Array, stream: Stream, edges: Array) -> Array:
-    """Their sum in each interval, of shape (intervals, lanes). `failures` are sorted, and negative
-    where they are padding."""
+    """The sum of the latent jumps in each interval between `edges`, of shape (intervals, lanes).
+
+    The backward recursion runs once for all lanes. Each lane then adds one cluster at a step, until
+    every failure has one. `failures` are sorted, and negative where they are padding.
+    """
     count, dtype = len(failures), edges.dtype
     cells = _cells(rate, failures, edges)
-    own_cell = count_below(cells.stops, failures)
-    log_weights = cells.log_totals.T[own_cell]
+    failure_cell = count_below(cells.stops, failures)
+    log_weights = cells.log_totals.T[failure_cell]
     log_values, log_waits = _sum_over_partitions(log_weights)
     intervals = count_below(edges[1:], cells.stops)
     places = lax.iota(np.int32, count)[:, None]
     first = jnp.sum(failures < 0, dtype=np.int32)
     possible = cells.atoms.valid.all() & ((first == count) | (log_weights[first, 0] > -np.inf))
 
-    def add_cluster(stream: Stream, walk: _Walk, _: Any) -> _Walk:
+    def add_cluster(stream: Stream, walk: _Walk, _: object) -> _Walk:
+        """Draw the next cluster's leader, its size, and the cell and the size of its jump."""
         for_leader, for_size, for_cell, for_atom = stream.fork(0).uniforms(4, dtype)
-        start, owed = (x.astype(np.int32)[None] for x in walk[:2])
-        waits = log_waits[jnp.minimum(start + places, count - 1), jnp.maximum(owed - places, 0)]
-        waited = jnp.sum(jnp.cumsum(waits, 0) > log(for_leader)[None], 0, dtype=np.int32)
-        leader, owed = start[0] + waited, owed[0] - waited
+        leader, pending = _next_leader(walk, log_waits, places, for_leader)
         row = jnp.minimum(leader, count - 1)
-        later = log_values[row[None], jnp.minimum(owed[None] + places, count)]
+        later = log_values[row[None], jnp.minimum(pending[None] + places, count)]
         followers = _choose(log_weights[row].T + later, for_size)
         level = log_weights[row, followers] + log(for_cell)
         cell = jnp.sum(cells.log_totals[followers] < level[:, None], 1, dtype=np.int32)
-        cell, size = jnp.minimum(cell, own_cell[row]), (followers + 1).astype(dtype)
+        cell, size = jnp.minimum(cell, failure_cell[row]), (followers + 1).astype(dtype)
         at_jump = _choose_rate(cells.atoms, cell, size, for_atom * cells.sums[followers, cell])
         jump = draw_gamma(stream.fork(1), size) / (at_jump * cells.lowest[cell])
-        is_own = lax.iota(np.int32, len(edges) - 1)[:, None] == intervals[cell][None]
+        in_interval = lax.iota(np.int32, len(edges) - 1)[:, None] == intervals[cell][None]
         return _Walk(
             (leader + 1).astype(dtype),
-            (owed + followers).astype(dtype),
-            walk.jumps + jnp.where(is_own & (leader < count)[None], jump[None], 0),
+            (pending + followers).astype(dtype),
+            walk.jumps + jnp.where(in_interval & (leader < count)[None], jump[None], 0),
         )
 
     def draw(stream: Stream) -> Array:
         zero = jnp.where(possible, jnp.zeros(stream.lane.shape, dtype), np.nan)
         walk = _Walk(zero + first.astype(dtype), zero, jnp.tile(zero, (len(edges) - 1, 1)))
         return iterate(
-            lambda _, walk, __: walk.failure + walk.owed < count,
+            lambda _, walk, __: walk.failure + walk.pending < count,
             add_cluster,
             stream,
             walk,
@@ -106,7 +125,27 @@ def draw_latent_jumps(rate: PosteriorRate, failures: Array, stream: Stream, edge
     return map_lanes(draw, stream, block=max(2 * tuning().draw_block // len(cells.stops), 1))
 
 
+def _next_leader(
+    walk: _Walk, log_waits: Array, places: Array, uniform: Array
+) -> tuple[Array, Array]:
+    """The next failure that starts a cluster, and how many are still pending there.
+
+    The failures before it join earlier clusters. Their number is drawn by inversion, from the
+    running product of the probabilities that each does.
+    """
+    start, pending = (x.astype(np.int32)[None] for x in walk[:2])
+    rows = jnp.minimum(start + places, len(places) - 1)
+    waits = log_waits[rows, jnp.maximum(pending - places, 0)]
+    waited = jnp.sum(jnp.cumsum(waits, 0) > log(uniform)[None], 0, dtype=np.int32)
+    return start[0] + waited, pending[0] - waited
+
+
 def _cells(rate: PosteriorRate, failures: Array, edges: Array) -> _Cells:
+    """Cut time at the lives and the `edges`, and integrate da / b*ᵏ over each cell for every k.
+
+    b* has a kink at each life, so within a cell it is as smooth as the prior's rate. One rule on
+    each cell serves all k, and later gives the place of a jump within the cell.
+    """
     model, dtype = rate.model(), edges.dtype
     cuts = jnp.sort(jnp.concatenate([edges, rate.lives]))
     # No latent time is after the last failure.
@@ -140,16 +179,27 @@ def _cells(rate: PosteriorRate, failures: Array, edges: Array) -> _Cells:
 
 
 def _inverse_powers(rates: Array, arguments: list[Array]) -> list[Array]:
-    """What the rule on a cell must integrate, for clusters from 1 to the `largest`. Each is scaled
-    by the inverse of the share of the cell that it sees, as the rate falls by this `fall`."""
+    """The integrands that a cell's rule must resolve: 1/rateᵏ for three cluster sizes k.
+
+    The sizes are 1, the `largest` possible and their geometric mean. If the rate falls by the share
+    `fall` over the cell, 1/rateᵏ is concentrated in about 1/(1 + k fall) of it, so each integrand
+    is scaled by the inverse of that.
+    """
     largest, fall = (x[None] for x in arguments)
     sizes = (jnp.ones_like(largest), jnp.sqrt(largest), largest)
-    return [(1 + k * fall) * libm.exp(jnp.minimum(-k * log(rates), 30)) for k in sizes]
+    return [
+        (1 + k * fall) * libm.exp(jnp.minimum(-k * log(rates), _MAX_LOG_INTEGRAND)) for k in sizes
+    ]
 
 
 def _sum_over_partitions(log_weights: Array) -> tuple[Array, Array]:
-    """From log Kₖ(Tᵢ) in row i: log Vᵢ₊₁(r) up to a constant for each row, and the
-    log-probability that failure i is one of r that wait. Both have r from 0 to the count."""
+    """The backward recursion for V, given log Kₖ(Tᵢ) in row i and column k − 1.
+
+    Returns:
+        log Vᵢ₊₁(r), up to a constant for each row i, and the log-probability that failure i joins
+            an earlier leader when r are pending. Both have a column for each r from 0 to the number
+            of failures.
+    """
     count = len(log_weights)
     waiting = jnp.arange(count + 1, dtype=log_weights.dtype)
     shifts = lax.iota(np.int32, count)[:, None] + lax.iota(np.int32, count + 1)[None]
@@ -168,13 +218,13 @@ def _sum_over_partitions(log_weights: Array) -> tuple[Array, Array]:
 
 
 def _choose(log_weights: Array, uniform: Array) -> Array:
-    """A place on the first axis, in proportion to the weights."""
+    """An index into the first axis, drawn in proportion to the weights by inversion."""
     sums = jnp.cumsum(libm.exp(log_weights - log_weights.max(0, keepdims=True)), axis=0)
     return jnp.sum(sums < (uniform * sums[-1])[None], 0, dtype=np.int32)
 
 
 def _choose_rate(atoms: Atoms, cell: Array, size: Array, level: Array) -> Array:
-    """That of the atom in each lane's cell at which Σ w / rateᵏ passes the `level`."""
+    """The rate of the atom, in each lane's cell, at which the sum of w / rateᵏ passes `level`."""
 
     def visit(state: tuple[Array, Array], weights: Array, rates: Array) -> tuple[Array, Array]:
         left, chosen = state

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +22,7 @@ from .._numerics.checks import (
 )
 from .._numerics.compiling import compiled
 from .._numerics.trees import as_floats, is_concrete, pytree
+from .._numerics.types import Numbers, Parameter
 from ..process import ExtendedGammaProcess
 from ..random._no_gradient import refuse_gradient
 from ..random._stream import Stream
@@ -31,6 +32,7 @@ from ..samplers._sampler import accumulate
 from ._latent import draw_latent_jumps
 from ._rates import PosteriorRate
 
+# The sampler's tables grow as the square of the number of failures, and its time as the cube.
 MOST_FAILURES = 8192
 
 
@@ -38,8 +40,8 @@ MOST_FAILURES = 8192
 class Posterior:
     """The hazard rate, given lives that share it. Made by `DykstraLaud.posterior`.
 
-    Each failure is owed to a jump of the hazard at a latent earlier time. Given those times, the
-    hazard is an extended gamma process with one more unit of shape at each, and with the rate
+    Each failure is attributed to a jump of the hazard at a latent earlier time. Given those times,
+    the hazard is an extended gamma process with one more unit of shape at each, and with the rate
     b(s) + Σ (Tᵢ − s)₊ over all the lives (Dykstra and Laud 1981).
 
     >>> prior = egp.hazard.DykstraLaud(egp.ExtendedGammaProcess(1.0, 1.0))
@@ -49,16 +51,20 @@ class Posterior:
     """
 
     process: ExtendedGammaProcess
-    times: Any
-    failed: Any
+    times: Parameter
+    failed: Parameter
 
-    def sample(self, key: Array, times: ArrayLike, sample_shape: Sequence[int] = ()) -> Array:
+    def sample(self, key: Array, times: Numbers, sample_shape: Sequence[int] = ()) -> Array:
         """Hazard paths at sorted `times`, of shape `sample_shape + batch_shape + times.shape`.
 
         They are independent draws, and there is no Markov chain: the latent times come from their
         own posterior, to working precision, and the rest of the path is exact. The time that a call
         takes grows as the cube of the number of failures, so ask for all the paths in one. They are
         not differentiable.
+
+        Raises:
+            ValueError: if there are more than 8192 failures, or if one comes before the shape has
+                grown, where the prior allows no hazard.
         """
         model, lives, times = self.process._cast(self.times, times)
         require_times(times)
@@ -71,7 +77,7 @@ class Posterior:
         return paths
 
 
-def check_lives(times: ArrayLike, failed: ArrayLike) -> tuple[Any, Any]:
+def check_lives(times: Numbers, failed: Numbers) -> tuple[Numbers, Array]:
     """Both as vectors. The times keep their type, so that they decide no precision by accident."""
     lives, flags = as_floats(times, failed)
     if lives.ndim != 1 or flags.shape != lives.shape:
@@ -84,10 +90,13 @@ def check_lives(times: ArrayLike, failed: ArrayLike) -> tuple[Any, Any]:
     return lives if hasattr(times, "__array__") else times, flags > 0
 
 
-def _sorted_and_padded(lives: Any, failed: Any) -> tuple[Array, Array]:
-    """All the lives, and those that are failures. Each starts with padding, which is 0 for the
-    lives and −1 for the failures, so that data of a similar size share a compilation."""
-    numpy: Any = np if is_concrete(lives, failed) else jnp
+def _sorted_and_padded(lives: ArrayLike, failed: ArrayLike) -> tuple[Array, Array]:
+    """The sorted lives, and the sorted failure times among them.
+
+    Each starts with padding, which is 0 for the lives and −1 for the failures. The padded lengths
+    take only a few values in each octave, so that data of a similar size share a compilation.
+    """
+    numpy: ModuleType = np if is_concrete(lives, failed) else jnp
     lives, failed = numpy.asarray(lives), numpy.asarray(failed)
     count = int(failed.sum()) if numpy is np else len(lives)
     if count > MOST_FAILURES:
@@ -96,7 +105,7 @@ def _sorted_and_padded(lives: Any, failed: Any) -> tuple[Array, Array]:
             f"traced, got {count}."
         )
 
-    def padded(values: Any, count: int, filler: int) -> Any:
+    def padded(values: ArrayLike, count: int, filler: int) -> Array:
         stride = max(2 ** (count.bit_length() - 3), 8)
         size = max(-(-count // stride), 1) * stride
         return numpy.pad(numpy.sort(values), (size, 0), constant_values=filler)[-size:]
@@ -108,13 +117,18 @@ def _sorted_and_padded(lives: Any, failed: Any) -> tuple[Array, Array]:
 def _paths(
     model: Model, key: Array, lives: Array, failures: Array, times: Array, shape: tuple[int, ...]
 ) -> Array:
+    """Posterior paths (Dykstra and Laud 1981), as the sum of two independent parts.
+
+    One is an extended gamma process with the prior's shape and the posterior rate b*. The other is
+    the latent jumps, one for each cluster of failures.
+    """
     model, lives, failures, times = refuse_gradient(
         "The posterior's sampler", (model, lives, failures, times)
     )
     valid = are_valid_times(times) & is_nonnegative(lives).all()
     lives, edges = jnp.where(valid, lives, 0), jnp.pad(jnp.where(valid, times, 0).ravel(), (1, 0))
 
-    def of_one(model: Model, _: Any, shape: tuple[int, ...], number: Any) -> Array:
+    def of_one(model: Model, _: object, shape: tuple[int, ...], number: Array | None) -> Array:
         rate = PosteriorRate.of(model, lives)
         smooth, latent = Stream.from_key(member_key(key, number), math.prod(shape)).split(2)
         increments = Exact()._draw(rate.model(lives), smooth, edges)
@@ -126,7 +140,8 @@ def _paths(
     return over_batch(of_one, model, [], shape)
 
 
-def _explain(model: Model, lives: Any, failed: np.ndarray, times: Any) -> None:
+def _explain(model: Model, lives: ArrayLike, failed: np.ndarray, times: ArrayLike) -> None:
+    """Raise an error that says why a concrete path is NaN."""
     lives = np.asarray(lives)
     model.explain(0, np.append(lives, times))
     if failed.any():

@@ -1,11 +1,9 @@
 """The prior of Dykstra and Laud, and the law of a life under it."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from .._model import Model
 from .._numerics import libm
@@ -22,6 +20,7 @@ from .._numerics.compiling import compiled
 from .._numerics.elementary import reciprocal
 from .._numerics.log_mean import safe_log
 from .._numerics.trees import pytree
+from .._numerics.types import Numbers
 from ..inversion._sources import Span, integrate
 from ..process import ExtendedGammaProcess, Increment
 from ..samplers._cells import faults
@@ -43,36 +42,39 @@ class DykstraLaud:
 
     process: ExtendedGammaProcess
 
-    def sf(self, t: ArrayLike) -> Array:
+    def sf(self, t: Numbers) -> Array:
         """P(life > t) = exp(−∫ log(1 + (t − s)/b(s)) da(s)), over s ≤ t."""
         return libm.exp(self.logsf(t))
 
-    def logsf(self, t: ArrayLike) -> Array:
+    def logsf(self, t: Numbers) -> Array:
         """log P(life > t)."""
         return -self._at(_cumulative_hazard, t)
 
-    def cdf(self, t: ArrayLike) -> Array:
+    def cdf(self, t: Numbers) -> Array:
         """P(life ≤ t)."""
         return -libm.expm1(self.logsf(t))
 
-    def hazard(self, t: ArrayLike) -> Array:
+    def hazard(self, t: Numbers) -> Array:
         """pdf / sf = ∫ da(s) / (b(s) + t − s): the mean hazard of the units that are left."""
         return self._at(_hazard, t)
 
-    def pdf(self, t: ArrayLike) -> Array:
+    def pdf(self, t: Numbers) -> Array:
         """The density of a life."""
         return self.hazard(t) * self.sf(t)
 
-    def logpdf(self, t: ArrayLike) -> Array:
+    def logpdf(self, t: Numbers) -> Array:
         """The logarithm of the density."""
         return safe_log(self.hazard(t)) + self.logsf(t)
 
-    def posterior(self, times: ArrayLike, failed: ArrayLike) -> Posterior:
+    def posterior(self, times: Numbers, failed: Numbers) -> Posterior:
         """The hazard, given lives that share it.
 
         Args:
             times: when each unit failed, or was last seen working.
             failed: whether it failed then, and was not censored.
+
+        Raises:
+            ValueError: unless both are vectors of one length, with finite times from 0 up.
         """
         self._require_process()
         return Posterior(self.process, *check_lives(times, failed))
@@ -81,7 +83,7 @@ class DykstraLaud:
         if not isinstance(self.process, ExtendedGammaProcess):
             raise ValueError(f"process must be an ExtendedGammaProcess, got {self.process!r}.")
 
-    def _at(self, function: Callable[[Model, Array], Array], t: ArrayLike) -> Array:
+    def _at(self, function: Callable[[Model, Array], Array], t: Numbers) -> Array:
         self._require_process()
         life = _Life(*self.process._cast(t))
         require("t", life.t, is_finite, "finite")
@@ -95,7 +97,7 @@ class DykstraLaud:
 
 @pytree
 class _Life(Batched):
-    """Each time has a rate of its own."""
+    """A model with its times as a batch, since each time t gives the integrals a different rate."""
 
     model: Model
     t: Array
@@ -106,7 +108,7 @@ class _Life(Batched):
 
 @compiled("function")
 def _of_each(life: _Life, function: Callable[[Model, Array], Array]) -> Array:
-    def of_one(life: _Life, *_: Any) -> Array:
+    def of_one(life: _Life, *_: object) -> Array:
         t = jnp.where(life.t <= 0, 1, life.t)
         # The time left would hide a prior's rate that is not positive.
         value = function(life.model, t) + faults(life.model, jnp.stack([0 * t, t]))[0]
@@ -116,7 +118,7 @@ def _of_each(life: _Life, function: Callable[[Model, Array], Array]) -> Array:
 
 
 def _cumulative_hazard(model: Model, t: Array) -> Array:
-    """−log E exp(−∫ X), from the Laplace transform of the area at 1."""
+    """−log E exp(−∫ X) = ∫ log(1 + (t − s)/b(s)) da(s), over s ≤ t (Dykstra and Laud 1981)."""
     area = Span(AreaRate(model, t).model(), jnp.zeros_like(t), t)
     value, escape = integrate(lambda rates: [log1p(reciprocal(rates))], area, logarithmic=True)
     return value + escape

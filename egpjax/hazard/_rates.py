@@ -1,9 +1,8 @@
 """The rates that lives turn a prior's rate into."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from .._model import Model
 from .._numerics.elementary import quotient
@@ -25,20 +24,28 @@ class _FromPrior(Curve):
 
 
 class AreaRate(_FromPrior):
-    """b(s) / (end − s). The process with this rate reaches, at the `end`, the area under the
-    prior's path."""
+    """The rate b(s) / (end − s).
+
+    A jump at s adds its size times end − s to the area under the prior's path. So the process with
+    this rate has, at `end`, the law of that area.
+    """
 
     end: Array
 
-    def __call__(self, t: Any) -> Array:
+    def __call__(self, t: ArrayLike) -> Array:
+        t = jnp.asarray(t)
         return quotient(self.prior.rate_at(t), jnp.maximum(self.end - t, 0))
 
 
 class PosteriorRate(_FromPrior):
-    """b*(s) = b(s) + Σ (Tᵢ − s)₊, for sorted `lives`. `beyond` is that sum at each of them."""
+    """The rate b*(s) = b(s) + Σ (Tᵢ − s)₊, for sorted `lives` Tᵢ.
+
+    The sum is the exposure: the total time that the units are still to live after s. `exposures`
+    holds its value at each life, and it is linear between them.
+    """
 
     lives: Array
-    beyond: Array
+    exposures: Array
 
     @classmethod
     def of(cls, prior: Model, lives: Array) -> "PosteriorRate":
@@ -47,10 +54,11 @@ class PosteriorRate(_FromPrior):
         steps = at_risk * jnp.diff(lives, append=lives[-1:])
         return cls(prior, lives, jnp.cumsum(steps[::-1])[::-1])
 
-    def __call__(self, t: Any) -> Array:
+    def __call__(self, t: ArrayLike) -> Array:
+        t = jnp.asarray(t)
         count = len(self.lives)
         passed = count_below(self.lives, t)
         following = jnp.minimum(passed, count - 1)
         at_risk = (count - passed).astype(self.lives.dtype)
-        exposure = self.beyond[following] + at_risk * (self.lives[following] - t)
+        exposure = self.exposures[following] + at_risk * (self.lives[following] - t)
         return self.prior.rate_at(t) + exposure

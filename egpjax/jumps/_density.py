@@ -13,6 +13,11 @@ from ._levy import log_tail, masked
 
 @compiled("in_logs")
 def log_density(alpha: Array, sigma: Array, jumps: Array, in_logs: bool) -> Array:
+    """Σ log ν(Jₖ) − N(Jₙ): a jump at each of the n places, and no other jump above the last.
+
+    ν is the Lévy density and N its tail. With `in_logs`, `jumps` holds logarithms.
+    """
+
     def inside(x: Array, log_x: Array) -> Array:
         mass, index, log_sum, total, last = jnp.broadcast_arrays(
             *masked(alpha, sigma), log_x.sum(-1), x.sum(-1), log_x[..., -1]
@@ -25,6 +30,7 @@ def log_density(alpha: Array, sigma: Array, jumps: Array, in_logs: bool) -> Arra
 
 @compiled()
 def log_density_of_ratios(alpha: Array, sigma: Array, largest: Array, ratios: Array) -> Array:
+    """The density of the jumps times J₁ ⋯ Jₙ₋₁, the Jacobian of the change to J₁ and the ratios."""
     batch = np.broadcast_shapes(largest.shape, ratios.shape[:-1])
     columns = [(largest[..., None], 1), (ratios, ratios.shape[-1])]
     factors = jnp.concatenate([jnp.broadcast_to(x, (*batch, n)) for x, n in columns], axis=-1)

@@ -1,13 +1,12 @@
 """The Poisson-Dirichlet law and the Dirichlet process: the gamma process over its total."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from .._numerics import libm
 from .._numerics.checks import as_shape, is_positive, require_positive, require_size
@@ -15,6 +14,7 @@ from .._numerics.compiling import compiled
 from .._numerics.elementary import log1mexp
 from .._numerics.recurrences import running
 from .._numerics.trees import as_floats, pytree, static
+from .._numerics.types import Parameter, PyTree
 from ..random._arrivals import draw_exponentials
 from ..random._loops import draw_array
 from ..random._stream import Stream
@@ -52,7 +52,7 @@ class PoissonDirichlet:
     1.0
     """
 
-    alpha: ArrayLike
+    alpha: Parameter
 
     def sample(
         self,
@@ -63,7 +63,16 @@ class PoissonDirichlet:
         method: Method | TruncatedStickBreaking = _DEFAULT,
         log: bool = False,
     ) -> Weights:
-        """The n largest weights in decreasing order, and the rest. With `log`, their logarithms."""
+        """The n largest weights in decreasing order, and the rest. With `log`, their logarithms.
+
+        Args:
+            key: a PRNG key.
+            n: how many weights to draw.
+            sample_shape: the shape of the batch of independent draws.
+            method: an exact method for the jumps of the gamma process, which are then divided by
+                their total, or the approximate `TruncatedStickBreaking`.
+            log: whether to return logarithms, which do not underflow.
+        """
         if not isinstance(method, TruncatedStickBreaking):
             gamma = GeneralizedGamma(self.alpha)
             return gamma.sample_weights(key, n, sample_shape, method=method, log=log)
@@ -91,7 +100,11 @@ class PoissonDirichlet:
 def _stick_breaking(
     key: Array, alpha: Array, n: int, sticks: int | None, shape: tuple[int, ...], in_logs: bool
 ) -> Weights:
-    """The first n sticks, or with `sticks` the n largest of that many."""
+    """The first n weights of stick-breaking or, given `sticks`, the n largest of that many.
+
+    Each break keeps the share exp(−E/α) of the stick, for a standard exponential E, so the piece
+    that it breaks off has a Beta(1, α) share. The work is done in logarithms.
+    """
 
     def draw(stream: Stream, alpha: Array) -> tuple[Array, Array]:
         gaps = draw_exponentials(stream, sticks or n, alpha.dtype)
@@ -117,7 +130,7 @@ class RandomMeasure(NamedTuple):
     """
 
     weights: Array
-    atoms: Any
+    atoms: PyTree
     remainder: Array
 
 
@@ -137,9 +150,9 @@ class DirichletProcess:
     ((3, 20), (3, 20), (3,))
     """
 
-    alpha: ArrayLike
+    alpha: Parameter
     base: Sampler = static()
-    observations: Any = None
+    observations: PyTree = None
 
     def sample(
         self,
@@ -150,9 +163,10 @@ class DirichletProcess:
         method: Method | TruncatedStickBreaking = _DEFAULT,
         log: bool = False,
     ) -> RandomMeasure:
-        """The n largest weights, with independent atoms. With `log`, the weights' logarithms.
+        """The n largest weights, with independent atoms, and the mass that is left.
 
-        In a posterior several atoms may be the same observation.
+        The arguments are those of `PoissonDirichlet.sample`. In a posterior, several atoms may be
+        the same observation.
         """
         alpha = PoissonDirichlet(self.alpha)._alpha()
         seen = _as_arrays(self.observations)
@@ -167,10 +181,16 @@ class DirichletProcess:
             atoms = _mix(choice_key, concentration, atoms, seen, weights.shape)
         return RandomMeasure(weights, atoms, remainder)
 
-    def posterior(self, observations: Any) -> "DirichletProcess":
+    def posterior(self, observations: PyTree) -> "DirichletProcess":
         """The process given m more observations, along their first axis.
 
         Its concentration is α + m, and its base measure (α G₀ + Σ δ(xᵢ))/(α + m).
+
+        Args:
+            observations: an array, or a pytree of arrays, laid out like `base(key, (m,))`.
+
+        Raises:
+            ValueError: if they share no first axis, or are shaped unlike earlier observations.
         """
         seen = _as_arrays(observations)
         _count(seen)
@@ -183,8 +203,10 @@ class DirichletProcess:
 
 @pytree
 class GeneralizedDirichletProcess:
-    """The random probability whose weights are the jumps of a generalised gamma process over their
-    total, at independent atoms (Brix 1999; Dassios and Zhang 2023).
+    """A random probability whose weights are the normalised jumps of a generalised gamma process.
+
+    The weights are the jumps over their total, and they sit at independent atoms (Brix 1999;
+    Dassios and Zhang 2023).
 
     Args:
         alpha: the mass, positive.
@@ -196,8 +218,8 @@ class GeneralizedDirichletProcess:
     (3, 20)
     """
 
-    alpha: ArrayLike
-    sigma: ArrayLike
+    alpha: Parameter
+    sigma: Parameter
     base: Sampler = static()
 
     def sample(
@@ -218,18 +240,18 @@ class GeneralizedDirichletProcess:
         )
 
 
-def _as_arrays(observations: Any) -> Any:
+def _as_arrays(observations: PyTree) -> PyTree:
     return jax.tree.map(jnp.asarray, observations, is_leaf=lambda node: isinstance(node, list))
 
 
-def _count(observations: Any) -> int:
+def _count(observations: PyTree) -> int:
     lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(observations)}
     if len(lengths) > 1 or () in lengths:
         raise ValueError(f"observations must lie along one first axis, got lengths {lengths}.")
     return lengths.pop()[0] if lengths else 0
 
 
-def _require_like(observations: Any, atoms: Any, batch_axes: int) -> None:
+def _require_like(observations: PyTree, atoms: PyTree, batch_axes: int) -> None:
     seen = jax.tree.map(lambda leaf: leaf.shape[1:], observations)
     drawn = jax.tree.map(lambda leaf: leaf.shape[batch_axes:], atoms)
     if seen != drawn:
@@ -237,7 +259,9 @@ def _require_like(observations: Any, atoms: Any, batch_axes: int) -> None:
 
 
 @compiled("shape")
-def _mix(key: Array, concentration: Array, atoms: Any, seen: Any, shape: tuple[int, ...]) -> Any:
+def _mix(
+    key: Array, concentration: Array, atoms: PyTree, seen: PyTree, shape: tuple[int, ...]
+) -> PyTree:
     """Replace each atom by a random observation with probability count/concentration."""
     count = _count(seen)
     choice_key, index_key = jax.random.split(key)

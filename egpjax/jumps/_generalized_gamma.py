@@ -1,12 +1,11 @@
 """The generalised gamma process: its largest jumps, the sum of the rest, and its total."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from .._numerics import libm
 from .._numerics.arithmetic import log1p
@@ -15,7 +14,8 @@ from .._numerics.checked import Checked
 from .._numerics.checks import as_shape, is_number, refuse_nan, require, require_size
 from .._numerics.compiling import compiled
 from .._numerics.ranked import is_rank, require_rank, require_sequence
-from .._numerics.trees import as_floats, pytree
+from .._numerics.trees import as_floats, default, pytree
+from .._numerics.types import Numbers, Parameter
 from ..random._gamma import draw_gamma
 from ..random._loops import draw_array
 from ..random._stream import Stream
@@ -71,8 +71,8 @@ class GeneralizedGamma(Checked):
     ((100, 5), (100,))
     """
 
-    alpha: ArrayLike
-    sigma: ArrayLike = 0.0
+    alpha: Parameter
+    sigma: Parameter = default(0.0)
     _domains: ClassVar = {"alpha": ALPHA, "sigma": SIGMA}
 
     def sample_jumps(
@@ -86,8 +86,23 @@ class GeneralizedGamma(Checked):
     ) -> Jumps:
         """The n largest jumps, and an exact draw of the sum of the infinitely many others.
 
-        With `log`, both come as logarithms, which do not underflow. The jumps are differentiable;
-        the remainder is not. It costs about 2α min(Jₙ, 1)^(−σ)/(1 − σ) pieces, at most 2²⁴.
+        The jumps are differentiable, and the remainder is not. The remainder is drawn as a sum of
+        about 2α min(Jₙ, 1)^(−σ)/(1 − σ) independent pieces, which sets its cost.
+
+        Args:
+            key: a PRNG key.
+            n: how many jumps to draw.
+            sample_shape: the shape of the batch of independent draws.
+            method: `InverseLevy()`, `JointRejection()` or `SequentialRejection()`. All are exact.
+            log: whether to return the logarithms of both, which do not underflow.
+
+        Returns:
+            The jumps, of shape `sample_shape + batch_shape + (n,)`, and the remainder, which lacks
+                the last axis.
+
+        Raises:
+            ValueError: if a rejection method would accept too rarely, or if the remainder needs
+                more than 2²⁴ pieces. Under `jit` those draws are NaN instead.
         """
         return Jumps(*self._with_remainder(key, n, sample_shape, method, log, normalized=False))
 
@@ -128,13 +143,13 @@ class GeneralizedGamma(Checked):
         refuse_nan(total, f"This total is beyond working precision. {self._failure}")
         return total
 
-    def laplace_transform(self, s: ArrayLike) -> Array:
+    def laplace_transform(self, s: Numbers) -> Array:
         """E exp(−s × total) = exp(−α Γ(1 − σ) ((1 + s)^σ − 1)/σ), for s ≥ −1."""
         alpha, sigma, s = self._arguments(s)
         require("s", s, lambda value: value >= -1, "at least -1")
         return _laplace_transform(alpha, sigma, s)
 
-    def logpdf(self, jumps: ArrayLike, *, log: bool = False) -> Array:
+    def logpdf(self, jumps: Numbers, *, log: bool = False) -> Array:
         """The joint log-density of the largest jumps, given along the last axis.
 
         It is Σ log ν(Jₖ) − α Γ(−σ, Jₙ), with ν the Lévy density, and −∞ unless the jumps are
@@ -145,40 +160,46 @@ class GeneralizedGamma(Checked):
         require_sequence("jumps", jumps)
         return log_density(alpha, sigma, jumps, log)
 
-    def logpdf_ratios(self, largest: ArrayLike, ratios: ArrayLike) -> Array:
+    def logpdf_ratios(self, largest: Numbers, ratios: Numbers) -> Array:
         """The joint log-density of J₁ and the ratios Jₖ₊₁/Jₖ (Theorems 2 and 5 of the paper)."""
         alpha, sigma, largest, ratios = self._arguments(largest, ratios)
         require("largest", largest, is_number, "a number")
         require_sequence("ratios", ratios, least=0)
         return log_density_of_ratios(alpha, sigma, largest, ratios)
 
-    def jump(self, rank: ArrayLike) -> RankedJump:
+    def jump(self, rank: Numbers) -> RankedJump:
         """The law of the jump of this rank, 1 being the largest. Ranks broadcast with the batch."""
         self._arguments()
         require_rank("rank", as_floats(rank)[0])
         return RankedJump(self.alpha, self.sigma, rank)
 
-    def product_moment(self, m: ArrayLike, n: ArrayLike) -> Array:
+    def product_moment(self, m: Numbers, n: Numbers) -> Array:
         """E[J_m J_n] by quadrature. The ranks broadcast with each other and with the batch."""
         alpha, sigma, m, n = self._arguments(m, n)
         require_rank("m", m)
         require_rank("n", n)
         return _product_moment(alpha, sigma, m, n)
 
-    def _arguments(self, *arguments: Any) -> tuple[Any, ...]:
+    def _arguments(self, *arguments: Numbers) -> tuple[Array, ...]:
         """α, σ and `arguments` in one dtype, after the checks."""
         model, *cast = self._cast(*arguments)
         model._check()
         return model.alpha, model.sigma, *cast
 
     def _with_remainder(
-        self, key: Array, n: int, sample_shape: Any, method: Method, in_logs: bool, normalized: bool
+        self,
+        key: Array,
+        n: int,
+        sample_shape: Sequence[int],
+        method: Method,
+        in_logs: bool,
+        normalized: bool,
     ) -> tuple[Array, Array]:
         jumps = self.sample_largest(key, n, sample_shape, method=method, log=True)
         alpha, sigma = self._arguments()
         remainder = log_remainder(key, alpha, sigma, jumps)
         refuse_nan(remainder, TOO_MANY_PIECES)
-        return _present(jumps, remainder, in_logs, normalized)
+        return _from_logs(jumps, remainder, in_logs, normalized)
 
 
 def _full_shape(sample_shape: tuple[int, ...], alpha: Array, sigma: Array) -> tuple[int, ...]:
@@ -196,7 +217,7 @@ def _log_jumps(
 
 
 @compiled("in_logs", "normalized")
-def _present(
+def _from_logs(
     jumps: Array, remainder: Array, in_logs: bool, normalized: bool
 ) -> tuple[Array, Array]:
     """The result, from the logarithms of the jumps and of the remainder."""
@@ -210,6 +231,8 @@ def _present(
 
 @compiled("sample_shape")
 def _total(key: Array, alpha: Array, sigma: Array, sample_shape: tuple[int, ...]) -> Array:
+    """The sum of all jumps: Gamma(α) for σ = 0, else tempered stable with mass α Γ(1 − σ)/σ."""
+
     def draw(stream: Stream, alpha: Array, sigma: Array) -> Array:
         # At so small an index the two laws agree to rounding, and the mass α/σ could overflow.
         is_gamma = sigma < float(jnp.finfo(sigma.dtype).eps) ** 2

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from .._numerics.checks import as_shape, refuse_nan, require, require_nonnegativ
 from .._numerics.compiling import compiled
 from .._numerics.functions import as_traced
 from .._numerics.trees import as_floats, is_concrete, pytree, static
+from .._numerics.types import AnyArray, PyTree
 from ..random._arrivals import draw_arrivals
 from ..random._loops import draw_array
 from ..random._stream import Stream, stream_for
@@ -24,7 +25,8 @@ from ._methods import InverseLevy, JointRejection, Method, require_method
 from ._sampler import Sampler, call_sampler
 
 _DEFAULT = InverseLevy()
-_JUMPS_A_BLOCK = 2**18
+# How many jumps `MarginalRejection` draws at a time on a CPU. It trades memory against loop steps.
+_JUMPS_PER_BLOCK = 2**18
 
 
 class LocatedJumps(NamedTuple):
@@ -35,7 +37,7 @@ class LocatedJumps(NamedTuple):
     """
 
     jumps: Array
-    locations: Any
+    locations: PyTree
 
 
 @pytree
@@ -75,8 +77,8 @@ class InhomogeneousGeneralizedGamma:
     (3, 100)
     """
 
-    alpha: Callable[[Any], ArrayLike] | ArrayLike
-    sigma: Callable[[Any], ArrayLike] | ArrayLike
+    alpha: Callable[[PyTree], ArrayLike] | ArrayLike
+    sigma: Callable[[PyTree], ArrayLike] | ArrayLike
     locations: Sampler = static()
 
     def __post_init__(self) -> None:
@@ -97,8 +99,20 @@ class InhomogeneousGeneralizedGamma:
     ) -> LocatedJumps:
         """The first n terms of the inverse Lévy series, of shape `sample_shape` + (n,).
 
-        The k-th solves α(sₖ) Γ(−σ(sₖ), Jₖ) = Γₖ. They tend to fall, but are not sorted, and their
-        sum leaves out the later terms. With `log`, the jumps come as logarithms.
+        The k-th jump solves α(sₖ) Γ(−σ(sₖ), Jₖ) = Γₖ, where sₖ is drawn from Π and Γₖ is the k-th
+        arrival of a unit Poisson process. The jumps tend to fall, but are not sorted, and their sum
+        leaves out the later terms.
+
+        Args:
+            key: a PRNG key.
+            n: how many terms to draw.
+            sample_shape: the shape of the batch of independent draws.
+            method: `InverseLevy()`, or `MarginalRejection()`, which gets only the marginal laws
+                right.
+            log: whether to return the logarithms of the jumps.
+
+        Raises:
+            ValueError: if `alpha` or `sigma` is out of range at a location that was drawn.
         """
         if not isinstance(method, InverseLevy | MarginalRejection):
             raise ValueError(
@@ -108,7 +122,8 @@ class InhomogeneousGeneralizedGamma:
         location_key, jump_key = jax.random.split(key)
         locations = call_sampler("locations", self.locations, location_key, shape)
         alpha, sigma = as_floats(
-            _at("alpha", self.alpha, locations, shape), _at("sigma", self.sigma, locations, shape)
+            _parameter_at("alpha", self.alpha, locations, shape),
+            _parameter_at("sigma", self.sigma, locations, shape),
         )
         require_nonnegative("alpha", alpha)
         require("sigma", sigma, SIGMA.holds, SIGMA.must_be)
@@ -119,7 +134,12 @@ class InhomogeneousGeneralizedGamma:
         return LocatedJumps(jumps, locations)
 
 
-def _at(name: str, parameter: Any, locations: Any, shape: tuple[int, ...]) -> Any:
+def _parameter_at(
+    name: str,
+    parameter: Callable[[PyTree], ArrayLike] | ArrayLike,
+    locations: PyTree,
+    shape: tuple[int, ...],
+) -> ArrayLike:
     """A parameter at every location. A number stays one."""
     if not callable(parameter):
         if np.ndim(parameter):
@@ -138,14 +158,16 @@ def _at(name: str, parameter: Any, locations: Any, shape: tuple[int, ...]) -> An
 
 
 @compiled("shape")
-def _map_locations(function: Callable[[Any], Array], locations: Any, shape: Any) -> Array:
+def _map_locations(
+    function: Callable[[PyTree], Array], locations: PyTree, shape: tuple[int, ...]
+) -> Array:
     mapped = libm.accurately(function)
     for _ in shape:
         mapped = jax.vmap(mapped)
     return mapped(locations)
 
 
-def _require_feasible(method: Method, alpha: Any, sigma: Any, n: int) -> None:
+def _require_feasible(method: Method, alpha: AnyArray, sigma: AnyArray, n: int) -> None:
     require_method(method)
     if is_concrete(alpha, sigma):
         alphas, sigmas = np.broadcast_arrays(alpha, sigma)
@@ -155,13 +177,18 @@ def _require_feasible(method: Method, alpha: Any, sigma: Any, n: int) -> None:
 
 @compiled("shape", "in_logs")
 def _jumps(
-    key: Array, alpha: Array, sigma: Array, method: Any, shape: tuple[int, ...], in_logs: bool
+    key: Array,
+    alpha: Array,
+    sigma: Array,
+    method: InverseLevy | MarginalRejection,
+    shape: tuple[int, ...],
+    in_logs: bool,
 ) -> Array:
     # Where α is 0 there is no jump, and any process that is easy to draw may stand in.
     absent = (alpha == 0) & is_sigma(sigma)
     alpha, sigma = masked(jnp.where(absent, 1, alpha), jnp.where(absent, 0, sigma))
     if isinstance(method, MarginalRejection):
-        logs = _each_from_its_own_process(key, alpha, sigma, method.method, shape)
+        logs = _independent_jumps(key, alpha, sigma, method.method, shape)
     else:
         draw = partial(draw_arrivals, count=shape[-1], dtype=alpha.dtype)
         arrivals = libm.log(draw_array(draw, key, shape[:-1]))
@@ -171,22 +198,27 @@ def _jumps(
     return logs if in_logs else libm.exp(logs)
 
 
-def _each_from_its_own_process(
+def _independent_jumps(
     key: Array, alpha: Array, sigma: Array, method: Method, shape: tuple[int, ...]
 ) -> Array:
+    """The log-jumps of `MarginalRejection` (Dassios and Zhang 2023, section 3.4).
+
+    For each place k on the last axis, it draws n jumps of a separate homogeneous process with the
+    parameters of that place, and keeps only the k-th.
+    """
     n = shape[-1]
 
     def draw(stream: Stream, alpha: Array, sigma: Array, rank: Array) -> Array:
         logs = method._log_jumps(stream.fork(rank), alpha, sigma, n)
         return jnp.take_along_axis(logs, rank[None], 0)[0]
 
-    # With the long axis last, as above.
+    # With the long axis last: a TPU pads a short one to 128 when it flattens an array.
     stream = stream_for(key, shape[:-1])
     lanes, ranks = (
         stream.lane.reshape(*shape[:-1], 1),
         lax.broadcasted_iota(np.int32, shape, len(shape) - 1),
     )
     lanes, *parameters = flatten_batch((lanes.T, alpha.T, sigma.T, ranks.T), shape[::-1])
-    block = max(block_for(_JUMPS_A_BLOCK, 256) // n, 1)
+    block = max(block_for(_JUMPS_PER_BLOCK, 256) // n, 1)
     logs = map_blocks(draw, Stream(stream.key0, stream.key1, lanes), *parameters, block=block)
     return logs.reshape(shape[::-1]).T

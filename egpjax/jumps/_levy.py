@@ -1,7 +1,5 @@
 """The Lévy density α w^(−1−σ) e^(−w): its checks, its tail N(x) = α Γ(−σ, x), and N⁻¹."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,7 +13,7 @@ from ..special._elementwise import map_elements
 from ..special._upper_gamma import invert_upper_gamma, upper_gamma
 
 
-def is_sigma(sigma: Any) -> Any:
+def is_sigma(sigma: Array) -> Array:
     return (sigma >= 0) & (sigma < 1)
 
 

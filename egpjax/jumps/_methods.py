@@ -2,7 +2,6 @@
 
 import math
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +18,7 @@ from .._numerics.polynomials import by_precision, polynomial
 from .._numerics.recurrences import in_order, running
 from .._numerics.roots import find_root
 from .._numerics.trees import is_concrete, pytree, static
+from .._numerics.types import AnyArray
 from ..random._arrivals import draw_arrivals, draw_exponentials
 from ..random._gamma import propose_gamma
 from ..random._implicit import at_fixed_level
@@ -29,11 +29,17 @@ from ..special._expansions import SERIES_LIMIT, continued_fraction
 from ..special._upper_gamma import upper_gamma
 from ._levy import log_jump, log_tail
 
+# A rejection loop gives up after this many times the expected number of tries at the lowest
+# acceptance rate that is allowed, which happens by chance with probability e^(−100).
+_TRIES_PER_EXPECTED = 100
+# With a lower `min_acceptance`, that bound on the tries could overflow a 32-bit counter.
+_LOWEST_ACCEPTANCE = 1e-7
+
 
 class Method:
     """A way to draw the largest jumps. Its hooks get parameters that are NaN where bad."""
 
-    def _check(self, alpha: Array, sigma: Array, n: int) -> None:
+    def _check(self, alpha: AnyArray, sigma: AnyArray, n: int) -> None:
         """Raise for a concrete request that the method cannot serve."""
 
     def _log_jumps(self, stream: Stream, alpha: Array, sigma: Array, n: int) -> Array:
@@ -41,7 +47,7 @@ class Method:
         raise NotImplementedError
 
 
-def require_method(method: Any) -> None:
+def require_method(method: object) -> None:
     if not isinstance(method, Method):
         raise ValueError(
             "method must be egpjax.jumps.InverseLevy(), JointRejection() or SequentialRejection(), "
@@ -81,11 +87,16 @@ class _Rejection(Method):
         raise NotImplementedError
 
     def _max_tries(self) -> int:
-        return math.ceil(100 / self.min_acceptance)
+        return math.ceil(_TRIES_PER_EXPECTED / self.min_acceptance)
 
-    def _check(self, alpha: Array, sigma: Array, n: int) -> None:
+    def _check(self, alpha: AnyArray, sigma: AnyArray, n: int) -> None:
         in_range = "between 1e-7 and 1"
-        require("min_acceptance", self.min_acceptance, lambda p: (p >= 1e-7) & (p <= 1), in_range)
+        require(
+            "min_acceptance",
+            self.min_acceptance,
+            lambda p: (p >= _LOWEST_ACCEPTANCE) & (p <= 1),
+            in_range,
+        )
         if not is_concrete(alpha, sigma):
             return
         with jax.ensure_compile_time_eval():
@@ -98,6 +109,11 @@ class _Rejection(Method):
             )
 
     def _log_jumps(self, stream: Stream, alpha: Array, sigma: Array, n: int) -> Array:
+        """Draw at fixed parameters, then give each jump the derivative that keeps N(J) constant.
+
+        N(J) is a Poisson arrival, whose law is free of the parameters. So that derivative is
+        unbiased, which the derivative of the rejection loop itself would not be.
+        """
         fixed = lax.stop_gradient((alpha, sigma))
         valid = self._log_acceptance(*fixed, n) >= math.log(self.min_acceptance)
         logs = self._draw(stream, *fixed, n, valid)
@@ -134,7 +150,18 @@ class JointRejection(_Rejection):
 
 
 def _propose_jointly(n: int, stream: Stream, parameters: tuple[Array, ...]) -> tuple[Array, Array]:
-    """A gamma variable times Beta(α, 1) ratios for σ = 0, else the jumps of a stable process."""
+    """One proposal for the logarithms of all n jumps, and whether it is accepted.
+
+    For σ = 0 (Dassios and Zhang 2023, Theorem 3, with the proposal's scale set to 1), x₁ is
+    Gamma(α) and each ratio xₖ₊₁/xₖ is Beta(α, 1). The probability of acceptance is
+
+        exp(−α Ein(xₙ) − x₂ − … − xₙ).
+
+    For σ > 0 (Theorem 6), the proposal is the jumps xₖ = (σ Γₖ/α)^(−1/σ) of a stable process, and
+    with L the integral in `_tempering_loss` the probability is
+
+        exp(−α L(xₙ) − x₁ − … − xₙ).
+    """
     alpha, sigma, gamma_factor = parameters
     gaps = draw_exponentials(stream.fork(0), n, alpha.dtype)
     arrivals, is_gamma = in_order(running(jnp.add, gaps), gaps), sigma == 0
@@ -150,10 +177,13 @@ def _propose_jointly(n: int, stream: Stream, parameters: tuple[Array, ...]) -> t
 
 
 def _tempering_loss(sigma: Array, gamma_factor: Array, log_x: Array) -> Array:
-    """∫₀ˣ w^(−1−σ) (1 − e^(−w)) dw for σ > 0, given Γ(1 − σ)."""
+    """∫₀ˣ w^(−1−σ) (1 − e^(−w)) dw for σ > 0, given `gamma_factor` = Γ(1 − σ).
+
+    A small x takes the power series. A large one takes Γ(1 − σ)/σ − x^(−σ)/σ + Γ(−σ, x).
+    """
     x = libm.exp(log_x)
     orders = range(1, by_precision(x.dtype, 12, 20))
-    terms: list[Any] = [(-1) ** (k + 1) / math.factorial(k) / (k - sigma) for k in orders]
+    terms = [(-1) ** (k + 1) / math.factorial(k) / (k - sigma) for k in orders]
     series = libm.exp((1 - sigma) * log_x) * polynomial(x, terms)
     beyond = libm.exp(-sigma * log_x) * (1 / sigma - libm.exp(-x) / continued_fraction(-sigma, x))
     return jnp.where(x > SERIES_LIMIT, gamma_factor / sigma - beyond, series)
@@ -174,7 +204,7 @@ class SequentialRejection(_Rejection):
 
     min_acceptance: float = static(default=1e-4)
 
-    def _check(self, alpha: Array, sigma: Array, n: int) -> None:
+    def _check(self, alpha: AnyArray, sigma: AnyArray, n: int) -> None:
         must_be = "at least 1 for SequentialRejection (InverseLevy takes any)"
         require("alpha", alpha, lambda value: value >= 1, must_be)
         super()._check(alpha, sigma, n)
@@ -184,16 +214,22 @@ class SequentialRejection(_Rejection):
         return jnp.where(alpha >= 1, -libm.log(tries), np.nan)
 
     def _draw(self, stream: Stream, alpha: Array, sigma: Array, n: int, valid: Array) -> Array:
+        """Run the Markov chain of the ranked jumps, with one rejection loop for each jump.
+
+        Given the jump y before it, a jump has a density on (0, y) proportional to
+        x^(−1−σ) e^(−x) exp(−α Γ(−σ, x)). The envelope's height is the peak of `_log_unit_ratio` on
+        that interval, which is at its mode or else at y.
+        """
         modes = _log_mode(sigma, 0), _log_mode(sigma, 1)
 
         def next_jump(previous: Array, k: Array) -> tuple[Array, Array]:
             first = k == 0
-            top = jnp.where(first, 0, previous)
-            mode = jnp.minimum(jnp.where(first, *modes), top)
-            above = jnp.where(first, 0, _unit_tail(sigma, top))
-            peak = _log_unit_ratio(first, sigma, mode, _unit_tail(sigma, mode))
-            inputs = first, alpha, sigma, top, above, peak
-            possible, tries = valid & ~jnp.isnan(top), self._max_tries()
+            log_upper = jnp.where(first, 0, previous)
+            mode = jnp.minimum(jnp.where(first, *modes), log_upper)
+            tail_at_upper = jnp.where(first, 0, _unit_tail(sigma, log_upper))
+            log_peak = _log_unit_ratio(first, sigma, mode, _unit_tail(sigma, mode))
+            inputs = first, alpha, sigma, log_upper, tail_at_upper, log_peak
+            possible, tries = valid & ~jnp.isnan(log_upper), self._max_tries()
             jump = rejection(_propose_next, stream.fork(k), inputs, valid=possible, max_tries=tries)
             return jump, jump
 
@@ -203,6 +239,7 @@ class SequentialRejection(_Rejection):
 
 @compiled()
 def _unit_tail(sigma: Array, log_x: Array) -> Array:
+    """The tail N(x) = Γ(−σ, x) of the Lévy density with α = 1."""
     return libm.exp(upper_gamma(-sigma, libm.exp(log_x), log_x)[0])
 
 
@@ -223,13 +260,18 @@ def _log_mode(sigma: Array, decay: int) -> Array:
 
 
 def _propose_next(stream: Stream, parameters: tuple[Array, ...]) -> tuple[Array, Array]:
-    """An exponential candidate for the first jump, and else a uniform one below the last.
+    """One proposal for the next log-jump, and whether it is accepted.
 
-    The paper's two tests, of the proposal against α = 1 and of that against α, are made as one.
+    The candidate is exponential for the first jump, and otherwise uniform below the jump y before
+    it. Theorems 4 and 7 of Dassios and Zhang (2023) test it against the density for α = 1, and then
+    accept with probability exp(−(α − 1) (Γ(−σ, x) − Γ(−σ, y))). One exponential variate makes both
+    tests here.
     """
-    first, alpha, sigma, top, above, peak = parameters
+    first, alpha, sigma, log_upper, tail_at_upper, log_peak = parameters
     position, level = stream.uniforms(2, alpha.dtype)
-    log_x = top + log_of_positive(jnp.where(first, to_exponential(position), position))
+    log_x = log_upper + log_of_positive(jnp.where(first, to_exponential(position), position))
     tail = _unit_tail(sigma, log_x)
-    penalty = peak - _log_unit_ratio(first, sigma, log_x, tail) + (alpha - 1) * (tail - above)
+    penalty = (
+        log_peak - _log_unit_ratio(first, sigma, log_x, tail) + (alpha - 1) * (tail - tail_at_upper)
+    )
     return log_x, to_exponential(level) > penalty

@@ -5,7 +5,6 @@ from typing import ClassVar
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from .._numerics import libm
 from .._numerics.blocks import map_scalars
@@ -14,6 +13,7 @@ from .._numerics.elementary import log
 from .._numerics.law import Evaluator, LogValues
 from .._numerics.ranked import RANK
 from .._numerics.trees import pytree
+from .._numerics.types import Parameter
 from ..random._gamma import draw_log_gamma
 from ..random._loops import draw_array
 from ..special._elementwise import map_elements
@@ -34,9 +34,9 @@ class RankedJump(CheckedLaw):
     0.6243
     """
 
-    alpha: ArrayLike
-    sigma: ArrayLike
-    rank: ArrayLike
+    alpha: Parameter
+    sigma: Parameter
+    rank: Parameter
     _domains: ClassVar = {"alpha": ALPHA, "sigma": SIGMA, "rank": RANK}
 
     def _parameters(self) -> tuple[Array, Array, Array]:
@@ -63,6 +63,7 @@ class RankedJump(CheckedLaw):
 
 
 def _evaluate(alpha: Array, sigma: Array, rank: Array, x: Array) -> LogValues:
+    """The log-density and log-tails at x, from P(J ≤ x) = P(Γₖ ≥ N(x)) = Q(k, N(x))."""
     log_x = log(jnp.where(x == 0, 1, x))
     log_count, slope = log_tail(alpha, sigma, log_x)
     # At 0, and wherever the mean count overflows, some jump of this rank is sure to be larger.

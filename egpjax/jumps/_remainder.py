@@ -1,7 +1,5 @@
 """The sum of the jumps below the last one drawn."""
 
-from typing import Any
-
 import jax
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
@@ -19,7 +17,11 @@ TOO_MANY_PIECES = (
 
 
 def log_remainder(key: Array, alpha: Array, sigma: Array, log_jumps: Array) -> Array:
-    """Given Jₙ, the smaller jumps over Jₙ have Lévy density α Jₙ^(−σ) w^(−1−σ) e^(−Jₙ w)."""
+    """The logarithm of an exact draw of the sum of all jumps below Jₙ, the last of `log_jumps`.
+
+    Given Jₙ, the smaller jumps divided by Jₙ have the Lévy density α Jₙ^(−σ) w^(−1−σ) e^(−Jₙ w) on
+    (0, 1), which is that of a truncated tempered stable law.
+    """
     log_last = log_jumps[..., -1]
     return _without_gradient(_draw(key, *lax.stop_gradient((alpha, sigma, log_last))), log_last)
 
@@ -39,7 +41,7 @@ def _without_gradient(draws: Array, _: Array) -> Array:
     return draws
 
 
-def _refuse(_: None, cotangent: Any) -> tuple[None, None]:
+def _refuse(_: None, cotangent: Array | SymbolicZero) -> tuple[None, None]:
     if isinstance(cotangent, SymbolicZero):
         return None, None
     raise TypeError(

@@ -1,16 +1,17 @@
 """A sampler that the user supplies, for atoms or locations."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-Sampler = Callable[[Array, tuple[int, ...]], Any]
+from .._numerics.types import PyTree
+
+Sampler = Callable[[Array, tuple[int, ...]], PyTree]
 
 
-def call_sampler(name: str, sampler: Sampler, key: Array, shape: tuple[int, ...]) -> Any:
+def call_sampler(name: str, sampler: Sampler, key: Array, shape: tuple[int, ...]) -> PyTree:
     """`sampler(key, shape)`, after checking that it is a function and gives that shape."""
     if not callable(sampler):
         raise ValueError(

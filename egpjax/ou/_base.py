@@ -2,12 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from .._numerics import libm
 from .._numerics.checked import Checked, CheckedLaw, Domain
@@ -25,6 +24,7 @@ from .._numerics.elementary import log, log1mexp
 from .._numerics.law import Evaluator, LogValues
 from .._numerics.log_mean import safe_log
 from .._numerics.trees import is_concrete, pytree
+from .._numerics.types import Numbers, Parameter
 from ..inversion._explicit import explicit_log_values
 from ..random._loops import draw_array
 from ..random._no_gradient import refuse_gradient
@@ -37,6 +37,11 @@ FAILURE = (
     "or a function of the law is not a decreasing one of the kind documented, or it cannot be "
     "integrated to working precision (try float64)."
 )
+
+# In `_exponent`, 1 − exp(−x) is x to rounding below the first log x, and 1 above the second.
+_LOG_X_RANGE = (-40, 4)
+# The largest argument that is given to exp. float32 overflows at e^88.7.
+_MAX_EXPONENT = 80
 
 
 class Moments(Checked):
@@ -86,14 +91,22 @@ class SelfDecomposable(Moments):
         """Stationary draws, of shape `sample_shape + batch_shape`."""
         return self._run(_sample, key=key, shape=as_shape("sample_shape", sample_shape))
 
-    def laplace_transform(self, s: ArrayLike) -> Array:
+    def laplace_transform(self, s: Numbers) -> Array:
         """E exp(−sX) = exp(−∫ (1 − e^(−sy)) G(y)/y dy), for s ≥ 0."""
         return Innovation(self, math.inf).laplace_transform(s)
 
     def innovation(
-        self, rho: ArrayLike | None = None, *, step: ArrayLike | None = None
+        self, rho: Numbers | None = None, *, step: Numbers | None = None
     ) -> "Innovation":
-        """The law of W, given either `rho` or `step` = −log rho, which keeps a rho near 1 exact."""
+        """The law of the innovation W in X = rho X + W. Give exactly one of the arguments.
+
+        Args:
+            rho: the share of X that is kept, in [0, 1].
+            step: −log rho, which keeps its digits where rho is near 1.
+
+        Raises:
+            ValueError: if both are given, or neither.
+        """
         return Innovation(self, as_step(rho, step))
 
     def _tempered_form(self) -> tuple[Array | None, Array, Array]:
@@ -122,33 +135,38 @@ class SelfDecomposable(Moments):
         return integral_over_scales(self._log_g, lambda t: n * t, self._dtype())
 
     def _exponent(self, s: Array, step: Array) -> Array:
-        """−log E exp(−sW) = ∫ (e^(−s rho y) − e^(−sy)) G(y)/y dy, for s and step of one shape."""
+        """−log E exp(−sW) = ∫ (e^(−s rho y) − e^(−sy)) G(y)/y dy, for s and step of one shape.
+
+        The difference is written as e^(−s rho y) (1 − e^(−x)) with x = s (1 − rho) y, which does
+        not cancel for a short step.
+        """
 
         def log_weight(t: Array, log_s: Array, log_gap: Array, step: Array) -> Array:
-            # Outside the clipped range, 1 − exp(−x) is x or 1 to rounding.
             log_x = t + log_s + log_gap
-            rise = jnp.where(log_x < -40, log_x, log1mexp(-libm.exp(log_x.clip(-40, 4))))
-            return rise - libm.exp(jnp.minimum(t + log_s - step, 80))
+            rise = jnp.where(
+                log_x < _LOG_X_RANGE[0], log_x, log1mexp(-libm.exp(log_x.clip(*_LOG_X_RANGE)))
+            )
+            return rise - libm.exp(jnp.minimum(t + log_s - step, _MAX_EXPONENT))
 
         product = -s * libm.expm1(-step)
-        flat = product == 0
-        s, step = jnp.where(flat, 1, s), jnp.where(flat, 1, step)
+        vanishes = product == 0
+        s, step = jnp.where(vanishes, 1, s), jnp.where(vanishes, 1, step)
         parameters = libm.log(s), log1mexp(-step), step
         exponent = integral_over_scales(self._log_g, log_weight, s.dtype, *parameters)
         # The first-order term keeps the derivative right where the exponent itself is 0.
         mean = lax.stop_gradient(self._cumulant(1))
-        return jnp.where(flat, product * jnp.fmin(mean, jnp.finfo(s.dtype).max), exponent)
+        return jnp.where(vanishes, product * jnp.fmin(mean, jnp.finfo(s.dtype).max), exponent)
 
     def _draw(self, stream: Stream) -> Array:
-        """One stationary draw a lane."""
+        """One stationary draw in each lane."""
         return self._draw_innovation(stream, jnp.asarray(math.inf, self._dtype()))
 
     def _draw_innovation(self, stream: Stream, step: Array) -> Array:
-        """One innovation a lane, for steps from 0 to inf."""
+        """One innovation in each lane, for steps from 0 to inf."""
         raise NotImplementedError
 
     def _draw_jump_above(self, stream: Stream, eps: Array) -> Array:
-        """One draw a lane with survival function G(y)/G(eps), for y ≥ eps."""
+        """One draw in each lane, with survival function G(y)/G(eps), for y ≥ eps."""
         log_level = self._log_g(libm.log(eps)) + log(stream.uniform(eps.dtype))
         return jnp.maximum(libm.exp(self._log_g_inverse(log_level)), eps)
 
@@ -177,7 +195,7 @@ class Innovation(Moments, CheckedLaw):
     """
 
     law: SelfDecomposable
-    step: Any
+    step: Parameter
     _domains: ClassVar = {"step": Domain(lambda step: step >= 0, "at least 0", pointwise=True)}
     _batched: ClassVar = {"step": 0}
 
@@ -191,12 +209,15 @@ class Innovation(Moments, CheckedLaw):
 
         The Γ_i are the arrivals of a unit Poisson process. It is here for comparison: the cut
         biases it downwards, and most laws pay a root search for each term.
+
+        Raises:
+            ValueError: if rho is 0, for which the series is not defined.
         """
         require("step", self.step, lambda step: step < np.inf, "finite for the series (rho > 0)")
         shape, terms = as_shape("sample_shape", sample_shape), require_size("terms", terms)
         return self._run(Innovation._sample_series, key=key, shape=shape, terms=terms)
 
-    def laplace_transform(self, s: ArrayLike) -> Array:
+    def laplace_transform(self, s: Numbers) -> Array:
         """E exp(−sW), for s ≥ 0."""
         require_nonnegative("s", s)
         return self._run(Innovation._laplace_transform, s)
@@ -223,9 +244,9 @@ class Innovation(Moments, CheckedLaw):
 
         def evaluate(x: Array) -> LogValues:
             values = explicit_log_values(InnovationExponent(alpha, weight, step), rate, x)
-            idle = jnp.broadcast_to(self._is_zero(), values.cdf.shape) & ~jnp.isnan(values.cdf)
+            is_zero = jnp.broadcast_to(self._is_zero(), values.cdf.shape) & ~jnp.isnan(values.cdf)
             limits = zip((-np.inf, 0, -np.inf), values, strict=True)
-            return LogValues(*(jnp.where(idle, *pair) for pair in limits))
+            return LogValues(*(jnp.where(is_zero, *pair) for pair in limits))
 
         return evaluate
 
@@ -243,10 +264,11 @@ class Innovation(Moments, CheckedLaw):
         return self._draw_array(key, sample_shape + self.step.shape)
 
     def _sample_series(self, key: Array, shape: tuple[int, ...], terms: int) -> Array:
+        """The series of `sample_series`, by a scan that carries the arrival and the total."""
         law, step = refuse_gradient("The inverse-Lévy series", (self.law, self.step))
 
         def draw(stream: Stream, step: Array) -> Array:
-            def add(carry: tuple[Array, Array], index: Array) -> tuple[Any, None]:
+            def add(carry: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], None]:
                 wait, age = stream.fork(index).uniforms(2, step.dtype)
                 arrival = carry[0] + to_exponential(wait)
                 log_jump = law._log_g_inverse(log(arrival / jnp.where(step == 0, 1, step)))
@@ -259,11 +281,12 @@ class Innovation(Moments, CheckedLaw):
         return draw_array(draw, key, shape, step)
 
 
-def as_step(rho: Any, step: Any) -> Any:
+def as_step(rho: Numbers | None, step: Numbers | None) -> Numbers:
     """−log rho, from whichever of the two is given. A Python number stays one."""
     if (rho is None) == (step is None):
         raise ValueError(f"Give either rho or step = −log rho, got rho={rho} and step={step}.")
     if rho is None:
+        assert step is not None
         return step
     require_probability("rho", rho)
     if not is_concrete(rho):
@@ -273,7 +296,7 @@ def as_step(rho: Any, step: Any) -> Any:
     return step if hasattr(rho, "dtype") and not getattr(rho, "weak_type", False) else step.tolist()
 
 
-def require_law(name: str, law: Any) -> None:
+def require_law(name: str, law: object) -> None:
     if not isinstance(law, SelfDecomposable):
         raise ValueError(
             f"{name} must be a self-decomposable law such as ou.Gamma(2.0), got {law!r}. "

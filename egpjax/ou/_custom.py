@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from .._numerics import libm
 from .._numerics.checked import POSITIVE
@@ -20,12 +19,19 @@ from .._numerics.elementary import log
 from .._numerics.functions import Traced, apply_scalar
 from .._numerics.log_mean import safe_log
 from .._numerics.trees import pytree, static
+from .._numerics.types import Numbers, Parameter
 from ..random._stream import Stream, example_key
 from ._base import Innovation, SelfDecomposable, as_step, require_law
 from ._scales import integral_over_scales, is_resolved
 from ._shot_noise import ShotNoise
 
 Function = Callable[[Array], Array]
+
+# A survival function must start at 1. Its logarithm may exceed 0 by this much, for rounding.
+_LOG_SF_EXCESS = 1e-5
+# Some of V may lie below the smallest float, so log sf may start as low as this. It is empirical: a
+# lower bound would let more functions pass that are not normalised.
+_LOG_SF_DEFICIT = -0.5
 
 
 @pytree
@@ -46,7 +52,7 @@ class FiniteActivity(ShotNoise):
     1.0
     """
 
-    tau: Any
+    tau: Parameter
     sf: Function = static()
     isf: Function | None = static(default=None)
     sampler: Function | None = static(default=None)
@@ -70,8 +76,7 @@ class _TracedFinite(ShotNoise):
         dtype = self._dtype()
         t = np.array([-log_largest(dtype), probes(dtype)[0]], dtype)
         first, start = log_of_function(self.sf, jnp.asarray(t))
-        # Some of V may lie below the smallest float, so sf need not be quite 1 there.
-        proper = (start < 1e-5) & (jnp.fmax(first, start) > -0.5)
+        proper = (start < _LOG_SF_EXCESS) & (jnp.fmax(first, start) > _LOG_SF_DEFICIT)
         return super()._valid() & proper & is_resolved(self._log_sf, dtype)
 
     def _activity(self) -> Array:
@@ -165,10 +170,10 @@ class EpsilonApproximation(ShotNoise):
     """
 
     target: SelfDecomposable
-    eps: Any
+    eps: Parameter
     _domains: ClassVar = {"eps": POSITIVE}
 
-    def bias(self, rho: ArrayLike | None = None, *, step: ArrayLike | None = None) -> Array:
+    def bias(self, rho: Numbers | None = None, *, step: Numbers | None = None) -> Array:
         """The mean of an innovation less the target's: −(1 − rho) ∫₀^eps (G(y) − G(eps)) dy.
 
         Without `rho` or `step` it is the bias of the stationary mean.
@@ -201,6 +206,7 @@ class EpsilonApproximation(ShotNoise):
 
 
 def _bias(innovation: Innovation) -> Array:
+    """−(1 − rho) ∫₀^eps (G(y) − G(eps)) dy, for the innovation of an `EpsilonApproximation`."""
     law: Any = innovation.law
     log_eps = libm.log(law.eps)
     top = law.target._log_g(log_eps)

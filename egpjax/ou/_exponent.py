@@ -1,7 +1,5 @@
 """The Laplace exponent of a gamma or tempered stable innovation, in the form that is inverted."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -24,6 +22,9 @@ from ..special._expansions import box_cox
 LONGEST_STEP = 1e4
 """Beyond it rho is 0 in either precision, and an innovation has the stationary law."""
 
+# The largest argument that is given to exp. float32 overflows at e^88.7.
+_MAX_EXPONENT = 80
+
 
 @pytree
 class InnovationExponent:
@@ -31,14 +32,17 @@ class InnovationExponent:
 
     An `alpha` of None stands for its limit at 0, weight log(z/y), which is that of the gamma law.
     `step` is −log rho, and is positive.
+
+    The methods are those of the `Exponent` protocol in `inversion/_explicit.py`.
     """
 
-    alpha: Any
+    alpha: Array | None
     weight: Array
     step: Array
 
     def at(self, log_z: Array) -> Array:
-        excess = -libm.expm1(-self.step) * libm.expm1(jnp.minimum(-log_z, 80))
+        """ψ at a real z, from log(y/z) = log(rho + (1 − rho)/z), so that nothing cancels."""
+        excess = -libm.expm1(-self.step) * libm.expm1(jnp.minimum(-log_z, _MAX_EXPONENT))
         near = jnp.abs(excess) < 0.5
         far = libm.logaddexp(-self.step, log1mexp(-self.step) - log_z)
         log_ratio = jnp.where(near, libm.log1p(jnp.where(near, excess, 0)), far)
@@ -47,6 +51,7 @@ class InnovationExponent:
         return -self._power(log_z) * box_cox(self.alpha, log_ratio)
 
     def log_slope(self, log_z: Array) -> Array:
+        """log(z dψ/dz) at a real z."""
         odds = self._log_odds(log_z)
         if self.alpha is None:
             return log(self.weight) + libm.log_sigmoid(odds)
@@ -54,23 +59,38 @@ class InnovationExponent:
         return log(self.weight) + self.alpha * log_z + log1mexp(-loss)
 
     def change(self, log_z: Array, u: Pair) -> Pair:
-        """From the changes of log y and of log(z/y), so that a short step loses no digits."""
+        """ψ(z (1 + u)) − ψ(z), for a complex u given as its real and imaginary parts.
+
+        Let A and B be the changes of log y and of log(z/y). The result is weight × B for the gamma
+        law, and otherwise
+
+            ψ(z) (e^(alpha A) − 1) + (weight z^alpha / alpha) e^(alpha A) (e^(alpha B) − 1).
+
+        Both terms vanish with the step, so a short step loses no digits.
+        """
         odds = self._log_odds(log_z)[None]
         kept, new = libm.sigmoid(-odds), libm.sigmoid(odds)
-        of_y = kept * u[0], kept * u[1]
-        nearness = complex_reciprocal((1 + of_y[0], of_y[1]))
-        of_ratio = complex_log1p(*complex_product((new * u[0], new * u[1]), nearness))
+        y_change = kept * u[0], kept * u[1]
+        inverse = complex_reciprocal((1 + y_change[0], y_change[1]))
+        log_ratio_change = complex_log1p(*complex_product((new * u[0], new * u[1]), inverse))
         alpha, weight = (
             x if x is None else jnp.broadcast_to(x, odds.shape) for x in (self.alpha, self.weight)
         )
         if alpha is None:
-            return weight * of_ratio[0], weight * of_ratio[1]
-        common = _expm1_of_multiple(alpha, complex_log1p(*of_y))
-        own = complex_product((1 + common[0], common[1]), _expm1_of_multiple(alpha, of_ratio))
+            return weight * log_ratio_change[0], weight * log_ratio_change[1]
+        from_y = _expm1_of_multiple(alpha, complex_log1p(*y_change))
+        from_ratio = complex_product(
+            (1 + from_y[0], from_y[1]), _expm1_of_multiple(alpha, log_ratio_change)
+        )
         value, mass = self.at(log_z)[None], self._power(log_z)[None] / alpha
-        return value * common[0] + mass * own[0], value * common[1] + mass * own[1]
+        return value * from_y[0] + mass * from_ratio[0], value * from_y[1] + mass * from_ratio[1]
 
     def at_zero(self) -> tuple[Array, Array]:
+        """The logarithms of the density next to 0, and of the atom at 0.
+
+        Only a gamma innovation has an atom, rho^weight, and its density at 0 comes from the paths
+        with one jump.
+        """
         never = jnp.full_like(self.weight, -np.inf)
         if self.alpha is not None:
             return never, never
@@ -82,10 +102,12 @@ class InnovationExponent:
         return jnp.where(stationary, of_gamma, one_jump), jnp.where(stationary, never, log_atom)
 
     def _log_odds(self, log_z: Array) -> Array:
-        """Of the two parts of y: 1 − rho against rho z."""
+        """The log-ratio of the two terms of y = (1 − rho) + rho z."""
         return log1mexp(-self.step) + self.step - log_z
 
     def _power(self, log_z: Array) -> Array:
+        """weight × z^alpha, in two factors, since the power alone may overflow."""
+        assert self.alpha is not None
         half = libm.exp(self.alpha * log_z / 2)
         return self.weight * half * half
 

@@ -1,7 +1,7 @@
 """Shot noise with exponential and with Weibull jumps (Mena and Walker, Examples 1 and 2)."""
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,7 +12,8 @@ from .._numerics.checked import POSITIVE
 from .._numerics.decreasing import log_largest
 from .._numerics.elementary import log_of_positive
 from .._numerics.log_mean import safe_log
-from .._numerics.trees import pytree
+from .._numerics.trees import default, pytree
+from .._numerics.types import Parameter
 from ..random._compound_poisson import compound_poisson
 from ..random._gamma import draw_gamma
 from ..random._no_gradient import refuse_gradient
@@ -36,8 +37,8 @@ class Gamma(ShotNoise, Invertible):
     0.75
     """
 
-    shape: Any
-    rate: Any = 1.0
+    shape: Parameter
+    rate: Parameter = default(1.0)
     _domains: ClassVar = {"shape": POSITIVE, "rate": POSITIVE}
     _sf_noise: ClassVar = 0
 
@@ -89,14 +90,23 @@ def _draw_decayed_jump(stream: Stream, step: Array) -> Array:
 
 
 def _draw_mixture(stream: Stream, shape: Array, step: Array) -> Array:
-    """rho G(N) with N ~ Poisson(G(shape) (1 − rho)/rho), written so that rho may underflow."""
+    """A gamma innovation at rate 1, at a cost that does not grow with its number of jumps.
+
+    It is rho times a Gamma(N) variate, where N is Poisson with mean S (1 − rho)/rho and S is
+    Gamma(shape). It is computed as S (1 − rho) times the ratio of that variate to the mean of N, so
+    that rho may underflow.
+    """
     stationary = draw_gamma(stream.fork(0), shape)
     mean_count = stationary * libm.expm1(jnp.minimum(step, log_largest(step.dtype)))
     # Past this count, G(N) is its mean to rounding. A negative shape skips the lane.
-    sharp = mean_count > float(jnp.finfo(step.dtype).eps) ** -2
-    counts = draw_poisson(stream.fork(1), jnp.where(sharp, 0, mean_count))
+    concentrated = mean_count > float(jnp.finfo(step.dtype).eps) ** -2
+    counts = draw_poisson(stream.fork(1), jnp.where(concentrated, 0, mean_count))
     ratio = draw_gamma(stream.fork(2), jnp.where(counts > 0, counts, -1)) / mean_count
-    return stationary * -libm.expm1(-step) * jnp.where(sharp, 1, jnp.where(counts > 0, ratio, 0))
+    return (
+        stationary
+        * -libm.expm1(-step)
+        * jnp.where(concentrated, 1, jnp.where(counts > 0, ratio, 0))
+    )
 
 
 @pytree
@@ -110,9 +120,9 @@ class WeibullShotNoise(ShotNoise):
     3.0
     """
 
-    tau: Any
-    power: Any
-    scale: Any = 1.0
+    tau: Parameter
+    power: Parameter
+    scale: Parameter = default(1.0)
     _domains: ClassVar = {"tau": POSITIVE, "power": POSITIVE, "scale": POSITIVE}
     _sf_noise: ClassVar = 0
 

@@ -1,12 +1,11 @@
 """The gamma OU process, with its integral."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from .._numerics import libm
 from .._numerics.blocks import when_any
@@ -15,6 +14,7 @@ from .._numerics.checks import are_valid_times, is_nonnegative, require_nonnegat
 from .._numerics.compiling import compiled
 from .._numerics.paths import require_paths
 from .._numerics.trees import as_floats, pytree
+from .._numerics.types import Numbers, Parameter
 from ..random._compound_poisson import compound_poisson
 from ..random._gamma import draw_gamma
 from ..random._loops import draw_array
@@ -46,9 +46,9 @@ class GammaOU(Process):
     (3, 101)
     """
 
-    shape: Any
-    rate: Any
-    decay: Any
+    shape: Parameter
+    rate: Parameter
+    decay: Parameter
     _domains: ClassVar = Gamma._domains | {"decay": POSITIVE}
 
     @property
@@ -59,10 +59,10 @@ class GammaOU(Process):
     def sample_integrated(
         self,
         key: Array,
-        times: ArrayLike,
+        times: Numbers,
         sample_shape: Sequence[int] = (),
         *,
-        initial: ArrayLike | None = None,
+        initial: Numbers | None = None,
     ) -> IntegratedPath:
         """Paths jointly with their exact integrals ∫₀ᵗ X(s) ds, the integrated variance.
 
@@ -71,12 +71,17 @@ class GammaOU(Process):
         return self._simulate(GammaOU._sample_integrated, key, times, sample_shape, initial)
 
     @staticmethod
-    def estimate_decay(times: ArrayLike, values: ArrayLike, *, resolution: ArrayLike = 0) -> Array:
+    def estimate_decay(times: Numbers, values: Numbers, *, resolution: Numbers = 0) -> Array:
         """The least `decay` that the paths allow: their steepest fall, max −Δ log X / Δt.
 
-        It is exact to rounding if any step had no jump, and a lower bound otherwise (Jongbloed,
-        van der Meulen and van der Vaart 2005). Such a step fixes `decay`, so no gradient of the
+        It is exact to rounding if any step had no jump, and a lower bound otherwise (Jongbloed, van
+        der Meulen and van der Vaart 2005). Such a step fixes `decay`, so no gradient of the
         likelihood can find it.
+
+        Args:
+            times: the sorted times of the observations.
+            values: paths of shape `(..., len(times))`, which all share one decay.
+            resolution: the unit to which the values were rounded when they were recorded.
         """
         times, values, resolution = as_floats(times, values, resolution)
         require_paths(times, values)
@@ -86,21 +91,29 @@ class GammaOU(Process):
     def _sample_integrated(
         self, key: Array, times: Array, initial: Array | None, shape: tuple[int, ...]
     ) -> IntegratedPath:
+        """Paths and their integrals, from dX = −decay X dt + dZ with Z the sum of the jumps.
+
+        Over a step, decay × ∫ X dt is all that has decayed of the starting value and of the step's
+        jumps.
+        """
         steps = self._steps(times)
         parameters = refuse_gradient("The gamma innovation sampler", (self.shape, steps))
-        left, spent = draw_array(_draw_left_and_spent, key, shape + steps.shape, *parameters)
+        remaining, lost = draw_array(_draw_jump_totals, key, shape + steps.shape, *parameters)
         start = self._start(key, initial, shape)
-        values = accumulate(start, steps, left / self.rate)
+        values = accumulate(start, steps, remaining / self.rate)
         before = jnp.concatenate([start[..., None], values], -1)[..., :-1]
-        # Whatever has decayed, of the start and of the jumps, is decay times its integral.
-        decayed = before * jnp.broadcast_to(-libm.expm1(-steps), before.shape) + spent / self.rate
+        decayed = before * jnp.broadcast_to(-libm.expm1(-steps), before.shape) + lost / self.rate
         integrals = accumulate(jnp.zeros_like(start), jnp.zeros_like(steps), decayed / self.decay)
         return IntegratedPath(*(x.reshape(shape + times.shape) for x in (values, integrals)))
 
 
 @compiled()
 def _steepest_fall(times: Array, values: Array, resolution: Array) -> Array:
-    """Each fall is shrunk by half of the likelihood's slack, so the result is never impossible."""
+    """max −Δ log X / Δt, with each fall reduced by what rounding may have added to it.
+
+    The allowance for the floats is half of that in `log_transition`, so the likelihood at the
+    result is never 0.
+    """
     eps = float(jnp.finfo(times.dtype).eps)
     gaps, ends = jnp.diff(times), times[1:]
     high = values[..., :-1] - resolution / 2
@@ -112,7 +125,7 @@ def _steepest_fall(times: Array, values: Array, resolution: Array) -> Array:
     return jnp.where(valid, jnp.max(fall / span, initial=0), np.nan)
 
 
-def _draw_left_and_spent(stream: Stream, shape: Array, step: Array) -> tuple[Array, Array]:
+def _draw_jump_totals(stream: Stream, shape: Array, step: Array) -> tuple[Array, Array]:
     """What is left of a step's jumps at its end, and what has decayed of them, at rate 1."""
 
     def term(stream: Stream, span: Array) -> tuple[Array, Array]:
@@ -121,10 +134,10 @@ def _draw_left_and_spent(stream: Stream, shape: Array, step: Array) -> tuple[Arr
 
     jumps, old_count, old_jumps = stream.fork(1).split(3)
     span = jnp.minimum(step, Gamma(shape, jnp.ones_like(shape))._horizon())
-    left, spent = compound_poisson(term, jumps, shape * span, span)
+    remaining, lost = compound_poisson(term, jumps, shape * span, span)
 
-    def add_old(spent: Array) -> Array:
+    def add_old(lost: Array) -> Array:
         """Jumps past the horizon have decayed in full, so only their sum matters."""
-        return spent + draw_gamma(old_jumps, draw_poisson(old_count, shape * (step - span)))
+        return lost + draw_gamma(old_jumps, draw_poisson(old_count, shape * (step - span)))
 
-    return left, when_any(step > span, add_old, spent)
+    return remaining, when_any(step > span, add_old, lost)

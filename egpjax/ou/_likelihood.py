@@ -17,28 +17,31 @@ def log_transition(
     clock: Array,
     resolution: Array,
 ) -> Array:
-    """The log-density of the innovation, or the log-probability of one too small to show.
+    """The log-likelihood of `value` after `previous`, from the innovation value − rho × previous.
 
-    `clock` is decay times the time, whose rounding is an error in the step.
+    An innovation above the rounding tolerance gets its log-density. One within the tolerance of 0
+    cannot be told from 0, so it is censored and gets log P(W ≤ tolerance). One further below is
+    impossible. `clock` is decay times the time, whose rounding is an error in the step.
     """
     value, previous, step, clock, resolution = jnp.broadcast_arrays(
         value, previous, step, clock, resolution
     )
     whole, part = decay_terms(step)
     jump = (value - whole * previous) - part * previous
-    slack = lax.stop_gradient(_slack(previous, whole + part, clock, resolution))
-    censored = jump <= slack
-    law = Innovation(marginal, step)._evaluator()(jnp.where(censored, slack, jump))
-    score = jnp.where(jump < -slack, -np.inf, jnp.where(censored, law.cdf, law.pdf))
+    tolerance = lax.stop_gradient(_rounding_tolerance(previous, whole + part, clock, resolution))
+    censored = jump <= tolerance
+    law = Innovation(marginal, step)._evaluator()(jnp.where(censored, tolerance, jump))
+    score = jnp.where(jump < -tolerance, -np.inf, jnp.where(censored, law.cdf, law.pdf))
     valid = is_nonnegative(value) & is_nonnegative(previous) & is_nonnegative(resolution)
     return jnp.where(valid, score, np.nan)
 
 
 def least_value(like: Array) -> float:
+    """The value below which a path cannot be told from 0, a little above the smallest float."""
     return 4 * float(jnp.finfo(like.dtype).tiny)
 
 
-def _slack(previous: Array, rho: Array, clock: Array, resolution: Array) -> Array:
+def _rounding_tolerance(previous: Array, rho: Array, clock: Array, resolution: Array) -> Array:
     """How far from rho × previous the rounding of values and times can put a jumpless value."""
     relative = float(jnp.finfo(previous.dtype).eps) * (4 + 2 * clock)
     return rho * previous * relative + resolution * (1 + rho) / 2 + least_value(previous)

@@ -47,9 +47,11 @@ def accumulate(start: Array, steps: Array, innovations: Array) -> Array:
 def draw_paths(
     draw: Callable[[Stream, Array], Array], key: Array, start: Array, steps: Array
 ) -> Array:
-    """`accumulate` with the innovations `draw(stream, step)`, which `draw_array` would give.
+    """Paths from `start`, with innovations from `draw(stream, step)`.
 
-    A path of more than one block is made a block at a time, whose temporaries stay in cache.
+    The result is that of `accumulate` on the innovations that `draw_array` would give. A path
+    longer than one block is made a block at a time, so that the temporaries stay in cache. Each
+    block takes the same random numbers as it would in a single pass.
     """
     length = len(steps)
     if length <= tuning().draw_block or not start.size:
@@ -74,16 +76,16 @@ def draw_paths(
 
 
 def _recur(start: Pair, steps: Array, innovations: Array) -> Pair:
-    """Each value and its rounding error, with time as the first axis.
+    """Run x ← rho x + w along the first axis, and return each value with its rounding error.
 
-    That error is carried into the next step (Kahan 1965). Without it, a float32 path would not
-    decay at all over steps below 1e-7.
+    That error is carried into the next step, as in compensated summation (Kahan 1965). Without it,
+    a float32 path would not decay at all over steps below 1e-7.
     """
 
     def advance(state: Pair, step: _Step) -> Pair:
         value, error = state
-        owed = (step.whole + step.part) * error + step.error
-        change = step.innovation + (step.part * value + owed)
+        carried = (step.whole + step.part) * error + step.error
+        change = step.innovation + (step.part * value + carried)
         new = step.whole * value + change
         return new, change - (new - step.whole * value)
 

@@ -1,7 +1,7 @@
 """Ornstein-Uhlenbeck processes with a given self-decomposable marginal."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,12 +19,15 @@ from .._numerics.checks import (
 )
 from .._numerics.paths import require_paths, sum_for_each, transitions
 from .._numerics.trees import as_floats, pytree
+from .._numerics.types import Numbers, Parameter
 from ..random._loops import draw_array
 from ._base import Innovation, Moments, SelfDecomposable, require_law
 from ._exponent import LONGEST_STEP
 from ._likelihood import log_transition
 from ._paths import draw_paths
 from ._tempered import InverseGaussian, TemperedStable
+
+Paths = TypeVar("Paths")
 
 
 class Process(Moments):
@@ -36,15 +39,15 @@ class Process(Moments):
         def marginal(self) -> SelfDecomposable: ...
 
         @property
-        def decay(self) -> Any: ...
+        def decay(self) -> Array: ...
 
     def sample(
         self,
         key: Array,
-        times: ArrayLike,
+        times: Numbers,
         sample_shape: Sequence[int] = (),
         *,
-        initial: ArrayLike | None = None,
+        initial: Numbers | None = None,
     ) -> Array:
         """Paths of shape `sample_shape + batch_shape + times.shape`, with exact transitions.
 
@@ -57,15 +60,15 @@ class Process(Moments):
         """
         return self._simulate(Process._sample, key, times, sample_shape, initial)
 
-    def autocorrelation(self, lag: ArrayLike) -> Array:
+    def autocorrelation(self, lag: Numbers) -> Array:
         """The correlation of the stationary process at this lag: exp(−decay |lag|)."""
         return self._run(Process._autocorrelation, lag)
 
-    def autocovariance(self, lag: ArrayLike) -> Array:
+    def autocovariance(self, lag: Numbers) -> Array:
         """The covariance of the stationary process at this lag."""
         return self._run(Process._autocovariance, lag)
 
-    def innovation(self, dt: ArrayLike) -> Innovation:
+    def innovation(self, dt: Numbers) -> Innovation:
         """The law of X(t + dt) − exp(−decay dt) X(t)."""
         require_nonnegative("dt", dt)
         self._cast()[0]._check()
@@ -74,7 +77,7 @@ class Process(Moments):
         return Innovation(process.marginal, jnp.multiply(*jnp.broadcast_arrays(decay, dt)))
 
     def transition_logpdf(
-        self, value: ArrayLike, previous: ArrayLike, dt: ArrayLike, *, resolution: ArrayLike = 0
+        self, value: Numbers, previous: Numbers, dt: Numbers, *, resolution: Numbers = 0
     ) -> Array:
         """The log-likelihood of `value` a time `dt` after `previous`. The arguments broadcast.
 
@@ -90,16 +93,26 @@ class Process(Moments):
 
     def log_likelihood(
         self,
-        times: ArrayLike,
-        values: ArrayLike,
+        times: Numbers,
+        values: Numbers,
         *,
-        initial: ArrayLike | None = None,
+        initial: Numbers | None = None,
         resolution: ArrayLike = 0,
     ) -> Array:
-        """The sum of `transition_logpdf` over paths of shape `(..., len(times))`.
+        """The sum of `transition_logpdf` over the steps of all paths.
 
-        `initial` is the value at time 0. With `None`, the first value has the stationary density.
-        A batch of processes broadcasts against the paths, and gives a sum for each process.
+        Args:
+            times: sorted, from 0 on.
+            values: paths of shape `(..., len(times))`.
+            initial: the value at time 0. With `None`, the first value has the stationary density.
+            resolution: as for `transition_logpdf`.
+
+        Returns:
+            One sum for each process of the batch, which broadcasts against the paths.
+
+        Raises:
+            ValueError: unless the marginal is gamma, inverse Gaussian or tempered stable. The other
+                laws have no density here.
         """
         _, times, values, initial = self._cast(times, values, initial)
         require_paths(times, values)
@@ -125,14 +138,23 @@ class Process(Moments):
         resolution: Array,
         is_stationary: Array,
     ) -> Array:
+        """The log-likelihood of the step from `earlier` to `time`.
+
+        A value that `is_stationary` is taken to follow a step so long that the past is forgotten.
+        """
         time, earlier, is_stationary = jnp.broadcast_arrays(time, earlier, is_stationary)
         step = jnp.where(is_stationary > 0, LONGEST_STEP, self.decay * (time - earlier))
         step = jnp.where(is_nonnegative(time - earlier), step, np.nan)
         return log_transition(self.marginal, value, previous, step, self.decay * time, resolution)
 
     def _simulate(
-        self, method: Callable[..., Any], key: Array, times: Any, sample_shape: Any, initial: Any
-    ) -> Any:
+        self,
+        method: Callable[..., Paths],
+        key: Array,
+        times: Numbers,
+        sample_shape: Sequence[int],
+        initial: Numbers | None,
+    ) -> Paths:
         _, times, initial = self._cast(times, initial)
         require_times(times)
         shape = as_shape("sample_shape", sample_shape)
@@ -184,7 +206,7 @@ class OrnsteinUhlenbeck(Process):
     """
 
     marginal: SelfDecomposable
-    decay: Any
+    decay: Parameter
     _domains: ClassVar = {"decay": POSITIVE}
 
     def _check_parts(self) -> None:
@@ -203,9 +225,9 @@ class InverseGaussianOU(Process):
     (2, 5)
     """
 
-    delta: Any
-    gamma: Any
-    decay: Any
+    delta: Parameter
+    gamma: Parameter
+    decay: Parameter
     _domains: ClassVar = InverseGaussian._domains | {"decay": POSITIVE}
 
     @property
@@ -226,10 +248,10 @@ class TemperedStableOU(Process):
     1.0
     """
 
-    alpha: Any
-    mass: Any
-    rate: Any
-    decay: Any
+    alpha: Parameter
+    mass: Parameter
+    rate: Parameter
+    decay: Parameter
     _domains: ClassVar = TemperedStable._domains | {"decay": POSITIVE}
 
     @property

@@ -13,6 +13,12 @@ from .._numerics.log_mean import log_mean
 from .._numerics.polynomials import by_precision
 
 _STRIDE = 3.0
+"""The distance in log y between the three points to which a tail's power is fitted."""
+_LOG_RANGE_SHARE = 0.6
+"""The quadrature ends where G falls below this power of the smallest float. It is empirical: a
+higher one integrates further, but leaves G less room before it underflows."""
+_TAIL_TOLERANCES = (1e-4, 1e-9)
+"""The largest relative uncertainty that the two tails may add, in float32 and in float64."""
 _FLAT = 1e-4
 """An integrand that decays more slowly than y to this power is taken to diverge."""
 
@@ -32,8 +38,10 @@ def integral_over_scales(
     result is inf if that diverges, and NaN if it matters but the integrand is not yet a power.
     """
     grid = jnp.asarray(probes(dtype))
-    alive = lax.stop_gradient(log_g(grid)) > 0.6 * math.log(jnp.finfo(dtype).tiny)
-    lower, upper = grid[0], grid[jnp.clip(jnp.sum(alive, dtype=np.int32), 1, grid.size - 1)]
+    representable = lax.stop_gradient(log_g(grid)) > _LOG_RANGE_SHARE * math.log(
+        jnp.finfo(dtype).tiny
+    )
+    lower, upper = grid[0], grid[jnp.clip(jnp.sum(representable, dtype=np.int32), 1, grid.size - 1)]
 
     def log_integrand(t: Array, *parameters: Array) -> Array:
         t, *rest = jnp.broadcast_arrays(t, *parameters)
@@ -41,16 +49,20 @@ def integral_over_scales(
 
     width = upper - lower
     total = width * libm.exp(log_mean(log_integrand, lower, width, *parameters, pieces=16))
-    doubt = jnp.zeros_like(total)
+    uncertainty = jnp.zeros_like(total)
     for end, inward in ((lower, _STRIDE), (upper, -_STRIDE)):
         logs = [log_integrand(end + k * inward, *parameters) for k in range(3)]
         tail, error = _power_tail(*logs)
-        total, doubt = total + tail, doubt + error
-    return jnp.where(doubt <= by_precision(dtype, 1e-4, 1e-9) * total, total, np.nan)
+        total, uncertainty = total + tail, uncertainty + error
+    return jnp.where(uncertainty <= by_precision(dtype, *_TAIL_TOLERANCES) * total, total, np.nan)
 
 
 def _power_tail(last: Array, second: Array, third: Array) -> tuple[Array, Array]:
-    """The integral beyond the last of three equally spaced logarithms, and its uncertainty."""
+    """The integral beyond the last of three equally spaced logarithms, and its uncertainty.
+
+    An integrand that falls as e^(−c t) leaves its last value over c. The two gaps give two
+    estimates of c, and the difference between their results is the uncertainty.
+    """
     height = libm.exp(last)
     ended = height == 0
     near, far = (jnp.where(ended, 1, gap / _STRIDE) for gap in (second - last, third - second))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar, NoReturn
+from typing import ClassVar, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -18,13 +18,22 @@ from .._numerics.elementary import log1mexp
 from .._numerics.law import Evaluator, LogValues
 from .._numerics.log_mean import log_mean, safe_log
 from .._numerics.trees import pytree
+from .._numerics.types import Numbers, Parameter
 from ..random._compound_poisson import compound_poisson
 from ..random._loops import draw_array
 from ..random._no_gradient import refuse_gradient
 from ..random._stream import Stream
 from ._base import FAILURE, SelfDecomposable, as_step
 
+# Where S(y/rho) is within this share of S(y), their difference loses over a digit, and is replaced
+# by an integral of the density of V.
 _SMALL_FALL = 0.05
+# How many roundings that integral and the difference may be apart before V is taken to have an atom
+# between them. It is empirical: a larger one overlooks larger atoms.
+_ATOM_ROUNDINGS = 64
+# The density of V is taken to be constant near 0 if its logarithm changes by less than this between
+# the two smallest probes. It is empirical.
+_CONSTANT_LOG_DENSITY = 1e-3
 
 
 class ShotNoise(SelfDecomposable):
@@ -34,7 +43,7 @@ class ShotNoise(SelfDecomposable):
     """The absolute error of 1 − P(V > y), in roundings."""
 
     def compounded(
-        self, rho: ArrayLike | None = None, *, step: ArrayLike | None = None
+        self, rho: Numbers | None = None, *, step: Numbers | None = None
     ) -> "Compounded":
         """The law of the terms Y = V rho^U that a Poisson(−tau log rho) count sums to W."""
         return Compounded(self, as_step(rho, step))
@@ -50,7 +59,7 @@ class ShotNoise(SelfDecomposable):
         return libm.log(self._activity()) + self._log_sf(t)
 
     def _draw_jump(self, stream: Stream) -> Array:
-        """One V a lane."""
+        """One V in each lane."""
         raise NotImplementedError
 
     def _horizon(self) -> Array:
@@ -68,6 +77,10 @@ class ShotNoise(SelfDecomposable):
         return self._draw_jump(stream.fork(1)) * libm.exp(-age)
 
     def _draw_innovation(self, stream: Stream, step: Array) -> Array:
+        """A Poisson(tau × step) sum of terms V rho^U (Mena and Walker 2004, Theorem 1).
+
+        The step is cut at `_horizon`, which also makes a stationary draw a finite sum.
+        """
         law, step = refuse_gradient("The shot-noise sampler", (self, step))
         span = jnp.minimum(step, law._horizon())
         return compound_poisson(law._draw_term, stream, law._activity() * span, span)
@@ -86,13 +99,13 @@ class Compounded(CheckedLaw):
     """
 
     law: ShotNoise
-    step: Any
+    step: Parameter
     _domains: ClassVar = {
         "step": Domain(is_nonnegative, "finite and at least 0 (rho > 0)", pointwise=True)
     }
     _failure: ClassVar = FAILURE
 
-    def laplace_transform(self, s: ArrayLike) -> Array:
+    def laplace_transform(self, s: Numbers) -> Array:
         """E exp(−sY), for s ≥ 0."""
         require_nonnegative("s", s)
         return self._run(Compounded._laplace_transform, s)
@@ -139,12 +152,17 @@ class Compounded(CheckedLaw):
             zero = (y == 0) & (steps > 0)
             t = libm.log(jnp.where(zero, 1, y))
             values = (self._log_pdf(t, steps), *self._log_tails(t, steps))
-            limits: tuple[Any, ...] = (self._log_pdf_at_zero(steps), -np.inf, 0)
+            limits: tuple[ArrayLike, ...] = (self._log_pdf_at_zero(steps), -np.inf, 0)
             return LogValues(*(jnp.where(zero, *pair) for pair in zip(limits, values, strict=True)))
 
         return evaluate
 
     def _log_tails(self, t: Array, step: Array) -> tuple[Array, Array]:
+        """log P(Y ≤ y) and log P(Y > y), at t = log y.
+
+        They are the means of 1 − S(eᵘ) and of S(eᵘ) over u from t to t + step. The smaller is
+        integrated, and the other is its complement. Beyond the largest float, S counts as 0.
+        """
         log_sf = self.law._log_sf
         width = jnp.clip(log_largest(t.dtype) - t, jnp.minimum(step, 1), step)
 
@@ -164,6 +182,7 @@ class Compounded(CheckedLaw):
         return jnp.where(left, lower, other), jnp.where(left, other, upper)
 
     def _log_pdf(self, t: Array, step: Array) -> Array:
+        """The logarithm of (S(y) − S(y/rho)) / (y step), at t = log y."""
         start = self.law._log_sf(t)
         reference = jnp.where(start > -np.inf, start, 0)
         end = self.law._log_sf(jnp.minimum(t + step, log_largest(t.dtype)))
@@ -171,7 +190,11 @@ class Compounded(CheckedLaw):
         # A small fall cancels, so it is taken from the density of V, unless V has an atom there.
         small = fall < _SMALL_FALL
         slope = log_mean(self._log_density, t, jnp.where(small, step, 0)) - reference
-        rounding = 64 * float(jnp.finfo(t.dtype).eps) * (1 + jnp.abs(reference * t) - reference)
+        rounding = (
+            _ATOM_ROUNDINGS
+            * float(jnp.finfo(t.dtype).eps)
+            * (1 + jnp.abs(reference * t) - reference)
+        )
         smooth = small & (jnp.abs(libm.exp(slope) * step - fall) <= rounding)
         return start + jnp.where(smooth, slope, safe_log(fall / step)) - t
 
@@ -185,5 +208,5 @@ class Compounded(CheckedLaw):
         t = jnp.asarray(probes(step.dtype)[:2])
         nearest, second = self._log_density(t) - t
         limit = jnp.where(nearest > second, np.inf, -np.inf)
-        at_zero = jnp.where(jnp.abs(nearest - second) < 1e-3, nearest, limit)
+        at_zero = jnp.where(jnp.abs(nearest - second) < _CONSTANT_LOG_DENSITY, nearest, limit)
         return at_zero + step + log1mexp(-step) - libm.log(step)

@@ -1,7 +1,7 @@
 """Tempered stable laws, the inverse Gaussian among them, with exact innovations."""
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,7 +11,8 @@ from .._numerics.arithmetic import log1p
 from .._numerics.checked import POSITIVE, Domain
 from .._numerics.decreasing import log_largest
 from .._numerics.elementary import expm1, log_of_positive
-from .._numerics.trees import pytree
+from .._numerics.trees import default, pytree
+from .._numerics.types import Parameter
 from ..random._compound_poisson import compound_poisson
 from ..random._gamma import draw_gamma
 from ..random._inverse_gaussian import draw_unit_inverse_gaussian
@@ -62,6 +63,12 @@ class _Tempered(Invertible):
         return self._draw_standard(stream, alpha, mass) / rate
 
     def _draw_innovation(self, stream: Stream, step: Array) -> Array:
+        """An exact innovation, as a tempered stable variate plus a compound Poisson sum.
+
+        The innovation's Lévy density splits into that of the same law with the mass
+        m (1 − rho^alpha), and a finite rest (Zhang and Zhang 2009). That rest is a Poisson number
+        of terms from `_draw_standard_term`, with the mean m (1 − rho^alpha).
+        """
         law, step = refuse_gradient("The tempered stable innovation sampler", (self, step))
         alpha, mass, rate = law._standard()
         # Past the horizon, rho X is below the rounding of X: the innovation is a stationary draw.
@@ -80,7 +87,11 @@ class _Tempered(Invertible):
 
 
 def _horizon(alpha: Array, mass: Array) -> Array:
-    """A step with rho X' < eps X but for a chance of about eps, for independent X and X'."""
+    """A step after which the past is lost in rounding.
+
+    For independent stationary X and X′, rho X′ < eps X then holds except with a probability of
+    about eps.
+    """
     depth = -math.log(jnp.finfo(mass.dtype).eps)
     by_tails = libm.log(2 * (alpha * mass + depth)) + libm.log1p(depth / mass) / alpha
     return depth + jnp.minimum(depth / alpha, by_tails)
@@ -97,9 +108,9 @@ class TemperedStable(_Tempered):
     1.0
     """
 
-    alpha: Any
-    mass: Any
-    rate: Any = 1.0
+    alpha: Parameter
+    mass: Parameter
+    rate: Parameter = default(1.0)
     _domains: ClassVar = {"alpha": PROPER_INDEX, "mass": POSITIVE, "rate": POSITIVE}
 
     def _standard(self) -> tuple[Array, Array, Array]:
@@ -125,8 +136,8 @@ class InverseGaussian(_Tempered):
     0.375
     """
 
-    delta: Any
-    gamma: Any
+    delta: Parameter
+    gamma: Parameter
     _domains: ClassVar = {"delta": POSITIVE, "gamma": POSITIVE}
 
     def _standard(self) -> tuple[Array, Array, Array]:

@@ -2,12 +2,11 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from .._numerics import libm
 from .._numerics.blocks import map_scalars
@@ -16,7 +15,8 @@ from .._numerics.checks import as_shape, refuse_nan, require_size
 from .._numerics.compiling import compiled
 from .._numerics.ranked import on_ordered, require_rank, require_sequence
 from .._numerics.recurrences import running
-from .._numerics.trees import as_floats, pytree
+from .._numerics.trees import as_floats, default, pytree
+from .._numerics.types import Numbers, Parameter
 from ..random._arrivals import draw_exponentials
 from ..random._loops import draw_array
 from ..random._stream import Stream
@@ -27,6 +27,9 @@ from ._moments import covariance
 from ._record import DOMAINS, Record
 
 _DEFAULT = Rejection()
+
+# Below this logarithm, a positive number added to 1 is lost in float64, whose eps is e^(−36).
+_LOG_NEGLIGIBLE = -40
 
 
 class Records(NamedTuple):
@@ -52,8 +55,8 @@ class GammaRecords(Checked):
     (100, 10)
     """
 
-    shape: ArrayLike
-    rate: ArrayLike = 1.0
+    shape: Parameter
+    rate: Parameter = default(1.0)
     _domains: ClassVar = DOMAINS
 
     def sample(
@@ -65,9 +68,18 @@ class GammaRecords(Checked):
         method: Method = _DEFAULT,
         log: bool = False,
     ) -> Array:
-        """The first n records, of shape `sample_shape` + the batch's + (n,). Differentiable.
+        """The first n records, of shape `sample_shape + batch_shape + (n,)`. Differentiable.
 
-        The early records of a tiny shape underflow to 0: with `log` they come as logarithms.
+        Args:
+            key: a PRNG key.
+            n: how many records to draw.
+            sample_shape: the shape of the batch of independent sequences.
+            method: `Rejection()`, `Inversion()` or `Direct()`. All are exact.
+            log: whether to return logarithms. The early records of a tiny shape underflow to 0
+                otherwise.
+
+        Raises:
+            ValueError: if `Direct` runs out of its budget. Under `jit` those records are NaN.
         """
         return _at_rate(self._draw(key, n, sample_shape, method), self._arguments()[1], log)
 
@@ -91,7 +103,7 @@ class GammaRecords(Checked):
             log_times = _log_times(key, *lax.stop_gradient((shape, records)))
         return Records(_at_rate(records, rate, log), log_times)
 
-    def record(self, rank: ArrayLike) -> Record:
+    def record(self, rank: Numbers) -> Record:
         """The law of the record of this rank, 1 being the first. Ranks broadcast with the batch."""
         self._arguments()
         require_rank("rank", as_floats(rank)[0])
@@ -107,7 +119,7 @@ class GammaRecords(Checked):
         """The covariances of the first n records, by quadrature, of the batch's shape + (n, n)."""
         return _covariance(*self._arguments(), require_size("n", n))
 
-    def log_likelihood(self, records: ArrayLike, *, log: bool = False) -> Array:
+    def log_likelihood(self, records: Numbers, *, log: bool = False) -> Array:
         """The joint log-density of the first records, given along the last axis.
 
         It is Σ log h(xₖ) + log sf(xₙ), with h the hazard rate of the gamma law, and −∞ unless the
@@ -121,7 +133,7 @@ class GammaRecords(Checked):
         require_sequence("records", records)
         return _log_likelihood(shape, rate, records, log)
 
-    def _arguments(self, *arguments: Any) -> tuple[Any, ...]:
+    def _arguments(self, *arguments: Numbers) -> tuple[Array, ...]:
         """The shape, the rate and `arguments` in one dtype, after the checks."""
         model, *cast = self._cast(*arguments)
         model._check()
@@ -161,15 +173,22 @@ def _at_rate(records: Draw, rate: Array, in_logs: bool) -> Array:
 
 @compiled()
 def _log_times(key: Array, shape: Array, records: Draw) -> Array:
-    """A wait is 1 + ⌊E / −log F(x)⌋, for the cdf F at the record x before it."""
+    """The logarithms of the record times, given the records.
+
+    The wait after a record x is geometric with success probability 1 − F(x), where F is the gamma
+    cdf. It is drawn as 1 + ⌊E / −log F(x)⌋ for a standard exponential E, and the times are the
+    running sums of the waits, from 1.
+    """
     *batch, n = records.logs.shape
     shapes = shape[..., None] if shape.ndim else shape
     tails = map_elements(gamma_tails, shapes, records.values, records.logs)
     # Far out −log F is sf, and only its logarithm is left.
-    log_rate = jnp.where(tails.upper < -40, tails.upper, libm.log(-tails.lower))
+    log_rate = jnp.where(tails.upper < _LOG_NEGLIGIBLE, tails.upper, libm.log(-tails.lower))
     gaps = draw_array(lambda s: draw_exponentials(s.fork(1), n, shape.dtype), key, tuple(batch))
     log_ratio = libm.log(gaps) - log_rate
-    log_waits = jnp.where(log_ratio > 40, log_ratio, libm.log1p(jnp.floor(libm.exp(log_ratio))))
+    log_waits = jnp.where(
+        log_ratio > -_LOG_NEGLIGIBLE, log_ratio, libm.log1p(jnp.floor(libm.exp(log_ratio)))
+    )
     first = jnp.where(jnp.isnan(log_waits[..., :1]), np.nan, jnp.zeros_like(gaps[..., :1]))
     steps = jnp.concatenate([first, log_waits[..., :-1]], axis=-1)
     return running(libm.logaddexp, steps, axis=-1)

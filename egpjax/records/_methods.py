@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,7 +25,13 @@ from ..special._elementwise import map_elements
 from ..special._regularized import gamma_tails
 from ..special._regularized_inverse import gamma_quantile
 
-_LANES_A_SEQUENCE, _FEWEST_LANES = 64, 4096
+# How many observations a round of `Direct` draws for each sequence, and at least in all. They are
+# empirical: more mean fewer rounds, but more draws wasted beyond a record.
+_LANES_PER_SEQUENCE, _FEWEST_LANES = 64, 4096
+# The largest budget of `Direct`, which counts observations in 32-bit integers.
+_MAX_BUDGET = 2**30
+# The bound on the tries of `Rejection`. It only ensures that the loop ends.
+_MAX_TRIES = 2000
 
 
 class Draw(NamedTuple):
@@ -51,7 +57,7 @@ class Method:
         raise NotImplementedError
 
 
-def require_method(method: Any) -> None:
+def require_method(method: object) -> None:
     if not isinstance(method, Method):
         raise ValueError(
             f"method must be egpjax.records.Rejection(), Inversion() or Direct(), got {method!r}."
@@ -90,23 +96,33 @@ class Rejection(Method):
     def _draw(self, stream: Stream, shape: Array, n: int) -> Draw:
         fixed = lax.stop_gradient(shape)
         first = _to_position(draw_log_gamma(stream.fork(0), fixed))
-        positions = rejection_chain(partial(_propose, fixed), stream, first, n, max_tries=2000)
+        positions = rejection_chain(
+            partial(_propose, fixed), stream, first, n, max_tries=_MAX_TRIES
+        )
         return _differentiable(shape, positions)
 
 
 def _to_position(log_x: Array) -> Array:
-    """A record as one float that neither underflows nor loses digits: log x below 1, else x − 1."""
+    """Encode a record x as one float, its position: log x below 1, and x − 1 from there on.
+
+    x itself would underflow for a tiny shape, and log x would lose digits for a large one.
+    """
     return jnp.where(log_x < 0, log_x, libm.expm1(log_x))
 
 
 def _from_position(position: Array) -> tuple[Array, Array]:
+    """x and log x, from the encoding of `_to_position`."""
     below = position < 0
     low, high = jnp.where(below, position, 0), jnp.where(below, 0, position)
     return jnp.where(below, libm.exp(low), 1 + high), jnp.where(below, low, log1p(high))
 
 
 def _differentiable(shape: Array, positions: Array) -> Draw:
-    """The records, moving with the shape so that their log survival, an arrival, stays put."""
+    """The records, with the derivative in the shape that keeps each log sf(X(k)) constant.
+
+    −log sf(X(k)) is a Poisson arrival, whose law is free of the shape, so this derivative is
+    unbiased.
+    """
 
     def level(shape: Array, position: Array) -> Array:
         return gamma_tails(shape, *_from_position(position)).upper
@@ -115,6 +131,7 @@ def _differentiable(shape: Array, positions: Array) -> Draw:
 
 
 def _propose(shape: Array, stream: Stream, last: Array) -> tuple[Array, Array]:
+    """One proposal for the position of the record after `last`, and whether it is accepted."""
     length, level = stream.uniforms(2, shape.dtype)
     small, large = _propose_for_small(shape, last, length), _propose_for_large(shape, last, length)
     position, penalty = (jnp.where(shape <= 1, *pair) for pair in zip(small, large, strict=True))
@@ -122,7 +139,12 @@ def _propose(shape: Array, stream: Stream, last: Array) -> tuple[Array, Array]:
 
 
 def _propose_for_small(shape: Array, last: Array, uniform: Array) -> tuple[Array, Array]:
-    """From y^(a−1) between the last record and 1, and from e^(−y) beyond both."""
+    """A candidate position for a shape a ≤ 1, and −log of its probability of acceptance.
+
+    The target is y^(a−1) e^(−y) beyond the last record x. The envelope is y^(a−1) from x to 1, and
+    m^(a−1) e^(−y) beyond m = max(x, 1). One uniform chooses the piece and the point in it. An
+    exponential envelope alone would almost never accept for an x far below 1.
+    """
     room = -libm.expm1(shape * jnp.minimum(last, 0))  # 1 − x^a, which is a times the first area
     area = room + shape / np.e
     beyond = uniform * area < shape / np.e
@@ -135,7 +157,12 @@ def _propose_for_small(shape: Array, last: Array, uniform: Array) -> tuple[Array
 
 
 def _propose_for_large(shape: Array, last: Array, uniform: Array) -> tuple[Array, Array]:
-    """From x plus an exponential whose mean makes the envelope touch at x + mean: the best one."""
+    """A candidate position for a shape a > 1, and −log of its probability of acceptance.
+
+    The candidate is the last record x plus an exponential variate. The mean m that accepts most
+    often is the positive root of m² + (x − a) m = x, and the envelope then touches the target
+    y^(a−1) e^(−y) at y = x + m. The root is taken in the form that does not cancel.
+    """
     x = jnp.where(last < 0, libm.exp(last), 1 + last)
     half_gap = 0.5 * (x - shape)
     root = jnp.abs(half_gap) + jnp.sqrt(half_gap * half_gap + x)
@@ -163,7 +190,7 @@ class Direct(Method):
 
     def _check(self, n: int) -> None:
         budget = require_size("budget", self.budget)
-        if budget > 2**30:
+        if budget > _MAX_BUDGET:
             raise ValueError(f"budget must be at most 2**30, got {budget}.")
         if n > 1 + math.log(budget):
             raise ValueError(
@@ -178,20 +205,22 @@ class Direct(Method):
         )
 
     def _draw(self, stream: Stream, shape: Array, n: int) -> Draw:
-        block = block_for(_FEWEST_LANES // _LANES_A_SEQUENCE, 128 * _LANES_A_SEQUENCE)
+        block = block_for(_FEWEST_LANES // _LANES_PER_SEQUENCE, 128 * _LANES_PER_SEQUENCE)
         logs, times = map_lanes(
             partial(self._observe, n=n), stream, lax.stop_gradient(shape), block=block
         )
         return _differentiable(shape, _to_position(logs))._replace(log_times=libm.log(times))
 
     def _observe(self, stream: Stream, shape: Array, n: int) -> tuple[Array, Array]:
-        """The logarithms of the records and their times, NaN past the budget.
+        """The logarithms of the records, and their times. Both are NaN past the budget.
 
-        A round shares all its lanes among the unfinished sequences, and takes each as far as its
-        next record. The longest wait grows with the batch, but then so do the lanes that it gets.
+        Each round makes a fixed number of draws, one in each lane, and deals them out in turn to
+        the unfinished sequences. A sequence advances to its first new record among them, or else
+        past them all. The longest wait grows with the batch, but the last sequences left get all
+        the lanes. A draw depends only on its sequence and its index there, not on its lane.
         """
         size = stream.lane.size
-        lanes = lax.iota(np.int32, max(size * _LANES_A_SEQUENCE, _FEWEST_LANES))
+        lanes = lax.iota(np.int32, max(size * _LANES_PER_SEQUENCE, _FEWEST_LANES))
         rank = lax.iota(np.int32, n)[:, None]
 
         def is_busy(state: _Sequences) -> Array:
@@ -200,14 +229,16 @@ class Direct(Method):
         def one_round(state: _Sequences) -> _Sequences:
             busy = is_busy(state)
             count = jnp.maximum(busy.sum(dtype=np.int32), 1)
-            owner = jnp.argsort(~busy).astype(np.int32)[lanes % count]
-            index = state.seen[owner] + lanes // count
-            own_stream, own_shape = take_lanes((stream, shape), owner, stream.lane.size)
-            draws = draw_log_gamma(own_stream.fork(index), own_shape)
+            sequence = jnp.argsort(~busy).astype(np.int32)[lanes % count]
+            index = state.seen[sequence] + lanes // count
+            lane_stream, lane_shape = take_lanes((stream, shape), sequence, stream.lane.size)
+            draws = draw_log_gamma(lane_stream.fork(index), lane_shape)
             end = jnp.minimum(state.seen + lanes.size // count, self.budget)
-            first = end.at[owner].min(jnp.where(draws > state.best[owner], index, self.budget))
+            first = end.at[sequence].min(
+                jnp.where(draws > state.best[sequence], index, self.budget)
+            )
             is_new = busy & (first < end)
-            best = state.best.at[owner].max(jnp.where(index == first[owner], draws, -np.inf))
+            best = state.best.at[sequence].max(jnp.where(index == first[sequence], draws, -np.inf))
             written = is_new[None] & (rank == state.found[None])
             return _Sequences(
                 jnp.where(is_new, first + 1, end),
@@ -228,8 +259,15 @@ class Direct(Method):
 
 
 class _Sequences(NamedTuple):
-    """How many observations each has `seen` and how many records it has `found` among them, the
-    logarithm of the `best`, and those of all its records with their times."""
+    """The state of each sequence in `Direct`.
+
+    Attributes:
+        seen: how many observations it has made.
+        found: how many records were among them.
+        best: the logarithm of its latest record.
+        logs: the logarithms of all its records, with NaN for those still to come.
+        times: their places in the sequence, from 1.
+    """
 
     seen: Array
     found: Array

@@ -5,7 +5,6 @@ from typing import ClassVar
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from .._numerics import libm
 from .._numerics.blocks import map_scalars
@@ -14,6 +13,7 @@ from .._numerics.elementary import log
 from .._numerics.law import Evaluator, LogValues
 from .._numerics.ranked import RANK
 from .._numerics.trees import pytree
+from .._numerics.types import Parameter
 from ..random._gamma import draw_gamma
 from ..random._loops import draw_array
 from ..special._elementwise import map_elements
@@ -22,6 +22,9 @@ from ..special._regularized_inverse import gamma_quantile, rough_log_quantile
 from ._moments import mean_and_variance
 
 DOMAINS = dict.fromkeys(("shape", "rate"), POSITIVE._replace(pointwise=True))
+
+# Below this log-probability, −log(1 − p) equals p in float64, whose eps is e^(−36).
+_LOG_NEGLIGIBLE = -40
 
 
 @pytree
@@ -35,9 +38,9 @@ class Record(CheckedLaw):
     5.0
     """
 
-    shape: ArrayLike
-    rate: ArrayLike
-    rank: ArrayLike
+    shape: Parameter
+    rate: Parameter
+    rank: Parameter
     _domains: ClassVar = DOMAINS | {"rank": RANK}
 
     def _parameters(self) -> tuple[Array, ...]:
@@ -69,12 +72,13 @@ class Record(CheckedLaw):
 
 
 def _evaluate(shape: Array, rate: Array, rank: Array, x: Array) -> LogValues:
+    """The log-density and log-tails at x, from P(X ≤ x) = P(Γₖ ≤ H(x)) with H = −log sf."""
     zero, beyond = (x == 0) & ~jnp.isnan(shape + rate + rank), rate * x == np.inf
     x = jnp.where(zero | beyond, 1, x)
     parent = gamma_tails(shape, rate * x, log(rate) + log(x))
     # Far to the left the cumulative hazard is the cdf, and only its logarithm is left.
-    faint = parent.lower < -40
-    log_hazard = jnp.where(faint, parent.lower, log(jnp.where(faint, 1, -parent.upper)))
+    far_left = parent.lower < _LOG_NEGLIGIBLE
+    log_hazard = jnp.where(far_left, parent.lower, log(jnp.where(far_left, 1, -parent.upper)))
     tails = gamma_tails(rank, -parent.upper, log_hazard)
     # The density of H, times the hazard rate, which is the reciprocal of x times the upper ratio.
     log_pdf = tails.kernel - log_hazard - parent.upper_ratio - log(x)
@@ -94,6 +98,7 @@ def _log_pdf_at_zero(shape: Array, rate: Array, rank: Array) -> Array:
 
 
 def _guess(shape: Array, rate: Array, rank: Array, log_cdf: Array, log_sf: Array) -> Array:
+    """A start for the log-quantile: a rough quantile of Γₖ, mapped through a rough inverse of H."""
     log_hazard = rough_log_quantile(rank, log_cdf, log_sf)
     hazard = libm.exp(log_hazard)
     lower = jnp.where(log_hazard < -20, log_hazard, libm.log(-libm.expm1(-hazard)))

@@ -1,7 +1,6 @@
 """What the two-argument special functions share: blocks, the form of x, and Halley's method."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,17 +12,24 @@ from .._numerics.blocks import block_for, flatten_batch, map_blocks
 from .._numerics.checks import is_number, require
 from .._numerics.elementary import log
 from .._numerics.roots import find_root
+from .._numerics.types import PyTree
+
+# Elements in a block on a CPU. The loops pass over their arrays many times, so a block should stay
+# in cache.
+_CPU_BLOCK = 2**12
+# Halley's method converges cubically, so after a step below eps^(1/3) the error is below rounding.
+# This power of eps leaves a margin.
+_TOLERANCE_POWER = 0.4
 
 
-def map_elements(function: Callable[..., Any], *arrays: Array) -> Any:
+def map_elements(function: Callable[..., PyTree], *arrays: Array) -> PyTree:
     """An elementwise `function` of arrays that broadcast, a block at a time."""
     shape = np.broadcast_shapes(*(np.shape(array) for array in arrays))
-    # The loops pass over their arrays many times, so on a CPU a block should stay in cache.
-    flat = map_blocks(function, *flatten_batch(arrays, shape), block=block_for(2**12, 256))
+    flat = map_blocks(function, *flatten_batch(arrays, shape), block=block_for(_CPU_BLOCK, 256))
     return jax.tree.map(lambda leaf: leaf.reshape(shape), flat)
 
 
-def require_argument(x: Any, in_logs: bool) -> None:
+def require_argument(x: Array, in_logs: bool) -> None:
     if in_logs:
         require("x", x, is_number, "a logarithm")
     else:
@@ -31,7 +37,7 @@ def require_argument(x: Any, in_logs: bool) -> None:
 
 
 def split_argument(x: Array, in_logs: bool) -> tuple[Array, Array, Array, Array]:
-    """x and log x, with 1 in place of the limits, and where x is at 0 and at ∞."""
+    """x and log x with x = 1 in place of 0 and ∞, and the masks of where x was 0 and where ∞."""
     zero = x == (-np.inf if in_logs else 0)
     infinite = (libm.exp(x) if in_logs else x) == np.inf
     inner = jnp.where(zero | infinite, 0 if in_logs else 1, x)
@@ -40,17 +46,22 @@ def split_argument(x: Array, in_logs: bool) -> tuple[Array, Array, Array, Array]
     )
 
 
-def solve_by_halley(line: Callable[[Array], tuple[Array, Array, Array]], guess: Array) -> Array:
-    """The root of an increasing f, where `line` gives f, f′ and f″/f′. Its steps are Halley's."""
+def solve_by_halley(
+    derivatives: Callable[[Array], tuple[Array, Array, Array]], guess: Array
+) -> Array:
+    """The root of an increasing f by Halley's method, where `derivatives` gives f, f′ and f″/f′.
+
+    A step is f / (f′ − f f″/(2f′)). Far from the root that correction is unreliable, so the step is
+    kept between half and twice Newton's.
+    """
 
     def with_slope(x: Array) -> tuple[Array, Array]:
-        value, slope, bend = line(x)
+        value, slope, curvature = derivatives(x)
         # XLA repeats a cheap producer in each consumer, but not a quotient: so hand over the step.
-        step = value / jnp.clip(slope - 0.5 * bend * value, 0.5 * slope, 2 * slope)
+        step = value / jnp.clip(slope - 0.5 * curvature * value, 0.5 * slope, 2 * slope)
         # The root finder wants a residual of order 1, and a huge x has too few digits for that.
         size = jnp.maximum(1, jnp.abs(x))
         return step / size, 1 / size
 
-    # A step this short leaves an error below rounding.
-    tolerance = float(jnp.finfo(guess.dtype).eps) ** 0.4
-    return find_root(lambda x: line(x)[0], guess, with_slope=with_slope, tolerance=tolerance)
+    tolerance = float(jnp.finfo(guess.dtype).eps) ** _TOLERANCE_POWER
+    return find_root(lambda x: derivatives(x)[0], guess, with_slope=with_slope, tolerance=tolerance)

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from .._numerics import libm
 from .._numerics.checks import require
@@ -20,6 +19,7 @@ from .._numerics.compiling import compiled
 from .._numerics.elementary import log, log_of_positive
 from .._numerics.polynomials import by_precision, polynomial
 from .._numerics.trees import as_floats
+from .._numerics.types import Numbers
 from ._expansions import interpolate
 
 # Up to here log x + γ is negative, so the series' two parts do not cancel.
@@ -31,7 +31,7 @@ _EXP_MINUS_EULER = math.exp(-np.euler_gamma)
 _GROWTH_RANGE = math.exp(-_EXP1_AT_SPLIT)
 
 
-def exp1(x: ArrayLike) -> Array:
+def exp1(x: Numbers) -> Array:
     """The exponential integral E₁(x) = ∫ₓ^∞ e^(−w)/w dw, elementwise for x in [0, ∞].
 
     >>> round(float(egp.special.exp1(1.0)), 5)
@@ -40,7 +40,7 @@ def exp1(x: ArrayLike) -> Array:
     return _apply(_exp1, "x", x)
 
 
-def log_exp1(x: ArrayLike) -> Array:
+def log_exp1(x: Numbers) -> Array:
     """log E₁(x), which stays finite where `exp1` underflows.
 
     >>> round(float(egp.special.log_exp1(1000.0)), 2)
@@ -49,7 +49,7 @@ def log_exp1(x: ArrayLike) -> Array:
     return _apply(_log_exp1, "x", x)
 
 
-def exp1_inverse(y: ArrayLike, *, log_x: bool = False) -> Array:
+def exp1_inverse(y: Numbers, *, log_x: bool = False) -> Array:
     """The x with E₁(x) = y, elementwise for y in [0, ∞].
 
     For a large y, x is about e^(−γ−y) and underflows: with `log_x` the result is log x.
@@ -60,7 +60,7 @@ def exp1_inverse(y: ArrayLike, *, log_x: bool = False) -> Array:
     return _apply(_log_inverse if log_x else _inverse, "y", y)
 
 
-def _apply(function: Callable[[Array], Array], name: str, value: ArrayLike) -> Array:
+def _apply(function: Callable[[Array], Array], name: str, value: Numbers) -> Array:
     (cast,) = as_floats(value)
     require(name, cast, lambda x: x >= 0, "at least 0")
     return _compiled(function, cast)
@@ -88,6 +88,7 @@ def _exp1_series(x: Array) -> Array:
 
 
 def _offset(x: Array) -> Array:
+    """d(x) = e^(−x)/E₁(x) − x, for x above `_SPLIT`."""
     centred = (2 / _OFFSET_RANGE) / (1 + jnp.sqrt(x)) - 1
     return polynomial(centred, _offset_coefficients(by_precision(x.dtype, 12, 30)))
 
@@ -145,7 +146,11 @@ def _growth(decay: Array) -> Array:
 
 
 def _far_inverse(y: Array) -> Array:
-    """Solve x + log(x + d(x)) = −log y by Halley's method, for x above the split."""
+    """The x above `_SPLIT` with E₁(x) = y, by a fixed number of Halley steps.
+
+    The equation is x + log(x + d(x)) = −log y. The start is its asymptotic solution, with empirical
+    constants that correct it near the split.
+    """
     target = -log(y)
     x = target - log_of_positive(target + 0.8)
     x = x + 0.25 / (target + 0.45)  # Mends the asymptotic guess near the split.
@@ -158,6 +163,8 @@ def _far_inverse(y: Array) -> Array:
 
 @cache
 def _offset_coefficients(terms: int) -> list[float]:
+    """The polynomial for d, fitted to the continued fraction 1/(1 + 1/(x + 2/(1 + 2/(x + …))))."""
+
     def by_continued_fraction(t: np.ndarray) -> np.ndarray:
         x, offset = (1 / t - 1) ** 2, np.zeros_like(t)
         for k in range(300, 0, -1):
@@ -169,6 +176,8 @@ def _offset_coefficients(terms: int) -> list[float]:
 
 @cache
 def _growth_coefficients(terms: int) -> list[float]:
+    """The polynomial for g = x eʸ, fitted to the fixed point of g = exp(Ein(g e^(−y)) − γ)."""
+
     def by_fixed_point(decay: np.ndarray) -> np.ndarray:
         growth = np.zeros_like(decay)
         for _ in range(60):

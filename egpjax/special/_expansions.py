@@ -42,14 +42,19 @@ def box_cox(power: Array, log_x: Array) -> Array:
     return jnp.where(near, series, (libm.exp(exponent) - 1) / jnp.where(near, 1, power))
 
 
-def _nest(step: Callable[[Any, Array], Array], start: Array, first: int, last: int) -> Array:
+def _nest(step: Callable[[Array, Array], Array], start: Array, first: int, last: int) -> Array:
     """step(first, step(first + 1, … step(last, start)))."""
     orders = np.arange(last, first - 1, -1, dtype=start.dtype)
     return short_scan(lambda inner, k: (step(k, inner), None), start, orders, unroll=8)[0]
 
 
 def continued_fraction(a: Array, x: Array) -> Array:
-    """x^a e^(−x) / Γ(a, x) by Legendre's fraction: for x past `SERIES_LIMIT` and a, or a < −20."""
+    """x^a e^(−x) / Γ(a, x), by Legendre's continued fraction, evaluated from a fixed depth upwards.
+
+        x − a + 1 − 1 (1 − a) / (x − a + 3 − 2 (2 − a) / (x − a + 5 − …))
+
+    It is accurate where x exceeds both a and `SERIES_LIMIT`, and for every x if a < −20.
+    """
     depth = by_precision(x.dtype, 16, 56)
     gap = x - a + 1
     tail = _nest(
@@ -75,7 +80,9 @@ def lower_series(a: Array, x: Array) -> Array:
 def upper_series(a: Array, x: Array, log_x: Array) -> Array:
     """Γ(a, x) x^(−min(a, 0)), for a in [−1, 1] and x up to `SERIES_LIMIT`.
 
-    The poles of Γ(a) at 0 and −1 are paired with the terms of the series that cancel them.
+    It sums Γ(a, x) = Γ(a) − Σₖ (−1)ᵏ x^(a+k) / (k! (a + k)). The poles of Γ(a) at 0 and −1 cancel
+    those of the terms k = 0 and 1, so each is paired with its term in a `box_cox`, which is smooth
+    there. What is left of Γ(a) is a polynomial, `_regular_part`.
     """
     negative = a <= 0
     magnitude = jnp.where(negative, -a, a)

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from .._numerics import libm
 from .._numerics.arithmetic import HALF_LOG_TWO_PI, log1p, stirling_series
@@ -19,12 +18,15 @@ from .._numerics.compiling import compiled
 from .._numerics.elementary import log, log1pmx
 from .._numerics.polynomials import by_precision, polynomial
 from .._numerics.trees import as_floats
+from .._numerics.types import Numbers
 from ._elementwise import map_elements, require_argument, split_argument
 from ._expansions import SERIES_LIMIT, continued_fraction, lower_series, temme_series, upper_series
 
+# From this shape on, Stirling's series and Temme's expansion are used. It trades their lengths
+# against that of the power series, which serves the shapes below it.
 _LARGE_SHAPE = 10.0
 # The ratios x/a at which Temme's η reaches −1 and 1.
-_CENTRE = (0.302, 2.357)
+_TEMME_RANGE = (0.302, 2.357)
 
 
 class GammaTails(NamedTuple):
@@ -37,7 +39,7 @@ class GammaTails(NamedTuple):
     upper_ratio: Array
 
 
-def log_gammainc(a: ArrayLike, x: ArrayLike, *, log_x: bool = False) -> Array:
+def log_gammainc(a: Numbers, x: Numbers, *, log_x: bool = False) -> Array:
     """log P(a, x), the log cdf of the gamma law of shape a > 0, differentiable in both arguments.
 
     The arguments broadcast. With `log_x`, the second is log x, so that x may underflow.
@@ -48,7 +50,7 @@ def log_gammainc(a: ArrayLike, x: ArrayLike, *, log_x: bool = False) -> Array:
     return _checked(a, x, log_x)[0]
 
 
-def log_gammaincc(a: ArrayLike, x: ArrayLike, *, log_x: bool = False) -> Array:
+def log_gammaincc(a: Numbers, x: Numbers, *, log_x: bool = False) -> Array:
     """log Q(a, x) = log(1 − P(a, x)), with the arguments of `log_gammainc`.
 
     >>> round(float(egp.special.log_gammaincc(2.0, 1000.0)), 2)
@@ -57,7 +59,7 @@ def log_gammaincc(a: ArrayLike, x: ArrayLike, *, log_x: bool = False) -> Array:
     return _checked(a, x, log_x)[1]
 
 
-def _checked(a: ArrayLike, x: ArrayLike, in_logs: bool) -> tuple[Array, Array]:
+def _checked(a: Numbers, x: Numbers, in_logs: bool) -> tuple[Array, Array]:
     shape, argument = as_floats(a, x)
     require_positive("a", shape)
     require_argument(argument, in_logs)
@@ -77,7 +79,11 @@ def _log_tails(a: Array, x: Array, in_logs: bool) -> tuple[Array, Array]:
 
 
 def log_kernel(a: Array, x: Array, log_x: Array) -> Array:
-    """log(x^a e^(−x) / Γ(a)), the density of the logarithm of a gamma variable."""
+    """log(x^a e^(−x) / Γ(a)), the log-density of the logarithm of a gamma variable.
+
+    For a large shape its terms are of size a log a and cancel. There Stirling's formula turns it
+    into a (log r + 1 − r) + log √(a/2π) − S(a), with r = x/a and S the Stirling series.
+    """
     large = a >= _LARGE_SHAPE
     shape, small = jnp.where(large, a, _LARGE_SHAPE), jnp.where(large, 1, a)
     ratio = x / shape
@@ -91,18 +97,22 @@ def log_kernel(a: Array, x: Array, log_x: Array) -> Array:
 
 @compiled()
 def gamma_tails(a: Array, x: Array, log_x: Array) -> GammaTails:
-    """Both tails for a > 0 and a finite log x. The arguments are scalars or have one shape."""
+    """Both tails for a > 0 and a finite log x. The arguments are scalars or have one shape.
+
+    `_tail_ratio` gives one tail, and the other is its complement. That would lose the digits of Q
+    where a < 1 and P > ½ at a small x, so there Q comes from `upper_series`.
+    """
     kernel = log_kernel(a, x, log_x)
     ratio, is_upper = _tail_ratio(a, x)
     log_ratio = log(ratio)
     # A small shape has nearly all its mass below a small x, and there Q needs a series of its own.
-    own_series = (a < 1) & ~is_upper & (kernel + log_ratio > -math.log(2))
+    needs_upper_series = (a < 1) & ~is_upper & (kernel + log_ratio > -math.log(2))
     small = jnp.where(a < 1, a, 0.5)
-    near = jnp.where(own_series, x, 1), jnp.where(own_series, log_x, 0)
+    near = jnp.where(needs_upper_series, x, 1), jnp.where(needs_upper_series, log_x, 0)
     by_series = log(upper_series(small, *near) * small) - libm.lgamma(1 + small)
-    tail = jnp.where(own_series, by_series, kernel + log_ratio)
-    log_ratio = jnp.where(own_series, by_series - kernel, log_ratio)
-    is_upper, other = is_upper | own_series, log1p(-libm.exp(tail))
+    tail = jnp.where(needs_upper_series, by_series, kernel + log_ratio)
+    log_ratio = jnp.where(needs_upper_series, by_series - kernel, log_ratio)
+    is_upper, other = is_upper | needs_upper_series, log1p(-libm.exp(tail))
     return GammaTails(
         kernel,
         jnp.where(is_upper, other, tail),
@@ -113,14 +123,17 @@ def gamma_tails(a: Array, x: Array, log_x: Array) -> GammaTails:
 
 
 def _tail_ratio(a: Array, x: Array) -> tuple[Array, Array]:
-    """A tail over the kernel, and whether that tail is the upper one.
+    """One tail divided by the kernel, and whether that tail is the upper one.
 
-    Near the centre of a large shape, Temme's (1979) expansion reduces the tail to an error
-    function, which is the tail of shape ½: so one series and one fraction serve every element.
+    The lower tail comes from `lower_series` for x up to max(a, `SERIES_LIMIT`), and the upper one
+    from `continued_fraction` beyond. Both converge slowly near the centre of a large shape. There
+    Temme's (1979) uniform expansion gives the tail as ½ erfc(|η| √(a/2)) plus a series in η and
+    1/a. The error function is itself a gamma tail, of shape ½, so one evaluation of the series and
+    one of the fraction serve every element.
     """
     large = a >= _LARGE_SHAPE
     shape = jnp.where(large, a, _LARGE_SHAPE)
-    central = large & (x > _CENTRE[0] * a) & (x < _CENTRE[1] * a)
+    central = large & (x > _TEMME_RANGE[0] * a) & (x < _TEMME_RANGE[1] * a)
     eta = _temme_variable(jnp.where(central, x - shape, 0) / shape)
     side = jnp.where(x >= a, 1, -1).astype(eta.dtype)
     z = side * eta * jnp.sqrt(shape / 2)

@@ -11,11 +11,18 @@ from .._numerics.checks import is_positive, require, require_positive
 from .._numerics.compiling import compiled
 from .._numerics.elementary import log, log1mexp
 from .._numerics.trees import as_floats
+from .._numerics.types import Numbers
 from ._elementwise import map_elements, solve_by_halley
 from ._regularized import gamma_tails
 
+# Below this shape, log Γ(1 + a)/a is taken at its limit −γ, since 1 + a rounds most of a away.
+_TINY_SHAPE = 1e-3
+# The start from the lower tail's series is used while x/(1 + a) is below this. It is empirical, and
+# affects only the number of steps that the solver takes.
+_SERIES_START_LIMIT = 0.3
 
-def log_gammainc_inverse(a: ArrayLike, log_p: ArrayLike, *, log_x: bool = False) -> Array:
+
+def log_gammainc_inverse(a: Numbers, log_p: Numbers, *, log_x: bool = False) -> Array:
     """The x with log P(a, x) = log_p ≤ 0, differentiable in both arguments.
 
     The arguments broadcast. With `log_x`, the result is log x, which does not underflow.
@@ -26,7 +33,7 @@ def log_gammainc_inverse(a: ArrayLike, log_p: ArrayLike, *, log_x: bool = False)
     return _checked(a, "log_p", log_p, upper=False)[int(log_x)]
 
 
-def log_gammaincc_inverse(a: ArrayLike, log_q: ArrayLike, *, log_x: bool = False) -> Array:
+def log_gammaincc_inverse(a: Numbers, log_q: Numbers, *, log_x: bool = False) -> Array:
     """The x with log Q(a, x) = log_q ≤ 0, with the arguments of `log_gammainc_inverse`.
 
     >>> round(float(egp.special.log_gammaincc_inverse(2.0, -993.0912)))
@@ -35,7 +42,7 @@ def log_gammaincc_inverse(a: ArrayLike, log_q: ArrayLike, *, log_x: bool = False
     return _checked(a, "log_q", log_q, upper=True)[int(log_x)]
 
 
-def _checked(a: ArrayLike, name: str, log_tail: ArrayLike, upper: bool) -> tuple[Array, Array]:
+def _checked(a: Numbers, name: str, log_tail: Numbers, upper: bool) -> tuple[Array, Array]:
     shape, level = as_floats(a, log_tail)
     require_positive("a", shape)
     require(name, level, lambda value: value <= 0, "the logarithm of a probability, so at most 0")
@@ -62,6 +69,12 @@ def gamma_quantile(a: Array, log_tail: Array, upper: ArrayLike) -> tuple[Array, 
 
 
 def _solve(a: Array, log_p: Array, log_q: Array) -> tuple[Array, Array]:
+    """x and log x at which the tails are log P and log Q, by Halley's method on the smaller tail.
+
+    With K = x^a e^(−x)/Γ(a), the slope of log P in log x is K/P, and its second derivative over its
+    first is a − x − K/P. For −log Q they are K/Q and a − x + K/Q. Where even log x is beyond the
+    range of floats, the result is x = 0.
+    """
     guess = rough_log_quantile(*lax.stop_gradient((a, log_p, log_q)))
     overflows = guess == -np.inf
     guess = jnp.where(overflows, 0, guess)
@@ -73,7 +86,7 @@ def _solve(a: Array, log_p: Array, log_q: Array) -> tuple[Array, Array]:
     def point(unknown: Array) -> tuple[Array, Array]:
         return scale * libm.exp(width * unknown), origin + width * unknown
 
-    def line(unknown: Array) -> tuple[Array, Array, Array]:
+    def derivatives(unknown: Array) -> tuple[Array, Array, Array]:
         x, log_x = point(unknown)
         tails = gamma_tails(a, x, log_x)
         value = jnp.where(left, tails.lower - log_p, log_q - tails.upper)
@@ -82,20 +95,23 @@ def _solve(a: Array, log_p: Array, log_q: Array) -> tuple[Array, Array]:
         slope = jnp.where(overflows, 1 / width, slope)
         return value, width * slope, width * (a - x + jnp.where(left, -slope, slope))
 
-    x, log_x = point(solve_by_halley(line, (guess - origin) / width))
+    x, log_x = point(solve_by_halley(derivatives, (guess - origin) / width))
     return jnp.where(overflows, 0, x), jnp.where(overflows, -np.inf, log_x)
 
 
 def rough_log_quantile(a: Array, log_p: Array, log_q: Array) -> Array:
-    """A start for log x, from the leading term of the expansion that holds there."""
+    """A start for the logarithm of a gamma quantile, given the logarithms of both tails.
+
+    Near 0 it inverts P ≈ x^a/Γ(1 + a). Further out it inverts Q ≈ x^(a−1) e^(−x)/Γ(a) for a < 1,
+    and uses a normal approximation otherwise. The small corrections to these are empirical.
+    """
     log_gamma = libm.lgamma(1 + a)
-    # lgamma rounds a tiny shape away, and with it the slope −γ.
-    near_zero = log_p / a + jnp.where(a < 1e-3, -np.euler_gamma, log_gamma / a)
+    near_zero = log_p / a + jnp.where(a < _TINY_SHAPE, -np.euler_gamma, log_gamma / a)
     depth = jnp.maximum(log(a) - log_gamma - log_q, 1)
     far_out = log(depth - (1 - jnp.minimum(a, 1)) * log(depth + 0.6))
     outside = jnp.where(a < 1, far_out, _uniform_guess(jnp.maximum(a, 1), log_p, log_q))
     share = libm.exp(near_zero) / (1 + a)
-    guess = jnp.where(share < 0.3, near_zero + share * (1 + 1.5 * share), outside)
+    guess = jnp.where(share < _SERIES_START_LIMIT, near_zero + share * (1 + 1.5 * share), outside)
     # A quotient keeps XLA from repeating all this in each of the solver's arrays.
     return guess * jnp.minimum(a, 1) / jnp.minimum(a, 1)
 

@@ -1,11 +1,8 @@
 """The upper incomplete gamma function of order at most 0, and its inverse, in log space."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from .._numerics import libm
 from .._numerics.arithmetic import log1p
@@ -14,6 +11,7 @@ from .._numerics.compiling import compiled
 from .._numerics.control import short_scan
 from .._numerics.elementary import log
 from .._numerics.trees import as_floats
+from .._numerics.types import Numbers
 from ._elementwise import (
     map_elements,
     require_argument,
@@ -25,8 +23,12 @@ from ._expansions import SERIES_LIMIT, continued_fraction, upper_series
 # Below this order the continued fraction converges for every x.
 _LOWEST_BY_SERIES = -20
 
+# Beyond this slope, a − x + slope cancels, and f″/f′ is taken as x/slope. It is empirical, and
+# affects only the speed of convergence.
+_STEEP_SLOPE = 1e3
 
-def log_upper_gamma(a: ArrayLike, x: ArrayLike, *, log_x: bool = False) -> Array:
+
+def log_upper_gamma(a: Numbers, x: Numbers, *, log_x: bool = False) -> Array:
     """log Γ(a, x) = log ∫ₓ^∞ w^(a−1) e^(−w) dw for a ≤ 0, differentiable in both arguments.
 
     The arguments broadcast. With `log_x`, the second is log x, so that x may underflow.
@@ -41,7 +43,7 @@ def log_upper_gamma(a: ArrayLike, x: ArrayLike, *, log_x: bool = False) -> Array
     return _log_upper_gamma(a, x, log_x)
 
 
-def log_upper_gamma_inverse(a: ArrayLike, log_y: ArrayLike, *, log_x: bool = False) -> Array:
+def log_upper_gamma_inverse(a: Numbers, log_y: Numbers, *, log_x: bool = False) -> Array:
     """The x with log Γ(a, x) = log_y for a ≤ 0, differentiable in both arguments.
 
     The arguments broadcast. With `log_x`, the result is log x.
@@ -60,7 +62,7 @@ def _require_order(a: Array) -> None:
     require("a", a, _is_order, must_be)
 
 
-def _is_order(a: Any) -> Any:
+def _is_order(a: Array) -> Array:
     return (a <= 0) & (a > -np.inf)
 
 
@@ -88,7 +90,11 @@ def _inverse(a: Array, log_y: Array, in_logs: bool) -> Array:
 
 
 def upper_gamma(a: Array, x: Array, log_x: Array, any_order: bool = False) -> tuple[Array, Array]:
-    """log Γ(a, x) and its slope in −log x, for finite log x and a in [−1, 0] unless `any_order`."""
+    """log Γ(a, x), and its slope x^a e^(−x)/Γ(a, x) in −log x, for a finite log x.
+
+    A small x takes `upper_series`, and a large one `continued_fraction`. The order must lie in
+    [−1, 0], unless `any_order` adds the recurrence that reaches lower ones.
+    """
     far = (x > SERIES_LIMIT) | (a < _LOWEST_BY_SERIES)
     near = jnp.where(far, 1, x), jnp.where(far, 0, log_x)
     scaled = _series_by_recurrence(a, *near) if any_order else upper_series(a, *near)
@@ -98,11 +104,14 @@ def upper_gamma(a: Array, x: Array, log_x: Array, any_order: bool = False) -> tu
 
 
 def _series_by_recurrence(a: Array, x: Array, log_x: Array) -> Array:
-    """`upper_series` at the order above `a` in [−1, 0], stepped down to `a`."""
+    """Γ(a, x) x^(−a) for any a ≥ −20, from `upper_series` at an order in [−1, 0].
+
+    Each step lowers the order by 1, with Γ(a, x) = (Γ(a + 1, x) − x^a e^(−x)) / a.
+    """
     steps = jnp.maximum(jnp.ceil(-lax.stop_gradient(a)) - 1, 0)
     top, decay = a + steps, libm.exp(-x)
 
-    def descend(scaled: Array, k: Any) -> tuple[Array, None]:
+    def descend(scaled: Array, k: Array) -> tuple[Array, None]:
         return jnp.where(k <= steps, (decay - x * scaled) / (k - top), scaled), None
 
     orders = np.arange(1, -_LOWEST_BY_SERIES, dtype=x.dtype)
@@ -115,18 +124,22 @@ def invert_upper_gamma(a: Array, log_y: Array, any_order: bool = False) -> Array
     overflows = guess < -0.99 / float(jnp.finfo(guess.dtype).tiny)
     target = jnp.where(overflows, 0, log_y)
 
-    def line(log_x: Array) -> tuple[Array, Array, Array]:
+    def derivatives(log_x: Array) -> tuple[Array, Array, Array]:
         x = libm.exp(log_x)
         value, slope = upper_gamma(a, x, log_x, any_order)
-        # A large slope is nearly x − a, and the exact bend would cancel.
-        return target - value, slope, jnp.where(slope > 1e3, x / slope, a - x + slope)
+        # A large slope is nearly x − a, and the exact f″/f′ would cancel.
+        return target - value, slope, jnp.where(slope > _STEEP_SLOPE, x / slope, a - x + slope)
 
-    root = solve_by_halley(line, jnp.where(overflows, 0, guess))
+    root = solve_by_halley(derivatives, jnp.where(overflows, 0, guess))
     return jnp.where(overflows, -np.inf, root)
 
 
 def _guess(index: Array, log_y: Array) -> Array:
-    """From Γ(−s, x) ≈ (x^(−s) − 1)/s − γ for a small x, and e^(−x) x^(−s)/(x + 1) for a large."""
+    """A start for the log x with log Γ(−s, x) = `log_y`, where s is the `index`.
+
+    It inverts Γ(−s, x) ≈ (x^(−s) − 1)/s − γ for a small x, and e^(−x) x^(−s)/(x + 1) for a large
+    one. The constants that join the two are empirical.
+    """
     log_index = log(index)
     log_share = log_index + log_y
     huge = log_share > 30
