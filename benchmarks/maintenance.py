@@ -7,7 +7,7 @@ from numpy.polynomial import chebyshev
 from scipy import special
 
 import egpjax as egp
-from egpjax.maintenance._cycle import grid
+from egpjax.maintenance._cycle import wear_grid
 
 from .harness import Comparison
 
@@ -41,13 +41,13 @@ def increments(interval):
 
 def same_quadrature(panels=6):
     """One grid for all the levels, and every tail a running integral of a density."""
-    own = grid(panels, np.dtype(float))
-    x, y = (THRESHOLD * special.expit(side * own.logits) for side in (1, -1))
-    stretch = x * y / THRESHOLD * np.diff(own.edges)[:, None]
+    grid = wear_grid(panels, np.dtype(float))
+    x, y = (THRESHOLD * special.expit(side * grid.logits) for side in (1, -1))
+    stretch = x * y / THRESHOLD * np.diff(grid.edges)[:, None]
     logits = special.logit(LEVELS / THRESHOLD)
-    panel = np.searchsorted(own.edges, logits) - 1
-    position = 2 * (logits - own.edges[panel]) / np.diff(own.edges)[panel] - 1
-    basis = chebyshev.chebvander(position, 15) @ own.to_series.T
+    panel = np.searchsorted(grid.edges, logits) - 1
+    position = 2 * (logits - grid.edges[panel]) / np.diff(grid.edges)[panel] - 1
+    basis = chebyshev.chebvander(position, 15) @ grid.to_series.T
 
     def densities(shapes, points):
         scaled = RATE * points.ravel()
@@ -57,13 +57,13 @@ def same_quadrature(panels=6):
         return np.exp(logs, out=logs)
 
     def running(values):
-        parts = values @ own.to_integrals
+        parts = values @ grid.to_integrals
         return parts[..., :-1] + np.cumsum(parts[..., -1:], -2) - parts[..., -1:]
 
     def row(interval):
         worn, shapes, mixing = increments(interval)
         in_use = running(densities(worn, x).reshape(-1, 1, *x.shape) * stretch)
-        in_use += special.gammainc(worn, RATE * THRESHOLD * special.expit(own.edges[0]))[
+        in_use += special.gammainc(worn, RATE * THRESHOLD * special.expit(grid.edges[0]))[
             ..., None, None
         ]
         passing = (mixing @ densities(shapes, y)).reshape(-1, 2, *x.shape) * stretch

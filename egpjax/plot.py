@@ -16,7 +16,7 @@ from ._numerics.law import Law
 from ._progress import missing_extra
 from .curves import Step
 from .inference import Estimate, Fit, Inspections, Residuals
-from .inference._simulation import GRID_POINTS, PATHS, true_levels
+from .inference._likelihood.simulation import GRID_POINTS, PATHS, true_levels
 from .maintenance import AdaptivePolicy, PeriodicInspection, PeriodicOptimum
 from .maintenance._wear import Wear
 from .process import ExtendedGammaProcess

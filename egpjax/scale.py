@@ -16,7 +16,8 @@ from ._numerics.trees import float_dtype, is_concrete
 from ._numerics.types import PyTree
 from ._progress import progress_bar
 from .inference import DegradationModel, Inspections
-from .inference._likelihood import Parts, Rows, checked_log_likelihood
+from .inference._likelihood.formula import CastModel, checked_log_likelihood
+from .inference._likelihood.rows import Rows
 from .process import ExtendedGammaProcess
 from .random._stream import ShardKey
 
@@ -89,8 +90,8 @@ def summarize(
             used = min(size, count - done)
             found = jax.device_get(on_block(key, np.uint32(index), np.int32(used)))
             refuse_nan(found, _NO_RESULT)
-            parts, layout = jax.tree.flatten(found, lambda node: isinstance(node, _Moments))
-            sums = [_Sums(used, part.total(used), part.squares.astype(float)) for part in parts]
+            cast, layout = jax.tree.flatten(found, lambda node: isinstance(node, _Moments))
+            sums = [_Sums(used, part.total(used), part.squares.astype(float)) for part in cast]
             accumulated = list(map(_merge, accumulated, sums)) if done else sums
             advance(used)
     total = jax.tree.unflatten(layout, [sums.total for sums in accumulated])
@@ -204,26 +205,26 @@ def log_likelihood(
     if not is_concrete(inspections):
         raise ValueError("inspections must not be traced: they decide what each device gets.")
     whole._require_possible(inspections)
-    parts, rows = whole._prepare(inspections)
+    cast, rows = whole._prepare(inspections)
     shares = rows.shared_between(mesh.size)
-    if is_concrete(parts):
+    if is_concrete(cast):
         sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
         shares = jax.tree.map(
             lambda x: jax.make_array_from_callback(x.shape, sharding, x.__getitem__), shares
         )
-    value = _log_likelihood(parts, shares, mesh)
-    refuse_nan(value, parts.model.unresolved())
+    value = _log_likelihood(cast, shares, mesh)
+    refuse_nan(value, cast.process.unresolved())
     return value
 
 
 @partial(jax.jit, static_argnums=2)
-def _log_likelihood(parts: Parts, shares: Rows, mesh: Mesh) -> Array:
-    def on_device(parts: Parts, share: Rows) -> Array:
+def _log_likelihood(cast: CastModel, shares: Rows, mesh: Mesh) -> Array:
+    def on_device(cast: CastModel, share: Rows) -> Array:
         rows = jax.tree.map(lambda leaf: leaf[0], share)
-        return checked_log_likelihood(parts, rows, True)[0][None]
+        return checked_log_likelihood(cast, rows, True)[0][None]
 
     specs = (PartitionSpec(), PartitionSpec(mesh.axis_names))
-    return _on_each(on_device, mesh, specs)(parts, shares).sum()
+    return _on_each(on_device, mesh, specs)(cast, shares).sum()
 
 
 def _on_each(

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 import egpjax as egp
-from egpjax.inference._fleet import lives_left
+from egpjax.inference._results.fleet import lives_left
 
 
 def ranks(candidate: egp.analysis.Candidate, readings: egp.Inspections) -> np.ndarray:

@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import importlib
 import re
 import subprocess
@@ -10,7 +11,7 @@ import egpjax as egp
 ROOT = Path(egp.__file__).parent
 LAYERS = [
     {"_messages", "_numerics", "_progress"},
-    {"special"},
+    {"special", "_tables"},
     {"random"},
     {"curves"},
     {"_user_curve"},
@@ -28,7 +29,7 @@ LAYERS = [
     {"__main__"},
 ]
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}
-EDGES = {"_progress", "io", "plot", "numpyro", "_cli"}
+EDGES = {"_progress", "_tables", "plot", "numpyro", "_cli"}
 PUBLIC = [part for part in DEPTH if not part.startswith("_")]
 
 
@@ -50,8 +51,24 @@ def test_imports_point_down_the_layers():
         for part, _, own, name in imports()
         if own and part != "__init__" and DEPTH.get(name.split(".")[0], -1) >= DEPTH[part]
     }
-    # The design puts from_frame on Inspections, which looks the reader up when it is called.
-    assert upward == {("inference", "io._reader")}
+    assert not upward
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graph = {}
+    for path in ROOT.rglob("*.py"):
+        tree = ast.parse(path.read_text(encoding="utf-8"))
+        for_types = [n for n in tree.body if isinstance(n, ast.If)]
+        tree.body = [n for n in tree.body if n not in for_types]
+        graph[path] = set()
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                folder = path.parents[node.level - 1]
+                for name in [node.module] if node.module else [a.name for a in node.names]:
+                    target = folder.joinpath(*name.split("."))
+                    package = target / "__init__.py"
+                    graph[path].add(package if target.is_dir() else target.with_suffix(".py"))
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) > 200
 
 
 def test_only_the_edges_import_optional_packages_and_nothing_imports_private_jax():

@@ -8,7 +8,7 @@ from .._messages import Message, Option, joined, message_of
 from .._progress import status
 from ..analysis import Analysis
 from ..inference import Estimate
-from ..inference._summary import Table
+from ..inference._results.table import Table
 from ..maintenance import AdaptiveInspection, AgeReplacement, PeriodicInspection
 from ..maintenance._wear import NEGLIGIBLE
 
@@ -28,6 +28,11 @@ class Advice(NamedTuple):
 
 
 def advise(analysis: Analysis, options: Namespace) -> Advice:
+    """The policies for the costs that the flags give.
+
+    They are running to failure, replacement by age and, with a cost of inspection, both
+    kinds of inspection. One that does not apply gets a note that says why.
+    """
     prediction, confidence = analysis.prediction, analysis.confidence
     assert prediction is not None
     if prediction.start > 0:
@@ -71,6 +76,7 @@ def advise(analysis: Analysis, options: Namespace) -> Advice:
 def _add_inspections(
     plans: dict[str, Plan], notes: list[str], arguments: dict[str, Any], confidence: float
 ) -> None:
+    """Add the best periodic and adaptive policies to `plans`, or a reason to `notes`."""
     periodic, adaptive = PeriodicInspection(**arguments), None
     with status("choosing the inspections"):
         if arguments["process"].model.spread:

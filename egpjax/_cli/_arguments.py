@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 from .. import __version__
 from .._messages import Option, spelled
 from .._model import PANELS
-from ..io._roles import LAYOUTS
+from .._tables.roles import LAYOUTS
 
 _SWITCHES = {
     Option("decreasing", False): "--increasing",
@@ -95,6 +95,7 @@ def setting(text: str) -> tuple[str, float]:
 
 
 def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
+    """The command's options, with the flags that depend on each other checked."""
     parser = _Parser(
         prog="egpjax",
         description="Choose a gamma process for readings of wear, check it against them, and "

@@ -11,8 +11,8 @@ from ..analysis import Analysis, Candidate, Prediction
 from ..analysis._candidates import choose, test
 from ..analysis._report import cells
 from ..inference import Estimate, Fit, LikelihoodRatio
-from ..inference._simulation import true_levels
-from ..inference._summary import Table
+from ..inference._likelihood.simulation import true_levels
+from ..inference._results.table import Table
 
 _STANDARD_ERRORS = 4.5
 
@@ -53,13 +53,13 @@ class Comparison(NamedTuple):
 
 def compare(analysis: Analysis, history: Any, key: Array) -> Comparison:
     pair = dict(zip(("standard", "extended"), analysis.candidates, strict=False))
-    converged = {name: own for name, own in pair.items() if own.fit.converged}
+    converged = {name: c for name, c in pair.items() if c.fit.converged}
     best = choose(list(converged.values())) if converged else analysis.chosen
     forecast = None
     if analysis.prediction is not None:
         forecast = _forecast(analysis, analysis.prediction, converged, history, key)
     return Comparison(
-        {name: own.fit for name, own in pair.items()},
+        {name: candidate.fit for name, candidate in pair.items()},
         test(*pair.values()),
         "extended" if best.varying_rate else "standard",
         forecast,
@@ -67,22 +67,39 @@ def compare(analysis: Analysis, history: Any, key: Array) -> Comparison:
 
 
 def _forecast(
-    analysis: Analysis, own: Prediction, pair: dict[str, Candidate], history: Any, key: Array
+    analysis: Analysis, prediction: Prediction, pair: dict[str, Candidate], history: Any, key: Array
 ) -> Forecast:
+    """Each model's lives, and a check of the chosen one's reliability on simulated paths.
+
+    The gap is the greatest difference between the two curves, in binomial standard
+    errors.
+    """
+
     def life(fit: Fit, **unit: Any) -> Life:
-        given = (own.threshold, analysis.confidence)
+        given = (prediction.threshold, analysis.confidence)
         return Life(fit.mean_life(*given, **unit), fit.life_quantile(0.1, *given, **unit))
 
-    best, times = analysis.chosen._twin, own._grid
+    best, times = analysis.chosen._twin, prediction._grid
     with status("predicting failure"):
-        lives = {name: life(candidate._twin, **own._unit) for name, candidate in pair.items()}
+        lives = {
+            name: life(candidate._twin, **prediction._unit) for name, candidate in pair.items()
+        }
         remaining = None if history is None else life(best, history=history)
-        exact = np.asarray(best.lifetime(own.threshold, **own._unit).sf(times))
+        exact = np.asarray(best.lifetime(prediction.threshold, **prediction._unit).sf(times))
     decreasing = best.inspections.decreasing
     with status("simulating paths"):
         model = analysis.fit.model
-        levels = true_levels(model, key, own.start + times, own.level, own.covariates, decreasing)
-    alive = np.mean(levels > own.threshold if decreasing else levels < own.threshold, axis=0)
+        levels = true_levels(
+            model,
+            key,
+            prediction.start + times,
+            prediction.level,
+            prediction.covariates,
+            decreasing,
+        )
+    alive = np.mean(
+        levels > prediction.threshold if decreasing else levels < prediction.threshold, axis=0
+    )
     count = len(levels)
     gap = float(np.max(np.abs(alive - exact) / np.sqrt((exact * (1 - exact) + 4 / count) / count)))
     paths = Paths(
@@ -92,7 +109,7 @@ def _forecast(
         gap,
         gap < _STANDARD_ERRORS,
     )
-    return Forecast(lives, remaining, alive[own._shown], paths)
+    return Forecast(lives, remaining, alive[prediction._shown], paths)
 
 
 def as_text(analysis: Analysis, comparison: Comparison, source: str, history: Any) -> list[str]:
@@ -100,8 +117,8 @@ def as_text(analysis: Analysis, comparison: Comparison, source: str, history: An
     readings = analysis.fit.inspections
     parts = [f"{source}: {len(readings)} readings of {len(readings.labels)} units"]
     parts += [
-        f"{name.title()} gamma process. {own.summary(analysis.confidence)}"
-        for name, own in comparison.fits.items()
+        f"{name.title()} gamma process. {fit.summary(analysis.confidence)}"
+        for name, fit in comparison.fits.items()
     ]
     parts.append(_verdict(comparison))
     if analysis.prediction is None or comparison.forecast is None:
@@ -123,10 +140,10 @@ def _verdict(comparison: Comparison) -> str:
 
 
 def _life_table(
-    own: Prediction, forecast: Forecast, preferred: str, interval: str, history: Any
+    prediction: Prediction, forecast: Forecast, preferred: str, interval: str, history: Any
 ) -> Table:
-    where = "".join(f", {name} {z:.6g}" for name, z in own.covariates.items())
-    origin = f"level {own.level:.6g} at time {own.start:.6g}"
+    where = "".join(f", {name} {z:.6g}" for name, z in prediction.covariates.items())
+    origin = f"level {prediction.level:.6g} at time {prediction.start:.6g}"
     lives, paths = dict(forecast.lives), forecast.simulation
     if forecast.remaining:
         lives[f"left to unit {history}"] = forecast.remaining
@@ -135,14 +152,16 @@ def _life_table(
     rows.append((f"{paths.paths} {preferred} paths", *simulated))
     endless = any(life.mean_life.value == np.inf for life in lives.values())
     return Table(
-        (f"Life from {origin} to {own.threshold:.6g}{where}",),
+        (f"Life from {origin} to {prediction.threshold:.6g}{where}",),
         (("", "mean life", interval, "10 % life", interval), *rows),
         ("A unit may never fail, so the mean life is infinite.",) * endless,
     )
 
 
-def _reliability_table(own: Prediction, forecast: Forecast, preferred: str, interval: str) -> Table:
-    columns = (own._grid[own._shown], *own.reliability, forecast.simulated)
+def _reliability_table(
+    prediction: Prediction, forecast: Forecast, preferred: str, interval: str
+) -> Table:
+    columns = (prediction._grid[prediction._shown], *prediction.reliability, forecast.simulated)
     points = [
         (f"{t:.6g}", f"{value:.4f}", f"{lower:.4f} to {upper:.4f}", f"{simulated:.4f}")
         for t, value, lower, upper, simulated in zip(*columns, strict=True)

@@ -35,6 +35,7 @@ class Job(NamedTuple):
 
 
 def run_job(options: Namespace) -> Job:
+    """Read the file, analyse it, and add whatever else the flags ask for."""
     example_key, bootstrap_key, key = jax.random.split(jax.random.key(options.seed), 3)
     arguments, threshold = _arguments(options), options.threshold
     if options.file is None:

@@ -2,6 +2,7 @@
 
 import math
 from argparse import Namespace
+from collections.abc import Callable, Hashable
 from typing import Any
 
 from .._messages import joined
@@ -10,7 +11,7 @@ from ..analysis import Prediction
 from ..analysis._prediction import estimate_life
 from ..analysis._report import cells, life_table, report
 from ..inference import Fit
-from ..inference._summary import Table
+from ..inference._results.table import Table
 from . import _advice, _comparison
 from ._job import Job
 
@@ -18,6 +19,7 @@ _FIT_KEYS = "converged message increments log_likelihood aic bic parameters stan
 
 
 def as_text(job: Job, options: Namespace) -> str:
+    """The report, followed by a section for each further result that was asked for."""
     analysis, prediction = job.analysis, job.analysis.prediction
     bootstrap = []
     if job.bootstrap:
@@ -43,6 +45,7 @@ def as_text(job: Job, options: Namespace) -> str:
 
 
 def as_data(job: Job, options: Namespace) -> dict[str, Any]:
+    """The object that `--json` prints. Its keys are released, and must keep their meaning."""
     analysis, confidence = job.analysis, job.analysis.confidence
     comparison = _comparison.compare(analysis, job.history, job.key)
     prediction = analysis.prediction
@@ -52,10 +55,10 @@ def as_data(job: Job, options: Namespace) -> dict[str, Any]:
         "confidence": confidence,
         "findings": list(analysis.findings),
         "outliers": list(analysis.fit.outliers),
-        "candidates": {own.name: _fit_data(own.fit, confidence) for own in analysis.candidates},
+        "candidates": {c.name: _fit_data(c.fit, confidence) for c in analysis.candidates},
         "chosen": analysis.chosen.name,
         "checks": [vars(check) for check in analysis.checks],
-        "fits": {name: _fit_data(own, confidence) for name, own in comparison.fits.items()},
+        "fits": {name: _fit_data(fit, confidence) for name, fit in comparison.fits.items()},
         "likelihood_ratio": comparison.test,
         "preferred": comparison.preferred,
         "bootstrap": job.bootstrap,
@@ -64,24 +67,28 @@ def as_data(job: Job, options: Namespace) -> dict[str, Any]:
     }
 
 
-def _fit_data(own: Fit, confidence: float) -> dict[str, Any]:
-    figures = {name: getattr(own, name) for name in _FIT_KEYS.split()}
-    return figures | {"intervals": own.intervals(confidence)}
+def _fit_data(fit: Fit, confidence: float) -> dict[str, Any]:
+    figures = {name: getattr(fit, name) for name in _FIT_KEYS.split()}
+    return figures | {"intervals": fit.intervals(confidence)}
 
 
-def _prediction_data(own: Prediction, forecast: Any, history: Any) -> dict[str, Any]:
+def _prediction_data(
+    prediction: Prediction, forecast: _comparison.Forecast | None, history: Hashable
+) -> dict[str, Any]:
+    """The key "prediction" of that object."""
+    assert forecast is not None
     columns = {
-        "time": own._grid[own._shown],
-        "age": own.times,
-        **own.reliability._asdict(),
-        "observed": own.observed,
+        "time": prediction._grid[prediction._shown],
+        "age": prediction.times,
+        **prediction.reliability._asdict(),
+        "observed": prediction.observed,
         "simulated": forecast.simulated,
     }
     ages = ("median", "tenth", "mean_given_failure", "never", "supported")
     return {
-        "threshold": own.threshold,
-        **own._unit,
-        "age_at_failure": {name: getattr(own, name) for name in ages},
+        "threshold": prediction.threshold,
+        **prediction._unit,
+        "age_at_failure": {name: getattr(prediction, name) for name in ages},
         "lives": forecast.lives,
         "remaining": forecast.remaining and {"unit": history, **forecast.remaining._asdict()},
         "reliability": [
@@ -91,7 +98,7 @@ def _prediction_data(own: Prediction, forecast: Any, history: Any) -> dict[str, 
     }
 
 
-def plain_data(node: Any, spell: Any) -> Any:
+def plain_data(node: Any, spell: Callable[[str], str]) -> Any:
     """JSON has no infinity or NaN: they become "inf" and null. `spell` writes out messages."""
     if hasattr(node, "_asdict"):
         node = node._asdict()

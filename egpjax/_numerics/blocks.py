@@ -139,7 +139,7 @@ def stored(x: jax.Array) -> jax.Array:
     return lax.div(x, lax.optimization_barrier(lax.full_like(x, 1)))
 
 
-def apart(always: jax.Array, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
+def unfused(always: jax.Array, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
     """`compute()` in loops of its own. Fused with a gather, it would not be vectorised, and fused
     into each consumer, it would be repeated. A conditional is the one boundary XLA respects."""
     return cond(always, compute, lambda: otherwise) if tuning().splits_loops else compute()

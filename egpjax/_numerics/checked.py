@@ -90,9 +90,9 @@ class Checked(Evaluable):
             valid = valid & part._valid()
         return valid
 
-    def _spoiled(self) -> Any:
+    def _nan_where_invalid(self) -> Any:
         """The same model with NaN for each bad parameter, so that its loops end at once."""
-        changes = {name: part._spoiled() for name, part in self._parts().items()}
+        changes = {name: part._nan_where_invalid() for name, part in self._parts().items()}
         for name, domain in self._domains.items():
             value = getattr(self, name)
             changes[name] = jnp.where(domain.holds(value), value, np.nan)
@@ -122,5 +122,5 @@ def _compiled(
     formula: Callable[..., PyTree],
     sizes: tuple[tuple[str, Any], ...],
 ) -> PyTree:
-    result, valid = formula(model._spoiled(), *arguments, **dict(sizes)), model._valid()
+    result, valid = formula(model._nan_where_invalid(), *arguments, **dict(sizes)), model._valid()
     return jax.tree.map(lambda leaf: jnp.where(valid, leaf, np.nan), result)

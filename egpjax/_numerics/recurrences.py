@@ -12,6 +12,13 @@ from .tuning import tuning
 from .types import PyTree
 
 
+def compensated_add(total: Array, term: Array) -> tuple[Array, Array]:
+    """The rounded sum, and what the rounding lost. Adding that to the next term keeps small terms
+    from vanishing in a large total (Kahan 1965)."""
+    rounded = total + term
+    return rounded, term - (rounded - total)
+
+
 def running(combine: Callable[[PyTree, PyTree], PyTree], values: PyTree, axis: int = 0) -> PyTree:
     """All the prefixes of an associative `combine(earlier, later)`, over a pytree of arrays."""
     if tuning().chunk is not None:

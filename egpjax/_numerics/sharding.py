@@ -10,7 +10,7 @@ from jax.sharding import AbstractMesh, PartitionSpec
 
 from .types import PyTree
 
-Axes = frozenset[Any]
+Axes = frozenset[PyTree]
 
 
 def is_on_each_device() -> bool:
@@ -18,10 +18,10 @@ def is_on_each_device() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
 
 
-def varying_axes(types: Sequence[Any]) -> Axes:
+def varying_axes(types: Sequence[PyTree]) -> Axes:
     """The axes of the mesh along which a value of any of these types differs by device."""
 
-    def of_one(type_: Any) -> Axes:
+    def of_one(type_: PyTree) -> Axes:
         # Older versions of JAX call it `vma`.
         return type_.mat.varying if hasattr(type_, "mat") else type_.vma
 
@@ -32,10 +32,10 @@ def axes_of(tree: PyTree) -> Axes:
     return varying_axes([jax.typeof(leaf) for leaf in jax.tree.leaves(tree)])
 
 
-def vary(tree: PyTree, axes: Axes) -> Any:
+def vary(tree: PyTree, axes: Axes) -> PyTree:
     """The same values, marked as differing along these axes too."""
 
-    def mark(leaf: Any) -> Any:
+    def mark(leaf: PyTree) -> PyTree:
         if not (missing := tuple(sorted(axes - axes_of(leaf), key=str))):
             return leaf
         if hasattr(lax, "pcast"):
@@ -45,7 +45,7 @@ def vary(tree: PyTree, axes: Axes) -> Any:
     return jax.tree.map(mark, tree)
 
 
-def shardable(function: Callable[..., Any]) -> Callable[..., Any]:
+def shardable(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """For the body of a jitted function that a user's call enters.
 
     Inside `shard_map`, all its arguments are marked as varying if one is. Otherwise the gradient of
@@ -54,14 +54,14 @@ def shardable(function: Callable[..., Any]) -> Callable[..., Any]:
     """
 
     @functools.wraps(function)
-    def run(*arguments: PyTree, **keywords: Any) -> Any:
+    def run(*arguments: PyTree, **keywords: Any) -> PyTree:
         leaves, structure = jax.tree.flatten((arguments, keywords))
         traced = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)}
         mesh = _explicit_mesh(list(traced.values()))
         if mesh is None and not is_on_each_device():
             return function(*arguments, **keywords)
 
-        def of_traced(traced: dict[int, Any]) -> Any:
+        def of_traced(traced: dict[int, PyTree]) -> PyTree:
             merged = [traced.get(i, leaf) for i, leaf in enumerate(leaves)]
             arguments, keywords = jax.tree.unflatten(structure, merged)
             return function(*arguments, **keywords)
@@ -72,16 +72,18 @@ def shardable(function: Callable[..., Any]) -> Callable[..., Any]:
     return run
 
 
-def _explicit_mesh(arrays: list[Any]) -> AbstractMesh | None:
+def _explicit_mesh(arrays: list[PyTree]) -> AbstractMesh | None:
     meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in arrays)]
     mesh = next((mesh for mesh in meshes if not mesh.empty), None)
     return mesh if mesh is not None and mesh.explicit_axes else None
 
 
-def _automatically(function: Callable[[Any], Any], arrays: PyTree, mesh: AbstractMesh) -> Any:
+def _automatically(
+    function: Callable[[PyTree], PyTree], arrays: PyTree, mesh: AbstractMesh
+) -> PyTree:
     function, types = jax.jit(function), [jax.typeof(x) for x in jax.tree.leaves(arrays)]
 
-    def call(specs: Any) -> Any:
+    def call(specs: PyTree) -> PyTree:
         return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=specs)
 
     def spec_for(result: PyTree) -> PartitionSpec:

@@ -17,8 +17,8 @@ from .._progress import status
 from ..curves import Curve, Exponential, Power
 from ..inference import Effect, Inspections
 from ..inference._fit import require_readings
-from ..inference._inspections import Initial
-from ..inference._uncertainty import normal_quantile
+from ..inference._readings.inspections import Initial
+from ..inference._results.uncertainty import normal_quantile
 from ..process import ExtendedGammaProcess
 from ._candidates import choose, fit_candidates
 from ._checks import check
@@ -123,8 +123,10 @@ def analyse(
     with in_float64():
         with meanwhile(partial(_any_reliability, shape, rate, panels) if unit else None):
             candidates = tuple(
-                dataclasses.replace(own, fit=dataclasses.replace(own.fit, outliers=survey.outliers))
-                for own in fit_candidates(readings, shape, rate, spread, options)
+                dataclasses.replace(
+                    candidate, fit=dataclasses.replace(candidate.fit, outliers=survey.outliers)
+                )
+                for candidate in fit_candidates(readings, shape, rate, spread, options)
             )
         chosen = choose(candidates)
         key = jax.random.key(0) if key is None else key

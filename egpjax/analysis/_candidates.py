@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from .._messages import Message
 from .._progress import status
@@ -50,6 +50,46 @@ class Candidate:
         return process + " with spread" * self.spread
 
 
+class _Family(NamedTuple):
+    """What all the candidates share: the readings, the classes of curve, and options of `fit`."""
+
+    readings: Inspections
+    shape: Any
+    rate: Any
+    options: dict[str, Any]
+
+    def fit(self, varying_rate: bool, spread: bool | float, start: Fit | None = None) -> Fit:
+        """One candidate. It starts from the standard process's fit, if that is given."""
+        options: dict[str, Any] = self.options | {"spread": spread}
+        if not varying_rate:
+            # With no growth, so that it runs the program that the default varying rate needs.
+            options["fixed"] = {**options["fixed"], "rate.growth": 0.0}
+            options["free"] = [name for name in options["free"] if not name.startswith("rate")]
+        # A freed shift needs the automatic start, which is away from the edge of its range.
+        frees_rate = any(name.startswith("rate") for name in options["free"])
+        if start is None or not start.converged or frees_rate:
+            rate = self.rate if varying_rate else Exponential
+            return fit(self.readings, self.shape, rate, **options)
+        model = _with_rate(start, self.rate).model
+        for name in ("noise", "spread"):
+            options[name] = options[name] and (getattr(model, name) or options[name])
+        options["covariates"] = model.effects
+        return fit(self.readings, model.process.shape, model.process.rate, **options)
+
+    def pair(self, spread: bool, standard: Fit, extended: Fit) -> list[Candidate]:
+        constant, twin = _with_rate(standard, Constant), _with_rate(standard, self.rate)
+        return [
+            Candidate(False, spread, constant, twin),
+            Candidate(True, spread, extended, extended),
+        ]
+
+    def with_spread(self) -> list[Candidate]:
+        """Both candidates with spread, in silence, since this runs in a second thread."""
+        silent = self._replace(options=self.options | {"progress": False})
+        standard = silent.fit(False, True)
+        return self.pair(True, standard, silent.fit(True, True, standard))
+
+
 def fit_candidates(
     readings: Inspections,
     shape: Any,
@@ -62,44 +102,17 @@ def fit_candidates(
     is_enough = len(readings.labels) >= _FEWEST_UNITS and increments >= _FEWEST_INCREMENTS
     try_spread = spread is None and is_enough
     spread = spread or False
-    fixed, free = options["fixed"], options["free"]
-    if rate_names := [name for name in fixed if name.startswith("rate")]:
+    if rate_names := [name for name in options["fixed"] if name.startswith("rate")]:
         raise ValueError(f"Fixing {rate_names[0]} would leave the rates nothing to be compared on.")
-
-    def fit_one(varying: bool, spread: bool | float, start: Fit | None, **more: Any) -> Fit:
-        own: dict[str, Any] = options | more | {"spread": spread}
-        if not varying:
-            # With no growth, so that it runs the program that the default varying rate needs.
-            own["fixed"] = {**fixed, "rate.growth": 0.0}
-            own["free"] = [name for name in free if not name.startswith("rate")]
-        # A freed shift needs the automatic start, which is away from the edge of its range.
-        frees_rate = any(name.startswith("rate") for name in own["free"])
-        if start is None or not start.converged or frees_rate:
-            return fit(readings, shape, rate if varying else Exponential, **own)
-        model = _with_rate(start, rate).model
-        for name in ("noise", "spread"):
-            own[name] = own[name] and (getattr(model, name) or own[name])
-        own["covariates"] = model.effects
-        return fit(readings, model.process.shape, model.process.rate, **own)
-
-    def pair(spread: bool, standard: Fit, extended: Fit) -> list[Candidate]:
-        return [
-            Candidate(False, spread, _with_rate(standard, Constant), _with_rate(standard, rate)),
-            Candidate(True, spread, extended, extended),
-        ]
-
-    def with_spread() -> list[Candidate]:
-        standard = fit_one(False, True, None, progress=False)
-        return pair(True, standard, fit_one(True, True, standard, progress=False))
-
+    family = _Family(readings, shape, rate, options)
     with warnings.catch_warnings():
         # The report says so, beside the fit.
         warnings.simplefilter("ignore", ConvergenceWarning)
-        with meanwhile(with_spread if try_spread else None) as others:
+        with meanwhile(family.with_spread if try_spread else None) as others:
             with status("fitting the standard process"):
-                standard = fit_one(False, spread, None)
+                standard = family.fit(False, spread)
             with status("fitting the extended process"):
-                found = pair(bool(spread), standard, fit_one(True, spread, standard))
+                found = family.pair(bool(spread), standard, family.fit(True, spread, standard))
             if try_spread:
                 with status("fitting both with spread"):
                     found += others.result()
@@ -139,14 +152,21 @@ def test(simpler: Candidate, larger: Candidate) -> LikelihoodRatio | None:
 def choose(candidates: Sequence[Candidate]) -> Candidate:
     """The simplest that no likelihood-ratio test rejects. Between two as simple, AIC decides."""
 
-    def is_rejected(own: Candidate) -> bool:
-        tests = (test(own, other) for other in candidates)
+    def is_rejected(candidate: Candidate) -> bool:
+        tests = (test(candidate, other) for other in candidates)
         return any(found and found.p_value < SIGNIFICANCE for found in tests)
 
-    standing = [own for own in candidates if own.fit.converged and not is_rejected(own)]
+    standing = [
+        candidate
+        for candidate in candidates
+        if candidate.fit.converged and not is_rejected(candidate)
+    ]
     if not standing:
         raise ValueError(Message("No fit converged. ", candidates[0].fit.message))
-    return min(standing, key=lambda own: (own.varying_rate + own.spread, own.fit.aic))
+    return min(
+        standing,
+        key=lambda candidate: (candidate.varying_rate + candidate.spread, candidate.fit.aic),
+    )
 
 
 def reasons(chosen: Candidate, candidates: Sequence[Candidate]) -> Mapping[str, LikelihoodRatio]:

@@ -15,7 +15,7 @@ from jax import Array
 
 from .._messages import Message, Option
 from ..inference import Fit, Residuals
-from ..inference._likelihood import Rows
+from ..inference._likelihood.rows import Rows
 from ._replicates import Replicates, replicate
 
 FALSE_ALARM_RATE = 0.01
@@ -129,15 +129,22 @@ def _worst(deviations: np.ndarray) -> tuple[int, float]:
 def _verdict(
     name: str, statistics: list[_Statistic], matched: np.ndarray, all_well: str
 ) -> Check | None:
-    nets = [(own, _net(own.values, matched)) for own in statistics]
+    nets = [(statistic, _net(statistic.values, matched)) for statistic in statistics]
     # The fit leaves too little of the others for the regression to be trusted.
-    nets = [(own, net) for own, net in nets if net.std() > 0.25 * own.values.std() > 0]
+    nets = [
+        (statistic, net) for statistic, net in nets if net.std() > 0.25 * statistic.values.std() > 0
+    ]
     if not nets:
         return None
     index, p_value = _worst(np.array([net / net.std() for _, net in nets]).T)
-    own, net = nets[index]
+    statistic, net = nets[index]
     passed = p_value > FALSE_ALARM_RATE
-    return Check(name, passed, p_value, all_well if passed else own.high if net[0] > 0 else own.low)
+    return Check(
+        name,
+        passed,
+        p_value,
+        all_well if passed else statistic.high if net[0] > 0 else statistic.low,
+    )
 
 
 def _failures(fit: Fit, sets: Replicates, matched: np.ndarray, threshold: float) -> Check:
@@ -168,6 +175,11 @@ def _failures(fit: Fit, sets: Replicates, matched: np.ndarray, threshold: float)
 
 
 def _scatter(fit: Fit, layout: _Layout, totals: np.ndarray) -> list[_Statistic]:
+    """Statistics of the units' total wear: the sum of squares or, with spread, higher moments.
+
+    `totals` has normal scores, with a row for the readings and then one for each
+    simulated set.
+    """
     if totals.shape[1] < 3:
         return []
     if not fit.model.spread:
@@ -195,6 +207,11 @@ def _scatter(fit: Fit, layout: _Layout, totals: np.ndarray) -> list[_Statistic]:
 
 
 def _residuals(fit: Fit, layout: _Layout, scores: np.ndarray) -> list[_Statistic]:
+    """Statistics of the increments' normal scores, which have rows as in `_scatter`.
+
+    They are the serial correlation, the skewness, and the mean and the scatter in each
+    of a few periods.
+    """
     zigzag = "Large and small increments alternate, as they do with measurement error."
     if "noise" not in fit.names:
         zigzag = Message(zigzag, " Try ", Option("noise", True), ".")
@@ -211,8 +228,8 @@ def _residuals(fit: Fit, layout: _Layout, scores: np.ndarray) -> list[_Statistic
     edges = np.quantile(layout.stop, np.linspace(0, 1, _PERIODS + 1)[1:], method="lower")
     period = np.searchsorted(np.unique(edges), layout.stop)
     for number in np.unique(period):
-        own = period == number
-        first, last = layout.stop[own].min(), layout.stop[own].max()
+        in_period = period == number
+        first, last = layout.stop[in_period].min(), layout.stop[in_period].max()
         when = f"At time {last:.6g}" if first == last else f"From time {first:.6g} to {last:.6g}"
         advice = (" than the model says. Try another ", Option("shape"), ".")
         slower, faster = (Message(f"{when} the wear is {x}", *advice) for x in ("slower", "faster"))
@@ -220,7 +237,7 @@ def _residuals(fit: Fit, layout: _Layout, scores: np.ndarray) -> list[_Statistic
             f"{when} the increments scatter {x} than the model says." for x in ("less", "more")
         )
         statistics += [
-            _Statistic(scores[:, own].sum(1), slower, faster),
-            _Statistic((scores[:, own] ** 2).sum(1), less, more),
+            _Statistic(scores[:, in_period].sum(1), slower, faster),
+            _Statistic((scores[:, in_period] ** 2).sum(1), less, more),
         ]
     return statistics

@@ -30,23 +30,28 @@ def draw(analysis: "Analysis") -> Any:
     return figure
 
 
-def _draw_reliability(ax: Any, fit: Fit, own: Prediction, confidence: float) -> None:
-    end = min(1.15 * (own.times[-1] - own.start) + own._grid[4], own._grid[-1])
+def _draw_reliability(ax: Any, fit: Fit, prediction: Prediction, confidence: float) -> None:
+    """The curve with its interval, the observed survivors, and in grey what lies far beyond."""
+    end = min(
+        1.15 * (prediction.times[-1] - prediction.start) + prediction._grid[4], prediction._grid[-1]
+    )
     # Most of the points go where the curve falls.
-    begin = max(2 * (own.times[0] - own.start) - end / 2, 0) / 2
+    begin = max(2 * (prediction.times[0] - prediction.start) - end / 2, 0) / 2
     times = np.append(0, np.linspace(begin, end, _CURVE_POINTS))
-    estimate = fit.reliability(times, own.threshold, confidence, **own._unit)
-    plot._draw_estimate(ax, own.start + times, estimate, confidence)
-    ages = own.start + np.linspace(0, end, 1000)
-    observed = observed_share(own._peers, own.threshold, ages)
+    estimate = fit.reliability(times, prediction.threshold, confidence, **prediction._unit)
+    plot._draw_estimate(ax, prediction.start + times, estimate, confidence)
+    ages = prediction.start + np.linspace(0, end, 1000)
+    observed = observed_share(prediction._peers, prediction.threshold, ages)
     if np.isfinite(observed).any():
         ax.plot(ages, observed, color="0.15", drawstyle="steps-post", label="observed survivors")
-    if own.supported < ages[-1]:
-        ax.axvspan(own.supported, ages[-1], color="0.93", zorder=0, label="far beyond the readings")
+    if prediction.supported < ages[-1]:
+        ax.axvspan(
+            prediction.supported, ages[-1], color="0.93", zorder=0, label="far beyond the readings"
+        )
     ax.set(
-        title=f"Reliability for the threshold {own.threshold:.6g}",
+        title=f"Reliability for the threshold {prediction.threshold:.6g}",
         xlabel="time",
         ylabel="reliability",
-        xlim=(own.start, ages[-1]),
+        xlim=(prediction.start, ages[-1]),
     )
     ax.legend()

@@ -9,8 +9,8 @@ import numpy as np
 
 from .._messages import Message, Option
 from ..inference import Inspections
-from ..inference._backsteps import describe, find_backsteps, outliers_at, scatter
-from ..inference._obstacles import falls, impossible_steps, starts_behind
+from ..inference._readings.backsteps import describe, find_backsteps, outliers_at, scatter
+from ..inference._readings.obstacles import falls, impossible_steps, starts_behind
 from ._lives import split_into_lives
 
 _AGREEMENT = 0.75
@@ -52,6 +52,7 @@ class Survey:
         self.readings = readings._replace(decreasing=decreasing)
 
     def settle_start(self, initial: Any) -> None:
+        """Take the starting level as unknown, if the first readings cannot have come from 0."""
         readings = self.readings
         if initial is not None:
             self.readings = readings._replace(initial=initial)
@@ -73,6 +74,7 @@ class Survey:
         self._found(f"{reason}, so each is followed from its first reading", Option("initial"))
 
     def settle_replacements(self, replacements: bool | None) -> None:
+        """Split each unit into lives at its replacements. Ask about what may be a repair."""
         if replacements is False:
             return
         found = find_backsteps(self.readings)
@@ -221,10 +223,10 @@ def _first_step_dwarfs(readings: Inspections) -> bool:
     span = max(rank.max() // 10, 1)
     times, speeds = [], []
     for part in range(3):
-        own = followed & (rank > part * span) & (rank <= (part + 1) * span)
-        if own.any() and rows.change[own].sum() > 0:
-            times.append(np.mean(np.sqrt(rows.start[own] * rows.stop[own])))
-            speeds.append(rows.change[own].sum() / (rows.stop - rows.start)[own].sum())
+        in_part = followed & (rank > part * span) & (rank <= (part + 1) * span)
+        if in_part.any() and rows.change[in_part].sum() > 0:
+            times.append(np.mean(np.sqrt(rows.start[in_part] * rows.stop[in_part])))
+            speeds.append(rows.change[in_part].sum() / (rows.stop - rows.start)[in_part].sum())
     if not speeds:
         return False
     slope = np.polyfit(np.log(times), np.log(speeds), 1)[0] if len(speeds) > 1 else 0

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..inference import Inspections
-from ..inference._backsteps import wear_of
+from ..inference._readings.backsteps import wear_of
 
 
 def split_into_lives(

@@ -9,7 +9,7 @@ import numpy as np
 from .._messages import Message, Option
 from .._numerics.law import LogValues
 from ..inference import DegradationModel, Estimate, Fit, Inspections
-from ..inference._simulation import GRID_POINTS
+from ..inference._likelihood.simulation import GRID_POINTS
 from ._replicates import is_past
 
 _MEAN_NODES = 8
@@ -79,6 +79,7 @@ def new_unit(readings: Inspections, threshold: float, level: float | None) -> di
 
 
 def predict(fit: Fit, threshold: float, unit: dict[str, Any], confidence: float) -> Prediction:
+    """The `unit`'s ages at failure, and its reliability at round times beside that observed."""
     readings, start = fit.inspections, unit["start"]
     life, (early, late, end) = estimate_life(fit, threshold, unit, confidence)
     grid, shown = _round_times(early, late, end, readings.time.max())

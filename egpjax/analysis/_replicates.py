@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ..inference import Fit, Inspections
-from ..inference._simulation import simulate
+from ..inference._likelihood.simulation import simulate
 
 _MOST_SETS, _FEWEST_SETS = 499, 199
 _MOST_READINGS = 500_000
@@ -33,23 +33,29 @@ class Replicates(NamedTuple):
 
 
 def replicate(fit: Fit, threshold: float | None, key: Array) -> Replicates:
+    """Simulate sets of readings like the real one, and rank the real one among them.
+
+    The ranks become normal scores, for each unit's total wear and for each increment.
+    With spread an increment is divided by its unit's total, which removes the unit's
+    scale.
+    """
     readings = fit.inspections
     design, real = _followed_on(readings, threshold)
     count = int(np.clip(_MOST_READINGS // len(design), _FEWEST_SETS, _MOST_SETS))
-    parts, rows = fit.model._prepare(design)
-    values, changes = map(np.asarray, simulate(parts, rows, design, key, count))
+    cast, rows = fit.model._prepare(design)
+    values, changes = map(np.asarray, simulate(cast, rows, design, key, count))
 
     observed = readings._increments()
     changes = np.vstack([observed.change, changes[:, real]])[:, observed.counted]
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-    if parts.gauge.resolution is not None:
+    if cast.gauge.resolution is not None:
         # Rounding makes ties, which are broken at random so that the ranks stay uniform.
-        changes += parts.gauge.resolution * rng.uniform(-0.5, 0.5, changes.shape)
+        changes += cast.gauge.resolution * rng.uniform(-0.5, 0.5, changes.shape)
     _, begins, unit = np.unique(
         observed.unit[observed.counted], return_index=True, return_inverse=True
     )
     totals = np.add.reduceat(changes, begins, axis=1)
-    if parts.spread is not None:
+    if cast.spread is not None:
         # The offset keeps a speed positive where noise outweighs a unit's wear.
         changes /= (np.maximum(totals, 0) + 0.1 * np.abs(totals[1:]).mean(0))[:, unit]
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._messages import Message, Option, joined
 from ..inference import Estimate
-from ..inference._summary import Table
+from ..inference._results.table import Table
 from ._candidates import SIGNIFICANCE, reasons
 from ._checks import Check
 from ._prediction import Life, Prediction
@@ -54,13 +54,15 @@ def _check_line(check: Check) -> Message:
 def _choice(analysis: "Analysis") -> list[str]:
     rows = [("gamma process", "parameters", "log-likelihood", "AIC", "")]
     lines: list[str] = []
-    for own in analysis.candidates:
-        fit = own.fit
-        note = "chosen" if own is analysis.chosen else "" if fit.converged else "not converged"
+    for candidate in analysis.candidates:
+        fit = candidate.fit
+        note = (
+            "chosen" if candidate is analysis.chosen else "" if fit.converged else "not converged"
+        )
         figures = (str(len(fit.names)), f"{fit.log_likelihood:.2f}", f"{fit.aic:.2f}")
-        rows.append((own.name, *figures, note))
+        rows.append((candidate.name, *figures, note))
         if not fit.converged:
-            lines.append(Message(f"The {own._title} is left out. ", fit.message))
+            lines.append(Message(f"The {candidate._title} is left out. ", fit.message))
     for question, test in reasons(analysis.chosen, analysis.candidates).items():
         verdict = _VERDICTS[question][test.p_value < SIGNIFICANCE]
         p_value = f"p = {test.p_value:.2g}" if test.p_value > 1e-300 else "p < 1e-300"
@@ -92,25 +94,31 @@ def life_table(title: str, life: Life, confidence: float, supported: float) -> T
     return Table((title,), tuple(rows), tuple(notes))
 
 
-def _prediction(own: Prediction, confidence: float) -> list[str]:
-    stresses = "".join(f", {name} {z:.6g}" for name, z in own.covariates.items())
+def _prediction(prediction: Prediction, confidence: float) -> list[str]:
+    """The report's tables of the life and of the reliability."""
+    stresses = "".join(f", {name} {z:.6g}" for name, z in prediction.covariates.items())
     title = (
-        f"Age at which a unit reaches {own.threshold:.6g}, from level {own.level:.6g} at time "
-        f"{own.start:.6g}{stresses}"
+        f"Age at which a unit reaches {prediction.threshold:.6g}, from level "
+        f"{prediction.level:.6g} at time {prediction.start:.6g}{stresses}"
     )
-    life = Life(own.median, own.tenth, own.mean_given_failure, own.never)
-    lives: str = str(life_table(title, life, confidence, own.supported))
+    life = Life(
+        prediction.median, prediction.tenth, prediction.mean_given_failure, prediction.never
+    )
+    lives: str = str(life_table(title, life, confidence, prediction.supported))
     if stresses:
         lives = Message(lives, "\nFor other stresses, give ", Option("at"), ".")
     rows = [("time", "reliability", f"{100 * confidence:g} % interval", "observed", "")]
     for time, value, lower, upper, observed in zip(
-        own.times, *own.reliability, own.observed, strict=True
+        prediction.times, *prediction.reliability, prediction.observed, strict=True
     ):
         seen = "" if np.isnan(observed) else f"{observed:.4f}"
         figures = (f"{time:.6g}", f"{value:.4f}", f"{lower:.4f} to {upper:.4f}", seen)
-        rows.append((*figures, "*" * bool(time > own.supported)))
+        rows.append((*figures, "*" * bool(time > prediction.supported)))
     parts = [lives, str(Table(("Reliability",), tuple(rows)))]
-    if any(own.supported < age < np.inf for age in (*own.times, *(x.value for x in life[:3]))):
+    if any(
+        prediction.supported < age < np.inf
+        for age in (*prediction.times, *(x.value for x in life[:3]))
+    ):
         parts.append(
             "* Far beyond the last reading. It rests on the form of the curves, which the interval "
             "does not allow for."

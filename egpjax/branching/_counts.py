@@ -9,6 +9,7 @@ from jax import Array
 from .._numerics import libm
 from .._numerics.checked import Checked, Domain
 from .._numerics.checks import as_shape, is_number, require, require_probability
+from .._numerics.recurrences import compensated_add
 from .._numerics.trees import as_floats
 from .._numerics.types import Numbers
 from ..random._binomial import draw_split
@@ -137,9 +138,8 @@ def split_by_size(
     def step(stream: Stream, state: tuple[Array, ...], _: object) -> tuple[Array, ...]:
         size, remaining, total, error = state
         larger = draw_split(stream, remaining, *odds(size))[1]
-        # Thousands of small terms join one large total: carry the rounding (Kahan 1965).
-        new = total + (larger + error)
-        return size + 1, larger, new, (larger + error) - (new - total)
+        # Thousands of small terms join one large total.
+        return size + 1, larger, *compensated_add(total, larger + error)
 
     count = jnp.broadcast_to(count, stream.lane.shape)
     zeros = jnp.where(count >= 0, 0, np.nan).astype(count.dtype)

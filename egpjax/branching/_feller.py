@@ -58,7 +58,7 @@ class FellerTransition(CheckedLaw):
 
     def _parameters(self) -> tuple["StableCBI", Array, Array]:
         """The process, t and the start, with NaN in t wherever any is bad."""
-        law = self._spoiled()
+        law = self._nan_where_invalid()
         t, initial = jnp.broadcast_arrays(law.t, law.initial)
         valid = self.process._valid() & (self.process.alpha == 1) & ~jnp.isnan(initial)
         return law.process, jnp.where(valid, t, np.nan), initial

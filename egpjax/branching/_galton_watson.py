@@ -121,6 +121,7 @@ class GaltonWatson(Checked):
     def _sample(
         self, key: Array, initial: Array, generations: int, shape: tuple[int, ...]
     ) -> Array:
+        """Z(n + 1) is the offspring of Z(n) parents, drawn as one sum, plus the immigrants."""
         process, initial = refuse_gradient("The Galton-Watson sampler", (self, initial))
         add_up = process.offspring._sum_sampler()
 

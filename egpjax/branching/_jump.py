@@ -70,7 +70,7 @@ class _GammaMixture(CheckedLaw):
         return self._var()
 
     def _var(self) -> Array:
-        alpha = self._spoiled().alpha
+        alpha = self._nan_where_invalid().alpha
         return alpha * jnp.where(alpha == 1, self._shape, np.inf)
 
     def _quantile_guess(self, log_cdf: Array, log_sf: Array) -> Array:
@@ -85,7 +85,7 @@ class _GammaMixture(CheckedLaw):
         The three integrals run over the logit of `_rate_and_density`, as one batch. The smaller
         tail is kept, and the other is its complement.
         """
-        alpha = self._spoiled().alpha
+        alpha = self._nan_where_invalid().alpha
 
         def evaluate(x: Array) -> LogValues:
             log_x = libm.log(jnp.where(x == 0, 1, x))
@@ -138,11 +138,11 @@ class JumpLaw(_GammaMixture):
         return jnp.where(large, far, 1 - s * super()._transform(s))
 
     def _sample(self, key: Array, sample_shape: tuple[int, ...]) -> Array:
-        alpha = refuse_gradient("The sampler of the jump law", self._spoiled().alpha)
+        alpha = refuse_gradient("The sampler of the jump law", self._nan_where_invalid().alpha)
         return draw_array(draw_jump, key, sample_shape, alpha)
 
     def _mean(self) -> Array:
-        return 1 + 0 * self._spoiled().alpha
+        return 1 + 0 * self._nan_where_invalid().alpha
 
     def _log_pdf_at_zero(self) -> Array:
         return jnp.where(self.alpha == 1, 0, np.inf)

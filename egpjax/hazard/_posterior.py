@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from types import ModuleType
+from typing import NoReturn
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,11 +11,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._model import Model
-from .._numerics.batches import batch_shape, element_at_nan, member_key, over_batch
+from .._numerics.batches import batch_shape
+from .._numerics.calls import run
 from .._numerics.checks import (
     are_valid_times,
     as_shape,
-    has_nan,
     is_nonnegative,
     require,
     require_nonnegative,
@@ -71,10 +72,14 @@ class Posterior:
         shape = as_shape("sample_shape", sample_shape) + batch_shape(model)
         if not math.prod(shape + times.shape):
             return jnp.zeros(shape + times.shape, times.dtype)
-        paths = _paths(model, key, *_sorted_and_padded(lives, self.failed), times, shape)
-        if has_nan(paths):
-            _explain(element_at_nan(model, paths, shape), lives, np.asarray(self.failed), times)
-        return paths
+        shared = (*_sorted_and_padded(lives, self.failed), times)
+
+        def explain(model: Model) -> NoReturn:
+            _explain(model, lives, np.asarray(self.failed), times)
+
+        return run(
+            _paths, model, shared=shared, key=key, sample_shape=sample_shape, explain=explain
+        )
 
 
 def check_lives(times: Numbers, failed: Numbers) -> tuple[Numbers, Array]:
@@ -127,20 +132,16 @@ def _paths(
     )
     valid = are_valid_times(times) & is_nonnegative(lives).all()
     lives, edges = jnp.where(valid, lives, 0), jnp.pad(jnp.where(valid, times, 0).ravel(), (1, 0))
-
-    def of_one(model: Model, _: object, shape: tuple[int, ...], number: Array | None) -> Array:
-        rate = PosteriorRate.of(model, lives)
-        smooth, latent = Stream.from_key(member_key(key, number), math.prod(shape)).split(2)
-        increments = Exact()._draw(rate.model(lives), smooth, edges)
-        increments += draw_latent_jumps(rate, failures, latent, edges)
-        # The exposure would hide a prior's rate that is not positive.
-        increments += faults(model, jnp.stack([edges[0], jnp.maximum(edges[-1], lives[-1])]))[0]
-        return jnp.where(valid, accumulate(increments), np.nan).T.reshape(shape + times.shape)
-
-    return over_batch(of_one, model, [], shape)
+    rate = PosteriorRate.of(model, lives)
+    smooth, latent = Stream.from_key(key, math.prod(shape)).split(2)
+    increments = Exact()._draw(rate.model(lives), smooth, edges)
+    increments += draw_latent_jumps(rate, failures, latent, edges)
+    # The exposure would hide a prior's rate that is not positive.
+    increments += faults(model, jnp.stack([edges[0], jnp.maximum(edges[-1], lives[-1])]))[0]
+    return jnp.where(valid, accumulate(increments), np.nan).T.reshape(shape + times.shape)
 
 
-def _explain(model: Model, lives: ArrayLike, failed: np.ndarray, times: ArrayLike) -> None:
+def _explain(model: Model, lives: ArrayLike, failed: np.ndarray, times: ArrayLike) -> NoReturn:
     """Raise an error that says why a concrete path is NaN."""
     lives = np.asarray(lives)
     model.explain(0, np.append(lives, times))

@@ -1,6 +1,7 @@
 """The prior of Dykstra and Laud, and the law of a life under it."""
 
 from collections.abc import Callable
+from typing import NoReturn
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,11 +12,9 @@ from .._numerics.arithmetic import log1p
 from .._numerics.batches import (
     Batched,
     Field,
-    batch_shape,
-    element_at_nan,
-    over_batch,
 )
-from .._numerics.checks import has_nan, is_finite, require
+from .._numerics.calls import run
+from .._numerics.checks import is_finite, require
 from .._numerics.compiling import compiled
 from .._numerics.elementary import reciprocal
 from .._numerics.log_mean import safe_log
@@ -87,12 +86,7 @@ class DykstraLaud:
         self._require_process()
         life = _Life(*self.process._cast(t))
         require("t", life.t, is_finite, "finite")
-        values = _of_each(life, function)
-        if has_nan(values):
-            life = element_at_nan(life, values, values.shape)
-            life.model.explain(0, life.t)
-            raise ValueError(life.model.unresolved())
-        return values
+        return run(_of_one, life, explain=_explain, function=function)
 
 
 @pytree
@@ -107,14 +101,16 @@ class _Life(Batched):
 
 
 @compiled("function")
-def _of_each(life: _Life, function: Callable[[Model, Array], Array]) -> Array:
-    def of_one(life: _Life, *_: object) -> Array:
-        t = jnp.where(life.t <= 0, 1, life.t)
-        # The time left would hide a prior's rate that is not positive.
-        value = function(life.model, t) + faults(life.model, jnp.stack([0 * t, t]))[0]
-        return jnp.where(life.t <= 0, 0, value)
+def _of_one(life: _Life, function: Callable[[Model, Array], Array]) -> Array:
+    t = jnp.where(life.t <= 0, 1, life.t)
+    # The time left would hide a prior's rate that is not positive.
+    value = function(life.model, t) + faults(life.model, jnp.stack([0 * t, t]))[0]
+    return jnp.where(life.t <= 0, 0, value)
 
-    return over_batch(of_one, life, [], batch_shape(life))
+
+def _explain(life: _Life) -> NoReturn:
+    life.model.explain(0, life.t)
+    raise ValueError(life.model.unresolved())
 
 
 def _cumulative_hazard(model: Model, t: Array) -> Array:

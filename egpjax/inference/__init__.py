@@ -2,15 +2,16 @@
 
 from ._any_model import MaximumLikelihood, maximize_likelihood
 from ._comparison import Comparison, LikelihoodRatio, compare, likelihood_ratio_test
-from ._covariates import Effect
-from ._degradation import DegradationModel
 from ._fit import ConvergenceWarning, OutlierWarning, fit
-from ._fleet import RemainingLife
-from ._inspections import Inspections
-from ._residuals import Residuals
-from ._result import Fit
-from ._saving import load, save
-from ._uncertainty import Bootstrap, Estimate
+from ._likelihood.covariates import Effect
+from ._likelihood.degradation import DegradationModel
+from ._likelihood.residuals import Residuals
+from ._readings.inspections import Inspections
+from ._results.bootstrap import Bootstrap
+from ._results.fit import Fit
+from ._results.fleet import RemainingLife
+from ._results.saving import load, save
+from ._results.uncertainty import Estimate
 
 __all__ = [
     "Bootstrap",

@@ -6,23 +6,19 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
 from .._messages import Message
 from .._numerics.checks import require_size
-from .._numerics.polynomials import by_precision
 from .._numerics.trees import as_floats, float_dtype, is_concrete
-from ._estimates import Estimates
+from .._numerics.types import T
 from ._fit import ConvergenceWarning
-from ._objective import Geometry, as_cost
-from ._optimise import maximise
-from ._parameters import Parameters
-from ._summary import Table, parameter_rows
-
-_PROBES = 12
-"""The most tries at a step along one coordinate, each of which changes it up to thirtyfold."""
+from ._optimiser.maximum import maximise
+from ._optimiser.parameters import Parameters
+from ._optimiser.user_objective import UserObjective
+from ._results.estimates import Estimates
+from ._results.table import Table
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -53,12 +49,12 @@ class MaximumLikelihood(Estimates):
             not self.converged
         )
         below = f"log-likelihood {self.log_likelihood:.5f}, AIC {self.aic:.2f}"
-        return Table(tuple(above), parameter_rows(self, confidence), (below,))
+        return Table(tuple(above), self._parameter_rows(confidence), (below,))
 
 
 def maximize_likelihood(
-    model: Any,
-    log_likelihood: Callable[[Any], ArrayLike],
+    model: T,
+    log_likelihood: Callable[[T], ArrayLike],
     *,
     fixed: Collection[str] | Mapping[str, float] = (),
     free: Collection[str] = (),
@@ -76,7 +72,13 @@ def maximize_likelihood(
         free: names to estimate that are fixed by default.
         max_steps: the most steps of L-BFGS.
 
-    A search that does not converge warns, and has `converged` false and the reason in `message`.
+    Returns:
+        The estimate. A search that does not converge warns, and has `converged` false and the
+        reason in `message`.
+
+    Raises:
+        ValueError: if the log-likelihood is not one finite number at the start, or if a name is
+            unknown.
 
     >>> lives = jnp.array([0.5, 1.5, 1.0, 3.0])
     >>> start = egp.ou.Gamma(shape=1.0, rate=1.0)
@@ -91,8 +93,10 @@ def maximize_likelihood(
     fixed, free = ([x] if isinstance(x, str) else x for x in (fixed, free))
     dtype = float_dtype(model)
     parameters = Parameters.of(as_floats(model)[0]).choose(fixed, free)
-    objective = _Objective(parameters, log_likelihood, dtype)
-    optimum = maximise(objective, parameters.point(), require_size("max_steps", max_steps))
+    objective = UserObjective(parameters, log_likelihood, dtype)
+    optimum = maximise(
+        objective, objective(parameters.point()[None]), require_size("max_steps", max_steps)
+    )
     if not np.isfinite(optimum.log_likelihood):
         # Outside jit, a bad parameter raises an error of its own.
         value = float(np.asarray(log_likelihood(parameters.model_at(optimum.point))))
@@ -100,71 +104,8 @@ def maximize_likelihood(
             "The log-likelihood and its gradient must be finite at the start, where it is "
             f"{value:.6g}. Start from a model under which the data are possible."
         )
-    result = MaximumLikelihood(parameters.model_at(optimum.point), *optimum.estimates(parameters))
+    result = MaximumLikelihood(**optimum.estimates(parameters))
     if not result.converged:
         problem = Message("The search has not converged. ", result.message)
         warnings.warn(problem, ConvergenceWarning, 2)
     return result
-
-
-class _Objective:
-    """Minus the log-likelihood, as the optimiser needs it. Its geometry comes from differences of
-    the gradient, since nothing is known of the information."""
-
-    lenient = approximated = False
-    exact = True
-
-    def __init__(self, parameters: Parameters, function: Any, dtype: np.dtype) -> None:
-        def value(values: jax.Array) -> jax.Array:
-            total = jnp.asarray(function(parameters.layout.build(values)))
-            if total.shape:
-                raise ValueError(
-                    f"log_likelihood must return one number, got shape {total.shape}. Sum it."
-                )
-            return total
-
-        self.parameters, self.dtype = parameters, dtype
-        self.tolerance = by_precision(dtype, 1e-4, 1e-10)
-        self._value_and_gradient = jax.jit(jax.value_and_grad(value))
-        self._terms = 1.0
-        """Roughly how many the likelihood sums, judged from its curvature."""
-
-    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values = self.parameters.values_at(points)
-        with np.errstate(over="ignore"):
-            value, gradient = jax.device_get(self._value_and_gradient(values[0].astype(self.dtype)))
-        return as_cost(self.parameters, values, value[None], gradient[None])
-
-    def noise(self, value: np.ndarray) -> np.ndarray:
-        return 64 * float(np.finfo(self.dtype).eps) * (np.abs(value) + self._terms)
-
-    def geometry(self, point: np.ndarray, held: Any = False) -> Geometry:
-        gradient, in_logs = self(point[None])[1][0], self.parameters.in_logs
-        rows = [self._hessian_row(point, gradient, axis) for axis in range(len(point))]
-        hessian = (np.array(rows) + np.array(rows).T) / 2
-        diagonal = np.abs(np.diag(hessian))
-        self._terms = float(np.max(diagonal, where=in_logs, initial=1))
-        scales = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
-        curvatures, axes = np.linalg.eigh(hessian * scales[:, None] * scales[None])
-        # These differences are too rough to call a direction flat. The last Hessian does that.
-        lengths = np.maximum(np.abs(curvatures), 1e-4) ** -0.5
-        sizes = np.where(in_logs, 1, np.maximum(np.abs(point), 10 * scales))
-        return Geometry(
-            axes * lengths * scales[:, None], np.diag(sizes**-2), np.zeros_like(in_logs)
-        )
-
-    def _hessian_row(self, point: np.ndarray, gradient: np.ndarray, axis: int) -> np.ndarray:
-        """With a step near a tenth of a standard error, in whatever units, and to either side."""
-        in_logs = self.parameters.in_logs[axis]
-        step, row = 0.01 * (1 if in_logs else abs(point[axis]) or 1), np.zeros_like(point)
-        for _ in range(_PROBES):
-            value, moved = self((point + step * (np.arange(len(point)) == axis))[None])
-            if not np.isfinite(value[0]):
-                step /= -8
-                continue
-            row = (moved[0] - gradient) / step
-            size = abs(step) * np.sqrt(abs(row[axis]))
-            if size < 1 and (in_logs or size > 0.01):
-                break
-            step *= np.clip(0.1 / max(size, 1e-30), 1 / 30, 30)
-        return row

@@ -10,21 +10,26 @@ from collections.abc import Callable
 import numpy as np
 
 from .._messages import Message, Option
-from ._degradation import VANISHED, DegradationModel
-from ._objective import Objective
-from ._obstacles import impossible_steps
-from ._optimise import climb_holding
-from ._parameters import Parameters
-from ._result import Fit
-from ._uncertainty import normal_quantile
+from ._likelihood.degradation import VANISHED, DegradationModel
+from ._optimiser.lbfgs import profile_maximum
+from ._optimiser.parameters import Parameters
+from ._optimiser.readings_objective import ReadingsObjective
+from ._readings.obstacles import impossible_steps
+from ._results.fit import Fit
+from ._results.uncertainty import normal_quantile
 
 _NO_GAIN = 5e-3
 """In log-likelihood. It is above the error of the quadratures, and far below any significance."""
+_NEAR_ZERO = 5
+"""An estimate whose standard error is this many times its size may be on its way to 0."""
 _PROFILE_POINTS = 8
 
 
 def at_boundary(
-    found: Fit, objective: Objective, start: np.ndarray, refit: Callable[[DegradationModel], Fit]
+    found: Fit,
+    objective: ReadingsObjective,
+    start: np.ndarray,
+    refit: Callable[[DegradationModel], Fit],
 ) -> Fit | None:
     """The fit at the boundary if that is where `found` was heading, from the point `start`."""
     if not {"spread", "noise"} & set(found.names):
@@ -32,7 +37,7 @@ def at_boundary(
     starts = dict(zip(found.names, start, strict=True))
     values, errors = found.parameters, found.standard_errors
     for name in ("spread", "noise"):
-        if name not in values or errors[name] < 5 * values[name]:
+        if name not in values or errors[name] < _NEAR_ZERO * values[name]:
             continue
         if np.log(values[name]) > starts[name] and not found.converged:
             continue
@@ -46,18 +51,21 @@ def at_boundary(
                 return dataclasses.replace(found, message=message)
             continue
         simpler = refit(dataclasses.replace(found.model, **{name: None}))  # type: ignore[arg-type]
-        slack = max(_NO_GAIN, float(objective.noise(np.array(found.log_likelihood))))
+        rounding = objective.relative_error * (abs(found.log_likelihood) + objective.terms)
+        slack = max(_NO_GAIN, rounding)
         if simpler.converged and simpler.log_likelihood > found.log_likelihood - slack:
             error = _profile_error(simpler, name, objective, starts[name])
             return _with_zero(simpler, found.names, name, error)
     return None
 
 
-def _profile_error(simpler: Fit, name: str, objective: Objective, log_value: float) -> float:
+def _profile_error(
+    simpler: Fit, name: str, objective: ReadingsObjective, log_value: float
+) -> float:
     """The value at which the profile log-likelihood has fallen by z² / 2, over z, for 95 %."""
     z, parameters = normal_quantile(0.95), objective.parameters
-    own = Parameters.of(simpler.model).only(simpler.names)
-    known = dict(zip(own.free_names, own.point(), strict=True))
+    reduced = Parameters.of(simpler.model).only(simpler.names)
+    known = dict(zip(reduced.free_names, reduced.point(), strict=True))
     # Another parameter that has vanished is held as near to 0 as matters.
     known |= {n: np.log(simpler.standard_errors[n] / 30) for n in simpler.model._vanished()}
     point = np.array([known.get(n, log_value) for n in parameters.free_names])
@@ -65,7 +73,9 @@ def _profile_error(simpler: Fit, name: str, objective: Objective, log_value: flo
     held = moved | np.isin(parameters.free_names, simpler.model._vanished())
     below, above = -np.inf, np.inf
     for _ in range(_PROFILE_POINTS):
-        point, value = climb_holding(objective, np.where(moved, log_value, point), held, 0.05)
+        state = objective(np.where(moved, log_value, point)[None])
+        state = profile_maximum(objective, state, held, 0.05)
+        point, value = state.point[0], -state.value[0]
         ratio = max(simpler.log_likelihood - value, 1e-3) / (z * z / 2)
         below, above = (log_value, above) if ratio < 1 else (below, log_value)
         # Near 0 the fall goes as the square of the parameter, or as its fourth power.

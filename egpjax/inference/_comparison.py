@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..curves import Constant, Exponential, Linear, Power
+from ..curves import Constant, Curve, CurveLike, Exponential, Linear, Power
 from ._fit import ConvergenceWarning, fit
-from ._inspections import Inspections
-from ._result import Fit
-from ._summary import Table, curve_name
+from ._readings.inspections import Inspections
+from ._results.fit import Fit
+from ._results.table import Table, curve_name
 
 
 class LikelihoodRatio(NamedTuple):
@@ -32,16 +32,21 @@ def likelihood_ratio_test(restricted: Fit, full: Fit, *, boundary: bool = False)
     `rate=curves.Exponential`.
 
     Args:
+        restricted: the fit of the smaller model.
+        full: that of the larger, to the same readings.
         boundary: whether one of the added parameters is a spread or a noise, which cannot be
             negative. The statistic's law is then an even mixture of two chi-square laws, with one
             degree of freedom between them (Self and Liang 1987).
+
+    Raises:
+        ValueError: if a fit has not converged, or `full` cannot contain `restricted`.
     """
     pairs = [jax.tree.leaves(f.inspections._increments()) for f in (restricted, full)]
     if not all(map(np.array_equal, *pairs)):
         raise ValueError("Both fits must be of the same readings.")
-    for name, own in (("restricted", restricted), ("full", full)):
-        if not own.converged:
-            raise ValueError(f"The {name} fit has not converged. {own.message}")
+    for name, result in (("restricted", restricted), ("full", full)):
+        if not result.converged:
+            raise ValueError(f"The {name} fit has not converged. {result.message}")
     freedom = len(full.names) - len(restricted.names)
     statistic = 2 * (full.log_likelihood - restricted.log_likelihood)
     if freedom < 1 or statistic < -0.05:
@@ -87,11 +92,11 @@ class Comparison:
         rows: list[tuple[str, ...]] = [
             ("shape", "rate", "parameters", "log-likelihood", "AIC", "BIC", "AIC - best")
         ]
-        for own in self.fits:
-            names = curve_name(own.process.shape), curve_name(own.process.rate)
-            figures = (f"{x:.2f}" for x in (own.log_likelihood, own.aic, own.bic))
-            gap = f"{own.aic - self.fits[0].aic:.2f}" if own.converged else "not converged"
-            rows.append((*names, str(len(own.names)), *figures, gap))
+        for result in self.fits:
+            names = curve_name(result.process.shape), curve_name(result.process.rate)
+            figures = (f"{x:.2f}" for x in (result.log_likelihood, result.aic, result.bic))
+            gap = f"{result.aic - self.fits[0].aic:.2f}" if result.converged else "not converged"
+            rows.append((*names, str(len(result.names)), *figures, gap))
         return Table((), tuple(rows))
 
     def __repr__(self) -> str:
@@ -103,8 +108,8 @@ class Comparison:
 
 def compare(
     inspections: Inspections,
-    shapes: Sequence[Any] = (Linear, Power),
-    rates: Sequence[Any] = (Constant, Exponential),
+    shapes: Sequence[type[Curve] | CurveLike] = (Linear, Power),
+    rates: Sequence[type[Curve] | CurveLike] = (Constant, Exponential),
     **options: Any,
 ) -> Comparison:
     """Fit each of `shapes` with each of `rates`, with the other options of `fit`, and rank them."""
@@ -113,4 +118,4 @@ def compare(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         fits = [fit(inspections, *pair, **options) for pair in itertools.product(shapes, rates)]
-    return Comparison(tuple(sorted(fits, key=lambda own: (not own.converged, own.aic))))
+    return Comparison(tuple(sorted(fits, key=lambda result: (not result.converged, result.aic))))

@@ -147,6 +147,12 @@ def cdf_bounds_of_width(
 def _cdf_bounds(
     span: Span, x: Array, method: DiscretizedRate, by_contour: bool
 ) -> tuple[Array, Array]:
+    """Bounds on the cdf, from the two processes with step rates that enclose the true one.
+
+    Each is widened by the error of its own inversion (Al Masry, Mercier and Verdier
+    2017).
+    """
+
     def prepare(method: DiscretizedRate, laws: Any, _: Array, __: Array, mode: Mode) -> Any:
         cells, masses = method._cells(laws)
         # Where b(0) = 0 the upper process is infinite. Markov's inequality covers that cell.

@@ -171,6 +171,10 @@ def _monotone_grid(model: Model, start: Array, stop: Array) -> Array:
 
 
 def _walk(model: Model, start: Array, stop: Array, eps: Array) -> _Walk:
+    """Follow 1/b along a grid on which it is monotone, and count the cells that end in each step.
+
+    A cell ends when 1/b has moved by `eps`. The count starts anew at each break.
+    """
     times = _monotone_grid(model, start, stop)
     scales = 1 / model.rate_at(times)
     scales = scales.at[0].set(jnp.where(jnp.isnan(scales[0]), scales[1], scales[0]))

@@ -20,7 +20,7 @@ from jax import Array, lax
 from .._model import Model
 from .._numerics import libm
 from .._numerics.arithmetic import HALF_LOG_TWO_PI
-from .._numerics.blocks import any_in_batch, apart, map_blocks, stored
+from .._numerics.blocks import any_in_batch, map_blocks, stored, unfused
 from .._numerics.checks import is_positive
 from .._numerics.compiling import compiled
 from .._numerics.control import short_scan
@@ -42,6 +42,13 @@ _FEW = 2048
 _LEAST_REDONE = 256
 _FEW_ROWS = 12
 """XLA vectorises up to this many operations in a row, but not a reduction so short."""
+_MOST_GROWING_TERMS, _SLOWEST, _GREATEST_SECOND_TERM = 20, 0.01, 10
+"""Limits on |b − c| x − A, on b / c and on the series' second term. Beyond them the terms grow for
+too long, or without bound (empirical)."""
+_MOST_CANCELLATION = (30, 1e3)
+"""In float32 and float64: how many times its sum the sizes of the series' terms may add up to."""
+_RULE_TOLERANCE = (1e-4, 2e-10)
+"""In float32 and float64: the error in a log-density that the rule in time may cause."""
 
 
 class _Rule(NamedTuple):
@@ -132,13 +139,12 @@ def _by_contour(model: Model, start: Array, stop: Array, x: Array) -> tuple[Any,
 def _by_series(
     make_rule: Callable[..., _Rule], model: Model, mode: Mode, start: Array, stop: Array, x: Array
 ) -> tuple[Array, Array]:
+    """The module's formula on the atoms of `make_rule`, and which increments it does not settle.
+
+    Where the series has not converged, the value is that of the gamma law with the same mean.
+    """
     dtype = x.dtype
-    ordinary = (stop > start) & (start >= 0) & (stop < np.inf) & jnp.all((x > 0) & (x < np.inf), 0)
-    # Stand-ins keep NaN out of the gradients of the increments that the contour will replace.
-    last = lax.stop_gradient(jnp.where(ordinary, stop, 0).max(initial=0))
-    last = jnp.where(last > 0, last, 1)
-    start, stop = jnp.where(ordinary, start, last / 2), jnp.where(ordinary, stop, last)
-    x = jnp.where(ordinary[None], x, 1)
+    ordinary, start, stop, x = _with_stand_ins(start, stop, x)
     weights, rates, error = make_rule(model, start, stop)
     lightest, slowest, heaviest, fastest = _extremes(weights, rates)
     usable = (lightest >= 0) & is_positive(heaviest) & (slowest > 0) & (fastest < np.inf)
@@ -146,33 +152,59 @@ def _by_series(
     total, moment, mean = _sums(weights, weights * rates, quotient(weights, rates))
     centre, farthest = quotient(moment, total), lax.stop_gradient(x.max(0))
     reach = centre * farthest
-    # Beyond these limits the terms grow for too long, or without bound.
-    mild = usable & (jnp.maximum(centre - slowest, fastest - centre) * farthest < total + 20)
-    mild &= slowest > 0.01 * centre
+    deviation = jnp.maximum(centre - slowest, fastest - centre) * farthest
+    mild = usable & (deviation < total + _MOST_GROWING_TERMS) & (slowest > _SLOWEST * centre)
     offsets = jnp.where(mild[None], quotient(centre[None] - rates, centre[None]), 0)
-    # Σ w d is 0 only to rounding, which a large shape magnifies and the series then sees.
-    (log_factor,) = _sums(weights * (log1pmx(-offsets) - offsets))
-    mild &= -log_factor * reach * reach < 10 * (total + 1) ** 2
-    rounds, reached = 1 if make_rule is _coarse_rule else 8, jnp.where(mild, reach, 0)
-    series, size, tail = _series(weights, offsets, total, reached, x / farthest[None], rounds, mode)
-    least = series.min(0)
-    converged = (
-        mild & (tail < _tolerance(dtype) * least) & (size < by_precision(dtype, 30, 1e3) * least)
+    rounds = 1 if make_rule is _coarse_rule else 8
+    correction, converged = _log_correction(
+        weights, offsets, total, reach, x / farthest[None], mild, rounds, mode
     )
-    correction = log_factor[None] + log(jnp.where(converged[None], series, 1))
-    sensitivity = jnp.abs(reach - total) + jnp.sqrt(total) + 1
     # Far in the right tail, the slowest atoms count exponentially more than the rule's tests show.
     tilt = lax.stop_gradient(jnp.maximum((centre - slowest) * farthest - total, 0))
     error = error + (error + float(jnp.finfo(dtype).eps)) * (libm.exp(tilt) - 1)
-    exact = ordinary & converged & (error * sensitivity < by_precision(dtype, 1e-4, 2e-10))
+    sensitivity = jnp.abs(reach - total) + jnp.sqrt(total) + 1
+    exact = ordinary & converged & (error * sensitivity < by_precision(dtype, *_RULE_TOLERANCE))
     if model.all_breaks().size:
         breaks = model.all_breaks()
         exact &= count_below(breaks, start) == count_below(breaks, stop, inclusive=True)
     rate = jnp.where(converged, centre, quotient(total, mean))
-    values = log_gamma_density(total[None], rate[None], x) + jnp.where(
-        converged[None], correction, 0
-    )
+    values = log_gamma_density(total[None], rate[None], x) + correction
     return jnp.where(usable[None], values, np.nan), ~exact
+
+
+def _with_stand_ins(start: Array, stop: Array, x: Array) -> tuple[Array, Array, Array, Array]:
+    """Which increments are ordinary, and the arguments with harmless values for the others. Those
+    keep NaN out of the gradients of the increments that the contour will replace."""
+    ordinary = (stop > start) & (start >= 0) & (stop < np.inf) & jnp.all((x > 0) & (x < np.inf), 0)
+    last = lax.stop_gradient(jnp.where(ordinary, stop, 0).max(initial=0))
+    last = jnp.where(last > 0, last, 1)
+    start, stop = jnp.where(ordinary, start, last / 2), jnp.where(ordinary, stop, last)
+    return ordinary, start, stop, jnp.where(ordinary[None], x, 1)
+
+
+def _log_correction(
+    weights: Array,
+    offsets: Array,
+    total: Array,
+    reach: Array,
+    shares: Array,
+    mild: Array,
+    rounds: int,
+    mode: Mode,
+) -> tuple[Array, Array]:
+    """log(Π (1 − d)^w Σ c_k (cx)^k / (A)_k) at cx = reach × shares, and whether it has converged.
+    It is 0 where it has not, or where the increment is not `mild` enough to try."""
+    dtype = reach.dtype
+    # Σ w d is 0 only to rounding, which a large shape magnifies and the series then sees.
+    (log_factor,) = _sums(weights * (log1pmx(-offsets) - offsets))
+    mild &= -log_factor * reach * reach < _GREATEST_SECOND_TERM * (total + 1) ** 2
+    reached = jnp.where(mild, reach, 0)
+    series, size, tail = _series(weights, offsets, total, reached, shares, rounds, mode)
+    least = series.min(0)
+    converged = mild & (tail < _tolerance(dtype) * least)
+    converged &= size < by_precision(dtype, *_MOST_CANCELLATION) * least
+    correction = log_factor[None] + log(jnp.where(converged[None], series, 1))
+    return jnp.where(converged[None], correction, 0), converged
 
 
 def _tolerance(dtype: np.dtype) -> float:
@@ -261,7 +293,7 @@ def _coarse_rule(model: Model, start: Array, stop: Array) -> _Rule:
     """A few Gauss nodes, trusted if they predict the rate at the ends and the shape's growth."""
     count, eps = by_precision(start.dtype, 4, 6), float(jnp.finfo(start.dtype).eps)
     times, steps = gauss_nodes(start, stop, count)
-    weights, rates = apart(
+    weights, rates = unfused(
         any_in_batch(stop > start),
         lambda: (steps * model.slope_at(times), model.rate_at(times)),
         (times, times),

@@ -172,16 +172,16 @@ def at_points(
 
     @with_partials
     def of_many(shared: Any, columns: Any, mode: Mode) -> Any:
-        (method, source), (own, (x,)) = shared, columns
-        prepared = prepare(method, source.joined(own), positive(x), positive(x), mode)
+        (method, source), (varying, (x,)) = shared, columns
+        prepared = prepare(method, source.joined(varying), positive(x), positive(x), mode)
         return evaluate(method, prepared, x)
 
     @with_partials
     def of_one(shared: Any, x: Array, mode: Mode) -> Any:
         method, source = shared
-        common, own = source.split(source.batch_shape)
+        common, varying = source.split(source.batch_shape)
         least, greatest = positive(x).min(keepdims=True), positive(x).max(keepdims=True)
-        prepared = prepare(method, common.joined(own), least, greatest, mode)
+        prepared = prepare(method, common.joined(varying), least, greatest, mode)
         return map_blocks(partial(evaluate, method, prepared), x, block=block)
 
     if math.prod(source.batch_shape) != 1 or x.size == 0:

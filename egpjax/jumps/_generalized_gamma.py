@@ -182,8 +182,7 @@ class GeneralizedGamma(Checked):
 
     def _arguments(self, *arguments: Numbers) -> tuple[Array, ...]:
         """α, σ and `arguments` in one dtype, after the checks."""
-        model, *cast = self._cast(*arguments)
-        model._check()
+        model, *cast = self._checked(*arguments)
         return model.alpha, model.sigma, *cast
 
     def _with_remainder(

@@ -184,6 +184,7 @@ def _jumps(
     shape: tuple[int, ...],
     in_logs: bool,
 ) -> Array:
+    """The k-th jump of each draw, from a process with the k-th of the parameters."""
     # Where α is 0 there is no jump, and any process that is easy to draw may stand in.
     absent = (alpha == 0) & is_sigma(sigma)
     alpha, sigma = masked(jnp.where(absent, 1, alpha), jnp.where(absent, 0, sigma))

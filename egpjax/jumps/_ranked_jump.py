@@ -40,7 +40,7 @@ class RankedJump(CheckedLaw):
     _domains: ClassVar = {"alpha": ALPHA, "sigma": SIGMA, "rank": RANK}
 
     def _parameters(self) -> tuple[Array, Array, Array]:
-        law = self._spoiled()
+        law = self._nan_where_invalid()
         return law.alpha, law.sigma, law.rank
 
     def _evaluator(self) -> Evaluator:

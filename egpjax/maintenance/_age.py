@@ -1,8 +1,8 @@
 """Replacement at a fixed age, or at failure if that comes first."""
 
 import math
-from collections.abc import Mapping
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,14 +13,22 @@ from .._numerics import libm
 from .._numerics.checks import is_nonnegative, is_positive, refuse_nan, require
 from .._numerics.log_mean import log_mean, safe_log
 from .._numerics.polynomials import by_precision
-from .._numerics.trees import as_floats, float_dtype, is_concrete, pytree
-from ..inference import Estimate, Fit
+from .._numerics.trees import as_floats, default, float_dtype, is_concrete, pytree
+from .._numerics.types import Parameter
+from ..inference import DegradationModel, Estimate, Fit
+from ..inference._likelihood.degradation import Stresses
 from ._search import refine_minimum
 from ._wear import NEGLIGIBLE, check_costs, require_fit, require_single
 
 _FORGOTTEN = 40
 """After this many e-folds of discount, nothing counts."""
 _SURVIVORS = np.concatenate([1 - np.geomspace(1e-7, 0.5, 18), np.geomspace(0.3, 1e-6, 6)])
+
+
+class HasReliability(Protocol):
+    """A law of egpjax or of SciPy, or anything else with a survival function."""
+
+    def sf(self, t: Any, /) -> ArrayLike: ...
 
 
 class AgeOptimum(NamedTuple):
@@ -53,13 +61,13 @@ class AgeReplacement:
     [0.51, 4.09]
     """
 
-    life: Any
-    preventive: Any
-    corrective: Any
-    discount: Any = 0.0
-    threshold: Any = None
-    initial: Any = None
-    covariates: Mapping[str, Any] | None = None
+    life: HasReliability | Callable[[Array], ArrayLike] | Fit
+    preventive: Parameter
+    corrective: Parameter
+    discount: Parameter = default(0.0)
+    threshold: ArrayLike | None = None
+    initial: ArrayLike | None = None
+    covariates: Stresses | None = None
     _may_hold_functions: ClassVar = True
 
     def cost_rate(self, age: ArrayLike) -> Array:
@@ -99,9 +107,9 @@ class AgeReplacement:
             return AgeOptimum(math.inf, at_failure)
         return AgeOptimum(math.exp(log_age), least)
 
-    def _life(self, model: Any = None) -> "_Life":
+    def _life(self, model: DegradationModel | None = None) -> "_Life":
         check_costs(self, "preventive", "corrective", "discount")
-        life = self.life
+        life: Any = self.life
         if isinstance(life, Fit):
             if self.threshold is None:
                 raise ValueError("With a fit, give the threshold at which a unit fails.")
@@ -119,6 +127,7 @@ class AgeReplacement:
         return _Life(life, float_dtype(life, self.preventive, self.corrective, self.discount))
 
     def _cost_rate(self, life: "_Life", age: ArrayLike) -> Array:
+        """The formula in the class's docstring, with its limits at an age of 0 and of infinity."""
         require("age", as_floats(age)[0], lambda age: age >= 0, "at least 0")
         given = (age, self.discount, self.preventive, self.corrective)
         age, discount, preventive, corrective = as_floats(*given, dtype=life.dtype)

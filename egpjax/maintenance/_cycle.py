@@ -50,7 +50,7 @@ class Grid(NamedTuple):
 
 
 @cache
-def grid(panels: int, dtype: np.dtype) -> Grid:
+def wear_grid(panels: int, dtype: np.dtype) -> Grid:
     """Even in arcsin √(x / L), where a law of either x or L − x has about one width throughout."""
     inner = 2 * np.log(np.tan(np.arange(1, panels) * np.pi / (2 * panels)))
     edges = np.concatenate([inner[0] - _END_PANELS[::-1], inner, inner[-1] + _END_PANELS])
@@ -90,9 +90,9 @@ def cycles(units: Units, intervals: Array, panels: int) -> Cycle:
 
 
 def _cycles(panels: int, units: Units, intervals: Array, mode: Mode) -> Cycle:
-    own = grid(panels, intervals.dtype)
-    size = units.thresholds.size * own.logits.size
-    rows = map_rows(partial(_cycle, units, own, mode), intervals, 2**12 * size)
+    grid = wear_grid(panels, intervals.dtype)
+    size = units.thresholds.size * grid.logits.size
+    rows = map_rows(partial(_cycle, units, grid, mode), intervals, 2**12 * size)
     return Cycle(*(jnp.moveaxis(x, 0, -1) for x in rows))
 
 
@@ -106,7 +106,11 @@ class _Progress(NamedTuple):
     pending: Array
 
 
-def _cycle(units: Units, own: Grid, mode: Mode, interval: Array) -> Cycle:
+def _cycle(units: Units, grid: Grid, mode: Mode, interval: Array) -> Cycle:
+    """For one interval, add up the terms of each inspection until no unit is in use.
+
+    A step of the loop takes one panel of the time from an inspection to the next.
+    """
     dtype = interval.dtype
 
     def advance(_: Array, state: _Progress) -> _Progress:
@@ -123,7 +127,7 @@ def _cycle(units: Units, own: Grid, mode: Mode, interval: Array) -> Cycle:
             ]
         )
         stops = start + length * jnp.append(shares, 1)
-        in_use, failed, tails, roughness = _figures(units, own, start, stops, mixing)
+        in_use, failed, tails, roughness = _figures(units, grid, start, stops, mixing)
         total = Cycle(
             state.total.at_nodes + jnp.concatenate([at_end * in_use[None], failed]),
             state.total.at_zero + jnp.where(start == 0, jnp.append(at_end, tails), 0),
@@ -136,7 +140,7 @@ def _cycle(units: Units, own: Grid, mode: Mode, interval: Array) -> Cycle:
         return jax.tree.map(partial(jnp.where, state.pending), following, state)
 
     zero = jnp.zeros((), dtype)
-    nothing = Cycle(jnp.zeros((3, *own.logits.shape), dtype), jnp.zeros(3, dtype), zero)
+    nothing = Cycle(jnp.zeros((3, *grid.logits.shape), dtype), jnp.zeros(3, dtype), zero)
     state = _Progress(nothing, zero, zero, interval > 0)
     state = repeat(lambda _, state: state.pending, advance, state, MOST_STEPS, mode)
     return Cycle(*(jnp.where(state.pending, np.nan, part) for part in state.total))
@@ -177,27 +181,27 @@ def _time_panels(units: Units, start: Array, length: Array, power: Array) -> Arr
 
 
 def _figures(
-    units: Units, own: Grid, start: Array, stops: Array, mixing: Array
+    units: Units, grid: Grid, start: Array, stops: Array, mixing: Array
 ) -> tuple[Array, Array, Array, Array]:
     """At the inspection at `start`, as means over the units: Fₖ at the nodes, two mixtures of G
     over the `stops`, the same of S(L), and the roughness."""
     is_wear = (np.arange(len(stops) + 1) == 0)[:, None]
-    ends = jnp.where(is_wear, libm.sigmoid(own.edges[0]), 1) * units.thresholds[None]
+    ends = jnp.where(is_wear, libm.sigmoid(grid.edges[0]), 1) * units.thresholds[None]
     starts = jnp.append(0 * start, jnp.full_like(stops, start))
     # The grid is symmetric, so the wear x takes the same values as y = L − x, in reverse.
-    y = (units.thresholds[:, None, None] * libm.sigmoid(-own.logits)[None]).ravel()
-    splits = max(len(own.logits).bit_length() // 2 - 1, 1)
+    y = (units.thresholds[:, None, None] * libm.sigmoid(-grid.logits)[None]).ravel()
+    splits = max(len(grid.logits).bit_length() // 2 - 1, 1)
     laws = laws_at(units.model, starts, jnp.append(start, stops), y, ends, splits)
     tails = jnp.matmul(mixing, laws.sf[1:], precision="highest")
     # dx is x y / L in the logit, and each density already has one of those two factors.
-    shape = (-1, len(units.shares), *own.logits.shape)
-    stretch = (libm.sigmoid(own.logits) * np.diff(own.edges)[:, None])[None, None]
+    shape = (-1, len(units.shares), *grid.logits.shape)
+    stretch = (libm.sigmoid(grid.logits) * np.diff(grid.edges)[:, None])[None, None]
     wear = (laws.densities[0].reshape(shape) * stretch)[..., ::-1, ::-1]
     passing = jnp.matmul(mixing, laws.densities[1:], precision="highest").reshape(shape) * stretch
 
     def running(integrands: Array) -> Array:
         """From the first edge to each node."""
-        parts = jnp.matmul(integrands, own.to_integrals, precision="highest")
+        parts = jnp.matmul(integrands, grid.to_integrals, precision="highest")
         return parts[..., :-1] + (jnp.cumsum(parts[..., -1:], -2) - parts[..., -1:])
 
     def mean(figures: Array) -> Array:
@@ -207,7 +211,7 @@ def _figures(
     in_use, beyond = jnp.split(running(integrands), [1])
     in_use += laws.cdf[:1, :, None, None]
     failed = in_use * (tails[..., None, None] + beyond) - running(passing * in_use)
-    last_terms = jnp.matmul(integrands[:2], own.to_series[:, -2:], precision="highest")
+    last_terms = jnp.matmul(integrands[:2], grid.to_series[:, -2:], precision="highest")
     roughness = jnp.maximum(mean(jnp.abs(last_terms)).sum((1, 2)).max(), 30 * laws.error)
     return mean(in_use)[0], mean(failed), mean(tails), roughness
 
@@ -215,16 +219,16 @@ def _figures(
 @compiled("panels")
 def at_levels(cycle: Cycle, column: Array, share: Array, panels: int) -> Array:
     """The three figures, on a first axis, for levels that are this `share` of the threshold."""
-    own = grid(panels, share.dtype)
+    grid = wear_grid(panels, share.dtype)
     column, share = jnp.broadcast_arrays(column, share)
     inside = (share > 0) & (share < 1)
     safe = jnp.where(inside, share, 0.5)
-    logit = jnp.where(inside, libm.log(safe) - libm.log1p(-safe), own.edges[-1])
-    logit = jnp.clip(logit, own.edges[0], own.edges[-1])
-    edges = jnp.asarray(own.edges)
+    logit = jnp.where(inside, libm.log(safe) - libm.log1p(-safe), grid.edges[-1])
+    logit = jnp.clip(logit, grid.edges[0], grid.edges[-1])
+    edges = jnp.asarray(grid.edges)
     panel = count_below(edges[1:-1], logit)
     position = 2 * (logit - edges[panel]) / (edges[panel + 1] - edges[panel]) - 1
-    series = jnp.einsum("fpnc,nk->kcpf", cycle.at_nodes, own.to_series, precision="highest")
+    series = jnp.einsum("fpnc,nk->kcpf", cycle.at_nodes, grid.to_series, precision="highest")
     values = chebyshev_sum(list(series[:, column, panel]), position[..., None])
     values = jnp.where((share <= 0)[..., None], cycle.at_zero.T[column], jnp.maximum(values, 0))
     return jnp.moveaxis(values, -1, 0)

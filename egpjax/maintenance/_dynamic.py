@@ -106,17 +106,19 @@ def _best_for(table: Transitions, costs: Costs, rate: Array, step: Array) -> tup
         later: Array, row: tuple[Transitions, Array]
     ) -> tuple[Array, tuple[Array, Array]]:
         """`later` has the cost and the steps with 0, 1, … steps still to wait, one step on."""
-        own, age = row
+        transitions, age = row
         spectrum = (
             jnp.fft.rfft(later[..., :-1], size)
-            * jnp.conj(jnp.fft.rfft(own.moves, size))[None, None]
+            * jnp.conj(jnp.fft.rfft(transitions.moves, size))[None, None]
         )
         moved = jnp.pad(jnp.fft.irfft(spectrum, size)[..., : nodes - 1], ((0, 0), (0, 0), (0, 1)))
         moved += (
-            later[..., -1:] * own.to_last[None, None]
-            + if_failed[..., None] * own.failing[None, None]
+            later[..., -1:] * transitions.to_last[None, None]
+            + if_failed[..., None] * transitions.failing[None, None]
         )
-        this_step = jnp.stack([step * (costs.downtime * own.down - rate), jnp.ones_like(own.down)])
+        this_step = jnp.stack(
+            [step * (costs.downtime * transitions.down - rate), jnp.ones_like(transitions.down)]
+        )
         waiting = moved + this_step[:, None]
         value, waits = inspect(waiting, (age > 0) | (lax.iota(np.int32, nodes) > 0))
         inspected = value.at[0].add(costs.inspection)

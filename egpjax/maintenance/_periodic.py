@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -26,8 +26,11 @@ from .._numerics.compiling import compiled
 from .._numerics.polynomials import by_precision
 from .._numerics.stages import array_module, if_any, map_padded
 from .._numerics.trees import as_floats, is_concrete, is_eager, pytree, static
-from ..inference import Estimate
-from ..inference._scales import Rule, log_scale_rule
+from .._numerics.types import Numbers
+from ..inference import DegradationModel, Estimate, Fit
+from ..inference._likelihood.degradation import Stresses
+from ..inference._likelihood.scales import Rule, log_scale_rule
+from ..process import ExtendedGammaProcess
 from ._cycle import MOST_STEPS, Cycle, Units, at_levels, cycles
 from ._search import refine_minimum
 from ._simulation import Simulation, simulate
@@ -52,15 +55,15 @@ class PeriodicOptimum(NamedTuple):
 class Inspection:
     """The arguments of both policies of inspection."""
 
-    process: Any
-    threshold: Any
+    process: ExtendedGammaProcess | DegradationModel | Fit
+    threshold: ArrayLike
     _: dataclasses.KW_ONLY
-    inspection: Any
-    preventive: Any
-    corrective: Any
-    downtime: Any = 0.0
-    initial: Any = None
-    covariates: Mapping[str, Any] | None = None
+    inspection: Numbers
+    preventive: Numbers
+    corrective: Numbers
+    downtime: Numbers = 0.0
+    initial: ArrayLike | None = None
+    covariates: Stresses | None = None
     exact_gauge: bool = static(default=False)
     wear_panels: int | None = static(default=None)
 
@@ -100,6 +103,13 @@ class PeriodicInspection(Inspection):
         It is differentiable in them and in the process. The work is that of the intervals alone, so
         a whole surface is one call. A unit that may never reach the level is in the end inspected
         for ever, which costs `inspection` / `interval`.
+
+        Args:
+            interval: the time between inspections.
+            level: the level from which an inspection leads to a replacement.
+
+        Raises:
+            ValueError: if a cost is negative, or a life would take over 16,384 inspections.
         """
         return self._cost_rate(Wear.of(self), interval, level)
 
@@ -110,7 +120,7 @@ class PeriodicInspection(Inspection):
         fit = require_fit(self.process)
         plan = _Quadrature.of(Wear.of(self), self.wear_panels)
 
-        def cost_rate(model: Any) -> Array:
+        def cost_rate(model: DegradationModel) -> Array:
             return self._cost_rate(Wear.of(self, model), interval, level, plan)
 
         return fit.interval(cost_rate, confidence, positive=True)
@@ -171,6 +181,7 @@ class PeriodicInspection(Inspection):
     def _cost_rate(
         self, wear: Wear, interval: ArrayLike, level: ArrayLike, plan: "_Quadrature | None" = None
     ) -> Array:
+        """Compute a cycle for each distinct interval, and read the levels off those."""
         interval, costs = as_floats(interval, costs_of(self), dtype=wear.dtype)
         require("interval", interval, lambda x: x > 0, "positive")
         require_number("level", level)
@@ -318,7 +329,9 @@ def _unless_rough(cycle: Cycle, limit: float) -> Cycle:
     return cycle._replace(at_nodes=jnp.where(is_rough, np.nan, cycle.at_nodes))
 
 
-def _scan(cost: Any, plan: _Quadrature, inspection: float) -> tuple[np.ndarray, np.ndarray]:
+def _scan(
+    cost: Callable[[np.ndarray], np.ndarray], plan: _Quadrature, inspection: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Logarithms of intervals, and their costs, from beyond most lives down to clearly too short.
 
     A narrow life makes a dip wherever a whole number of intervals just fits in it, so long

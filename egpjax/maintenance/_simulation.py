@@ -75,6 +75,10 @@ def _simulate(
     looks: int,
     cycles: int,
 ) -> Simulation:
+    """Run a unit for each cycle, all in step. The rate is total cost over total length.
+
+    Its standard error is that of a ratio estimator, by the delta method.
+    """
     inputs = refuse_gradient("The simulation of a policy", (model, spread, margin, rule, step))
     model, spread, margin, rule, step = inputs
     paths, scales = Stream.from_key(key, cycles).split(2)

@@ -239,8 +239,10 @@ class Innovation(Moments, CheckedLaw):
         return jnp.broadcast_to(safe_log(self._mean()), log_cdf.shape)
 
     def _evaluator(self) -> Evaluator:
-        alpha, weight, rate = self.law._spoiled()._tempered_form()
-        step = jnp.where(self._is_zero(), 1, jnp.minimum(self._spoiled().step, LONGEST_STEP))
+        alpha, weight, rate = self.law._nan_where_invalid()._tempered_form()
+        step = jnp.where(
+            self._is_zero(), 1, jnp.minimum(self._nan_where_invalid().step, LONGEST_STEP)
+        )
 
         def evaluate(x: Array) -> LogValues:
             values = explicit_log_values(InnovationExponent(alpha, weight, step), rate, x)

@@ -12,7 +12,7 @@ from .._numerics import libm
 from .._numerics.blocks import padded_size
 from .._numerics.control import scan
 from .._numerics.elementary import Pair
-from .._numerics.recurrences import linear_recurrence
+from .._numerics.recurrences import compensated_add, linear_recurrence
 from .._numerics.tuning import tuning
 from ..random._loops import draw_array
 from ..random._stream import Stream
@@ -86,8 +86,7 @@ def _recur(start: Pair, steps: Array, innovations: Array) -> Pair:
         value, error = state
         carried = (step.whole + step.part) * error + step.error
         change = step.innovation + (step.part * value + carried)
-        new = step.whole * value + change
-        return new, change - (new - step.whole * value)
+        return compensated_add(step.whole * value, change)
 
     def as_step(end: Pair, chunk: _Step) -> _Step:
         return _Step.of(chunk.length.sum(0), *end)

@@ -1,15 +1,15 @@
 """Sums of a Poisson number of terms, at a cost that follows the terms where most sums are empty."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics.blocks import any_in_batch, apart, padded_size, when_any
+from .._numerics.blocks import any_in_batch, padded_size, unfused, when_any
 from .._numerics.control import while_loop
+from .._numerics.types import PyTree
 from ._loops import compound_sum, take_lanes
 from ._poisson import draw_poisson
 from ._stream import Stream, to_exponential
@@ -20,15 +20,15 @@ _RARE = 0.5
 _MOST_ARRIVALS = 128
 """The chance that a group has more is below 1e-60."""
 
-Term = Callable[[Stream, Any], Any]
+Term = Callable[[Stream, PyTree], PyTree]
 
 
-def compound_poisson(term: Term, stream: Stream, mean: Array, parameters: Any) -> Any:
+def compound_poisson(term: Term, stream: Stream, mean: Array, parameters: PyTree) -> PyTree:
     """`compound_sum` of a Poisson count with this `mean`, for a stream of consecutive lanes."""
     term, rare = jax.jit(term), (mean >= 0) & (mean <= _RARE)
     mean, parameters = lax.stop_gradient((mean, parameters))
 
-    def add_frequent(totals: Any) -> Any:
+    def add_frequent(totals: PyTree) -> PyTree:
         counts = draw_poisson(stream.fork(0), jnp.where(rare, 0, mean))
         return jax.tree.map(jnp.add, totals, compound_sum(term, stream.fork(1), counts, parameters))
 
@@ -36,7 +36,7 @@ def compound_poisson(term: Term, stream: Stream, mean: Array, parameters: Any) -
     return when_any(~rare, add_frequent, totals)
 
 
-def _rare_sums(term: Term, stream: Stream, mean: Array, parameters: Any) -> Any:
+def _rare_sums(term: Term, stream: Stream, mean: Array, parameters: PyTree) -> PyTree:
     """Each group of lanes has one Poisson process, whose arrivals go to its lanes at random.
 
     A lane keeps those that come before its mean. What it gets thus depends on no other lane's
@@ -56,20 +56,20 @@ def _rare_sums(term: Term, stream: Stream, mean: Array, parameters: Any) -> Any:
         lanes = first_lanes + (place * _GROUP).astype(np.int32)
         return clock + to_exponential(wait) * (1 / _GROUP), jnp.where(lanes < 0, size, lanes)
 
-    def add_arrival(carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+    def add_arrival(carry: tuple[Array, Array, PyTree]) -> tuple[Array, Array, PyTree]:
         index, clock, totals = carry
-        clock, lanes = apart(index >= 0, lambda: arrive(index, clock), (clock, groups))
+        clock, lanes = unfused(index >= 0, lambda: arrive(index, clock), (clock, groups))
         limit, taken = take_lanes((mean, parameters), lanes, size)
 
-        def kept() -> Any:
+        def kept() -> PyTree:
             terms = term(of_groups.fork(1).fork(index), taken)
             return jax.tree.map(lambda leaf: jnp.where(clock < limit, leaf, 0), terms)
 
-        terms = apart(index >= 0, kept, jax.tree.map(lambda _: clock, totals))
+        terms = unfused(index >= 0, kept, jax.tree.map(lambda _: clock, totals))
         totals = jax.tree.map(lambda a, b: a.at[lanes].add(b, mode="drop"), totals, terms)
         return index + 1, clock, totals
 
-    def unfinished(carry: tuple[Array, Array, Any]) -> Array:
+    def unfinished(carry: tuple[Array, Array, PyTree]) -> Array:
         return (carry[0] < _MOST_ARRIVALS) & any_in_batch(carry[1] < latest)
 
     start = jnp.int32(0), jnp.zeros(groups.shape, mean.dtype), totals

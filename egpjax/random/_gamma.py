@@ -134,13 +134,19 @@ def propose_gamma(
     radial, angular, level = stream.uniforms(3, a.dtype)
     boosted = a < 1
     centre = jnp.where(boosted, a + 2 / 3, a - 1 / 3)
-    # A quotient in this place would make XLA split the loop, and run the cipher twice.
-    w = to_normal(radial, angular) * (1 / (3 * jnp.sqrt(centre)))
-    # The usual test cancels terms of size a; this form has none larger than the result needs.
-    log_ratio = 3 * centre * (log1pmx(w) + w * w * (0.5 - w * (1 / 3)))
+    w, log_ratio = marsaglia_tsang(centre, to_normal(radial, angular))
     surplus = to_exponential(level) + log_ratio
     value = centre * (1 + w) ** 3
     # G(a) = G(a + 1) exp(−E/a), and an accepted surplus is a fresh exponential E.
     log_boost = jnp.where(boosted, -surplus / jnp.abs(a), 0) + log_scale
     draw = log_of_positive(value) + log_boost if in_logs else value * libm.exp(log_boost)
     return draw, surplus > 0
+
+
+def marsaglia_tsang(centre: Array, normal: Array) -> tuple[Array, Array]:
+    """w, for the candidate centre × (1 + w)³ of shape centre + 1/3, and the logarithm of the chance
+    to accept it (Marsaglia and Tsang 2000). That is NaN or −inf for w ≤ −1."""
+    # A quotient in this place would make XLA split the loop, and run the cipher twice.
+    w = normal * (1 / (3 * jnp.sqrt(centre)))
+    # The usual test cancels terms of size a; this form has none larger than the result needs.
+    return w, 3 * centre * (log1pmx(w) + w * w * (0.5 - w * (1 / 3)))

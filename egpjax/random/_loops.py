@@ -10,17 +10,18 @@ column, whose entry a whole row of lanes shares, so that what depends on it is c
 
 from collections.abc import Callable
 from functools import partial, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics.blocks import any_in_batch, apart, block_for, flatten_batch, map_blocks
+from .._numerics.blocks import any_in_batch, block_for, flatten_batch, map_blocks, unfused
 from .._numerics.control import cond, while_loop
 from .._numerics.tables import count_below
 from .._numerics.tuning import CPU, is_for_an_accelerator, tuning
+from .._numerics.types import PyTree
 from ._stream import Stream, stream_for
 
 MAX_TERMS = 2**26
@@ -40,13 +41,13 @@ class _Chain(NamedTuple):
 
 
 def draw_array(
-    draw: Callable[..., Any],
+    draw: Callable[..., PyTree],
     key: Array,
     shape: tuple[int, ...],
-    *parameters: Any,
+    *parameters: PyTree,
     bytes_each: int = 0,
     lanes_each: int = 1,
-) -> Any:
+) -> PyTree:
     """Arrays of `shape` from `draw(stream, *parameters)`, which works on flat lanes.
 
     The parameters broadcast to `shape`. Leading axes of a result become its last axes.
@@ -73,25 +74,27 @@ def _unflatten(lanes: Array, shape: tuple[int, ...]) -> Array:
     return lanes.reshape(whole)
 
 
-def map_lanes(draw: Callable[..., Any], stream: Stream, *parameters: Any, block: int) -> Any:
+def map_lanes(
+    draw: Callable[..., PyTree], stream: Stream, *parameters: PyTree, block: int
+) -> PyTree:
     """`map_blocks` for a stream of consecutive lanes, whose numbers then need no array."""
     first = stream.lane[:1].sum(dtype=np.uint32)
 
-    def on_block(positions: Array, *parameters: Any) -> Any:
+    def on_block(positions: Array, *parameters: PyTree) -> PyTree:
         return draw(Stream(stream.key0, stream.key1, first + positions), *parameters)
 
     return map_blocks(on_block, *parameters, block=block, size=stream.lane.size)
 
 
 def iterate(
-    unfinished: Callable[[Array, Any, Any], Array],
-    step: Callable[[Stream, Any, Any], Any],
+    unfinished: Callable[[Array, PyTree, PyTree], Array],
+    step: Callable[[Stream, PyTree, PyTree], PyTree],
     stream: Stream,
-    state: Any,
-    parameters: Any,
+    state: PyTree,
+    parameters: PyTree,
     *,
     max_steps: int,
-) -> Any:
+) -> PyTree:
     """A while loop in each lane: `state = step(stream.fork(k), state, parameters)` for k = 0, 1, …
     as long as `unfinished(k, state, parameters)`, which must be cheap and false on bad input.
 
@@ -105,17 +108,17 @@ def iterate(
     many = size >= tuning().many_lanes and not stream.brief
     few = size // tuning().straggler_share if many else 0
 
-    def pending(index: Array, state: Any) -> Array:
+    def pending(index: Array, state: PyTree) -> Array:
         return jnp.broadcast_to(unfinished(index, state, parameters), shape)
 
-    def crowded(carry: tuple[Array, Any, Array]) -> Array:
+    def crowded(carry: tuple[Array, PyTree, Array]) -> Array:
         index, _, active = carry
         more = jnp.sum(active, dtype=np.int32) > few if few else any_in_batch(active)
         return (index < max_steps) & more
 
-    def together(carry: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
+    def together(carry: tuple[Array, PyTree, Array]) -> tuple[Array, PyTree, Array]:
         index, state, active = carry
-        state = apart(
+        state = unfused(
             index >= 0,
             lambda: jax.tree.map(
                 partial(_select, active), step(stream.fork(index), state, parameters), state
@@ -135,7 +138,7 @@ def iterate(
     return jax.tree.map(lambda new, old: new.reshape(old.shape), finished, state)
 
 
-def _in_one_row(tree: Any, shape: tuple[int, ...]) -> Any:
+def _in_one_row(tree: PyTree, shape: tuple[int, ...]) -> PyTree:
     """With the axes of lanes of this shape made one. A column stays as short as it is."""
     if len(shape) == 1:
         return tree
@@ -152,13 +155,13 @@ def _pack(flags: Array, group: int) -> Array:
 
 
 def _finish_stragglers(
-    unfinished: Callable[[Array, Any, Any], Array],
-    step: Callable[[Stream, Any, Any], Any],
-    inputs: tuple[Stream, Any, Any],
+    unfinished: Callable[[Array, PyTree, PyTree], Array],
+    step: Callable[[Stream, PyTree, PyTree], PyTree],
+    inputs: tuple[Stream, PyTree, PyTree],
     queue: Array,
     first_step: Array,
     max_steps: int,
-) -> Any:
+) -> PyTree:
     """A few lanes share a worker, which takes the set bits of its word in turn.
 
     A round costs a small share of the batch, and no sort or prefix sum is needed to compact it.
@@ -173,12 +176,14 @@ def _finish_stragglers(
         return jnp.where(queue > 0, lanes, stream.lane.size)
 
     # The lanes are part of the state, or XLA would work them out again in each gather.
-    def serve(carry: tuple[Array, Array, Array, Any]) -> tuple[Array, Array, Array, Any]:
+    def serve(carry: tuple[Array, Array, Array, PyTree]) -> tuple[Array, Array, Array, PyTree]:
         queue, lanes, index, state = carry
         inputs = stream, state, parameters
-        own_stream, old, own_parameters = take_lanes(inputs, lanes, stream.lane.size)
-        new = apart(index[0] >= 0, lambda: step(own_stream.fork(index), old, own_parameters), old)
-        more = unfinished(index + 1, new, own_parameters)
+        their_stream, old, their_parameters = take_lanes(inputs, lanes, stream.lane.size)
+        new = unfused(
+            index[0] >= 0, lambda: step(their_stream.fork(index), old, their_parameters), old
+        )
+        more = unfinished(index + 1, new, their_parameters)
         exhausted = more & (index + 1 >= max_steps)
         state = jax.tree.map(
             lambda old, new: old.at[..., lanes].set(_nan_where(exhausted, new), mode="drop"),
@@ -194,13 +199,13 @@ def _finish_stragglers(
 
 
 def rejection(
-    propose: Callable[[Stream, Any], tuple[Any, Array]],
+    propose: Callable[[Stream, PyTree], tuple[PyTree, Array]],
     stream: Stream,
-    parameters: Any,
+    parameters: PyTree,
     *,
-    valid: Any = True,
+    valid: PyTree = True,
     max_tries: int = 200,
-) -> Any:
+) -> PyTree:
     """The first accepted `value` of `value, accepted = propose(stream, parameters)` in each lane.
 
     `value` is a pytree of floats. It is NaN in lanes that are not `valid` or run out of tries.
@@ -209,11 +214,11 @@ def rejection(
     propose = jax.jit(propose)
 
     # A rejection is recorded as NaN: with one output, XLA makes the proposal a single loop.
-    def attempt(stream: Stream, _: Any, inputs: Any) -> Any:
+    def attempt(stream: Stream, _: PyTree, inputs: PyTree) -> PyTree:
         value, accepted = propose(stream, inputs[0])
         return jax.tree.map(partial(_nan_where, ~accepted), value)
 
-    def rejected(_: Array, value: Any, inputs: Any) -> Array:
+    def rejected(_: Array, value: PyTree, inputs: PyTree) -> Array:
         witness = jax.tree.leaves(value)[0]
         return jnp.isnan(witness[(0,) * leading_axes]) & inputs[1]
 
@@ -246,7 +251,7 @@ def rejection_chain(
             value, accepted = propose(stream.fork(chain.rank).fork(chain.tries), chain.last)
             return _nan_where(~accepted, value)
 
-        value = apart(chain.rank[0] > 0, accepted_or_nan, chain.last)
+        value = unfused(chain.rank[0] > 0, accepted_or_nan, chain.last)
         moves = is_busy(chain) & ~jnp.isnan(value)
         place = chain.values.at[jnp.where(moves, chain.rank, length), lanes]
         return _Chain(
@@ -264,8 +269,8 @@ def rejection_chain(
 
 
 def compound_sum(
-    term: Callable[[Stream, Any], Any], stream: Stream, counts: Array, parameters: Any
-) -> Any:
+    term: Callable[[Stream, PyTree], PyTree], stream: Stream, counts: Array, parameters: PyTree
+) -> PyTree:
     """In each lane, the sum of `counts` independent draws of `term(stream, parameters)`.
 
     The k-th term of a lane has the stream `stream.fork(k)`. A term is a pytree of floats, one a
@@ -290,7 +295,7 @@ def compound_sum(
         max_steps=tuning().packet,
     )
 
-    def add_long() -> Any:
+    def add_long() -> PyTree:
         inputs = _in_one_row((stream, jnp.where(long, whole, 0), parameters, total), whole.shape)
         return jax.tree.map(lambda leaf: leaf.reshape(whole.shape), _add_packets(term, *inputs))
 
@@ -298,8 +303,12 @@ def compound_sum(
 
 
 def _add_packets(
-    term: Callable[[Stream, Any], Any], stream: Stream, counts: Array, parameters: Any, total: Any
-) -> Any:
+    term: Callable[[Stream, PyTree], PyTree],
+    stream: Stream,
+    counts: Array,
+    parameters: PyTree,
+    total: PyTree,
+) -> PyTree:
     """Long sums, cut into packets of equal size that are queued one lane after another."""
     size = tuning().packet
     packets = (counts + (size - 1)) // size
@@ -308,17 +317,17 @@ def _add_packets(
     countable = jnp.sum(packets.astype(np.float32)) < 2.0**30
     ends = jnp.cumsum(jnp.where(countable, packets, 0), dtype=np.int32)
 
-    def serve(width: int, carry: tuple[Array, Any]) -> tuple[Array, Any]:
+    def serve(width: int, carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
         first, total = carry
         packet = first + lax.iota(np.int32, width)
         lanes = count_below(ends, packet, inclusive=True)
         begin, count = take_lanes((ends - packets, counts), lanes, counts.size)
         index = ((packet - begin) * size)[:, None] + lax.iota(np.int32, size)[None]
-        own_stream, own_parameters = jax.tree.map(
+        their_stream, their_parameters = jax.tree.map(
             lambda leaf: jnp.repeat(leaf, size, axis=-1) if jnp.ndim(leaf) else leaf,
             take_lanes((stream, parameters), lanes, counts.size),
         )
-        terms = term(own_stream.fork(index.reshape(-1)), own_parameters)
+        terms = term(their_stream.fork(index.reshape(-1)), their_parameters)
 
         def add(total: Array, terms: Array) -> Array:
             sums = jnp.where(index < count[:, None], terms.reshape(index.shape), 0).sum(1)
@@ -334,7 +343,7 @@ def _add_packets(
     return jax.tree.map(lambda leaf: _nan_where(~countable & (counts > 0), leaf), total)
 
 
-def take_lanes(tree: Any, lanes: Array, size: int) -> Any:
+def take_lanes(tree: PyTree, lanes: Array, size: int) -> PyTree:
     """Of `size` lanes in one row. Each entry of a shorter leaf serves an equal run of them."""
 
     def take(leaf: Array) -> Array:
@@ -344,7 +353,7 @@ def take_lanes(tree: Any, lanes: Array, size: int) -> Any:
     return jax.tree.map(lambda leaf: take(leaf) if jnp.ndim(leaf) else leaf, tree)
 
 
-def _select(condition: Array, chosen: Any, other: Array) -> Array:
+def _select(condition: Array, chosen: PyTree, other: Array) -> Array:
     return jnp.where(jnp.broadcast_to(condition, other.shape), chosen, other)
 
 

@@ -1,7 +1,7 @@
 """Guards for samplers whose algorithm has a biased derivative."""
 
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax import Array
 
 from .._numerics.placement import any_holds
 from .._numerics.trees import is_concrete
+from .._numerics.types import PyTree
 
 T = TypeVar("T")
 
@@ -20,12 +21,12 @@ def refuse_gradient(sampler: str, parameters: T) -> T:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _identity(sampler: str, parameters: Any) -> Any:
+def _identity(sampler: str, parameters: PyTree) -> PyTree:
     return parameters
 
 
 @_identity.defjvp
-def _refuse(sampler: str, primals: Any, tangents: Any) -> Any:
+def _refuse(sampler: str, primals: PyTree, tangents: PyTree) -> PyTree:
     raise TypeError(
         f"{sampler} is not differentiable in these parameters: they decide counts or rejections, "
         "so the derivative of a draw would be biased. Wrap them in jax.lax.stop_gradient."
@@ -40,7 +41,9 @@ def refuse_gradient_at(name: str, boundary: float, parameter: Array) -> Array:
 
 
 @refuse_gradient_at.defjvp
-def _refuse_at(name: str, boundary: float, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _refuse_at(
+    name: str, boundary: float, primals: PyTree, tangents: PyTree
+) -> tuple[Array, Array]:
     (parameter,), (tangent,) = primals, tangents
     if is_concrete(parameter) and any_holds(parameter, lambda x: x == boundary):
         raise ValueError(

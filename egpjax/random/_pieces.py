@@ -6,16 +6,17 @@ stretches for a fixed crew of workers, and each worker starts a piece as soon as
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics.blocks import apart
+from .._numerics.blocks import unfused
 from .._numerics.control import while_loop
 from .._numerics.tables import count_below
 from .._numerics.tuning import tuning
+from .._numerics.types import PyTree
 from ._loops import take_lanes
 from ._stream import Stream
 
@@ -34,11 +35,11 @@ class _Crew(NamedTuple):
 
 
 def sum_pieces(
-    advance: Callable[[tuple[Array, ...], Array, Any], Array],
+    advance: Callable[[tuple[Array, ...], Array, PyTree], Array],
     outcome: Callable[[Array, Array], tuple[Array, Array]],
     stream: Stream,
     counts: Array,
-    parameters: Any,
+    parameters: PyTree,
     *,
     uniforms: int,
     max_steps: int,
@@ -63,12 +64,12 @@ def sum_pieces(
 
     def work(crew: _Crew) -> _Crew:
         inputs = stream, parameters, whole
-        own_stream, own_parameters, count = take_lanes(inputs, crew.lane, size)
-        fork, step = own_stream.fork(crew.piece).fork(crew.step), crew.step + 1
+        their_stream, their_parameters, count = take_lanes(inputs, crew.lane, size)
+        fork, step = their_stream.fork(crew.piece).fork(crew.step), crew.step + 1
         # Two boundaries: fused with the cipher, a float64 step would call exp once an element.
         always, unused = step[0] > 0, (crew.state,) * uniforms
-        numbers = apart(always, lambda: fork.uniforms(uniforms, counts.dtype), unused)
-        state = apart(always, lambda: advance(numbers, crew.state, own_parameters), crew.state)
+        numbers = unfused(always, lambda: fork.uniforms(uniforms, counts.dtype), unused)
+        state = unfused(always, lambda: advance(numbers, crew.state, their_parameters), crew.state)
         done, value = outcome(state, count)
         ended = (done | (step >= max_steps)) & is_busy(crew)
         subtotal = crew.subtotal + jnp.where(ended, jnp.where(done, value, np.nan), 0)

@@ -118,8 +118,8 @@ class Stream:
         double = np.dtype(dtype).itemsize == 8
         fine, counts = double or count == 1, []
         for pair in self._word_pairs((count + 1) // 2, wide=double and count > 2):
-            for own, other in (pair, pair[::-1]):
-                leading = own.astype(dtype)
+            for word, other in (pair, pair[::-1]):
+                leading = word.astype(dtype)
                 counts.append(
                     leading * 2.0**32 + (other * _GOLDEN).astype(dtype) if fine else leading
                 )

@@ -23,6 +23,7 @@ from .._numerics.checks import draw_shape, is_nonnegative, require, require_nonn
 from .._numerics.compiling import compiled
 from .._numerics.elementary import expm1mx, log, log1pmx, log_of_positive
 from .._numerics.trees import as_floats
+from ._gamma import marsaglia_tsang
 from ._loops import draw_array, rejection
 from ._no_gradient import refuse_gradient
 from ._stream import Stream, to_exponential, to_normal
@@ -158,23 +159,20 @@ def _centred(
     direct = mass * (rest - alpha) > 1.5
     kept, dropped = jnp.where(direct, alpha, rest), jnp.where(direct, rest, alpha)
     offset = jnp.where(direct, -alpha / rest, 1)
-    own, penalty = propose_log_gamma_ratio(mass * kept, offset, normal, exponential)
-    other = own * (-kept / dropped)
-    own_part, other_part = kept * expm1mx(own), dropped * expm1mx(other)
+    first, penalty = propose_log_gamma_ratio(mass * kept, offset, normal, exponential)
+    other = first * (-kept / dropped)
+    first_part, other_part = kept * expm1mx(first), dropped * expm1mx(other)
     rise = angle + expm1mx(angle)
-    penalty += mass * (rise * (1 + own_part + other_part) + other_part) - angle
-    return angle + jnp.where(direct, own, other), penalty
+    penalty += mass * (rise * (1 + first_part + other_part) + other_part) - angle
+    return angle + jnp.where(direct, first, other), penalty
 
 
 def propose_log_gamma_ratio(
     scale: Array, offset: Array, normal: Array, exponential: Array
 ) -> tuple[Array, Array]:
-    """Marsaglia and Tsang's candidate for log(G(scale + offset) / scale), and its penalty."""
+    """A candidate for log(G(scale + offset) / scale), and minus its log-chance of acceptance."""
     boosted = scale + offset < 1
     shift = offset + jnp.where(boosted, 2 / 3, -1 / 3).astype(scale.dtype)
-    centre = scale + shift
-    w = normal / (3 * jnp.sqrt(centre))
-    bend = log1pmx(w)
+    w, log_ratio = marsaglia_tsang(scale + shift, normal)
     boost = exponential * jnp.where(boosted, 1 / (scale + offset), 0)
-    penalty = -3 * (centre * (bend + w * w * (0.5 - w * (1 / 3))))
-    return log1p(shift / scale) + 3 * (bend + w) - boost, penalty
+    return log1p(shift / scale) + 3 * (log1pmx(w) + w) - boost, -log_ratio

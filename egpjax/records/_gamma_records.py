@@ -135,8 +135,7 @@ class GammaRecords(Checked):
 
     def _arguments(self, *arguments: Numbers) -> tuple[Array, ...]:
         """The shape, the rate and `arguments` in one dtype, after the checks."""
-        model, *cast = self._cast(*arguments)
-        model._check()
+        model, *cast = self._checked(*arguments)
         return model.shape, model.rate, *cast
 
     def _draw(self, key: Array, n: int, sample_shape: Sequence[int], method: Method) -> Draw:
@@ -150,7 +149,7 @@ class GammaRecords(Checked):
 
 
 def _masked(shape: Array, rate: Array) -> tuple[Array, Array]:
-    model = GammaRecords(shape, rate)._spoiled()
+    model = GammaRecords(shape, rate)._nan_where_invalid()
     return model.shape, model.rate
 
 

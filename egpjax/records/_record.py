@@ -44,7 +44,7 @@ class Record(CheckedLaw):
     _domains: ClassVar = DOMAINS | {"rank": RANK}
 
     def _parameters(self) -> tuple[Array, ...]:
-        law = self._spoiled()
+        law = self._nan_where_invalid()
         return law.shape, law.rate, law.rank
 
     def _evaluator(self) -> Evaluator:

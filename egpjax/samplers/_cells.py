@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from .._numerics.control import while_loop
 from .._numerics.reductions import reduce_rows
 from .._numerics.tables import count_below
 from .._numerics.tuning import tuning
+from .._numerics.types import PyTree
 from ..random._stream import Stream
 from ._continuation import is_singular
 from ._sampler import in_blocks
@@ -118,8 +119,8 @@ def jump_cells(model: Model, edges: Array) -> tuple[Array, Array, Array]:
 
 
 def sum_cells(
-    draw: Callable[[Stream, Any], Any],
-    describe: Callable[[Array], tuple[Any, Array | None]],
+    draw: Callable[[Stream, PyTree], PyTree],
+    describe: Callable[[Array], tuple[PyTree, Array | None]],
     count: Array | int,
     stream: Stream,
     edges: Array,

@@ -97,6 +97,7 @@ class DiscretizedRate(Sampler):
         )
 
     def _draw(self, model: Model, stream: Stream, edges: Array) -> Array:
+        """Cut the cells at the path's times, and add a gamma draw for each piece."""
         cells = _partition(self, model, edges)
         cuts = jnp.sort(jnp.concatenate([edges, cells.edges[1:-1]]))
         lower, upper = cuts[:-1], cuts[1:]

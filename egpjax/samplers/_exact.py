@@ -10,7 +10,7 @@ from jax import Array
 
 from .._model import Model
 from .._numerics import libm
-from .._numerics.blocks import apart, skip_if_idle
+from .._numerics.blocks import skip_if_idle, unfused
 from .._numerics.elementary import log_of_positive
 from .._numerics.panels import Panels, subdivide
 from .._numerics.reductions import reduce_rows
@@ -47,10 +47,19 @@ _NEVER = 50
 
 
 class _Cell(NamedTuple):
-    """`least` and `greatest` bound log b, and `spread` is the candidates for each unit of growth.
-    That is their mean depth below `greatest`, and the depth rises by `tilt` across the cell.
-    A cell of the continuation has `upper` = 0, and its `base` is counted from the origin.
-    Where the shape is as good as straight, `pace` is the time for a unit of growth, or else 0."""
+    """A span of time that is drawn in one piece.
+
+    Attributes:
+        lower: its start.
+        upper: its end. It is 0 in a cell of the continuation.
+        base: the shape at its start, counted from the origin in the continuation.
+        growth: that of the shape.
+        least: a lower bound of log b.
+        greatest: an upper bound of log b.
+        spread: the candidates for each unit of growth, which is their mean depth below `greatest`.
+        time_per_shape: where the shape is as good as straight, its inverse slope, or else 0.
+        tilt: how much the candidates' depth rises across the cell.
+    """
 
     lower: Array
     upper: Array
@@ -59,7 +68,7 @@ class _Cell(NamedTuple):
     least: Array
     greatest: Array
     spread: Array
-    pace: Array
+    time_per_shape: Array
     tilt: Array
 
 
@@ -89,6 +98,11 @@ class Exact(Sampler):
     """
 
     def _draw(self, model: Model, stream: Stream, edges: Array) -> Array:
+        """Plan panels of time, cut them into cells, and add each cell's draw to its interval.
+
+        The cells are numbered through the panels, and the shape's own jumps follow as
+        cells of a constant rate.
+        """
         probes, origin = _probes(model, edges), continuation(model, edges)
         plan = _plan(model, origin, edges)
         counts = jnp.where(jnp.isnan(plan.pieces), 1, plan.pieces).astype(np.int32)
@@ -98,7 +112,9 @@ class Exact(Sampler):
 
         def describe(index: Array) -> tuple[_Cell, Array]:
             slot = count_below(ends, index, inclusive=True)
-            (lower, upper, pieces), (end, own) = (jnp.take(t, slot, 1, mode="clip") for t in tables)
+            (lower, upper, pieces), (end, interval) = (
+                jnp.take(t, slot, 1, mode="clip") for t in tables
+            )
             after, width = (end - 1 - index).astype(edges.dtype), (upper - lower) / pieces
             start = jnp.where(after + 1 < pieces, upper - (after + 1) * width, lower)
             cell = _describe(model, start, upper - after * width, probes)
@@ -106,21 +122,22 @@ class Exact(Sampler):
                 cell = _choose(slot == len(ends) - 1, _continued(origin, after, pieces), cell)
             cell = cell._replace(growth=jnp.where(jnp.isnan(pieces), np.nan, cell.growth))
             if jumps is None:
-                return cell, own
+                return cell, interval
             is_jump, zero = index >= ends[-1], jnp.zeros_like(lower)
             mass, log_rate, owner = (x[jnp.maximum(index - ends[-1], 0)] for x in jumps)
             jump = _Cell(zero, zero, zero, mass, log_rate, log_rate, zero, zero, zero)
-            return _choose(is_jump, (jump, owner), (cell, own))
+            return _choose(is_jump, (jump, owner), (cell, interval))
 
         def describe_once(index: Array) -> tuple[_Cell, Array]:
             # Without the boundary, XLA would repeat the survey's arithmetic for every path.
             blank = _Cell(*[jnp.zeros(index.shape, edges.dtype)] * len(_Cell._fields))
-            return apart(index[0] >= 0, lambda: describe(index), (blank, index))
+            return unfused(index[0] >= 0, lambda: describe(index), (blank, index))
 
         count = ends[-1] + (0 if jumps is None else len(jumps[0]))
         return sum_cells(partial(_draw_cell, model, origin), describe_once, count, stream, edges)
 
     def _failure(self, model: Model, edges: Array) -> str:
+        """The cause of a NaN, from the first panel that cannot be drawn."""
         lower, upper, pieces = jax.jit(_plan)(model, continuation(model, edges), edges)
         faulty = np.flatnonzero(np.isnan(pieces))
         if not faulty.size:
@@ -210,11 +227,13 @@ def _describe(model: Model, lower: Array, upper: Array, probes: int) -> _Cell:
     found = Survey(growth, *(jnp.where(jnp.isnan(bound), at_end, bound) for bound in bounds))
     lower, upper = model.interior(lower, upper)
     base = model.shape_at(lower)
-    pace = _pace(model, lower, upper, base, growth)
-    cell = _Cell(lower, upper, base, *found, _spread(found), pace, jnp.zeros_like(pace))
+    time_per_shape = _time_per_shape(model, lower, upper, base, growth)
+    cell = _Cell(
+        lower, upper, base, *found, _spread(found), time_per_shape, jnp.zeros_like(time_per_shape)
+    )
     if not model.rate_is_monotone():
         return cell
-    crowded = (cell.growth * cell.spread > _FEW_CANDIDATES) & (pace == 0)
+    crowded = (cell.growth * cell.spread > _FEW_CANDIDATES) & (time_per_shape == 0)
     bounds = skip_if_idle(crowded, lambda _: _sloping_bound(model, cell), (cell.spread, cell.tilt))
     better = crowded & (bounds[0] < cell.spread)
     spread, tilt = _choose(better, bounds, (cell.spread, cell.tilt))
@@ -238,13 +257,16 @@ def _sloping_bound(model: Model, cell: _Cell) -> tuple[Array, Array]:
     return jnp.maximum(gaps.max(0), jnp.abs(tilt) / 2), tilt
 
 
-def _pace(model: Model, lower: Array, upper: Array, base: Array, growth: Array) -> Array:
+def _time_per_shape(model: Model, lower: Array, upper: Array, base: Array, growth: Array) -> Array:
     """A small growth on a large base rounds away, and with it the times that the shape's inverse
     gives. A straight line serves instead where its error is the smaller."""
-    pace, eps = (upper - lower) / growth, float(jnp.finfo(base.dtype).eps)
+    time_per_shape, eps = (upper - lower) / growth, float(jnp.finfo(base.dtype).eps)
     slopes = model.slope_at(jnp.stack([lower, (lower + upper) / 2, upper]))
-    bend, rounding = jnp.abs(slopes * pace[None] - 1).max(0) / 4, eps * jnp.abs(base) / growth
-    return jnp.where((rounding > bend) & (rounding > 256 * eps) & (growth > 0), pace, 0)
+    bend, rounding = (
+        jnp.abs(slopes * time_per_shape[None] - 1).max(0) / 4,
+        eps * jnp.abs(base) / growth,
+    )
+    return jnp.where((rounding > bend) & (rounding > 256 * eps) & (growth > 0), time_per_shape, 0)
 
 
 def _continued(origin: Continuation, index: Array, pieces: Array) -> _Cell:
@@ -274,6 +296,12 @@ def _is_outside(log_rate: Array, cell: _Cell) -> Array:
 
 
 def _draw_cell(model: Model, origin: Continuation | None, stream: Stream, cell: _Cell) -> Array:
+    """G(A)/hi, plus the candidates that pass the thinning (Lewis and Shedler 1979).
+
+    The Lévy density exp(−bx)/x exceeds that at the rate hi by ∫ exp(−Rx) dR over b < R
+    < hi. So a candidate with log R uniform below log hi is kept if R > b, and is then
+    exponential with rate R.
+    """
     dtype = cell.growth.dtype
     candidates = cell.growth * cell.spread
     body, number, rest = stream.split(3)
@@ -287,8 +315,10 @@ def _draw_cell(model: Model, origin: Continuation | None, stream: Stream, cell: 
         proposed = cell.greatest - jnp.where(turned, 2 * cell.spread - depth, depth)
         gained = jnp.where(turned, 1 - position, position) * cell.growth
         value = cell.base + gained
-        on_line = jnp.minimum(cell.lower + gained * cell.pace, cell.upper)
-        time = jnp.where(cell.pace > 0, on_line, model.time_of(value, cell.lower, cell.upper))
+        on_line = jnp.minimum(cell.lower + gained * cell.time_per_shape, cell.upper)
+        time = jnp.where(
+            cell.time_per_shape > 0, on_line, model.time_of(value, cell.lower, cell.upper)
+        )
         log_rate = model.log_rate_at(time)
         outside = False if model.rate_is_monotone() else _is_outside(log_rate, cell)
         if origin is not None:

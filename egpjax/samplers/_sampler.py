@@ -10,7 +10,7 @@ from jax import Array, lax
 from .._model import Model
 from .._numerics import libm
 from .._numerics.elementary import Pair
-from .._numerics.recurrences import in_order, linear_recurrence
+from .._numerics.recurrences import compensated_add, in_order, linear_recurrence
 from .._numerics.tuning import tuning
 from ..inversion._contour import log_values
 from ..inversion._interpolant import MANY
@@ -90,10 +90,11 @@ def accumulate(increments: Array) -> Array:
     """Sums along the first axis that never decrease, compensated so that small steps count."""
 
     def add(state: Pair, step: Pair) -> Pair:
-        total, owed = state[0], state[1] + step[1]
-        following = jnp.where(step[0] == 0, total, jnp.maximum(total + (step[0] + owed), total))
-        owed += step[0] - (following - total)
-        return following, jnp.where(jnp.isfinite(following), owed, 0)
+        due = step[0] + (state[1] + step[1])
+        # What is owed waits for a step that it cannot turn back, or make out of nothing.
+        term = jnp.where(step[0] == 0, 0, jnp.maximum(due, 0))
+        total, lost = compensated_add(state[0], term)
+        return total, jnp.where(jnp.isfinite(total), lost + (due - term), 0)
 
     if len(increments) == 1:
         return increments

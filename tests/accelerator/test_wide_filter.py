@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import egpjax as egp
-from egpjax.inference._likelihood import checked_log_likelihood
+from egpjax.inference._likelihood.formula import checked_log_likelihood
 from tests.inference import lattice
 from tests.inference.readings import inspections, ragged, stationary
 from tests.serial_depth import measure
@@ -51,11 +51,11 @@ def test_one_long_unit_does_not_lengthen_the_others():
 @pytest.mark.parametrize("known", [True, False])
 def test_ragged_units_against_a_fine_lattice(known):
     units, readings = ragged(LENGTHS, 0.2, initial=0 if known else "unknown")
-    parts, rows = noisy()._prepare(readings)
+    cast, rows = noisy()._prepare(readings)
     expected = by_lattice(units, known=known)
     for own in (rows, rows.padded(128, 32)):
         assert own.schedule(1).lanes > 8
-        actual = checked_log_likelihood(parts, own, False)[0]
+        actual = checked_log_likelihood(cast, own, False)[0]
         np.testing.assert_allclose(actual, expected, atol=2e-3)
 
 
@@ -69,5 +69,5 @@ def test_idle_slots_leave_two_derivatives_alone():
 
 
 def test_a_unit_beyond_the_bound_on_its_length_gives_nan():
-    parts, rows = noisy()._prepare(ragged(LENGTHS, 0.2)[1])
-    assert np.isnan(checked_log_likelihood(parts, dataclasses.replace(rows, longest=2), False)[0])
+    cast, rows = noisy()._prepare(ragged(LENGTHS, 0.2)[1])
+    assert np.isnan(checked_log_likelihood(cast, dataclasses.replace(rows, longest=2), False)[0])

@@ -9,8 +9,8 @@ import egpjax as egp
 from egpjax._messages import Option, message_of, spelled
 from egpjax.analysis._findings import Survey, gauge_step
 from egpjax.analysis._prediction import observed_share
-from egpjax.inference._backsteps import find_backsteps
-from egpjax.inference._obstacles import require_wear
+from egpjax.inference._readings.backsteps import find_backsteps
+from egpjax.inference._readings.obstacles import require_wear
 from tests.inference.readings import inspections, stationary
 
 

@@ -2,10 +2,10 @@ import numpy as np
 
 import egpjax as egp
 from egpjax.curves import Exponential, Power
-from egpjax.inference._objective import Objective
-from egpjax.inference._optimise import climb_holding
-from egpjax.inference._parameters import Parameters
-from egpjax.inference._surrogate import GaussianSurrogate
+from egpjax.inference._optimiser.lbfgs import profile_maximum
+from egpjax.inference._optimiser.parameters import Parameters
+from egpjax.inference._optimiser.readings_objective import ReadingsObjective
+from egpjax.inference._optimiser.surrogate import GaussianSurrogate
 from tests.support import assert_agree
 
 
@@ -17,14 +17,15 @@ def test_the_surrogate_has_its_own_gradient_and_leads_near_to_the_truth():
     process = egp.ExtendedGammaProcess(Power(2.0, 1.0), Exponential(2.0, 0.0))
     model = egp.DegradationModel(process, noise=0.6)
     parameters = Parameters.of(model)
-    objective = Objective(parameters, model._prepare(readings)[1], np.dtype(float))
+    objective = ReadingsObjective.of(parameters, model._prepare(readings)[1], np.dtype(float))
     surrogate, point = GaussianSurrogate(objective), parameters.point()
     differences = [
-        (surrogate((point + step)[None])[0] - surrogate((point - step)[None])[0]) / 2e-6
+        (surrogate((point + step)[None]).value - surrogate((point - step)[None]).value) / 2e-6
         for step in 1e-6 * np.eye(len(point))
     ]
-    assert_agree(surrogate(point[None])[1][0], np.ravel(differences), 1e-6)
+    state = surrogate(point[None])
+    assert_agree(state.gradient[0], np.ravel(differences), 1e-6)
     for _ in range(2):
-        point = climb_holding(surrogate, point, np.zeros(len(point), bool), 0.1)[0]
-    found = parameters.values_at(point)[parameters.free]
+        state = profile_maximum(surrogate, state, np.zeros(len(point), bool), 0.1)
+    found = parameters.values_at(state.point[0])[parameters.free]
     np.testing.assert_allclose(found, [6, 0.8, 5, -0.1, 0.3], 0.1)

@@ -1,0 +1,91 @@
+"""How a stress, such as load or temperature, speeds up wear."""
+
+from typing import Any, Literal
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from ..._numerics import libm
+from ..._numerics.checks import require
+from ..._numerics.trees import pytree, static
+from ...curves import Curve
+
+_KELVIN = 273.15
+_BOLTZMANN = 8.617333262e-5
+"""In electronvolts per kelvin."""
+_LOWEST = {"linear": -np.inf, "power": 0.0, "arrhenius": -_KELVIN}
+
+
+@pytree
+class Effect:
+    """A factor exp(coefficient × (s(z) − s(reference))) for a unit whose covariate is z.
+
+    Args:
+        law: "linear" has s = z. "power" has s = log z. "arrhenius" takes z in degrees Celsius, and
+            its coefficient is the activation energy in electronvolts.
+        acts_on: "time" makes the unit age that many times faster, X(factor × t). "wear" multiplies
+            its wear, factor × X(t).
+        coefficient: the strength of the effect, or where `fit` starts from.
+        reference: the z at which the factor is 1. If None, `fit` takes the mean over the units.
+
+    >>> effect = egp.Effect("power", coefficient=2.0, reference=10.0)
+    >>> round(float(effect.factor(30.0)), 4)
+    9.0
+    """
+
+    law: Literal["linear", "power", "arrhenius"] = static(default="linear")
+    acts_on: Literal["time", "wear"] = static(default="time")
+    coefficient: Any = 0.0
+    reference: ArrayLike | None = None
+
+    def factor(self, z: ArrayLike) -> Array:
+        """The factor at the covariate's value z."""
+        self._check("z", z)
+        return libm.exp(self._log_factor(jnp.asarray(z)))
+
+    def _check(self, name: str, z: Any) -> None:
+        if self.law not in _LOWEST:
+            raise ValueError(f"law must be one of {tuple(_LOWEST)}, got {self.law!r}.")
+        if self.acts_on not in ("time", "wear"):
+            raise ValueError(f'acts_on must be "time" or "wear", got {self.acts_on!r}.')
+        if self.reference is None:
+            raise ValueError(f"The effect of {name} needs a reference value.")
+        lowest = _LOWEST[self.law]
+        for label, value in ((name, z), ("reference", self.reference)):
+            must_be = f"finite and above {lowest} for the {self.law} law"
+            require(label, value, lambda z: (z > lowest) & (z < np.inf), must_be)
+
+    def _log_factor(self, z: Array) -> Array:
+        reference: Any = self.reference
+        if self.law == "power":
+            return self.coefficient * libm.log(z / reference)
+        distance = z - reference
+        if self.law == "arrhenius":
+            distance = distance / (_BOLTZMANN * (z + _KELVIN) * (reference + _KELVIN))
+        return self.coefficient * distance
+
+
+class Rescaled(Curve):
+    """factor × curve(speed × t)."""
+
+    curve: Any
+    speed: Any
+    factor: Any
+
+    def __call__(self, t: Any) -> Array:
+        return self.factor * self.curve(self.speed * t)
+
+    @property
+    def monotone(self) -> bool:  # type: ignore[override]
+        return isinstance(self.curve, Curve) and self.curve.monotone
+
+    def breaks(self) -> Any:
+        return (
+            jnp.asarray(self.curve.breaks()) / self.speed if isinstance(self.curve, Curve) else ()
+        )
+
+    def inverse(self, value: Array) -> Array | None:
+        time = self.curve.inverse(value / self.factor) if isinstance(self.curve, Curve) else None
+        return None if time is None else time / self.speed

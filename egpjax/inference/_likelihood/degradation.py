@@ -1,0 +1,243 @@
+"""A process together with what real readings add to it."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from ..._numerics import libm
+from ..._numerics.batches import batch_shape, is_batch
+from ..._numerics.calls import Castable
+from ..._numerics.checks import as_shape, has_nan, require_positive
+from ..._numerics.law import Law
+from ..._numerics.trees import as_floats, is_concrete, pytree
+from ..._numerics.types import Numbers
+from ...curves import Curve, Step
+from ...process import ExtendedGammaProcess
+from .._readings.backsteps import find_backsteps, log_chance_of
+from .._readings.inspections import Inspections
+from .covariates import Effect, Rescaled
+from .filter import Gauge
+from .formula import CastModel, exact_log_likelihood
+from .prediction import reference_factors, unit_lifetime
+from .rows import Rows
+from .simulation import simulate_values
+from .stress import Scheduled
+
+
+@jax.tree_util.register_static
+class _Vanished(float):
+    """It is no leaf of a model, so even under `jit` that model is known to be the simpler one."""
+
+
+Stresses = Mapping[str, Numbers | Step]
+"""A value for each covariate, or its values in time."""
+
+VANISHED = _Vanished(0.0)
+"""The estimate of a spread or a noise whose likelihood is greatest at 0."""
+
+
+@pytree
+class DegradationModel(Castable):
+    """Units that wear as an extended gamma process, and the gauge that reads them.
+
+    A unit's rate is z b(t), where z is a gamma variable with mean 1. A reading is the true level
+    plus Gaussian noise, rounded to the gauge's step. What is None is left out of the model.
+
+    Args:
+        process: the process of a unit with z = 1, at the covariates' reference values.
+        effects: an `Effect` for the name of each covariate.
+        spread: the standard deviation of z between units.
+        noise: the standard deviation of the measurement error.
+        resolution: the step of the gauge.
+
+    >>> model = egp.DegradationModel(egp.ExtendedGammaProcess(2.0, 3.0), spread=0.5)
+    >>> round(float(model.log_likelihood(egp.Inspections(1, [1.0], [0.5]))), 3)
+    -0.184
+    """
+
+    process: ExtendedGammaProcess
+    effects: Mapping[str, Effect] = dataclasses.field(default_factory=dict)
+    spread: ArrayLike | None = None
+    noise: ArrayLike | None = None
+    resolution: ArrayLike | None = None
+
+    def log_likelihood(self, inspections: Inspections) -> Array:
+        """The log-density of the readings: deterministic, and differentiable in the parameters.
+
+        With a resolution, each reading's probability is divided by the step. Values are then
+        comparable between models with and without one.
+
+        With noise, a reading that lies far off its neighbours may instead be a gross error, which
+        says nothing of the level. Such readings are looked for only if `inspections` is not traced.
+        """
+        self._require_possible(inspections)
+        value = self._gaussian_log_likelihood(inspections)
+        if (bad := self._outliers(inspections)).any():
+            rest = self._gaussian_log_likelihood(inspections.select(~bad))
+            return libm.logaddexp(value, rest + log_chance_of(inspections, bad))
+        return value
+
+    def _gaussian_log_likelihood(self, inspections: Inspections) -> Array:
+        cast, rows = self._prepare(inspections)
+        value = exact_log_likelihood(cast, rows)
+        if has_nan(value):
+            cast.process.explain(0, inspections.time)
+            raise ValueError(cast.process.unresolved())
+        return value
+
+    def at(self, covariates: Stresses | None = None) -> ExtendedGammaProcess:
+        """The process of a unit with z = 1 at these values of the covariates.
+
+        A `curves.Step` in place of a value is a stress that changes with the unit's age.
+        """
+        given: dict[str, Any] = {} if covariates is None else dict(covariates)
+        if set(given) != set(self.effects):
+            raise ValueError(
+                f"covariates must give a value for each of {list(self.effects)}, got {list(given)}."
+            )
+        if not given:
+            return self.process
+        if any(isinstance(value, Curve) for value in given.values()):
+            return self._under_schedule(given)
+        for name, effect in self.effects.items():
+            if np.ndim(given[name]):
+                raise ValueError(f"{name} must be one number. Use jax.vmap for several.")
+            effect._check(name, given[name])
+        cast, given = self._cast(given)
+        speed, wear = cast.factors(given, jnp.zeros((), cast.process.breaks.dtype))
+        return ExtendedGammaProcess(
+            Rescaled(self.process.shape, speed, 1.0),
+            Rescaled(self.process.rate, speed, 1 / wear),
+            cast.process.breaks / speed,
+            self.process.panels,
+        )
+
+    def lifetime(
+        self,
+        threshold: Numbers,
+        start: Numbers = 0.0,
+        level: Numbers = 0.0,
+        *,
+        covariates: Stresses | None = None,
+    ) -> Law:
+        """As `ExtendedGammaProcess.lifetime`, for a unit drawn at random with these covariates."""
+        life = self.at(covariates).lifetime(threshold, start, level)
+        return life if self._option("spread") is None else unit_lifetime(life, self._cast()[0])
+
+    def remaining_life(self, threshold: Numbers, history: Inspections) -> Law:
+        """The law of the time from a unit's last reading until it passes `threshold`.
+
+        `history` holds that unit's readings, from which its z and its true level are inferred. Its
+        last stresses are taken to go on.
+        """
+        if len(history.labels) != 1:
+            raise ValueError(
+                f"history must be the readings of one unit, got {len(history.labels)} units. "
+                "Use inspections.of_unit(label)."
+            )
+        self._require_possible(history)
+        if (bad := self._outliers(history)).any():
+            history = history.select(~bad)
+        cast, rows = self._prepare(history)
+        process = self.at({name: history.covariates[name][-1] for name in self.effects})
+        sign = -1 if history.decreasing else 1
+        age = history.time[-1]
+        if rows.spells is not None:
+            # The age at which the last stresses, held from the start, give the same exposure.
+            speed, _, ages = reference_factors(cast, rows, rows.increments.stop)
+            age = ages[-1] / speed[-1]
+        ends = (sign * as_floats(threshold)[0], age, sign * history.value[-1])
+        ends = as_floats(*ends, dtype=cast.process.breaks.dtype)
+        if cast.spread is None and not cast.has_errors():
+            return process.lifetime(*ends)
+        return unit_lifetime(process.lifetime(*ends), cast, rows)
+
+    def simulate(
+        self, key: Array, inspections: Inspections, sample_shape: Sequence[int] = ()
+    ) -> Array:
+        """New values for these units, times and covariates, of shape `sample_shape + (readings,)`.
+
+        Each unit starts where it did: at its initial level or, if unknown, its first reading.
+        """
+        if not is_concrete(inspections):
+            raise ValueError("inspections must not be traced: they fix the layout of the result.")
+        cast, rows = self._prepare(inspections)
+        values = simulate_values(
+            cast, rows, inspections, key, as_shape("sample_shape", sample_shape)
+        )
+        if has_nan(values):
+            cast.process.explain(0, inspections.time)
+            raise ValueError(cast.process.unresolved())
+        return values
+
+    def _under_schedule(self, given: dict[str, Any]) -> ExtendedGammaProcess:
+        """The process of a unit whose stresses change at the knots of their steps."""
+        for name, value in given.items():
+            if not (isinstance(value, Step) or (np.ndim(value) == 0 and not callable(value))):
+                raise ValueError(f"{name} must be one number or a curves.Step, got {value!r}.")
+            self.effects[name]._check(name, getattr(value, "values", value))
+        cast, given = self._cast(given)
+        steps = [value for value in given.values() if isinstance(value, Step)]
+        knots = jnp.sort(jnp.concatenate([step.knots for step in steps]))
+        starts = jnp.pad(knots, (1, 0), constant_values=-np.inf)
+        stresses = {name: z(starts) if isinstance(z, Step) else z for name, z in given.items()}
+        speeds, wears = cast.factors(stresses, jnp.zeros_like(starts))
+        shape = Scheduled(self.process.shape, knots, speeds, jnp.ones_like(wears))
+        rate = Scheduled(self.process.rate, knots, speeds, 1 / wears)
+        breaks = shape.time_at(cast.process.breaks)
+        return ExtendedGammaProcess(shape, rate, breaks, self.process.panels)
+
+    def _require_possible(self, inspections: Inspections) -> None:
+        if not isinstance(inspections, Inspections):
+            raise ValueError(f"inspections must be egpjax.Inspections, got {type(inspections)}.")
+        if self._option("noise") is None and is_concrete(self.resolution):
+            inspections._require_rising(self.resolution)  # type: ignore[arg-type]
+
+    def _outliers(self, inspections: Inspections) -> np.ndarray:
+        if self._option("noise") is None or not is_concrete(inspections):
+            return np.zeros(len(inspections), bool)
+        return find_backsteps(jax.tree.map(np.asarray, inspections)).outlier
+
+    def _vanished(self) -> tuple[str, ...]:
+        return tuple(n for n in ("spread", "noise") if isinstance(getattr(self, n), _Vanished))
+
+    def _option(self, name: str) -> Any:
+        """None if it is left out of the model."""
+        return None if name in self._vanished() else getattr(self, name)
+
+    def _in_dtype(self, dtype: np.dtype) -> CastModel:
+        options = {name: self._option(name) for name in ("spread", "noise", "resolution")}
+        effects, options = as_floats(dict(self.effects), options, dtype=dtype)
+        model = self.process._in_dtype(dtype)
+        if is_batch(model):
+            raise ValueError(
+                f"The process of a DegradationModel or a fit must be a single one, got a batch of "
+                f"shape {batch_shape(model)}. Use jax.vmap over the model."
+            )
+        for name, value in options.items():
+            if value is not None:
+                require_positive(name, value)
+        gauge = Gauge(options["noise"], options["resolution"])
+        return CastModel(model, effects, options["spread"], gauge)
+
+    def _prepare(self, inspections: Inspections) -> tuple[CastModel, Rows]:
+        """The cast model and the readings' rows, in one dtype, with the stresses checked."""
+        rows = Rows.of(inspections, self.effects)
+        for name, effect in self.effects.items():
+            stresses = (rows.spells or rows).covariates[name]
+            effect._check(name, stresses)
+            if effect.acts_on == "wear" and rows.spells is not None:
+                inspections._refuse(
+                    (stresses != stresses[:, -1:]).any(1),
+                    f"follows a change of {name!r} since the reading before. A stress that acts on "
+                    'wear can change only at a reading. Use acts_on="time".',
+                )
+        # Readings are held in float64 whatever the model's precision, so only the model decides it.
+        (cast,) = self._cast()
+        return cast, rows.cast(cast.process.breaks.dtype)

@@ -1,0 +1,185 @@
+"""The one likelihood, into which covariates, differences between units and gauge errors compose."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._model import Model
+from ..._numerics import libm
+from ..._numerics.checks import is_positive
+from ..._numerics.compiling import compiled
+from ..._numerics.elementary import log
+from ..._numerics.trees import is_concrete, pytree
+from ...curves import Constant
+from ...inversion._short import log_density, total_shape
+from .filter import Gauge, Steps, filtered, with_correction
+from .rows import Rows
+from .scales import Rule, least_squares_weights, log_scale_rule
+from .stress import running_ages
+
+_SCALE_RULE = Rule.even(20)
+_SCALE_RULE_WITH_ERRORS = Rule.hermite(6)
+"""Each node then costs a pass over the lattice, whose own error is the greater."""
+
+
+@pytree
+class CastModel:
+    """A `DegradationModel` with its leaves cast and its curves traced."""
+
+    process: Model
+    effects: dict[str, Any]
+    spread: Any
+    gauge: Gauge
+
+    def factors(self, covariates: dict[str, Any], like: Array) -> tuple[Array, Array]:
+        """How many times faster than at the reference a unit ages, and how much more it wears."""
+        logs = {"time": jnp.zeros_like(like), "wear": jnp.zeros_like(like)}
+        for name, effect in self.effects.items():
+            logs[effect.acts_on] += effect._log_factor(covariates[name])
+        return libm.exp(logs["time"]), libm.exp(logs["wear"])
+
+    def ages(self, rows: Rows, times: Array) -> Array:
+        """Those of the readings on the reference clock, from their own `times`."""
+        if rows.spells is None:
+            return times * self.factors(rows.covariates, times)[0]
+        return self._running_ages(rows)[1]
+
+    def intervals(self, rows: Rows) -> tuple[Array, Array]:
+        """The start and the stop of each increment on the reference clock."""
+        start, stop, _, counted, _ = rows.increments
+        speed = self.factors(rows.covariates, stop)[0]
+        if rows.spells is None:
+            return start * speed, stop * speed
+        before, after = self._running_ages(rows)
+        return jnp.where(counted, before, start * speed), jnp.where(counted, after, stop * speed)
+
+    def _running_ages(self, rows: Rows) -> tuple[Array, Array]:
+        assert rows.spells is not None
+        lengths, stresses = rows.spells
+        elapsed = (lengths * self.factors(stresses, lengths)[0]).sum(1)
+        return running_ages(elapsed, rows.increments.unit)
+
+    def has_errors(self) -> bool:
+        return self.gauge.noise is not None or self.gauge.resolution is not None
+
+
+class Exposure(NamedTuple):
+    """Each row on the reference clock, and the gamma law that its increment is near to."""
+
+    start: Array
+    stop: Array
+    scale: Array
+    shape: Array
+    rate: Array
+
+    @classmethod
+    def of(cls, cast: CastModel, rows: Rows) -> "Exposure":
+        start, stop = cast.intervals(rows)
+        wear = cast.factors(rows.covariates, stop)[1]
+        shape = total_shape(cast.process, start, stop)
+        shape = jnp.where(shape == 0, float(jnp.finfo(shape.dtype).eps) ** 2, shape)
+        return cls(start, stop, 1 / wear, shape, cast.process.rate_at((start + stop) / 2) / wear)
+
+
+def exact_log_likelihood(cast: CastModel, rows: Rows) -> Array:
+    """Outside a transformation, the contour is compiled only if an increment needs it."""
+    if is_concrete(cast, rows):
+        value, approximate = checked_log_likelihood(cast, rows, fall_back=False)
+        if is_concrete(approximate) and not approximate:
+            return value
+    return checked_log_likelihood(cast, rows, fall_back=True)[0]
+
+
+@compiled("fall_back")
+def checked_log_likelihood(cast: CastModel, rows: Rows, fall_back: bool) -> tuple[Array, Array]:
+    """NaN if a traced option is not positive."""
+    value, approximate = log_likelihood(cast, rows, fall_back)
+    for option in jax.tree.leaves((cast.spread, cast.gauge)):
+        value = jnp.where(is_positive(option), value, np.nan)
+    return value, approximate
+
+
+def log_likelihood(cast: CastModel, rows: Rows, fall_back: bool) -> tuple[Array, Array]:
+    """The log-likelihood, and whether it is approximate, which needs `fall_back` off.
+
+    With spread, a unit's likelihood is ∫ p(z) Π f(increment | z) dz, by quadrature in
+    its scale z.
+    """
+    exposure = Exposure.of(cast, rows)
+    if cast.spread is None:
+        terms, approximate = given_scales(cast, rows, exposure, None, fall_back)
+        return terms.sum(), approximate
+    rule = _SCALE_RULE_WITH_ERRORS if cast.has_errors() else _SCALE_RULE
+    log_scales, log_weights = scale_rule(cast, rows, exposure, rule)
+    terms, approximate = given_scales(cast, rows, exposure, libm.exp(log_scales), fall_back)
+    per_unit = libm.logsumexp(log_weights + rows.by_unit(terms), axis=0)
+    # The rule's own error on the prior would otherwise be counted for each unit with no readings.
+    seen = rows.by_unit(rows.increments.counted.astype(np.int32)) > 0
+    return jnp.where(seen, per_unit, 0).sum(), approximate
+
+
+def given_scales(
+    cast: CastModel,
+    rows: Rows,
+    exposure: Exposure,
+    scales: Array | None,
+    fall_back: bool,
+    ending: Array | None = None,
+) -> tuple[Array, Array]:
+    """Terms of shape (scales, rows), with each unit's rate multiplied by each of its `scales`."""
+    change, counted, unit = rows.increments[2:]
+    unit_scale = jnp.ones_like(change)[None] if scales is None else scales[:, unit]
+    factor = unit_scale * exposure.scale[None]
+
+    def exact(x: Array) -> tuple[Array, Array]:
+        points = (x * factor[None]).reshape(-1, len(change))
+        values, approximate = log_density(
+            cast.process, exposure.start, exposure.stop, points, fall_back
+        )
+        return values.reshape(-1, *factor.shape) + log(factor)[None], jnp.any(approximate & counted)
+
+    if not cast.has_errors():
+        values, approximate = exact(change[None, None])
+        return jnp.where(counted[None], values[0], 0), approximate
+    anchored = rows.known_start & (rows.increments.start == 0)
+    steps = Steps(
+        change, exposure.shape, counted, anchored, rows.free, unit, unit_scale * exposure.rate[None]
+    )
+    approximate = jnp.asarray(False)
+    if not isinstance(cast.process.rate, Constant):
+        steps, approximate = with_correction(steps, cast.gauge, exact)
+    valid = (exposure.shape > 0) & (exposure.rate > 0) | ~counted
+    terms = filtered(steps, cast.gauge, rows.schedule(len(unit_scale)), ending)
+    return jnp.where(valid[None], terms, np.nan), approximate
+
+
+def scale_rule(cast: CastModel, rows: Rows, exposure: Exposure, rule: Rule) -> tuple[Array, Array]:
+    """Nodes log z, of shape (nodes, units), and log-weights for the mean over z ~ G(ν) / ν.
+
+    They are placed for the gamma posterior that a constant rate would give. With gauge errors the
+    increments count with the weights of generalised least squares, at a first estimate of z.
+    """
+    order = cast.spread**-2
+    start, _, change, counted, unit = rows.increments
+    mean = exposure.shape / exposure.rate
+
+    def gamma_posterior(weights: Array) -> tuple[Array, Array]:
+        shape, scaled = (rows.by_unit(jnp.where(counted, weights * x, 0)) for x in (mean, change))
+        return lax.stop_gradient((order + shape, order + jnp.maximum(scaled, 0)))
+
+    def given_errors(scale: Array) -> tuple[Array, Array]:
+        sizes = zip(cast.gauge, (1.0, 1 / 12), strict=True)
+        error = sum(e**2 * share for e, share in sizes if e is not None) * scale[unit] ** 2
+        chained = counted & jnp.roll(counted, 1) & (jnp.diff(unit, prepend=-1) == 0)
+        system = (mean, mean / exposure.rate, error, chained, rows.known_start & (start == 0))
+        return gamma_posterior(least_squares_weights(*lax.stop_gradient(system), rows.longest))
+
+    shape, rate = gamma_posterior(exposure.rate)
+    if cast.has_errors():
+        # The first estimate counts the errors as wear, so it is kept near the prior's mean.
+        shape, rate = given_errors(jnp.minimum(shape / rate, 1 + 2 * cast.spread))
+        shape, rate = given_errors(shape / rate)
+    return log_scale_rule(order, shape, libm.log(shape / rate), rule)

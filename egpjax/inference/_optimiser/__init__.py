@@ -1,0 +1,1 @@
+"""Maximum likelihood for any model: parameters, objectives, the descent and the covariance."""

@@ -1,0 +1,369 @@
+"""Readings of units over time."""
+
+import dataclasses
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._numerics.trees import is_concrete
+from ..._numerics.types import Numbers
+from ..._tables.cells import warn_of_lookalikes
+from ..._tables.columns import Columns, Options, columns_of_frame
+from ..._tables.dates import Origin
+from ...process._likelihood import Increments
+from .obstacles import require_rising
+from .unread import Unread, find_unread
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+Initial = float | Mapping[Any, float] | Literal["unknown"]
+_LEAVES = ("unit", "time", "value", "covariates", "initial", "_unread")
+_STATIC = ("labels", "decreasing", "missing", "_longest")
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True, eq=False, init=False, repr=False)
+class Inspections:
+    """Readings of one or more units, each at its own times. They are kept sorted by unit and time.
+
+    Args:
+        unit: each reading's unit, as numbers or text. One label stands for all the readings.
+        time: the age of the unit, from 0 on.
+        value: the reading. NaN marks a missing one, which is left out and counted in `missing`.
+        covariates: a name for each column of stresses, such as load. A row's stress holds since the
+            row before it. To change it between two readings, add a row whose value is NaN.
+        initial: the level at time 0 of a unit with no reading there: one number, or a mapping from
+            unit to number. With "unknown", each unit is followed from its first reading.
+        decreasing: whether the measure falls as the unit wears.
+
+    Raises:
+        ValueError: if a time is negative or not finite, or a unit has two readings at one time.
+
+    Attributes:
+        unit: each reading's position in `labels`.
+        labels: the units' names, sorted.
+        initial: each unit's level at time 0, or None if they are unknown.
+
+    >>> readings = egp.Inspections(["a", "a", "b"], [1.0, 2.0, 1.5], [0.4, 0.9, 0.5])
+    >>> readings
+    Inspections(3 readings of 2 units)
+    """
+
+    unit: Any
+    time: Any
+    value: Any
+    covariates: dict[str, Any]
+    initial: Any
+    labels: tuple[Any, ...]
+    decreasing: bool
+    missing: int
+    _longest: int
+    _unread: Unread | None
+
+    def __init__(
+        self,
+        unit: Numbers | Sequence[Hashable] | Hashable,
+        time: Numbers,
+        value: Numbers,
+        covariates: Mapping[str, Numbers] | None = None,
+        *,
+        initial: Initial = 0.0,
+        decreasing: bool = False,
+    ) -> None:
+        """Drop the missing readings, sort the rest by unit and time, and check them."""
+        if not is_concrete(unit):
+            raise ValueError("unit must not be traced. Build the Inspections outside jit.")
+        if covariates is not None and not hasattr(covariates, "items"):
+            raise ValueError("covariates must map names to columns, such as {'load': loads}.")
+        times = _column("time", time)
+        values = _column("value", value, len(times))
+        stresses = {
+            str(name): _column(f"covariate {name!r}", column, len(times))
+            for name, column in (() if covariates is None else covariates.items())
+        }
+        names = _unit_column(unit, len(times))
+        present = ~np.isnan(values) if is_concrete(values) else np.ones(len(times), bool)
+        if not present.any():
+            raise ValueError("There are no readings: value is empty, or all of it is missing.")
+        labels, codes = np.unique(names[present], return_inverse=True)
+        numpy: Any = np if is_concrete(times) else jnp
+        order = numpy.lexsort((times[present], codes))
+
+        def arranged(column: Any) -> Any:
+            return (column if is_concrete(order) else jnp.asarray(column))[present][order]
+
+        self._fill(
+            unit=np.sort(codes).astype(np.int32),
+            time=arranged(times),
+            value=arranged(values),
+            covariates={name: arranged(column) for name, column in stresses.items()},
+            labels=tuple(labels.tolist()),
+            decreasing=bool(decreasing),
+            missing=int((~present).sum()),
+            _longest=_length_bound(codes),
+            _unread=find_unread(names, times, stresses, present),
+        )
+        self._check()
+        self._fill(initial=self._starting_levels(initial))
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: "DataFrame",
+        *,
+        unit: str | Literal[False] | None = None,
+        time: str | None = None,
+        value: str | None = None,
+        covariates: Sequence[str] | None = None,
+        layout: Literal["long", "unit_columns", "unit_rows"] | None = None,
+        initial: Initial = 0.0,
+        decreasing: bool = False,
+        decimal: Literal[".", ","] | None = None,
+        dayfirst: bool | None = None,
+        origin: Origin | None = None,
+        time_unit: Literal["seconds", "minutes", "hours", "days", "years"] = "days",
+    ) -> "Inspections":
+        """From a pandas DataFrame, long or wide. The options are those of `read_inspections`.
+
+        Raises:
+            ValueError: if the frame is not a table of readings, or is ambiguous.
+        """
+        options = Options(
+            unit, time, value, covariates, layout, decimal, dayfirst, origin, time_unit
+        )
+        return cls._from_columns(columns_of_frame(frame, options), initial, decreasing)
+
+    @classmethod
+    def _from_columns(cls, table: Columns, initial: Initial, decreasing: bool) -> "Inspections":
+        """From the rows of a file or a frame, of which some may have no value."""
+        present = ~np.isnan(table.value)
+        times = table.time[present]
+        stresses = {name: column[present] for name, column in table.covariates.items()}
+        readings = cls(
+            table.reading_unit,
+            times,
+            table.value[present],
+            stresses,
+            initial=initial,
+            decreasing=decreasing,
+        )
+        # A row with no value may mark a change of stress.
+        unread = find_unread(table.row_unit, table.time, table.covariates, present)
+        if unread is not None:
+            # Without those rows the labels may have become numbers, which sort in another way.
+            by_row = np.lexsort((times, table.row_unit[present]))
+            by_reading = np.argsort(np.lexsort((times, table.reading_unit)))
+            rows = by_reading[by_row][unread.row].astype(np.int32)
+            order = np.argsort(rows, kind="stable")
+            unread = jax.tree.map(lambda column: column[order], unread._replace(row=rows))
+        readings._fill(missing=int(np.sum(~present)), _unread=unread)
+        warn_of_lookalikes(readings.labels)
+        return readings
+
+    def select(self, keep: Numbers) -> Self:
+        """The readings at which `keep`, a truth value for each, is true."""
+        mask = np.asarray(keep)
+        if mask.dtype != bool or mask.shape != (len(self),):
+            raise ValueError(
+                f"keep must be {len(self)} truth values, got {mask.dtype}{mask.shape}."
+            )
+        if is_concrete(self):
+            # As missing readings, those that are left out still tell of their stresses.
+            chosen = self._replace(value=np.where(mask, self.value, np.nan))
+        else:
+            chosen = type(self)(
+                np.array(self.labels)[np.asarray(self.unit)[mask]],
+                self.time[mask],
+                self.value[mask],
+                {name: column[mask] for name, column in self.covariates.items()},
+                initial=self._initial_by_label(),
+                decreasing=self.decreasing,
+            )
+        chosen._fill(missing=0)
+        return chosen
+
+    def of_unit(self, label: Hashable) -> Self:
+        """The readings of one unit."""
+        if label not in self.labels:
+            raise ValueError(f"There is no unit {label!r}. The first are {self.labels[:5]}.")
+        return self.select(np.asarray(self.unit) == self.labels.index(label))
+
+    def __len__(self) -> int:
+        return np.shape(self.time)[-1]
+
+    def __repr__(self) -> str:
+        notes = [f"{len(self)} readings of {len(self.labels)} units"]
+        notes += [f"{self.missing} missing"] * bool(self.missing) + ["decreasing"] * self.decreasing
+        notes += [f"covariates {', '.join(self.covariates)}"] * bool(self.covariates)
+        return f"Inspections({', '.join(notes)})"
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        return [getattr(self, n) for n in _LEAVES], tuple(getattr(self, n) for n in _STATIC)
+
+    @classmethod
+    def tree_unflatten(cls, fixed: Any, leaves: Any) -> Self:
+        inspections = object.__new__(cls)
+        inspections._fill(**dict(zip(_LEAVES + _STATIC, (*leaves, *fixed), strict=True)))
+        return inspections
+
+    def _fill(self, **fields: Any) -> None:
+        for name, value in fields.items():
+            object.__setattr__(self, name, value)
+
+    def _initial_by_label(self) -> Any:
+        if self.initial is None:
+            return "unknown"
+        return dict(zip(self.labels, np.asarray(self.initial).tolist(), strict=True))
+
+    def _without(self, dropped: np.ndarray) -> Self:
+        """As `select`, but still with the count of those that were missing from the start."""
+        kept = self.select(~dropped)
+        kept._fill(missing=self.missing)
+        return kept
+
+    def _replace(self, **changes: Any) -> Self:
+        """With these arguments of the constructor changed. Any new rows must come last."""
+        arguments: dict[str, Any] = {
+            "unit": np.array(self.labels)[np.asarray(self.unit)],
+            "time": self.time,
+            "value": self.value,
+            "covariates": self.covariates,
+            "initial": self._initial_by_label(),
+            "decreasing": self.decreasing,
+        }
+        arguments |= changes
+        if self._unread is not None:
+            row, lead, stresses = self._unread
+            unit, time = arguments["unit"], arguments["time"]
+            more = {"unit": unit[row], "time": time[row] - lead, "value": lead * np.nan}
+            arguments |= {name: np.append(arguments[name], more[name]) for name in more}
+            arguments["covariates"] = {
+                name: np.append(column, stresses[name])
+                for name, column in arguments["covariates"].items()
+            }
+        changed = type(self)(**arguments)
+        changed._fill(missing=self.missing)
+        return changed
+
+    def _last(self) -> np.ndarray:
+        """Whether each reading is its unit's last."""
+        return np.roll(self._first(), -1)
+
+    def _first(self) -> Any:
+        """Whether each reading is its unit's first."""
+        numpy: Any = np if is_concrete(self.unit) else jnp
+        return numpy.diff(self.unit, prepend=-1) != 0
+
+    def _typical_start(self) -> tuple[float, float]:
+        """A time and the units' mean level then: time 0 or, if unknown, the first reading."""
+        if self.initial is not None:
+            return 0.0, float(self.initial[0] + np.mean(self.initial - self.initial[0]))
+        return float(np.mean(self.time[self._first()])), float(np.mean(self.value[self._first()]))
+
+    def _place(self, row: int) -> str:
+        time = f" at time {float(self.time[row]):.10g}" if is_concrete(self.time) else ""
+        return f"Unit {self.labels[self.unit[row]]}{time}"
+
+    def _refuse(self, bad: Any, problem: str) -> None:
+        if is_concrete(bad, self.unit) and np.any(bad):
+            raise ValueError(f"{self._place(int(np.argmax(bad)))} {problem}")
+
+    def _check(self) -> None:
+        later = ~self._first()
+        self._refuse(~((self.time >= 0) & (self.time < np.inf)), "needs a finite time, from 0 on.")
+        self._refuse(abs(self.value) == np.inf, "has an infinite value. Use NaN if it is missing.")
+        previous = np.arange(len(self)) - 1
+        self._refuse(
+            later & (self.time == self.time[previous]),
+            "has more than one reading. Keep one of the duplicates, or their mean.",
+        )
+        for name, column in self.covariates.items():
+            self._refuse(~(abs(column) < np.inf), f"has no finite value of covariate {name!r}.")
+
+    def _starting_levels(self, initial: Any) -> Any:
+        if isinstance(initial, str):
+            if initial != "unknown":
+                raise ValueError(f'initial must be a level or "unknown", got {initial!r}.')
+            return None
+        first = self._first()
+        numpy: Any = np if is_concrete(self.time, self.value, initial) else jnp
+        read = self.time[first] == 0
+        if hasattr(initial, "keys"):
+            levels = numpy.asarray([initial.get(label, np.nan) for label in self.labels], float)
+        elif np.ndim(initial) == 0:
+            levels = numpy.full(len(self.labels), initial, float)
+        else:
+            raise ValueError("initial must be one level, or a mapping from each unit to its level.")
+        levels = numpy.where(read, self.value[first], levels)
+        self._refuse(~(abs(levels) < np.inf)[self.unit], "needs a finite level in `initial`.")
+        return levels
+
+    def _increments(self) -> Increments:
+        """Concrete readings are subtracted in NumPy, so float32 does not lose their digits."""
+        numpy: Any = np if is_concrete(self) else jnp
+        time, value = numpy.asarray(self.time), numpy.asarray(self.value)
+        first = self._first()
+        origin = value if self.initial is None else numpy.asarray(self.initial)[self.unit]
+        change = value - numpy.where(first, origin, numpy.roll(value, 1))
+        columns = (
+            numpy.where(first, 0, numpy.roll(time, 1)),
+            time,
+            -change if self.decreasing else change,
+        )
+        counted = ~first if self.initial is None else ~first | (time > 0)
+        model_row = numpy.argmax(counted)
+        stand_ins = [column[model_row] for column in columns]
+        start, stop, change = (
+            numpy.where(counted, column, other)
+            for column, other in zip(columns, stand_ins, strict=True)
+        )
+        return Increments(start, stop, change, counted, self.unit)
+
+    def _require_rising(self, resolution: float | None = None) -> None:
+        """Raise for a change that readings without noise cannot show."""
+        if is_concrete(self):
+            require_rising(self, resolution)
+
+
+def _length_bound(unit: np.ndarray) -> int:
+    """A bound on the readings of a unit, for loops that need it when the units are traced.
+    It is coarse, so that similar data sets are pytrees of one structure."""
+    bound, longest = 16, np.bincount(unit).max()
+    while bound < longest:
+        bound *= 4
+    return bound
+
+
+def _column(name: str, column: Any, size: int | None = None) -> Any:
+    try:
+        if is_concrete(column) and np.asarray(column).dtype.kind in "mMc":
+            raise TypeError
+        array = np.asarray(column, float) if is_concrete(column) else jnp.asarray(column, float)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name} must hold real numbers. Inspections.from_frame converts text and dates."
+        ) from None
+    if array.ndim != 1 or size not in (None, len(array)):
+        entries = "an entry" if size is None else f"{size} entries, one"
+        raise ValueError(
+            f"{name} must be a vector with {entries} for each reading, got shape {array.shape}."
+        )
+    return array
+
+
+def _unit_column(unit: Any, size: int) -> np.ndarray:
+    names = np.asarray(unit)
+    if names.shape not in ((), (size,)):
+        raise ValueError(f"unit must have {size} entries, one for each reading, got {names.shape}.")
+    if names.dtype == object:
+        if any(name is None or str(name) in ("nan", "<NA>") for name in names.ravel()):
+            raise ValueError("unit must name the unit of every reading, but one is missing.")
+        plain = np.array(names.tolist())
+        names = names.astype(str) if plain.dtype == object else plain
+    if names.dtype.kind == "f" and np.isnan(names).any():
+        raise ValueError("unit must name the unit of every reading, but one is NaN.")
+    return np.broadcast_to(names if names.dtype.kind in "biufU" else names.astype(str), (size,))

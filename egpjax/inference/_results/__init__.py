@@ -1,0 +1,1 @@
+"""What a fit returns: estimates, intervals, tables and saved files."""

@@ -1,0 +1,138 @@
+"""The remaining life of every unit at once, and its table."""
+
+import csv
+import dataclasses
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._numerics.checks import is_finite, require, require_nonnegative, require_probability
+from ..._numerics.law import Law
+from ..._numerics.trees import as_floats
+from ..._numerics.types import Numbers
+from .._likelihood.degradation import DegradationModel
+from .._likelihood.prediction import reference_factors, unit_lifetime
+from .._readings.inspections import Inspections
+from .table import Table
+
+_MAX_ROWS = 30
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class RemainingLife:
+    """A row for each unit, most urgent first. Made by `Fit.remaining_life`.
+
+    Index it by a column's name, or give `columns` to `pandas.DataFrame`.
+
+    Attributes:
+        columns: "unit"; the "time" and "value" of its last reading; whether that shows it has
+            "failed"; a column such as "life_50" for each quantile of the time left, in per cent;
+            and with a horizon, that "horizon" and the "chance" of failing within it.
+    """
+
+    columns: dict[str, np.ndarray]
+
+    def __len__(self) -> int:
+        return len(self.columns["unit"])
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self.columns[name]
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write the table. A label that a spreadsheet would run as a formula gets a leading '."""
+        with open(path, "w", encoding="utf-8", newline="") as file:
+            writer = csv.writer(file)
+            writer.writerow(self.columns)
+            writer.writerows([_as_text(label), *rest] for label, *rest in self._rows())
+
+    def __repr__(self) -> str:
+        return str(self._table())
+
+    def _repr_html_(self) -> str:
+        return self._table()._repr_html_()
+
+    def _rows(self) -> list[tuple[Any, ...]]:
+        return list(zip(*(column.tolist() for column in self.columns.values()), strict=True))
+
+    def _table(self) -> Table:
+        def cell(figure: Any) -> str:
+            return ("no", "yes")[figure] if isinstance(figure, bool) else f"{figure:.5g}"
+
+        rows = [(str(label), *map(cell, rest)) for label, *rest in self._rows()[:_MAX_ROWS]]
+        more = (f"and {len(self) - _MAX_ROWS} more units",) * (len(self) > _MAX_ROWS)
+        return Table((), (tuple(self.columns), *rows), more)
+
+
+def _as_text(label: Any) -> Any:
+    is_formula = isinstance(label, str) and label.lstrip(" ").startswith(_FORMULA_STARTS)
+    return f"'{label}" if is_formula else label
+
+
+def remaining_life(
+    model: DegradationModel,
+    readings: Inspections,
+    threshold: Numbers,
+    quantiles: Sequence[float],
+    horizon: Numbers | None,
+) -> RemainingLife:
+    """The table of `Fit.remaining_life`.
+
+    Failed units come first, then the highest chance of failing, then the shortest life.
+    """
+    levels = np.ravel(np.asarray(quantiles, float))
+    require_probability("quantiles", levels)
+    require("threshold", threshold, is_finite, "finite")
+    last, sign = readings._last(), -1 if readings.decreasing else 1
+    time, value = readings.time[last], readings.value[last]
+    margin = sign * (_for_each_unit("threshold", threshold, len(time)) - value)
+    failed = margin <= 0
+    life, speed = lives_left(model, readings, margin)
+
+    columns = {"unit": np.array(readings.labels), "time": time, "value": value, "failed": failed}
+    left = np.zeros((0, len(time)))
+    if len(levels):
+        left = np.where(failed, 0, life.ppf(levels[:, None].astype(speed.dtype)) / speed)
+    columns |= {f"life_{100 * q:.10g}": row for q, row in zip(levels, left, strict=True)}
+    # The last key decides first.
+    keys = list(left[np.argsort(-levels)])
+    if horizon is not None:
+        require_nonnegative("horizon", horizon)
+        span = _for_each_unit("horizon", horizon, len(time))
+        chance = np.where(failed, 1, life.cdf((span * speed).astype(speed.dtype)))
+        columns |= {"horizon": span, "chance": chance}
+        keys.append(-chance)
+    order = np.lexsort([*keys, ~failed])
+    return RemainingLife({name: column[order] for name, column in columns.items()})
+
+
+def lives_left(
+    model: DegradationModel, readings: Inspections, margin: np.ndarray
+) -> tuple[Law, np.ndarray]:
+    """The time until each unit is `margin` beyond its last reading, and the speed of its clock.
+
+    The times are on the reference clock, where all units share one process and so form one batch.
+    """
+    last = readings._last()
+    cast, rows = model._prepare(readings)
+    times = readings.time.astype(rows.increments.stop.dtype)
+    speed, wear, age = (np.asarray(x)[last] for x in reference_factors(cast, rows, times))
+    ends = as_floats(np.maximum(margin, 0) / wear, age, dtype=speed.dtype)
+    life = model.process.lifetime(*ends)
+    if cast.spread is None and not cast.has_errors():
+        return life, speed
+    mixture = unit_lifetime(life, cast, rows)
+    # The true level may be short of a threshold that the reading has passed.
+    errors = np.reshape(mixture.errors, (len(wear), -1)) - np.minimum(margin, 0)[:, None]
+    return dataclasses.replace(mixture, errors=(errors / wear[:, None]).astype(wear.dtype)), speed
+
+
+def _for_each_unit(name: str, value: Numbers, units: int) -> np.ndarray:
+    if np.shape(value) not in ((), (units,)):
+        raise ValueError(
+            f"{name} must be one number, or one for each of the {units} units, got shape "
+            f"{np.shape(value)}."
+        )
+    return np.broadcast_to(np.asarray(value, float), (units,))

@@ -1,0 +1,125 @@
+"""Saving and loading. Loading builds only egpjax's own classes, and those that it is given."""
+
+import json
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...curves import Curve
+from ...process import ExtendedGammaProcess
+from .._likelihood.degradation import VANISHED, DegradationModel
+from .._optimiser.parameters import Parameters
+from .._readings.backsteps import Outlier
+from .._readings.inspections import Inspections
+from .._readings.unread import Unread
+from .fit import Fit
+from .writing import CLASSES, VERSION, encode, format_version, write
+
+_CLASSES = CLASSES | {"Fit": Fit}
+Savable = Fit | DegradationModel | ExtendedGammaProcess
+
+
+def save(model: Savable, path: str | os.PathLike[str]) -> None:
+    """Write a fit, a `DegradationModel` or a process as JSON.
+
+    The file is replaced in one step, so a failure leaves an earlier one whole. A model that holds
+    a plain function is refused.
+    """
+    if not isinstance(model, Savable):
+        raise ValueError(
+            f"Only a fit, a model or a process can be saved, got {type(model).__name__}."
+        )
+    if isinstance(model, Fit):
+        model.save(path)
+    else:
+        write(path, encode(model), format_version(model))
+
+
+def load(path: str | os.PathLike[str], curves: Sequence[type[Curve]] = ()) -> Any:
+    """Read what `save` wrote. No code in the file is run.
+
+    Args:
+        path: the file.
+        curves: the classes of any curves of your own that the model uses.
+
+    Returns:
+        The `Fit`, `DegradationModel` or process that was saved.
+
+    Raises:
+        ValueError: if the file is not one of these, is damaged, or comes from a later release.
+    """
+    try:
+        document = json.loads(Path(path).read_text(encoding="utf-8-sig"))
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path} is not a saved egpjax model: it is not JSON ({error}).") from None
+    if not isinstance(document, dict) or document.get("format") != "egpjax":
+        raise ValueError(f"{path} is not a saved egpjax model.")
+    if document.get("version") not in range(1, VERSION + 1):
+        raise ValueError(
+            f"{path} has format version {document.get('version')}, and this egpjax reads up to "
+            f"{VERSION}. Upgrade egpjax."
+        )
+    try:
+        model = _decode(document["content"], {c.__name__: c for c in curves})
+        _check(model)
+    except (KeyError, TypeError, AttributeError, IndexError, RecursionError) as error:
+        raise ValueError(f"{path} is damaged: {type(error).__name__}: {error}.") from None
+    except ValueError as error:
+        raise ValueError(f"{path} cannot be loaded: {error}") from None
+    return model
+
+
+def _check(model: Any) -> None:
+    """Raise if the parts of what was loaded do not belong together."""
+    if not isinstance(model, Savable):
+        raise TypeError("it holds no model")
+    (model.model if isinstance(model, Fit) else model)._cast()
+    if isinstance(model, Fit):
+        names = Parameters.of(model.model).only(model.names).free_names
+        names += tuple(name for name in model.model._vanished() if name in model.names)
+        if sorted(names) != sorted(model.names) or model.covariance.shape != (
+            len(names),
+            len(names),
+        ):
+            raise TypeError("its names or covariance do not match its model")
+
+
+def _decode(node: Any, curves: dict[str, type[Curve]]) -> Any:
+    """The inverse of `encode`. `curves` are the user's classes, by name."""
+    if isinstance(node, list):
+        return tuple(_decode(item, curves) for item in node)
+    if not isinstance(node, dict):
+        return node
+    kind = node["type"]
+    if kind == "array":
+        array = np.array(node["items"], float).reshape(node["shape"])
+        return array if array.ndim else float(array)
+    if kind == "list":
+        return [_decode(item, curves) for item in node["items"]]
+    if kind == "mapping":
+        return {key: _decode(item, curves) for key, item in node["items"].items()}
+    fields = {name: _decode(value, curves) for name, value in node["fields"].items()}
+    if kind == "Inspections":
+        return _inspections(**fields)
+    if kind == "Outlier":
+        return Outlier(**fields)
+    if kind == "DegradationModel":
+        fields |= {name: VANISHED for name in ("spread", "noise") if fields.get(name) == 0}
+    if kind == "own" and node["name"] not in curves:
+        raise ValueError(f"it uses a curve of your own. Pass curves=[{node['name']}] to load.")
+    return (curves[node["name"]] if kind == "own" else _CLASSES[kind])(**fields)
+
+
+def _inspections(
+    unit: Any, labels: Any, initial: Any, missing: int, unread: Any = None, **others: Any
+) -> Inspections:
+    levels: Any = "unknown" if initial is None else dict(zip(labels, initial, strict=True))
+    inspections = Inspections(np.array(labels)[np.array(unit)], initial=levels, **others)
+    inspections._fill(missing=missing)
+    if unread is not None:
+        row, lead, covariates = unread
+        inspections._fill(_unread=Unread(row.astype(np.int32), lead, covariates))
+    return inspections

@@ -1,0 +1,36 @@
+"""Tables that read well in a terminal and in a notebook."""
+
+import dataclasses
+import html
+
+from ...curves import Curve
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Table:
+    """Text in rows, of which the first is the header, with lines above and below."""
+
+    above: tuple[str, ...]
+    rows: tuple[tuple[str, ...], ...]
+    below: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        widths = [max(map(len, column)) for column in zip(*self.rows, strict=True)]
+        lines = [
+            "  ".join(["", row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+            for row in self.rows
+        ]
+        return "\n".join([*self.above, *lines, *self.below])
+
+    def _repr_html_(self) -> str:
+        def tagged(tag: str, texts: tuple[str, ...]) -> str:
+            return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
+
+        rows = "".join(
+            f"<tr>{tagged('td' if i else 'th', row)}</tr>" for i, row in enumerate(self.rows)
+        )
+        return f"{tagged('p', self.above)}<table>{rows}</table>{tagged('p', self.below)}"
+
+
+def curve_name(curve: object) -> str:
+    return type(curve).__name__ if isinstance(curve, Curve) else "function"

@@ -1,0 +1,83 @@
+"""Intervals by the delta method."""
+
+import math
+from collections.abc import Callable
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._numerics.checks import require
+from ..._numerics.polynomials import by_precision
+from ..._numerics.trees import float_dtype
+from .._optimiser.parameters import Parameters
+
+
+class Estimate(NamedTuple):
+    """A value and the ends of its confidence interval: numbers, or arrays of one shape."""
+
+    value: Any
+    lower: Any
+    upper: Any
+
+
+def normal_quantile(confidence: float) -> float:
+    require("confidence", confidence, lambda c: (c > 0) & (c < 1), "between 0 and 1, such as 0.95")
+    return NormalDist().inv_cdf((1 + confidence) / 2)
+
+
+def _probit(tails: Any) -> np.ndarray:
+    """Φ⁻¹(sf) from the smaller tail, and by its asymptote where that underflows."""
+
+    def depth(log_tail: float) -> float:
+        if log_tail > -700:
+            return -NormalDist().inv_cdf(min(math.exp(log_tail), 0.5))
+        return math.sqrt(-2 * log_tail - math.log(-4 * math.pi * max(log_tail, -1e300)))
+
+    cdf, sf = np.asarray(tails.cdf, float), np.asarray(tails.sf, float)
+    return np.where(cdf < sf, 1, -1) * np.vectorize(depth, [float])(np.minimum(cdf, sf))
+
+
+_SCALES: dict[str, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
+    "linear": (lambda x: np.asarray(x, float), lambda x: x),
+    "log": (lambda x: np.log(np.asarray(x, float)), np.exp),
+    "probit": (_probit, np.vectorize(lambda x: math.erfc(-x / math.sqrt(2)) / 2, [float])),
+}
+
+
+def delta_method(
+    parameters: Parameters,
+    covariance: np.ndarray,
+    quantity: Callable[[Any], Any],
+    confidence: float,
+    scale: str,
+) -> Estimate:
+    """An interval for `quantity(model)`, which is taken to be Gaussian on the given `scale`.
+
+    Its variance is the sum of its squared derivatives along the covariance's principal
+    axes. Those are central differences, which reuse the compiled `quantity` as a
+    gradient would not.
+    """
+    z, (forward, back) = normal_quantile(confidence), _SCALES[scale]
+    point, step = parameters.point(), by_precision(float_dtype(), 0.1, 0.01)
+    errors = np.sqrt(np.diag(covariance))
+    errors = np.where(errors > 0, errors, 1)
+    variances, axes = np.linalg.eigh(covariance / errors[:, None] / errors[None])
+    moves = (
+        axes
+        * np.sqrt(np.maximum(variances, 0))
+        * (errors / parameters.jacobian(parameters.values))[:, None]
+    )
+    with np.errstate(all="ignore"):
+        centre = forward(quantity(parameters.model_at(point)))
+        variance = np.zeros_like(centre)
+        for move in moves.T[variances > 1e-14]:
+            ahead, behind = (
+                forward(quantity(parameters.model_at(point + s * move))) for s in (step, -step)
+            )
+            variance += np.where(ahead == behind, 0, (ahead - behind) / (2 * step)) ** 2
+        margin = z * np.sqrt(variance)
+        ends = [
+            np.where(margin == np.inf, side * np.inf, centre + side * margin) for side in (-1, 1)
+        ]
+        return Estimate(*(np.asarray(back(x))[()] for x in (centre, *ends)))

@@ -1,0 +1,153 @@
+"""Where the search of a fit begins: a first model from the readings, and cheap improvements."""
+
+import dataclasses
+from collections.abc import Collection, Mapping
+from typing import Any, Literal, NamedTuple
+
+import jax
+import numpy as np
+
+from .._numerics.checks import require_positive
+from ..curves import Curve, CurveLike, Linear, Power
+from ._likelihood.covariates import Effect
+from ._likelihood.rows import Rows
+from ._optimiser.lbfgs import profile_maximum
+from ._optimiser.objective import State
+from ._optimiser.parameters import Parameters
+from ._optimiser.readings_objective import ReadingsObjective
+from ._optimiser.surrogate import GaussianSurrogate
+from ._readings.backsteps import kinks
+from ._readings.inspections import Inspections
+from ._readings.obstacles import require_wear
+
+_MANY_NOISY_INCREMENTS = 500
+"""From so many on, a pass over the lattice costs more than a whole search on a surrogate."""
+
+
+class Guesses(NamedTuple):
+    """The last time of the readings, the total shape by then and the rate of a stationary process
+    with their mean and variance, and the deviation of a measurement error."""
+
+    horizon: float
+    shape: float
+    rate: float
+    noise: float
+
+
+def better_start(objective: ReadingsObjective, start: np.ndarray) -> State:
+    """From automatic starting values, which describe a stationary process."""
+    parameters = objective.parameters
+    # While the shape is far off, a free rate would bend to make up for it.
+    varying = (
+        np.char.startswith(np.array(parameters.free_names, str), "rate.") & ~parameters.in_logs
+    )
+    is_costly = "noise" in parameters.names and objective.count >= _MANY_NOISY_INCREMENTS
+    # The surrogate knows nothing of spread, and would take it for scatter.
+    if (
+        is_costly
+        and len(start)
+        and "spread" not in parameters.names
+        and not objective.overparameterised
+    ):
+        surrogate = GaussianSurrogate(objective)
+        state = surrogate(start[None])
+        for held in (varying, np.zeros_like(varying)):
+            state = profile_maximum(surrogate, state, held, 0.1)
+        # In logarithms there is no way back from a noise that has all but vanished.
+        is_noise = np.array(parameters.free_names) == "noise"
+        state = objective(np.where(is_noise, np.maximum(state.point, start - 2), state.point))
+        if np.isfinite(state.value[0]):
+            return state
+    state = objective(start[None])
+    return profile_maximum(objective, state, varying, 1.0) if varying.any() else state
+
+
+def matched_start(objective: ReadingsObjective, defaults: Parameters) -> np.ndarray:
+    """Move the free parameters so that fixing the others changes the curves as little as it can."""
+    parameters = objective.parameters
+    unfixed, point = dataclasses.replace(parameters, values=defaults.values), parameters.point()
+    wanted, _ = dataclasses.replace(objective, parameters=unfixed).sensitivity(point)
+    logs, slopes = objective.sensitivity(point)
+    columns, misses = slopes.reshape(-1, len(point)), (wanted - logs).ravel()
+    # Only factors move: their logarithms act linearly, so one step is the whole way.
+    usable = np.isfinite(misses)
+    return point + np.linalg.lstsq((columns * parameters.in_logs)[usable], misses[usable])[0]
+
+
+def starting_option(name: str, value: bool | float | None, automatic: float) -> float | None:
+    """The spread or the noise to start from, or None if the model has none."""
+    if value is None or isinstance(value, bool | np.bool_):
+        return automatic if value else None
+    require_positive(name, value)
+    return float(value)
+
+
+def starting_effects(
+    inspections: Inspections, covariates: Collection[str] | Mapping[str, str | Effect]
+) -> dict[str, Effect]:
+    """An `Effect` for each covariate. A missing reference is the mean of the units' means."""
+    chosen: Any = (
+        covariates if isinstance(covariates, Mapping) else dict.fromkeys(covariates, "linear")
+    )
+    columns = Rows.of(inspections, chosen).covariates if chosen else {}
+    effects = {}
+    for name, choice in chosen.items():
+        effect = choice if isinstance(choice, Effect) else Effect(choice)
+        values, first = np.asarray(columns[name]), inspections._first()
+        if effect.reference is None:
+            shifts = np.bincount(inspections.unit, values - values[first][inspections.unit])
+            means = values[first] + shifts / np.bincount(inspections.unit)
+            effect = dataclasses.replace(effect, reference=float(means.mean()))
+        effect._check(name, values)
+        effects[name] = effect
+    return effects
+
+
+def first_guesses(inspections: Inspections, resolution: float | None, noisy: bool) -> Guesses:
+    """By the method of moments.
+
+    With mean speed m and variance v for each unit of time, the rate is m / v and the
+    shape grows at m² / v. The noise is a share of an increment's scatter, or what the
+    readings' kinks show, and at least enough to explain the greatest step back.
+    """
+    rows = jax.tree.map(np.asarray, inspections._increments())
+    length, change, unit = (
+        x[rows.counted] for x in (rows.stop - rows.start, rows.change, rows.unit)
+    )
+    if not len(change):
+        raise ValueError("There are no increments to fit: each unit has only its starting level.")
+    require_wear(inspections)
+    speed = change.sum() / length.sum()
+    residuals = change - speed * length
+    variance = max((residuals**2).sum() / length.sum(), 1e-4 * speed * change.mean())
+    noise = 0.3 * np.sqrt(variance * length.mean())
+    if noisy and (same := unit[1:] == unit[:-1]).any():
+        noise = max(0.7 * np.median(kinks(length, change, same)), 0.1 * noise)
+    noise = max(noise, -change.min() / 5, 0.2 * (resolution or 0))
+    horizon = float(rows.stop.max())
+    shape = float(speed**2 / variance * horizon)
+    return Guesses(horizon, shape, float(speed / variance), float(noise))
+
+
+def starting_curve(
+    curve: type[Curve] | CurveLike,
+    role: Literal["shape", "rate"],
+    horizon: float,
+    size: float,
+    free: Collection[str],
+) -> CurveLike:
+    """For a curve class, an instance whose value at the `horizon` is about `size`."""
+    if not isinstance(curve, type):
+        return curve
+    if not issubclass(curve, Curve):
+        raise ValueError(f"{role} must be a subclass of curves.Curve or an instance, got {curve}.")
+    # A freed shift or intercept must not start at 0, which is the edge of its range.
+    if curve is Linear and role == "rate" and {"rate", "rate.intercept"} & set(free):
+        return Linear(0.0, size)
+    start = curve.initial(role, horizon, size)
+    if isinstance(start, Power) and {role, f"{role}.shift"} & set(free):
+        if role == "shape":
+            # At an exponent of 1 the shift would have no effect, and the search no direction.
+            start = Power(size / horizon**0.9, 0.9)
+        return dataclasses.replace(start, shift=horizon / 4)
+    return start
