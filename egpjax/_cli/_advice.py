@@ -12,6 +12,9 @@ from ..inference._results.table import Table
 from ..maintenance import AdaptiveInspection, AgeReplacement, PeriodicInspection
 from ..maintenance._wear import NEGLIGIBLE
 
+_SAME_COST = 1e-3
+"""Cost rates that differ by less than this share print alike."""
+
 
 class Plan(NamedTuple):
     """A policy's best `settings` by name, and its cost rate, whose ends may be NaN."""
@@ -21,7 +24,7 @@ class Plan(NamedTuple):
 
 
 class Advice(NamedTuple):
-    """The plans by their keys in the JSON, and why any policy is left out."""
+    """The plans by their keys in the JSON, and notes, such as why one is left out."""
 
     plans: dict[str, Plan]
     notes: list[str]
@@ -88,6 +91,8 @@ def _add_inspections(
             notes.append("At this cost of downtime, it is cheapest never to inspect.")
             return
         estimate = periodic.cost_interval(interval, level, confidence)
+        if periodic.cost_rate(interval, arguments["initial"]) < estimate.value * (1 + _SAME_COST):
+            notes.append("That level is so low that in effect every inspection replaces the unit.")
     plans["periodic"] = Plan({"interval": interval, "level": level}, estimate)
     if adaptive:
         first = float(adaptive.decide(0, arguments["initial"]).wait)

@@ -127,6 +127,13 @@ def test_costs_add_a_recommendation(run):
     )
     assert at_failure == pytest.approx(300 / life[0], 1e-3)
     assert by_age < at_failure and adaptive <= periodic < at_failure
+    assert "in effect" not in text
+
+
+def test_dear_inspections_all_replace_the_unit(run):
+    costs = "--preventive 1 --corrective 2 --inspection 500 --downtime 400 --threshold 20"
+    text = " ".join(run(stationary(0, 12), f"{costs} --no-spread")[0].split())
+    assert "in effect every inspection replaces the unit" in text
 
 
 def test_costs_for_a_unit_that_may_never_fail(run):
