@@ -18,6 +18,7 @@ from .harness import Comparison, SelfTimed, scaled, target
 from .models import CASES
 
 KEY = jax.random.key(0)
+MODEL_NAMES = {3: "rising", 4: "falling", 5: "levelling"}
 
 
 def comparisons(dtype):
@@ -82,7 +83,7 @@ def exact_draws(rng, dtype):
     count = scaled(10**6)
     for number, case in CASES.items():
         yield Comparison(
-            f"1e6 exact draws, Table {number}'s model",
+            f"1e6 exact draws, {MODEL_NAMES[number]} model",
             f"NumPy Bondesson, B = {case.cutoff:g}",
             partial(case.process.sample, KEY, case.horizon, (count,)),
             partial(peers.series, rng, case, peers.bondesson, count, dtype),
@@ -122,14 +123,14 @@ def paper_samplers(rng, dtype):
             4 * case.terms,
         )
     )
-    # Where 1/b falls by eps a cell, (23) has a closed form.
+    # Where 1/b falls by eps a cell, the cells' ends have a closed form.
     edges = np.append(np.arange(1, 0.25, -case.eps) ** -0.5, 2)
     cells = np.diff(edges).astype(dtype), edges[1:] * edges[:-1]
     pairs.append((discretized, partial(peers.discretized_rate, rng, *cells), 3 * len(cells[0])))
     for method, peer, uniforms in pairs:
         shares = method.remainder_shares() if hasattr(method, "cutoff") else (0,)
         yield Comparison(
-            f"2e5 draws by {type(method).__name__}, Table 3's settings",
+            f"2e5 draws by {type(method).__name__}, rising model",
             "the same in NumPy",
             partial(case.process.sample, KEY, case.horizon, (count,), method=method),
             partial(peer, count, dtype),

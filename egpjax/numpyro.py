@@ -58,6 +58,7 @@ class Distribution(distributions.Distribution):
         censored: ArrayLike | None = None,
         validate_args: bool | None = None,
     ) -> None:
+        """Check the law, and note the shapes from which a stacked copy's batch can be told."""
         if not isinstance(law, Law | CountLaw):
             raise ValueError(
                 "law must be a law with a density or a mass function, such as process.marginal(t), "

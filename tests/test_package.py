@@ -33,11 +33,18 @@ EDGES = {"_progress", "_tables", "plot", "numpyro", "_cli"}
 PUBLIC = [part for part in DEPTH if not part.startswith("_")]
 
 
+def running_nodes(path):
+    """All of a module's syntax but what is there for the type checker alone."""
+    tree = ast.parse(path.read_text(encoding="utf-8"))
+    tree.body = [n for n in tree.body if getattr(getattr(n, "test", 0), "id", 0) != "TYPE_CHECKING"]
+    return ast.walk(tree)
+
+
 def imports():
     """(importing part, node, whether the import is of egpjax, first name imported from)."""
     for path in ROOT.rglob("*.py"):
         parts = path.relative_to(ROOT).with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        for node in running_nodes(path):
             if isinstance(node, ast.Import):
                 yield from ((parts[0], node, False, alias.name) for alias in node.names)
             elif isinstance(node, ast.ImportFrom) and node.level in (0, len(parts)):
@@ -57,11 +64,8 @@ def test_imports_point_down_the_layers():
 def test_no_modules_import_each_other_in_a_circle():
     graph = {}
     for path in ROOT.rglob("*.py"):
-        tree = ast.parse(path.read_text(encoding="utf-8"))
-        for_types = [n for n in tree.body if isinstance(n, ast.If)]
-        tree.body = [n for n in tree.body if n not in for_types]
         graph[path] = set()
-        for node in ast.walk(tree):
+        for node in running_nodes(path):
             if isinstance(node, ast.ImportFrom) and node.level:
                 folder = path.parents[node.level - 1]
                 for name in [node.module] if node.module else [a.name for a in node.names]:

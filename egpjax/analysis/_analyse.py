@@ -14,7 +14,7 @@ from .._model import PANELS
 from .._numerics.checks import is_finite, require
 from .._numerics.trees import is_concrete
 from .._progress import status
-from ..curves import Curve, Exponential, Power
+from ..curves import Curve, CurveLike, Exponential, Power
 from ..inference import Effect, Inspections
 from ..inference._fit import require_readings
 from ..inference._readings.inspections import Initial
@@ -41,8 +41,8 @@ def analyse(
     thinning: bool = True,
     covariates: Collection[str] | Mapping[str, str | Effect] | None = None,
     spread: bool | float | None = None,
-    shape: Any = Power,
-    rate: Any = Exponential,
+    shape: type[Curve] | CurveLike = Power,
+    rate: type[Exponential] | type[Power] = Exponential,
     fixed: Mapping[str, float] | None = None,
     free: Collection[str] = (),
     panels: int = PANELS,
@@ -58,6 +58,7 @@ def analyse(
     Where they do not settle it, the error asks for it.
 
     Args:
+        readings: those of one or more units.
         threshold: the level at which a unit fails. Without it there is no prediction.
         decreasing: whether the measure falls with wear.
         initial: the level at time 0 of units that have no reading there, as for `Inspections`.
@@ -79,6 +80,12 @@ def analyse(
         confidence: of the intervals.
         checks: whether to check the chosen model.
         key: for the simulations of the checks.
+
+    Returns:
+        The findings, the candidates, the checks and the prediction. Print it for the report.
+
+    Raises:
+        ValueError: if the readings leave a question open, or no model converges.
     """
     require_readings(readings)
     if not is_concrete(readings, threshold):

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from ._figure import draw
 from ._prediction import Prediction
 from ._report import report
 from ._threads import in_float64
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -54,7 +57,7 @@ class Analysis:
         in_use = np.array([label not in self._retired for label in table["unit"].tolist()])
         return RemainingLife({name: column[in_use] for name, column in table.columns.items()})
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """A Matplotlib figure: the readings in the model's bands, the reliability beside the
         observed share of survivors, and the residuals. It needs the `plot` extra."""
         with in_float64():

@@ -55,6 +55,12 @@ class GaltonWatson(Checked):
         Counts are floats, which cannot wrap around: they are exact integers up to 2²⁴ in float32
         and 2⁵³ in float64, and rounded beyond. `initial` broadcasts against the paths.
 
+        Args:
+            key: a PRNG key.
+            generations: how many follow the first.
+            sample_shape: how many independent draws to make.
+            initial: the size of the first, a whole number.
+
         Raises:
             ValueError: if a population overflows, or is too large for its offspring law to sum.
                 Under `jit` only the paths concerned are NaN.

@@ -112,7 +112,14 @@ def compare(
     rates: Sequence[type[Curve] | CurveLike] = (Constant, Exponential),
     **options: Any,
 ) -> Comparison:
-    """Fit each of `shapes` with each of `rates`, with the other options of `fit`, and rank them."""
+    """Fit each of `shapes` with each of `rates`, with the other options of `fit`, and rank them.
+
+    Args:
+        inspections: the readings.
+        shapes: classes of curve, or curves to start from.
+        rates: the same.
+        **options: for every call of `fit`.
+    """
     if not (len(shapes) and len(rates)):
         raise ValueError("shapes and rates must each list at least one curve.")
     with warnings.catch_warnings():

@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,9 @@ from ._kernel import invert
 from ._partition import WALK_BYTES, Partition, cells_to_allow, partition
 from ._sources import Source, Span, at_points
 
+if TYPE_CHECKING:
+    from ..process import GammaSum, Increment
+
 _GROUP = 64
 _WIDTH_ROUNDS = 4
 
@@ -35,12 +38,13 @@ class DiscretizedRate(Method):
     """The DRFI method of Al Masry, Mercier and Verdier (2017).
 
     The rate is made piecewise constant, with 1/b within `eps` of the true one. The gamma sum that
-    results is inverted by the Fourier integrals (32) and (33), cut off at `cutoff`.
+    results is inverted by the Fourier integrals for its density and its cdf, cut off at `cutoff`.
 
     Args:
         eps: the largest change of 1/b within a cell. A gamma sum has nothing to discretize.
         cutoff: the upper limit K of the integrals. K (x + mean) may reach about 3e5.
-        average: "shape" averages 1/b against da, which keeps the mean exact; "time" is (24).
+        average: "shape" averages 1/b against da, which keeps the mean exact; "time" averages it
+            against ds, as the paper does.
         max_cells: the bound on the number of cells. By default it is as needed, up to 2²⁰, or
             4,096 when the model is traced.
 
@@ -54,7 +58,7 @@ class DiscretizedRate(Method):
     average: Literal["shape", "time"] = static(default="shape")
     max_cells: int | None = static(default=None)
 
-    def truncation_bound(self, law: Any) -> Array:
+    def truncation_bound(self, law: "Increment | GammaSum") -> Array:
         """The bound (34) on what the cutoff changes in the cdf of `law`, at any x."""
         law, method = law._cast(self)
         law._check()

@@ -1,6 +1,6 @@
 """The piecewise-constant rates of Al Masry, Mercier and Verdier (2017), section 5.
 
-A cell ends where 1/b has moved by eps from its value at the cell's start, (23). A grid on which b
+A cell ends where 1/b has moved by eps from its value at the cell's start. A grid on which b
 is monotone tells how many cells end between each two points, so all ends are then found at once.
 """
 

@@ -166,7 +166,14 @@ class PeriodicInspection(Inspection):
     def simulate(
         self, key: Array, interval: float, level: float, cycles: int = 10_000
     ) -> Simulation:
-        """Run this many cycles on exact paths, as a check that shares nothing with `cost_rate`."""
+        """Run this many cycles on exact paths, as a check that shares nothing with `cost_rate`.
+
+        Args:
+            key: a PRNG key.
+            interval: the time between inspections.
+            level: the level from which an inspection leads to a replacement.
+            cycles: how many units to follow until they are replaced.
+        """
         wear = Wear.of(self)
         (interval,) = as_floats(interval, dtype=wear.dtype)
         require("interval", interval, is_positive, "positive and finite")

@@ -1,8 +1,11 @@
 """Sums of many pieces, each of which is the outcome of a loop.
 
-`compound_sum` of a term that calls `iterate` gives the same law, but compiles the step six times
-and idles at the end of every round. Here the pieces of all lanes form one line, cut into equal
-stretches for a fixed crew of workers, and each worker starts a piece as soon as it ends one.
+The pieces of all lanes form one line, cut into equal stretches for a fixed crew of workers, and
+each worker starts a piece as soon as it ends one.
+
+`compound_sum` of a term that calls `iterate` gives the same draws, but compiles the step six times
+and idles at the end of every round. For `truncated_gamma` it takes 3 to 4 times as long to compile,
+and an eighth longer to run, which is why this second scheduler exists.
 """
 
 from collections.abc import Callable

@@ -1,7 +1,7 @@
 """Paths of the process whose rate is made piecewise constant."""
 
 import dataclasses
-from typing import Any, Literal, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +18,9 @@ from ..random._gamma import draw_scaled_gamma
 from ..random._stream import Stream
 from ._cells import faults, interval_of, jump_cells, sum_cells
 from ._sampler import Sampler
+
+if TYPE_CHECKING:
+    from ..process import ExtendedGammaProcess, Increment
 
 _SIDES = {"mean": "rate", "lower": "lower_rate", "upper": "upper_rate"}
 
@@ -42,7 +45,7 @@ class DiscretizedRate(Sampler):
         side: "mean" uses the mean of 1/b in each cell. "lower" and "upper" use its extremes, and
             from one key their paths enclose the mean's. Where b(0) = 0 the upper path is infinite.
         average: "shape" averages 1/b against da, which keeps the mean exact at the cells' ends;
-            "time" is the paper's (24).
+            "time" averages it against ds, as the paper does.
         max_cells: the bound on the number of cells. By default it is as needed, up to 2²⁰, or
             4,096 when the model is traced.
 
@@ -56,7 +59,7 @@ class DiscretizedRate(Sampler):
     average: Literal["shape", "time"] = static(default="shape")
     max_cells: int | None = static(default=None)
 
-    def partition(self, process: Any, horizon: ArrayLike) -> Partition:
+    def partition(self, process: "ExtendedGammaProcess", horizon: ArrayLike) -> Partition:
         """The cells on (0, horizon] and their rates. Unless traced, the empty cells are cut off."""
         model, method, edges = process._cast(self, [0, horizon])
         require_nonnegative("horizon", edges)
@@ -70,7 +73,7 @@ class DiscretizedRate(Sampler):
         rate, lower, upper = (x[:count] for x in cells[1:4])
         return Partition(cells.edges[: count + 1], rate, lower, upper, cells.count)
 
-    def error_bounds(self, law: Any) -> ErrorBounds:
+    def error_bounds(self, law: "Increment") -> ErrorBounds:
         """Proposition 4 for a marginal or an increment: eps A and eps² A, for a total shape A.
 
         They need 1/b within eps of its stand-in, which holds if b is monotone between breaks. A

@@ -1,6 +1,6 @@
 """The finite-sum approximation of Ishwaran and James (2004)."""
 
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,6 +15,9 @@ from ..random._stream import Stream
 from ._cells import faults, sum_cells
 from ._continuation import continuation, log_rate_of_jump, origin_failure
 from ._sampler import NOT_POSITIVE, Sampler
+
+if TYPE_CHECKING:
+    from ..process import ExtendedGammaProcess
 
 
 @pytree
@@ -32,7 +35,7 @@ class IshwaranJames(Sampler):
     terms: int = static()
 
     def variance_excess(
-        self, process: Any, t: ArrayLike, horizon: ArrayLike | None = None
+        self, process: "ExtendedGammaProcess", t: ArrayLike, horizon: ArrayLike | None = None
     ) -> Array:
         """(a(T) Var X_t − (E X_t)²) / terms, where T is `horizon`, by default t."""
         law = process.marginal(t)

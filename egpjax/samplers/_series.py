@@ -1,7 +1,7 @@
 """The four series of Al Masry, Mercier and Verdier (2017), Proposition 2, on one engine."""
 
 import math
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,9 @@ from ..special import exp1_inverse
 from ._cells import faults, sum_cells
 from ._continuation import Continuation, continuation, log_rate_of_jump, origin_failure
 from ._sampler import NOT_POSITIVE, Moments, Sampler
+
+if TYPE_CHECKING:
+    from ..process import Increment
 
 
 class SeriesJumps(NamedTuple):
@@ -56,7 +59,7 @@ class Series(Sampler):
         require_positive("cutoff", cutoff)
         return _shares(type(self), cutoff)
 
-    def remainder(self, law: Any) -> Moments:
+    def remainder(self, law: "Increment") -> Moments:
         """The mean and variance of what the cutoff leaves out of a marginal or an increment."""
         mean, var = law.mean(), law.var()
         shares = type(self)(*as_floats(self.cutoff, dtype=mean.dtype)).remainder_shares()

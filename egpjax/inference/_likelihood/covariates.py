@@ -9,7 +9,8 @@ from jax.typing import ArrayLike
 
 from ..._numerics import libm
 from ..._numerics.checks import require
-from ..._numerics.trees import pytree, static
+from ..._numerics.trees import default, pytree, static
+from ..._numerics.types import Parameter
 from ...curves import Curve
 
 _KELVIN = 273.15
@@ -37,7 +38,7 @@ class Effect:
 
     law: Literal["linear", "power", "arrhenius"] = static(default="linear")
     acts_on: Literal["time", "wear"] = static(default="time")
-    coefficient: Any = 0.0
+    coefficient: Parameter = default(0.0)
     reference: ArrayLike | None = None
 
     def factor(self, z: ArrayLike) -> Array:

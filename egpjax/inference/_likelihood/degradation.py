@@ -126,7 +126,14 @@ class DegradationModel(Castable):
         *,
         covariates: Stresses | None = None,
     ) -> Law:
-        """As `ExtendedGammaProcess.lifetime`, for a unit drawn at random with these covariates."""
+        """As `ExtendedGammaProcess.lifetime`, for a unit drawn at random with these covariates.
+
+        Args:
+            threshold: the level at which the unit fails.
+            start: its age now.
+            level: its wear now.
+            covariates: a value for each of the `effects`, or a `curves.Step` of its values in time.
+        """
         life = self.at(covariates).lifetime(threshold, start, level)
         return life if self._option("spread") is None else unit_lifetime(life, self._cast()[0])
 

@@ -113,7 +113,14 @@ class Fit(Estimates):
         covariates: Stresses | None = None,
         history: Inspections | Hashable | None = None,
     ) -> Estimate:
-        """P(life > t) with an interval, for a unit described as in `lifetime`."""
+        """P(life > t) with an interval, for a unit described as in `lifetime`.
+
+        Args:
+            t: times, counted from `start` or from the last reading of `history`.
+            threshold: the level at which the unit fails.
+            confidence: the level of the interval.
+            start: as for `lifetime`, and so are `level`, `covariates` and `history`.
+        """
         life = self._life(threshold, start, level, covariates, history)
         return self._delta(lambda model: life(model)._log_values(t), confidence, "probit")
 
@@ -127,7 +134,13 @@ class Fit(Estimates):
         covariates: Stresses | None = None,
         history: Inspections | Hashable | None = None,
     ) -> Estimate:
-        """The mean life with an interval, for a unit described as in `lifetime`."""
+        """The mean life with an interval, for a unit described as in `lifetime`.
+
+        Args:
+            threshold: the level at which the unit fails.
+            confidence: the level of the interval.
+            start: as for `lifetime`, and so are `level`, `covariates` and `history`.
+        """
         life = self._life(threshold, start, level, covariates, history)
         return self._delta(lambda model: life(model).mean(), confidence, "log")
 
@@ -142,7 +155,14 @@ class Fit(Estimates):
         covariates: Stresses | None = None,
         history: Inspections | Hashable | None = None,
     ) -> Estimate:
-        """The time by which the share q has failed, with an interval. See `lifetime`."""
+        """The time by which the share q has failed, with an interval. See `lifetime`.
+
+        Args:
+            q: shares between 0 and 1, such as 0.1 for the B10 life.
+            threshold: the level at which the unit fails.
+            confidence: the level of the interval.
+            start: as for `lifetime`, and so are `level`, `covariates` and `history`.
+        """
         life = self._life(threshold, start, level, covariates, history)
         return self._delta(lambda model: life(model).ppf(q), confidence, "log")
 
