@@ -90,11 +90,11 @@ def accumulate(increments: Array) -> Array:
     """Sums along the first axis that never decrease, compensated so that small steps count."""
 
     def add(state: Pair, step: Pair) -> Pair:
-        due = step[0] + (state[1] + step[1])
+        owed = state[1] + step[1]
         # What is owed waits for a step that it cannot turn back, or make out of nothing.
-        term = jnp.where(step[0] == 0, 0, jnp.maximum(due, 0))
+        term = jnp.where(step[0] == 0, 0, jnp.maximum(step[0] + owed, 0))
         total, lost = compensated_add(state[0], term)
-        return total, jnp.where(jnp.isfinite(total), lost + (due - term), 0)
+        return total, jnp.where(jnp.isfinite(total), owed + ((step[0] - term) + lost), 0)
 
     if len(increments) == 1:
         return increments
