@@ -316,7 +316,7 @@ def panel_atoms(
     if isinstance(model.shape, _Formula):
         weights = _rescaled(nodes)
     else:
-        weights = _with_missed_mass(nodes, (intervals.start == 0) & (panel.lower == 0))
+        weights = _with_missed_mass(nodes, panel, intervals.start == 0)
     dropped = ~used[None] | (nodes.rates == 0)
     weights = jnp.where(dropped | (weights < 0), 0, weights)
     rates = jnp.where(dropped, huge_rate(weights.dtype), usable_rates(nodes.rates))
@@ -334,10 +334,12 @@ def _rescaled(nodes: Nodes) -> Array:
     return nodes.weights * jnp.where(cancels | (mass == 0), 1, fixed.rise / mass)[None]
 
 
-def _with_missed_mass(nodes: Nodes, at_origin: Array) -> Array:
-    """The weights, with the difference between the rise and their sum added to the first.
+def _with_missed_mass(nodes: Nodes, panel: Panel, from_zero: Array) -> Array:
+    """The weights, with the difference between the rise and their sum added.
 
-    Mass that the slopes miss lies next to a point of infinite slope, at the start of the piece.
+    In a piece's first panel, mass that the slopes miss lies next to a point of infinite slope, and
+    goes to the first node. Elsewhere it is the rule's own error, which all the nodes share: at the
+    first, whose rate may be far the lowest, it would make a false tail.
     """
     weights, mass = nodes.weights, nodes.weights.sum(0)
     missed = nodes.rise - mass
@@ -346,10 +348,11 @@ def _with_missed_mass(nodes: Nodes, at_origin: Array) -> Array:
     # At the origin it can vanish while its derivative does not: t^p at p = 1. But where the rise
     # has cancelled, so has its derivative.
     has_digits = rounding <= float(jnp.finfo(mass.dtype).eps) ** 0.5 * mass
+    at_origin = from_zero & (panel.lower == 0)
     tangent_only = jnp.where(at_origin & has_digits, missed - lax.stop_gradient(missed), 0)
     first_node = (np.arange(len(weights)) == 0)[:, None].astype(mass.dtype)
     # A surplus that the first node does not have is taken from all.
-    shared = (weights[0] + missed < 0) & (mass > 0)
+    shared = ((weights[0] + missed < 0) | (panel.lower > 0) | panel.continued) & (mass > 0)
     shares = jnp.where(
         shared[None], quotient(weights, jnp.where(shared, mass, 1)[None]), first_node
     )

@@ -148,3 +148,16 @@ def test_moments_of_a_rate_that_vanishes_at_the_origin(p, dtype):
         law = egp.ExtendedGammaProcess(Power(1.0, p), Power(1.0, r * p)).marginal(1.0)
         expected = [1 / (1 - n * r) if n * r < 1 else np.inf for n in (1, 2)]
         np.testing.assert_allclose([law.mean(), law.var()], expected, by_dtype(dtype, 2e-5, 1e-10))
+
+
+def test_the_deep_tail_of_plain_functions_whose_rate_vanishes_slowly(dtype):
+    """It is owed to one early jump: P(X > x) = A Γ(α) (Bx)^(−α) E (1 − Y/x)^(−α), for α = p/q. The
+    sum Y of the others is nearly Gaussian."""
+    total, p, last_rate, q = 4400.0, 2.4, 1900.0, 0.018
+    process = egp.ExtendedGammaProcess(lambda t: total * t**p, lambda t: last_rate * t**q)
+    mean, var = (total * p / (p - n * q) / last_rate**n for n in (1, 2))
+    x, order = mean * np.linspace(3, 9, 13), p / q
+    nodes, weights = np.polynomial.hermite_e.hermegauss(20)
+    others = (1 - (mean + var**0.5 * nodes) / x[:, None]) ** -order @ weights / weights.sum()
+    expected = np.log(total * others) + special.gammaln(order) - order * np.log(last_rate * x)
+    np.testing.assert_allclose(process.marginal(1.0).logsf(x.astype(dtype)), expected, 0, 0.05)

@@ -297,8 +297,9 @@ def check_life_moments(life, quantiles, report):
         if quantiles[-1] == np.inf:
             report.expect("endless", (mean == np.inf) | (law.isf(TAILS[0]) < np.inf), mean)
         elif mean < np.inf and quantiles[0] > 0 and report.case.kinds[0] != "step":
-            before = np.maximum(quantiles[1] * np.exp([-1, -3, -9]), quantiles[0])
-            edges = np.log(np.unique(np.r_[quantiles, before, 30 * quantiles[-1]]))
+            # A heavy left tail can put tens of decades between two quantiles.
+            before = np.maximum(np.outer(quantiles[1:3], np.exp([-1, -3, -9])), quantiles[0])
+            edges = np.log(np.unique(np.r_[quantiles, before.ravel(), 30 * quantiles[-1]]))
             nodes, weights = np.polynomial.legendre.leggauss(12)
             t = np.exp(edges[:-1, None] + np.diff(edges)[:, None] * (nodes + 1) / 2)
             area = np.diff(edges)[:, None] * weights / 2 * t * np.asarray(law.sf(t))
