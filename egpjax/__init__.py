@@ -34,7 +34,7 @@ from .inference import (
 from .io import ReadingWarning, read_inspections
 from .process import ExtendedGammaProcess, GammaSum
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ConvergenceWarning",

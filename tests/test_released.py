@@ -6,17 +6,6 @@ from tests import surface
 from tests.reference import reference
 
 RELEASED = reference("released")
-# These were released as **keywords, but took only the following, and refused any other.
-UNIT = "*, start=None, level=None, covariates=None, history=None"
-FRAME = (
-    "*, unit=None, time=None, value=None, covariates=None, layout=None, initial=0.0, "
-    "decreasing=False, decimal=None, dayfirst=None, origin=None, time_unit='days'"
-)
-for name, signature in RELEASED["names"].items():
-    if ".Fit." in name:
-        RELEASED["names"][name] = signature.replace("**unit", UNIT)
-    elif name.endswith(".from_frame"):
-        RELEASED["names"][name] = signature.replace("**options", FRAME)
 
 
 @pytest.mark.parametrize(
