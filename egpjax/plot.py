@@ -5,7 +5,7 @@ from a file are drawn as they are, never as formulas.
 """
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, TypedDict, Unpack
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -42,15 +42,6 @@ _COVERAGE = (0.5, 0.9)
 # The most units that a legend names, and the most that are drawn. More would not be legible.
 _MAX_LEGEND = 8
 _MAX_UNITS = 500
-
-
-class _Unit(TypedDict, total=False):
-    """The keywords by which `Fit.lifetime` describes a unit."""
-
-    start: ArrayLike | None
-    level: ArrayLike | None
-    covariates: Mapping[str, ArrayLike | Step] | None
-    history: Inspections | Hashable | None
 
 
 def paths(
@@ -139,14 +130,28 @@ def bands(
 
 
 def pdf(law: Law, x: ArrayLike | None = None, *, ax: "Axes | None" = None, **style: Any) -> "Axes":
-    """The density, by default over nearly all of its mass. `style` goes to `Axes.plot`."""
+    """The density, by default over nearly all of its mass.
+
+    Args:
+        law: one law, not a batch.
+        x: the points at which it is evaluated.
+        ax: the axes to draw on.
+        **style: keywords of `Axes.plot`, such as `color` and `label`.
+    """
     ax, grid = _axes(ax, "x", "density"), _default_grid(law) if x is None else x
     ax.plot(grid, law.pdf(grid), **style)
     return ax
 
 
 def cdf(law: Law, x: ArrayLike | None = None, *, ax: "Axes | None" = None, **style: Any) -> "Axes":
-    """The distribution function, by default over nearly all of its mass."""
+    """The distribution function, by default over nearly all of its mass.
+
+    Args:
+        law: one law, not a batch.
+        x: the points at which it is evaluated.
+        ax: the axes to draw on.
+        **style: keywords of `Axes.plot`, such as `color` and `label`.
+    """
     ax, grid = _axes(ax, "x", "probability"), _default_grid(law) if x is None else x
     ax.plot(grid, law.cdf(grid), **style)
     return ax
@@ -159,7 +164,10 @@ def reliability(
     *,
     confidence: float = 0.95,
     ax: "Axes | None" = None,
-    **unit: Unpack[_Unit],
+    start: ArrayLike | None = None,
+    level: ArrayLike | None = None,
+    covariates: Mapping[str, ArrayLike | Step] | None = None,
+    history: Inspections | Hashable | None = None,
 ) -> "Axes":
     """The reliability of a unit under a fit, with its pointwise confidence interval.
 
@@ -169,11 +177,28 @@ def reliability(
         times: where the curve is evaluated. By default they span nearly all of the life.
         confidence: the level of the interval.
         ax: the axes to draw on.
-        **unit: `start`, `level`, `covariates` or `history`, as for `Fit.lifetime`.
+        start: the unit's age now, 0 by default.
+        level: its level then. By default, the level from which the readings start.
+        covariates: a value for each that was fitted, or a `curves.Step` of its values in time.
+        history: instead of those three, the unit's own readings, or its label in the fit.
     """
     ax = _axes(ax, "time", "reliability")
-    grid = _default_grid(fit.lifetime(threshold, **unit)) if times is None else times
-    _draw_estimate(ax, grid, fit.reliability(grid, threshold, confidence, **unit), confidence)
+    if times is None:
+        times = _default_grid(
+            fit.lifetime(
+                threshold, start=start, level=level, covariates=covariates, history=history
+            )
+        )
+    estimate = fit.reliability(
+        times,
+        threshold,
+        confidence,
+        start=start,
+        level=level,
+        covariates=covariates,
+        history=history,
+    )
+    _draw_estimate(ax, times, estimate, confidence)
     ax.legend()
     return ax
 
@@ -181,7 +206,14 @@ def reliability(
 def variance_to_mean(
     process: ExtendedGammaProcess, times: ArrayLike, *, ax: "Axes | None" = None, **style: Any
 ) -> "Axes":
-    """Var X_t / E X_t, which is flat for a standard gamma process."""
+    """Var X_t / E X_t, which is flat for a standard gamma process.
+
+    Args:
+        process: one process, not a batch.
+        times: where the ratio is evaluated.
+        ax: the axes to draw on.
+        **style: keywords of `Axes.plot`, such as `color` and `label`.
+    """
     ax = _axes(ax, "time", "variance / mean")
     ax.plot(times, process.variance_to_mean(times), **style)
     return ax

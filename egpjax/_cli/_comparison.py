@@ -161,7 +161,11 @@ def _life_table(
 def _reliability_table(
     prediction: Prediction, forecast: Forecast, preferred: str, interval: str
 ) -> Table:
-    columns = (prediction._grid[prediction._shown], *prediction.reliability, forecast.simulated)
+    columns = (
+        prediction._grid[prediction._shown],
+        *np.array(prediction.reliability),
+        forecast.simulated,
+    )
     points = [
         (f"{t:.6g}", f"{value:.4f}", f"{lower:.4f} to {upper:.4f}", f"{simulated:.4f}")
         for t, value, lower, upper, simulated in zip(*columns, strict=True)

@@ -30,6 +30,9 @@ from .polynomials import by_precision, polynomial
 Pair = tuple[Array, Array]
 """The real and imaginary parts of a complex array. XLA does not vectorise complex arithmetic."""
 
+MAX_EXPONENT = 80
+"""A cap for the argument of exp, which overflows float32 at 88.7."""
+
 _TAN_EIGHTH = math.tan(math.pi / 8)
 _SHORT_ARRAY = 512
 """Empirical: see `_is_short`."""

@@ -79,6 +79,11 @@ def _show_functions(tree: PyTree) -> Any:
     )
 
 
+def select(condition: jax.Array, chosen: T, other: T) -> T:
+    """`jnp.where` on each pair of leaves."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
 def is_concrete(*trees: PyTree) -> bool:
     """Whether every leaf has a value that Python can look at."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))

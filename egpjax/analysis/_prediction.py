@@ -142,7 +142,7 @@ def estimate_life(
         moved = times * np.exp(slope * (misses(life_under(model)._log_values(points)) - offset))
         return np.array([*moved[:2], moved[2:] @ weights / weights.sum()])
 
-    rows = zip(*fit.interval(figures, confidence, positive=True), strict=True)
+    rows = np.transpose(fit.interval(figures, confidence, positive=True))
     median, tenth, mean = (Estimate(*map(float, row)) for row in rows)
     return Life(median, tenth, mean, never), span
 

@@ -109,7 +109,7 @@ def _prediction(prediction: Prediction, confidence: float) -> list[str]:
         lives = Message(lives, "\nFor other stresses, give ", Option("at"), ".")
     rows = [("time", "reliability", f"{100 * confidence:g} % interval", "observed", "")]
     for time, value, lower, upper, observed in zip(
-        prediction.times, *prediction.reliability, prediction.observed, strict=True
+        prediction.times, *np.array(prediction.reliability), prediction.observed, strict=True
     ):
         seen = "" if np.isnan(observed) else f"{observed:.4f}"
         figures = (f"{time:.6g}", f"{value:.4f}", f"{lower:.4f} to {upper:.4f}", seen)

@@ -18,7 +18,7 @@ from jax.typing import ArrayLike
 from .._numerics import libm
 from .._numerics.checked import CheckedLaw
 from .._numerics.checks import is_nonnegative, require_nonnegative
-from .._numerics.elementary import expm1mx, log1mexp, power
+from .._numerics.elementary import MAX_EXPONENT, expm1mx, log1mexp, power
 from .._numerics.law import Evaluator, LogValues
 from .._numerics.log_mean import log_mean, safe_log
 from .._numerics.trees import pytree
@@ -29,9 +29,6 @@ from ..random._no_gradient import refuse_gradient, refuse_gradient_at
 from ._counts import INDEX
 from ._jump_sampler import draw_jump
 from ._stable_mass import log_shares, log_sin_pi
-
-# The largest argument that is given to exp. float32 overflows at e^88.7.
-_MAX_EXPONENT = 80
 
 
 class _GammaMixture(CheckedLaw):
@@ -182,7 +179,7 @@ def _log_integrand(
     """The pdf, cdf or sf (`which` = 0, 1 or 2) of G(shape)/y, times the density of the logit."""
     log_y, log_density = _rate_and_density(logit, alpha)
     log_v = log_x + log_y
-    v = libm.exp(jnp.minimum(log_v, _MAX_EXPONENT))
+    v = libm.exp(jnp.minimum(log_v, MAX_EXPONENT))
     # Outside the clipped range, the cdf is the first term of its series, or 1.
     middle = libm.exp(log_v.clip(math.log(jnp.finfo(v.dtype).eps), 4))
     whole = libm.expm1(middle) if shape == 1 else expm1mx(middle)

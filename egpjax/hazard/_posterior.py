@@ -63,6 +63,11 @@ class Posterior:
         takes grows as the cube of the number of failures, so ask for all the paths in one. They are
         not differentiable.
 
+        Args:
+            key: a PRNG key.
+            times: sorted, from 0 on.
+            sample_shape: how many paths to draw.
+
         Raises:
             ValueError: if there are more than 8192 failures, or if one comes before the shape has
                 grown, where the prior allows no hazard.

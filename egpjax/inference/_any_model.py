@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Callable, Collection, Mapping
-from typing import Any
+from typing import Generic
 
 import jax
 import numpy as np
@@ -22,7 +22,7 @@ from ._results.table import Table
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class MaximumLikelihood(Estimates):
+class MaximumLikelihood(Estimates, Generic[T]):
     """What `maximize_likelihood` returns. Print it for a summary.
 
     Attributes:
@@ -35,7 +35,7 @@ class MaximumLikelihood(Estimates):
         undetermined: the parameters that the likelihood leaves open.
     """
 
-    model: Any
+    model: T
     log_likelihood: float
     converged: bool
     message: str
@@ -59,7 +59,7 @@ def maximize_likelihood(
     fixed: Collection[str] | Mapping[str, float] = (),
     free: Collection[str] = (),
     max_steps: int = 400,
-) -> MaximumLikelihood:
+) -> MaximumLikelihood[T]:
     """Estimate the parameters of any model, with standard errors, by the optimiser of `fit`.
 
     Args:

@@ -5,13 +5,13 @@ import itertools
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, Unpack
 
 import jax
 import numpy as np
 
 from ..curves import Constant, Curve, CurveLike, Exponential, Linear, Power
-from ._fit import ConvergenceWarning, fit
+from ._fit import ConvergenceWarning, FitOptions, fit
 from ._readings.inspections import Inspections
 from ._results.fit import Fit
 from ._results.table import Table, curve_name
@@ -110,7 +110,7 @@ def compare(
     inspections: Inspections,
     shapes: Sequence[type[Curve] | CurveLike] = (Linear, Power),
     rates: Sequence[type[Curve] | CurveLike] = (Constant, Exponential),
-    **options: Any,
+    **options: Unpack[FitOptions],
 ) -> Comparison:
     """Fit each of `shapes` with each of `rates`, with the other options of `fit`, and rank them.
 

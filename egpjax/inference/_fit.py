@@ -4,6 +4,7 @@ import dataclasses
 import warnings
 from collections.abc import Collection, Mapping
 from functools import partial
+from typing import TypedDict
 
 import jax
 import numpy as np
@@ -44,6 +45,21 @@ class ConvergenceWarning(RuntimeWarning):
 
 class OutlierWarning(UserWarning):
     """A fit has set readings aside as gross errors. `Fit.outliers` lists them."""
+
+
+class FitOptions(TypedDict, total=False):
+    """The keywords of `fit`, for callers that pass them on."""
+
+    covariates: Collection[str] | Mapping[str, str | Effect]
+    spread: bool | float
+    noise: bool | float
+    resolution: float | None
+    outliers: bool
+    fixed: Collection[str] | Mapping[str, float]
+    free: Collection[str]
+    panels: int
+    max_steps: int
+    progress: bool | None
 
 
 def fit(

@@ -17,7 +17,8 @@ from .._numerics.contours import Hyperbola
 from .._numerics.elementary import Pair, log, log1mexp, quotient, reciprocal
 from .._numerics.law import LogValues
 from .._numerics.roots import search_root
-from ._sums import Integrals, contour_sums, logarithms, select
+from .._numerics.trees import select
+from ._sums import Integrals, contour_sums, logarithms
 
 _LIGHT = 0.25
 """Below this z ψ′ the transform is nearly constant on the contour. A constant integrates to 0 and

@@ -44,11 +44,12 @@ from .._numerics.elementary import (
 )
 from .._numerics.loops import repeat
 from .._numerics.polynomials import by_precision
+from .._numerics.trees import select
 from ._atoms import Atoms, huge_rate
 from ._corrections import with_deep_tail, with_killing, with_log_shift
 from ._deep_tail import log_deep_level
 from ._saddle import Saddle, find_saddle
-from ._sums import Integrals, Inverse, contour_sums, logarithms, select
+from ._sums import Integrals, Inverse, contour_sums, logarithms
 from ._transform import (
     AtSaddle,
     extra_atom_on_contour,

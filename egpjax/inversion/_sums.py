@@ -10,9 +10,8 @@ relative accuracy in both tails. `_kernel` and `_explicit` supply K, and the rul
 `_numerics.contours`.
 """
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -28,8 +27,7 @@ from .._numerics.elementary import (
     log1mexp,
 )
 from .._numerics.reductions import sum_rows
-
-Tree = TypeVar("Tree")
+from .._numerics.trees import select
 
 _MAX_LOG_SCALE = 30
 """Keeps exp(log_scale) finite. A valid law stays far below it."""
@@ -140,11 +138,6 @@ def _one_minus_exp(z: Pair) -> Pair:
     cos, sin = cos_and_sin(z[1] / 2)
     shrinkage = libm.exp(-z[0])
     return (2 * sin * sin + expm1(-z[0])) / shrinkage, -2 * sin * cos / shrinkage
-
-
-def select(condition: Array, chosen: Tree, other: Tree) -> Tree:
-    """`jnp.where` on each pair of leaves."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
 def _log_or_limit(value: Array) -> Array:

@@ -27,6 +27,7 @@ from .._numerics.elementary import log
 from .._numerics.loops import Mode, repeat, tabulate
 from .._numerics.polynomials import by_precision
 from .._numerics.tables import count_below
+from .._numerics.trees import select
 from .._numerics.types import PyTree
 from ._atoms import Atoms, Units, huge_rate
 from ._panel import (
@@ -41,7 +42,6 @@ from ._panel import (
 )
 from ._panel_error import DEPTH, error_ratio
 from ._purposes import Assessment, ErrorCriterion
-from ._sums import select
 
 _TRIALS_PER_PANEL = 6
 """The bound on the trials, for each panel that there is room for (empirical)."""

@@ -83,7 +83,14 @@ class PoissonDirichlet:
     def sample_gem(
         self, key: Array, n: int, sample_shape: Sequence[int] = (), *, log: bool = False
     ) -> Weights:
-        """The first n weights in size-biased order, by Beta(1, α) sticks. Differentiable."""
+        """The first n weights in size-biased order, by Beta(1, α) sticks. Differentiable.
+
+        Args:
+            key: a PRNG key.
+            n: how many weights to draw.
+            sample_shape: the shape of the batch of independent draws.
+            log: whether to return logarithms, which do not underflow.
+        """
         n = require_size("n", n)
         return _stick_breaking(key, self._alpha(), n, None, self._shape(sample_shape), log)
 
@@ -165,8 +172,14 @@ class DirichletProcess:
     ) -> RandomMeasure:
         """The n largest weights, with independent atoms, and the mass that is left.
 
-        The arguments are those of `PoissonDirichlet.sample`. In a posterior, several atoms may be
-        the same observation.
+        In a posterior, several atoms may be the same observation.
+
+        Args:
+            key: a PRNG key.
+            n: how many atoms to draw.
+            sample_shape: the shape of the batch of independent draws.
+            method: as for `PoissonDirichlet.sample`.
+            log: whether the weights and the remainder are given as logarithms.
         """
         alpha = PoissonDirichlet(self.alpha)._alpha()
         seen = _as_arrays(self.observations)
@@ -231,7 +244,15 @@ class GeneralizedDirichletProcess:
         method: Method = _DEFAULT,
         log: bool = False,
     ) -> RandomMeasure:
-        """The n largest weights, their atoms, and the exact rest. With `log`, weights are logs."""
+        """The n largest weights, their atoms, and the exact rest.
+
+        Args:
+            key: a PRNG key.
+            n: how many atoms to draw.
+            sample_shape: the shape of the batch of independent draws.
+            method: `InverseLevy()`, `JointRejection()` or `SequentialRejection()`. All are exact.
+            log: whether the weights and the remainder are given as logarithms.
+        """
         weights_key, base_key = jax.random.split(key)
         process = GeneralizedGamma(self.alpha, self.sigma)
         weights, rest = process.sample_weights(weights_key, n, sample_shape, method=method, log=log)

@@ -115,7 +115,15 @@ class GeneralizedGamma(Checked):
         method: Method = _DEFAULT,
         log: bool = False,
     ) -> Array:
-        """The jumps that `sample_jumps` draws from this key, without the cost of the remainder."""
+        """The jumps that `sample_jumps` draws from this key, without the cost of the remainder.
+
+        Args:
+            key: a PRNG key.
+            n: how many jumps to draw.
+            sample_shape: the shape of the batch of independent draws.
+            method: `InverseLevy()`, `JointRejection()` or `SequentialRejection()`. All are exact.
+            log: whether to return logarithms, which do not underflow.
+        """
         alpha, sigma = self._arguments()
         n = require_size("n", n)
         require_method(method)
@@ -133,7 +141,15 @@ class GeneralizedGamma(Checked):
         method: Method = _DEFAULT,
         log: bool = False,
     ) -> Weights:
-        """`sample_jumps` divided by the total: the normalised generalised gamma weights."""
+        """`sample_jumps` divided by the total: the normalised generalised gamma weights.
+
+        Args:
+            key: a PRNG key.
+            n: how many weights to draw.
+            sample_shape: the shape of the batch of independent draws.
+            method: `InverseLevy()`, `JointRejection()` or `SequentialRejection()`. All are exact.
+            log: whether to return logarithms, which do not underflow.
+        """
         return Weights(*self._with_remainder(key, n, sample_shape, method, log, normalized=True))
 
     def sample_total(self, key: Array, sample_shape: Sequence[int] = ()) -> Array:

@@ -25,8 +25,15 @@ Rule = Callable[[Array, Array], tuple[Array, Array]]
 
 
 class Simulation(NamedTuple):
-    """The `cost_rate` of all the cycles together, its `standard_error`, and for each cycle its
-    cost, its length, and whether it ended in a failure."""
+    """A policy run on exact paths. A cycle lasts from a new unit to its replacement.
+
+    Attributes:
+        cost_rate: the cost of all the cycles over their total length.
+        standard_error: that of `cost_rate`.
+        costs: each cycle's cost.
+        lengths: each cycle's length.
+        failed: whether each cycle ended in a failure.
+    """
 
     cost_rate: Array
     standard_error: Array

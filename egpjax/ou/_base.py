@@ -20,7 +20,7 @@ from .._numerics.checks import (
 )
 from .._numerics.control import scan
 from .._numerics.decreasing import log_inverse
-from .._numerics.elementary import log, log1mexp
+from .._numerics.elementary import MAX_EXPONENT, log, log1mexp
 from .._numerics.law import Evaluator, LogValues
 from .._numerics.log_mean import safe_log
 from .._numerics.trees import is_concrete, pytree
@@ -40,8 +40,6 @@ FAILURE = (
 
 # In `_exponent`, 1 − exp(−x) is x to rounding below the first log x, and 1 above the second.
 _LOG_X_RANGE = (-40, 4)
-# The largest argument that is given to exp. float32 overflows at e^88.7.
-_MAX_EXPONENT = 80
 
 
 class Moments(Checked):
@@ -146,7 +144,7 @@ class SelfDecomposable(Moments):
             rise = jnp.where(
                 log_x < _LOG_X_RANGE[0], log_x, log1mexp(-libm.exp(log_x.clip(*_LOG_X_RANGE)))
             )
-            return rise - libm.exp(jnp.minimum(t + log_s - step, _MAX_EXPONENT))
+            return rise - libm.exp(jnp.minimum(t + log_s - step, MAX_EXPONENT))
 
         product = -s * libm.expm1(-step)
         vanishes = product == 0

@@ -6,6 +6,7 @@ from jax import Array
 
 from .._numerics import libm
 from .._numerics.elementary import (
+    MAX_EXPONENT,
     Pair,
     complex_log1p,
     complex_product,
@@ -21,9 +22,6 @@ from ..special._expansions import box_cox
 
 LONGEST_STEP = 1e4
 """Beyond it rho is 0 in either precision, and an innovation has the stationary law."""
-
-# The largest argument that is given to exp. float32 overflows at e^88.7.
-_MAX_EXPONENT = 80
 
 
 @pytree
@@ -42,7 +40,7 @@ class InnovationExponent:
 
     def at(self, log_z: Array) -> Array:
         """ψ at a real z, from log(y/z) = log(rho + (1 − rho)/z), so that nothing cancels."""
-        excess = -libm.expm1(-self.step) * libm.expm1(jnp.minimum(-log_z, _MAX_EXPONENT))
+        excess = -libm.expm1(-self.step) * libm.expm1(jnp.minimum(-log_z, MAX_EXPONENT))
         near = jnp.abs(excess) < 0.5
         far = libm.logaddexp(-self.step, log1mexp(-self.step) - log_z)
         log_ratio = jnp.where(near, libm.log1p(jnp.where(near, excess, 0)), far)

@@ -66,7 +66,11 @@ class GammaOU(Process):
     ) -> IntegratedPath:
         """Paths jointly with their exact integrals ∫₀ᵗ X(s) ds, the integrated variance.
 
-        The arguments are those of `sample`.
+        Args:
+            key: a PRNG key.
+            times: sorted, from 0 on.
+            sample_shape: the batch of paths.
+            initial: the value at time 0. `None` is a stationary draw.
         """
         return self._simulate(GammaOU._sample_integrated, key, times, sample_shape, initial)
 

@@ -83,8 +83,14 @@ class Process(Moments):
 
         With rho = exp(−decay dt), a value above rho × previous gets the log-density of the
         innovation, and one below it −inf. One within rounding of it gets the log-probability of so
-        small an innovation: for a gamma marginal, that of no jump is rho^shape. `resolution` is the
-        unit to which both values were rounded when recorded, if coarser than their dtype.
+        small an innovation: for a gamma marginal, that of no jump is rho^shape.
+
+        Args:
+            value: the later value.
+            previous: the earlier one.
+            dt: the time between them.
+            resolution: the unit to which both were rounded when recorded, if coarser than their
+                dtype.
         """
         arguments = {"value": value, "previous": previous, "dt": dt, "resolution": resolution}
         for name, argument in arguments.items():
@@ -242,6 +248,12 @@ class TemperedStableOU(Process):
 
     The marginal has Laplace transform exp(−mass ((rate + s)^alpha − rate^alpha)), and the
     autocorrelation is exp(−decay lag) (Zhang and Zhang 2009).
+
+    Args:
+        alpha: the index, strictly between 0 and 1.
+        mass: positive. The mean is mass alpha rate^(alpha − 1).
+        rate: the tempering, positive.
+        decay: the rate at which the process forgets its past, positive.
 
     >>> process = egp.ou.TemperedStableOU(alpha=0.25, mass=4.0, rate=1.0, decay=0.5)
     >>> round(float(process.mean()), 4)

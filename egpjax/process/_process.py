@@ -246,6 +246,11 @@ class ExtendedGammaProcess(Castable):
     def bridge(self, start: Numbers, stop: Numbers, change: Numbers) -> Bridge:
         """The path's rise since `start`, given that it is `change` at `stop`.
 
+        Args:
+            start: the time of the first inspection.
+            stop: the time of the second.
+            change: the wear between them. The three broadcast.
+
         Raises:
             ValueError: unless 0 ≤ start < stop < ∞, and `change` is positive.
         """

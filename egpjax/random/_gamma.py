@@ -49,6 +49,12 @@ def loggamma(
 ) -> Array:
     """The logarithms of the draws of `gamma`, which stay finite for tiny shapes.
 
+    Args:
+        key: a PRNG key.
+        a: positive shapes, which broadcast to `shape`.
+        shape: the shape of the result; by default that of `a`.
+        dtype: float32 or float64; by default that of `a`.
+
     >>> bool(jnp.isfinite(egp.random.loggamma(jax.random.key(0), 1e-6)))
     True
     """

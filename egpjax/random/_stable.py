@@ -59,6 +59,13 @@ def log_positive_stable(
 ) -> Array:
     """The logarithms of the draws of `positive_stable`, which stay finite for small indices.
 
+    Args:
+        key: a PRNG key.
+        alpha: indices in (0, 1].
+        shape: the shape of the result; by default that of the parameters.
+        dtype: float32 or float64; by default that of the parameters.
+        tilt: the density is reweighted by x^(−tilt), for powers from 0 up.
+
     >>> bool(jnp.isfinite(egp.random.log_positive_stable(jax.random.key(0), 0.001)))
     True
     """

@@ -73,6 +73,14 @@ def log_tempered_stable(
 ) -> Array:
     """The logarithms of the draws of `tempered_stable`, which stay finite for tiny masses.
 
+    Args:
+        key: a PRNG key.
+        alpha: indices strictly between 0 and 1.
+        mass: from 0 up.
+        shape: the shape of the result; by default that of the parameters.
+        dtype: float32 or float64; by default that of the parameters.
+        rate: the tempering, from 0 up.
+
     >>> bool(jnp.isfinite(egp.random.log_tempered_stable(jax.random.key(0), 0.01, 1e-9)))
     True
     """

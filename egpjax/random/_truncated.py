@@ -88,11 +88,20 @@ def truncated_tempered_stable(
     rate: ArrayLike = 1,
     bound: ArrayLike = 1,
 ) -> Array:
-    """The sum of the jumps below `bound` in a draw of `tempered_stable`, whose arguments it shares.
+    """The sum of the jumps below `bound` in a draw of `tempered_stable`.
 
     The Lévy density is mass alpha w^(−1−alpha) e^(−rate w) / Γ(1 − alpha) on (0, bound). The draws
     are exact, and not differentiable. One costs 2 mass alpha max(rate, 1/bound)^alpha/Γ(2 − alpha)
     pieces, and more than 2²⁴ of them are refused.
+
+    Args:
+        key: a PRNG key.
+        alpha: indices strictly between 0 and 1.
+        mass: from 0 up.
+        shape: the shape of the result; by default that of the parameters.
+        dtype: float32 or float64; by default that of the parameters.
+        rate: the tempering, from 0 up.
+        bound: positive and finite.
 
     >>> egp.random.truncated_tempered_stable(jax.random.key(0), 0.5, 2.0, (3,), rate=0).shape
     (3,)

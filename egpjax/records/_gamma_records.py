@@ -24,12 +24,9 @@ from ..special._elementwise import map_elements
 from ..special._regularized import gamma_tails
 from ._methods import Draw, Method, Rejection, require_method
 from ._moments import covariance
-from ._record import DOMAINS, Record
+from ._record import DOMAINS, LOG_NEGLIGIBLE, Record
 
 _DEFAULT = Rejection()
-
-# Below this logarithm, a positive number added to 1 is lost in float64, whose eps is e^(−36).
-_LOG_NEGLIGIBLE = -40
 
 
 class Records(NamedTuple):
@@ -95,6 +92,13 @@ class GammaRecords(Checked):
         """The values that `sample` draws from this key, jointly with their log record times.
 
         The wait after a record x is geometric with success probability sf(x). Times grow as eⁿ.
+
+        Args:
+            key: a PRNG key.
+            n: how many records to draw.
+            sample_shape: the shape of the batch of independent draws.
+            method: `Rejection()`, `Inversion()` or `Direct()`. All are exact.
+            log: whether the values are logarithms too. The times always are.
         """
         records = self._draw(key, n, sample_shape, method)
         shape, rate = self._arguments()
@@ -182,11 +186,11 @@ def _log_times(key: Array, shape: Array, records: Draw) -> Array:
     shapes = shape[..., None] if shape.ndim else shape
     tails = map_elements(gamma_tails, shapes, records.values, records.logs)
     # Far out −log F is sf, and only its logarithm is left.
-    log_rate = jnp.where(tails.upper < _LOG_NEGLIGIBLE, tails.upper, libm.log(-tails.lower))
+    log_rate = jnp.where(tails.upper < LOG_NEGLIGIBLE, tails.upper, libm.log(-tails.lower))
     gaps = draw_array(lambda s: draw_exponentials(s.fork(1), n, shape.dtype), key, tuple(batch))
     log_ratio = libm.log(gaps) - log_rate
     log_waits = jnp.where(
-        log_ratio > -_LOG_NEGLIGIBLE, log_ratio, libm.log1p(jnp.floor(libm.exp(log_ratio)))
+        log_ratio > -LOG_NEGLIGIBLE, log_ratio, libm.log1p(jnp.floor(libm.exp(log_ratio)))
     )
     first = jnp.where(jnp.isnan(log_waits[..., :1]), np.nan, jnp.zeros_like(gaps[..., :1]))
     steps = jnp.concatenate([first, log_waits[..., :-1]], axis=-1)

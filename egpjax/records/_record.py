@@ -23,8 +23,8 @@ from ._moments import mean_and_variance
 
 DOMAINS = dict.fromkeys(("shape", "rate"), POSITIVE._replace(pointwise=True))
 
-# Below this log-probability, −log(1 − p) equals p in float64, whose eps is e^(−36).
-_LOG_NEGLIGIBLE = -40
+LOG_NEGLIGIBLE = -40
+"""Below this log p, 1 + p is 1 and −log(1 − p) is p even in float64, whose eps is e^(−36)."""
 
 
 @pytree
@@ -77,7 +77,7 @@ def _evaluate(shape: Array, rate: Array, rank: Array, x: Array) -> LogValues:
     x = jnp.where(zero | beyond, 1, x)
     parent = gamma_tails(shape, rate * x, log(rate) + log(x))
     # Far to the left the cumulative hazard is the cdf, and only its logarithm is left.
-    far_left = parent.lower < _LOG_NEGLIGIBLE
+    far_left = parent.lower < LOG_NEGLIGIBLE
     log_hazard = jnp.where(far_left, parent.lower, log(jnp.where(far_left, 1, -parent.upper)))
     tails = gamma_tails(rank, -parent.upper, log_hazard)
     # The density of H, times the hazard rate, which is the reciprocal of x times the upper ratio.

@@ -1,7 +1,7 @@
 """Exact paths: a gamma draw at the greatest rate of each cell, and the few jumps that it lacks."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from .._numerics.elementary import log_of_positive
 from .._numerics.panels import Panels, subdivide
 from .._numerics.reductions import reduce_rows
 from .._numerics.tables import count_below
-from .._numerics.trees import pytree
+from .._numerics.trees import pytree, select
 from ..random._gamma import draw_scaled_gamma
 from ..random._loops import iterate
 from ..random._poisson import draw_modest_poisson
@@ -119,14 +119,14 @@ class Exact(Sampler):
             start = jnp.where(after + 1 < pieces, upper - (after + 1) * width, lower)
             cell = _describe(model, start, upper - after * width, probes)
             if origin is not None:
-                cell = _choose(slot == len(ends) - 1, _continued(origin, after, pieces), cell)
+                cell = select(slot == len(ends) - 1, _continued(origin, after, pieces), cell)
             cell = cell._replace(growth=jnp.where(jnp.isnan(pieces), np.nan, cell.growth))
             if jumps is None:
                 return cell, interval
             is_jump, zero = index >= ends[-1], jnp.zeros_like(lower)
             mass, log_rate, owner = (x[jnp.maximum(index - ends[-1], 0)] for x in jumps)
             jump = _Cell(zero, zero, zero, mass, log_rate, log_rate, zero, zero, zero)
-            return _choose(is_jump, (jump, owner), (cell, interval))
+            return select(is_jump, (jump, owner), (cell, interval))
 
         def describe_once(index: Array) -> tuple[_Cell, Array]:
             # Without the boundary, XLA would repeat the survey's arithmetic for every path.
@@ -162,10 +162,6 @@ class Exact(Sampler):
 
 def _probes(model: Model, edges: Array) -> int:
     return probe_count(len(edges) + model.all_breaks().size)
-
-
-def _choose(condition: Array, chosen: Any, other: Any) -> Any:
-    return jax.tree.map(partial(jnp.where, condition), chosen, other)
 
 
 def _negligible(dtype: np.dtype) -> float:
@@ -236,7 +232,7 @@ def _describe(model: Model, lower: Array, upper: Array, probes: int) -> _Cell:
     crowded = (cell.growth * cell.spread > _FEW_CANDIDATES) & (time_per_shape == 0)
     bounds = skip_if_idle(crowded, lambda _: _sloping_bound(model, cell), (cell.spread, cell.tilt))
     better = crowded & (bounds[0] < cell.spread)
-    spread, tilt = _choose(better, bounds, (cell.spread, cell.tilt))
+    spread, tilt = select(better, bounds, (cell.spread, cell.tilt))
     return cell._replace(spread=spread, tilt=tilt)
 
 

@@ -80,7 +80,10 @@ class Estimates:
     ) -> Estimate:
         """An interval for any function of the model, by the delta method.
 
-        With `positive`, it is made for the logarithm, which keeps its ends positive.
+        Args:
+            quantity: from a model to a number or an array.
+            confidence: the level of the interval.
+            positive: whether to make it for the logarithm, which keeps its ends positive.
         """
         return self._delta(quantity, confidence, "log" if positive else "linear")
 

@@ -190,6 +190,11 @@ class Fit(Estimates):
         """Refit the model, in batches, to readings simulated from it at the same times.
 
         A spread or a noise that was estimated as 0 stays there, and is left out of the result.
+
+        Args:
+            key: a PRNG key.
+            replicates: how many sets of readings to simulate.
+            progress: whether to show a progress bar; by default on a terminal, if it is slow.
         """
         self._require_converged()
         return bootstrap(self._parameters(), self.inspections, key, replicates, progress)

@@ -38,7 +38,7 @@ def save(model: Savable, path: str | os.PathLike[str]) -> None:
         write(path, encode(model), format_version(model))
 
 
-def load(path: str | os.PathLike[str], curves: Sequence[type[Curve]] = ()) -> Any:
+def load(path: str | os.PathLike[str], curves: Sequence[type[Curve]] = ()) -> Savable:
     """Read what `save` wrote. No code in the file is run.
 
     Args:
@@ -72,7 +72,7 @@ def load(path: str | os.PathLike[str], curves: Sequence[type[Curve]] = ()) -> An
     return model
 
 
-def _check(model: Any) -> None:
+def _check(model: Savable) -> None:
     """Raise if the parts of what was loaded do not belong together."""
     if not isinstance(model, Savable):
         raise TypeError("it holds no model")

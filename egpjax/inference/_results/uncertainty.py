@@ -16,9 +16,9 @@ from .._optimiser.parameters import Parameters
 class Estimate(NamedTuple):
     """A value and the ends of its confidence interval: numbers, or arrays of one shape."""
 
-    value: Any
-    lower: Any
-    upper: Any
+    value: float | np.ndarray
+    lower: float | np.ndarray
+    upper: float | np.ndarray
 
 
 def normal_quantile(confidence: float) -> float:
