@@ -126,6 +126,7 @@ def analyse(
     readings = survey.readings
     unit = {} if threshold is None else new_unit(readings, float(threshold), level)
     spread = True if "spread" in fixed else spread
+    selected = survey.survivors_are_selected(threshold)
 
     with in_float64():
         with meanwhile(partial(_any_reliability, shape, rate, panels) if unit else None):
@@ -138,12 +139,13 @@ def analyse(
         chosen = choose(candidates)
         key = jax.random.key(0) if key is None else key
         prediction = None
-        with meanwhile(partial(check, chosen.fit, threshold, key) if checks else None) as checked:
+        checking = partial(check, chosen.fit, threshold, key, selected) if checks else None
+        with meanwhile(checking) as checked:
             if threshold is not None:
                 effects = chosen.fit.model.effects
                 unit["covariates"] = {name: e.reference for name, e in effects.items()} | at
                 with status("predicting failure"):
-                    prediction = predict(chosen._twin, float(threshold), unit, confidence)
+                    prediction = predict(chosen._twin, float(threshold), unit, confidence, selected)
             with status("checking the model"):
                 found, residuals = checked.result() or ((), None)
     return Analysis(

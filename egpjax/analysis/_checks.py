@@ -71,16 +71,22 @@ class _Layout(NamedTuple):
         return (scores[:, lag:] * scores[:, :-lag]) @ (self.unit[lag:] == self.unit[:-lag])
 
 
-def check(fit: Fit, threshold: float | None, key: Array) -> tuple[tuple[Check, ...], Residuals]:
+def check(
+    fit: Fit, threshold: float | None, key: Array, selected: bool = False
+) -> tuple[tuple[Check, ...], Residuals]:
     """The checks that the readings allow, since each needs something that the fit did not have to
-    match, and the residuals that the last one looks at."""
+    match, and the residuals that the last one looks at.
+
+    The simulated units are followed as long as the real ones, whatever their wear. So if the real
+    ones were `selected` by replacing the worn, only their increments can be compared.
+    """
     layout, sets = _Layout.of(fit), replicate(fit, threshold, key)
     matched = _matched_sums(fit, layout, sets)
     checks = [
-        None if threshold is None else _failures(fit, sets, matched, threshold),
+        None if threshold is None or selected else _failures(fit, sets, matched, threshold),
         _verdict(
             "scatter",
-            _scatter(fit, layout, sets.unit_scores),
+            [] if selected else _scatter(fit, layout, sets.unit_scores),
             matched,
             "The units differ about as much as the model says.",
         ),

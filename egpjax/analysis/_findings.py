@@ -11,7 +11,7 @@ from .._messages import Message, Option
 from ..inference import Inspections
 from ..inference._readings.backsteps import describe, find_backsteps, outliers_at, scatter
 from ..inference._readings.obstacles import falls, impossible_steps, starts_behind
-from ._lives import split_into_lives
+from ._lives import replaced_for_wear, split_into_lives
 
 _AGREEMENT = 0.75
 """The share of the units that must show something for it to be clear."""
@@ -98,6 +98,16 @@ class Survey:
                 f"The wear drops back at {places}: these are replacements, and each life is a unit",
                 Option("replacements", False),
             )
+
+    def survivors_are_selected(self, threshold: float | None) -> bool:
+        """Whether parts were replaced for their wear, before they could fail."""
+        selected = bool(self.retired) and replaced_for_wear(self.readings, self.retired, threshold)
+        if selected:
+            self.findings.append(
+                "Parts were replaced as they wore, which leaves only the slow ones at a high age. "
+                "So their survival and their scatter are not compared with the model's."
+            )
+        return selected
 
     def settle_outliers(self, outliers: bool) -> None:
         if outliers and (bad := find_backsteps(self.readings).outlier).any():

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..inference import Inspections
 from ..inference._readings.backsteps import wear_of
+from ._replicates import is_past
 
 
 def split_into_lives(
@@ -37,3 +38,18 @@ def split_into_lives(
         levels = readings.initial[readings.unit].tolist()
         changes["initial"] = dict(zip(labels.tolist(), levels, strict=True))
     return readings._replace(**changes), tuple(np.unique(labels[is_over]).tolist())
+
+
+def replaced_for_wear(
+    readings: Inspections, retired: tuple[str, ...], threshold: float | None
+) -> bool:
+    """Whether the `retired` lives that had not failed seem to have been ended by their wear.
+
+    Their last levels then scatter less than their last ages. The likelihood is unaffected, as it is
+    by any stopping rule, but the units that are left at a given age are the slow ones.
+    """
+    last = readings._last() & np.isin(readings.labels, retired)[readings.unit]
+    if threshold is not None:
+        last &= ~is_past(readings.value, threshold, readings)
+    levels, ages = wear_of(readings)[last], readings.time[last]
+    return bool(len(ages) > 1 and levels.std() * ages.mean() < ages.std() * levels.mean())

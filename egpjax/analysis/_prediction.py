@@ -43,7 +43,7 @@ class Prediction:
         times: round ages that span the life.
         reliability: the probability of lasting beyond each.
         observed: the share of the units read that did, by Kaplan and Meier (1958). It is NaN where
-            none was followed so long, or none is like this unit.
+            none was followed so long, if none is like this unit, or if worn parts were replaced.
         supported: the age beyond which the figures rest on the form of the curves alone.
     """
 
@@ -78,12 +78,17 @@ def new_unit(readings: Inspections, threshold: float, level: float | None) -> di
     return {"start": start, "level": level}
 
 
-def predict(fit: Fit, threshold: float, unit: dict[str, Any], confidence: float) -> Prediction:
-    """The `unit`'s ages at failure, and its reliability at round times beside that observed."""
+def predict(
+    fit: Fit, threshold: float, unit: dict[str, Any], confidence: float, selected: bool = False
+) -> Prediction:
+    """The `unit`'s ages at failure, and its reliability at round times beside that observed.
+
+    No share is observed if the survivors were `selected` by replacing the worn units.
+    """
     readings, start = fit.inspections, unit["start"]
     life, (early, late, end) = estimate_life(fit, threshold, unit, confidence)
     grid, shown = _round_times(early, late, end, readings.time.max())
-    peers = _peers(readings, unit)
+    peers = None if selected else _peers(readings, unit)
     median, tenth, mean = (Estimate(*(start + x for x in estimate)) for estimate in life[:3])
     return Prediction(
         threshold,

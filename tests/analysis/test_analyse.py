@@ -115,3 +115,18 @@ def test_the_interval_holds_the_observed_share(name, options, threshold, time, s
     (row,) = np.flatnonzero(found.times == time)
     assert found.observed[row] == pytest.approx(share)
     assert found.reliability.lower[row] < share < found.reliability.upper[row]
+
+
+@pytest.mark.parametrize("by_wear", [True, False], ids=["at a level", "at an age"])
+def test_survival_is_not_checked_where_worn_parts_were_replaced(by_wear):
+    """Forty lives of one standard process, each ended at the level 0.9 or after 16 readings."""
+    paths = np.random.default_rng(5).gamma(3, 0.02, (40, 40)).cumsum(1)
+    value = np.concatenate([path[path < 0.9] if by_wear else path[:16] for path in paths])
+    found = egp.analyse(egp.Inspections("tool", 30.0 * np.arange(1, len(value) + 1), value), 1.0)
+    assert [own.name for own in found.checks] == ["failures", "scatter"] * (not by_wear) + [
+        "residuals"
+    ]
+    assert found.checks[-1].passed
+    assert np.isnan(found.prediction.observed).all() == by_wear
+    median = optimize.brentq(lambda t: special.gammainc(0.1 * t, 50) - 0.5, 100, 900)
+    assert found.prediction.median.value == pytest.approx(median, rel=0.06)

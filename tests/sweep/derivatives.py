@@ -111,7 +111,11 @@ def effect_of_rounding(case, free, held, exact):
         sides = ([*leaves[:i], leaf * (1 + k * 2.0**-22), *leaves[i + 1 :]] for k in (-1, 1))
         moved = [in_logs(log_values, case, structure.unflatten(side), held)[1] for side in sides]
         total = total + np.fmax(*(np.abs(as_matrix(other) - exact) for other in moved))
-    return total
+    # A whole life may lie between those two sides, and its slopes are greatest at its median.
+    median = case.process(float).lifetime(float(free["threshold"]), case.start).ppf(0.5)
+    nearest = np.clip(float(median), *np.outer([1 - 2.0**-22, 1 + 2.0**-22], free["t"]))
+    at_peak = as_matrix(in_logs(log_values, case, free | {"t": nearest}, held)[1])
+    return np.fmax(total, np.abs(at_peak - exact))
 
 
 def check_implicit_derivatives(case, x, threshold, t, report):
