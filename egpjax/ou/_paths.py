@@ -49,30 +49,46 @@ def draw_paths(
 ) -> Array:
     """Paths from `start`, with innovations from `draw(stream, step)`.
 
-    The result is that of `accumulate` on the innovations that `draw_array` would give. A path
-    longer than one block is made a block at a time, so that the temporaries stay in cache. Each
-    block takes the same random numbers as it would in a single pass.
+    The result is that of `accumulate` on the innovations that `draw_array` would give. A large job
+    is done a block at a time, so that the innovations are still in cache for the recursion. A block
+    is several whole paths, or a stretch of a long one, and takes the same random numbers as it
+    would in a single pass.
     """
-    length = len(steps)
-    if length <= tuning().draw_block or not start.size:
+    length, block = len(steps), tuning().draw_block
+    # An accelerator has no cache to fit, and `draw_array` keeps its memory in bounds.
+    together = start.size if tuning().wide_bytes is None else min(start.size, 1)
+    if together * length <= block:
         return accumulate(start, steps, draw_array(draw, key, start.shape + steps.shape, steps))
-    count = -(-length // tuning().draw_block)
-    block = padded_size(-(-length // count))
-    blocks = jnp.pad(steps, (0, count * block - length)).reshape(count, block)
-    stream = Stream.from_key(key, start.size * length)
+    groups, rows = _divide(start.size, max(block // length, 1))
+    stretches, width = _divide(length, block)
+    stream, size = Stream.from_key(key, start.size * length), padded_size(rows * width)
 
     def extend(state: tuple[Array, Pair], steps: Array) -> tuple[tuple[Array, Pair], Array]:
         first, last = state
-        lanes = Stream(stream.key0, stream.key1, first + lax.iota(np.uint32, block))
-        values, errors = _recur(last, steps, draw(lanes, steps))
-        return (first + np.uint32(block), (values[-1], errors[-1])), values
+        lanes = Stream(stream.key0, stream.key1, first + lax.iota(np.uint32, size))
+        innovations = draw(lanes, _padded(jnp.tile(steps, rows), size))[: rows * width]
+        values, errors = _recur(last, steps, innovations.reshape(rows, width).T)
+        return (first + np.uint32(width), (values[-1], errors[-1])), values.T
 
-    def one_path(row: Pair) -> Array:
-        first, start = row
-        return scan(extend, (first, (start, 0 * start)), blocks)[1].ravel()[:length]
+    def of_group(group: Pair) -> Array:
+        first, start = group
+        in_stretches = _padded(steps, stretches * width).reshape(stretches, width)
+        values = scan(extend, (first, (start, 0 * start)), in_stretches)[1]
+        return values.reshape(rows, -1)[:, :length]
 
-    paths = lax.map(one_path, (stream.lane[::length], start.ravel()))
-    return paths.reshape(start.shape + steps.shape)
+    starts = _padded(start.ravel(), groups * rows).reshape(groups, rows)
+    paths = lax.map(of_group, (stream.lane[:: rows * length], starts))
+    return paths.reshape(-1, length)[: start.size].reshape(start.shape + steps.shape)
+
+
+def _divide(total: int, most: int) -> tuple[int, int]:
+    """The fewest equal parts of at most this size that cover the total, and their size."""
+    count = -(-total // most)
+    return count, -(-total // count)
+
+
+def _padded(vector: Array, size: int) -> Array:
+    return jnp.pad(vector, (0, size - len(vector)))
 
 
 def _recur(start: Pair, steps: Array, innovations: Array) -> Pair:

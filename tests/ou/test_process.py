@@ -95,6 +95,17 @@ def test_empty_batches_and_concrete_bad_input():
         ou.OrnsteinUhlenbeck(2.0, 1).sample(KEY, [1])
 
 
+def test_paths_are_the_same_in_a_batch_of_several_blocks():
+    """The blocks do not divide this batch. The recursion is checked by its innovations' mean."""
+    process, times = ou.GammaOU(2.0, 3.0, 1.0), 0.1 * np.arange(1, 102)
+    paths = np.asarray(process.sample(KEY, times, (1501,), initial=np.arange(1501.0)))
+    few = process.sample(KEY, times, (800,), initial=np.arange(800.0))
+    np.testing.assert_allclose(paths[:800], few, 1e-13, equal_nan=False)
+    innovations = paths - np.exp(-0.1) * np.c_[np.arange(1501), paths[:, :-1]]
+    assert innovations.min() > -1e-11
+    assert_mean(innovations[751:].ravel(), -np.expm1(-0.1) * 2 / 3)
+
+
 @pytest.mark.optimised
 def test_paths_longer_than_a_block_have_the_right_innovations_throughout():
     times, rho = 0.1 * np.arange(1, 140_002), np.exp(-0.1)
