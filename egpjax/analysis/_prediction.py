@@ -147,7 +147,7 @@ def estimate_life(
         moved = times * np.exp(slope * (misses(life_under(model)._log_values(points)) - offset))
         return np.array([*moved[:2], moved[2:] @ weights / weights.sum()])
 
-    rows = np.transpose(fit.interval(figures, confidence, positive=True))
+    rows = np.array(fit.interval(figures, confidence, positive=True)).T
     median, tenth, mean = (Estimate(*map(float, row)) for row in rows)
     return Life(median, tenth, mean, never), span
 

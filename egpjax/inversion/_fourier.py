@@ -39,6 +39,7 @@ def fourier_integrals(atoms: Atoms, x: Array, cutoff: Array) -> tuple[Array, Arr
     farthest = lax.stop_gradient(x if atoms.valid.size > 1 else jnp.nanmax(x, keepdims=True))
 
     def advance(_: Array, sums: _Sums) -> _Sums:
+        """Add a few Gauss panels, each so short that the integrand's phase turns little in it."""
         start = lax.stop_gradient(sums.reached)
         speed = fixed.sum(lambda w, b: w / jnp.hypot(b, start[None]))
         width = jnp.minimum(jnp.maximum(start, lowest), _RADIANS_A_PANEL / (farthest + speed))

@@ -114,6 +114,7 @@ def _cycle(units: Units, grid: Grid, mode: Mode, interval: Array) -> Cycle:
     dtype = interval.dtype
 
     def advance(_: Array, state: _Progress) -> _Progress:
+        """Add one panel's terms. The last of an interval adds those of the inspection too."""
         start = state.inspections * interval
         length = jnp.minimum(interval, jnp.maximum(units.end - start, 0))
         shares, spans, reached = _time_rule(units, start, length, state.reached)

@@ -3,19 +3,15 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from .._model import Model
-from .._numerics import libm
 from .._numerics.batches import broadcast_shapes
 from .._numerics.checks import (
-    has_nan,
     is_nonnegative,
     is_positive,
     require,
@@ -24,22 +20,17 @@ from .._numerics.checks import (
 )
 from .._numerics.compiling import compiled
 from .._numerics.polynomials import by_precision
-from .._numerics.stages import array_module, if_any, map_padded
-from .._numerics.trees import as_floats, is_concrete, is_eager, pytree, static
+from .._numerics.stages import if_any
+from .._numerics.trees import as_floats, is_concrete, pytree, static
 from .._numerics.types import Numbers
 from ..inference import DegradationModel, Estimate, Fit
 from ..inference._likelihood.degradation import Stresses
-from ..inference._likelihood.scales import Rule, log_scale_rule
 from ..process import ExtendedGammaProcess
-from ._cycle import MOST_STEPS, Cycle, Units, at_levels, cycles
+from ._cycle import at_levels
+from ._quadrature import Quadrature
 from ._search import refine_minimum
 from ._simulation import Simulation, simulate
 from ._wear import NEGLIGIBLE, Costs, Wear, costs_of, require_fit, require_single
-
-_FEWEST_PANELS, _TRACED_PANELS, _MOST_PANELS = 6, 24, 768
-_SCALE_REACH = 5.5
-"""In standard deviations of a unit's own scale."""
-_BLOCK = 16
 
 
 class PeriodicOptimum(NamedTuple):
@@ -118,7 +109,7 @@ class PeriodicInspection(Inspection):
     ) -> Estimate:
         """The cost rate with an interval for the uncertainty of a fit's parameters."""
         fit = require_fit(self.process)
-        plan = _Quadrature.of(Wear.of(self), self.wear_panels)
+        plan = Quadrature.of(Wear.of(self), self.wear_panels)
 
         def cost_rate(model: DegradationModel) -> Array:
             return self._cost_rate(Wear.of(self, model), interval, level, plan)
@@ -129,7 +120,7 @@ class PeriodicInspection(Inspection):
         """The best interval and level. It needs concrete values, so it cannot run under `jit`."""
         wear, costs = Wear.of(self), costs_of(self)
         require_single(self, *Costs._fields)
-        plan, dtype = _Quadrature.of(wear, self.wear_panels), wear.dtype
+        plan, dtype = Quadrature.of(wear, self.wear_panels), wear.dtype
         threshold = wear.level(wear.margin)
         if plan.end == np.inf or not costs.downtime > 0:
             # The cost then tends to 0 as the inspections grow rare.
@@ -186,7 +177,7 @@ class PeriodicInspection(Inspection):
         )
 
     def _cost_rate(
-        self, wear: Wear, interval: ArrayLike, level: ArrayLike, plan: "_Quadrature | None" = None
+        self, wear: Wear, interval: ArrayLike, level: ArrayLike, plan: Quadrature | None = None
     ) -> Array:
         """Compute a cycle for each distinct interval, and read the levels off those."""
         interval, costs = as_floats(interval, costs_of(self), dtype=wear.dtype)
@@ -196,7 +187,7 @@ class PeriodicInspection(Inspection):
         shape = broadcast_shapes({name: np.shape(x) for name, x in shapes.items()})
         if not math.prod(shape):
             return jnp.zeros(shape, wear.dtype)
-        plan, worn = plan or _Quadrature.of(wear, self.wear_panels), wear.worn(level)
+        plan, worn = plan or Quadrature.of(wear, self.wear_panels), wear.worn(level)
         if is_concrete(interval):
             distinct, column = np.unique(interval, return_inverse=True)
         else:
@@ -219,7 +210,7 @@ class PeriodicInspection(Inspection):
 class AtLevel:
     """The rule of a periodic policy, whose step is its interval."""
 
-    level: Any
+    level: ArrayLike
 
     def __call__(self, _: Array, worn: Array) -> tuple[Array, Array]:
         return worn >= self.level, jnp.ones(worn.shape, np.int32)
@@ -247,97 +238,8 @@ def _with_limits(
     return jnp.where(jnp.isnan(rate + worn + ends), np.nan, limit)
 
 
-class _Quadrature(NamedTuple):
-    """The `median` life and the `end` of all lives, the `panels` over the wear and whether they
-    are `chosen` and so may be raised, and the number of `scales` over a spread."""
-
-    median: Any
-    end: Any
-    panels: int
-    chosen: bool
-    scales: int
-
-    @classmethod
-    def of(cls, wear: Wear, panels: int | None) -> "_Quadrature":
-        median, _, end = ages = wear.ages_at([0.5, 0.01, NEGLIGIBLE])
-        if panels is not None:
-            require_size("wear_panels", panels, 2)
-        wanted_panels, wanted_scales = _wanted_sizes(wear.model, wear.spread, ages)
-        if not is_eager(ages, wear.model):
-            panels = panels or _TRACED_PANELS
-            end = jnp.where((wear.spread is None) | (wanted_scales <= 3 * panels), end, np.nan)
-            return cls(median, end, panels, False, 3 * panels)
-        doublings = math.ceil(math.log2(max(float(wanted_panels) / _FEWEST_PANELS, 1)))
-        automatic = min(_FEWEST_PANELS * 2**doublings, _MOST_PANELS)
-        scales = 4 * math.ceil(float(wanted_scales) / 4)
-        return cls(median, end, panels or automatic, panels is None, scales)
-
-    def cycles(self, wear: Wear, intervals: Any, horizon: Any) -> tuple[Cycle, int]:
-        """Averaged over the spread, with the number of panels that it took."""
-        _require_few_steps(intervals, horizon)
-        scales, shares = _scale_rule(wear.spread, self.scales, wear.margin)
-        units = Units(wear.model, scales * wear.margin, shares, horizon, self.end)
-        numpy: Any = array_module(intervals)
-        room = -len(intervals) % _BLOCK if is_eager(units, intervals) else 0
-        padded = numpy.pad(numpy.where(is_positive(intervals), intervals, 0), (0, room))
-        panels, limit = self.panels, by_precision(wear.dtype, 3e-3, 3e-5)
-        while True:
-            on_block = partial(cycles, panels=panels)
-            cycle = map_padded(on_block, units, padded, length=_BLOCK, block=len(padded))
-            cycle = _unless_rough(cycle, limit)
-            can_refine = self.chosen and panels < _MOST_PANELS and is_concrete(cycle)
-            if not (can_refine and np.any(np.asarray(cycle.roughness) > limit)):
-                break
-            panels *= 2
-        if has_nan(cycle):
-            self._explain(wear, cycle, horizon, panels)
-        return cycle, panels
-
-    def _explain(self, wear: Wear, cycle: Cycle, horizon: Any, panels: int) -> None:
-        wear.model.explain(0, np.asarray(horizon))
-        if not np.isnan(cycle.roughness).any():
-            raise ValueError(f"The wear scatters too little for {panels} wear_panels. Give more.")
-        raise ValueError(wear.model.unresolved())
-
-
-@compiled()
-def _wanted_sizes(model: Model, spread: Array | None, ages: Array) -> tuple[Array, Array]:
-    """The panels and the scales, from the shape by the median life and by a late one. Both must be
-    closer than one unit's own scatter at failure."""
-    times = jnp.pad(jnp.where(ages[:2] < np.inf, ages[:2], 0), (1, 0))
-    shapes = lax.stop_gradient(model.shape_at(times))
-    typical, greatest = jnp.sqrt(shapes[1:] - shapes[0])
-    ratio = 0 * typical if spread is None else lax.stop_gradient(spread) * typical
-    return greatest + 2, 10 * jnp.hypot(1, ratio) + 2
-
-
-def _require_few_steps(intervals: Any, horizon: Any) -> None:
-    if is_concrete(intervals, horizon) and np.min(intervals) * MOST_STEPS < np.asarray(horizon):
-        raise ValueError(
-            f"An interval of {np.min(intervals):.6g} is too short for lives of up to "
-            f"{np.asarray(horizon):.6g}: a cycle may have at most {MOST_STEPS} inspections."
-        )
-
-
-@compiled("count")
-def _scale_rule(spread: Array | None, count: int, like: Array) -> tuple[Array, Array]:
-    """A unit whose rate is z times as high is like one whose threshold and level are."""
-    if spread is None:
-        return jnp.ones(1, like.dtype), jnp.ones(1, like.dtype)
-    order = spread**-2
-    rule = Rule(np.linspace(-_SCALE_REACH, _SCALE_REACH, count), np.ones(count))
-    log_scales, log_weights = log_scale_rule(order, order[None], 0 * order[None], rule)
-    return libm.exp(log_scales[:, 0]), libm.exp(libm.log_softmax(log_weights[:, 0]))
-
-
-@compiled("limit")
-def _unless_rough(cycle: Cycle, limit: float) -> Cycle:
-    is_rough = jnp.broadcast_to(cycle.roughness > limit, cycle.at_nodes.shape)
-    return cycle._replace(at_nodes=jnp.where(is_rough, np.nan, cycle.at_nodes))
-
-
 def _scan(
-    cost: Callable[[np.ndarray], np.ndarray], plan: _Quadrature, inspection: float
+    cost: Callable[[np.ndarray], np.ndarray], plan: Quadrature, inspection: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Logarithms of intervals, and their costs, from beyond most lives down to clearly too short.
 

@@ -94,6 +94,7 @@ def _simulate(
     shares = np.concatenate([[0], (np.arange(looks) + 0.5) / looks, [1]]).astype(margin.dtype)
 
     def advance(fleet: _Fleet) -> _Fleet:
+        """Wear all units for one step, and charge the downtime, inspections and replacements."""
         edges = step * (fleet.steps.astype(margin.dtype) + shares)
         increments = Exact()._draw(model, paths.fork(fleet.steps), edges)
         path = fleet.worn[None] + jnp.cumsum(increments, axis=0) / scale[None]

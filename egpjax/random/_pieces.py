@@ -66,6 +66,7 @@ def sum_pieces(
         return (crew.lane < lanes[1:]) | ((crew.lane == lanes[1:]) & (crew.piece < pieces[1:]))
 
     def work(crew: _Crew) -> _Crew:
+        """One step of each worker's piece. A worker that ends one moves on to the next."""
         inputs = stream, parameters, whole
         their_stream, their_parameters, count = take_lanes(inputs, crew.lane, size)
         fork, step = their_stream.fork(crew.piece).fork(crew.step), crew.step + 1

@@ -227,6 +227,7 @@ class Direct(Method):
             return (state.seen < self.budget) & (state.found < n) & ~jnp.isnan(state.best)
 
         def one_round(state: _Sequences) -> _Sequences:
+            """Deal out the draws, and take the earliest in each sequence that beats its record."""
             busy = is_busy(state)
             count = jnp.maximum(busy.sum(dtype=np.int32), 1)
             sequence = jnp.argsort(~busy).astype(np.int32)[lanes % count]

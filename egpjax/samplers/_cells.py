@@ -135,6 +135,7 @@ def sum_cells(
     intervals = len(edges) - 1
 
     def on_block(stream: Stream) -> Array:
+        """The increments of one block of paths, of shape (intervals, paths)."""
         paths = stream.lane.size
         # A round takes several cells, to fill the vector units. If the paths alone do that, each
         # cell is a row of lanes that share its numbers.

@@ -303,6 +303,7 @@ def _draw_cell(model: Model, origin: Continuation | None, stream: Stream, cell: 
     body, number, rest = stream.split(3)
 
     def add_candidate(stream: Stream, total: Array, inputs: tuple[Array, _Cell]) -> Array:
+        """Draw a point (shape gained, log R) under the cell's bound, and add its jump if R > b."""
         cell = inputs[1]
         level, size, position = stream.uniforms(3, dtype)
         # Two like trapezoids make a rectangle, so what lies outside the one is turned into it.
