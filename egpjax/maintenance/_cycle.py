@@ -14,7 +14,6 @@ grid in x serves all levels, and the tails cost no inversion of their own.
 from functools import cache, partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -28,6 +27,7 @@ from .._numerics.loops import Mode, repeat, with_partials
 from .._numerics.polynomials import by_precision
 from .._numerics.quadrature import chebyshev_sum, gauss_legendre
 from .._numerics.tables import count_below
+from .._numerics.trees import select
 from ._densities import laws_at
 
 MOST_STEPS = 2**14
@@ -138,7 +138,7 @@ def _cycle(units: Units, grid: Grid, mode: Mode, interval: Array) -> Cycle:
         goes_on &= start + interval < units.horizon
         reached = jnp.where(is_last, 0, reached)
         following = _Progress(total, state.inspections + at_end, reached, ~is_last | goes_on)
-        return jax.tree.map(partial(jnp.where, state.pending), following, state)
+        return select(state.pending, following, state)
 
     zero = jnp.zeros((), dtype)
     nothing = Cycle(jnp.zeros((3, *grid.logits.shape), dtype), jnp.zeros(3, dtype), zero)
