@@ -1,5 +1,6 @@
 """Gamma variates, and the extended gamma process's samplers, laws and fits."""
 
+import math
 import subprocess
 import sys
 import warnings
@@ -86,7 +87,7 @@ def exact_draws(rng, dtype):
             f"1e6 exact draws, {MODEL_NAMES[number]} model",
             f"NumPy Bondesson, B = {case.cutoff:g}",
             partial(case.process.sample, KEY, case.horizon, (count,)),
-            partial(peers.series, rng, case, peers.bondesson, count, dtype),
+            partial(peers.series, rng, case, peers.bondesson, case.cutoff, count, dtype),
             target(dtype, 5, 10),
             accuracy=against(float(case.process.marginal(case.horizon).mean())),
             uniforms=int(count * (4 + 1.5 * candidates(case))),
@@ -106,15 +107,15 @@ def exact_draws(rng, dtype):
 def paper_samplers(rng, dtype):
     case, count = CASES[3], scaled(2 * 10**5)
     discretized = samplers.DiscretizedRate(case.eps)
-    sizes = {
-        samplers.Bondesson: peers.bondesson,
-        samplers.Rejection: peers.rejection,
-        samplers.Thinning: peers.thinning,
-        samplers.InverseLevy: peers.inverse_levy,
+    sizes_and_terms = {
+        samplers.Bondesson: (peers.bondesson, case.cutoff),
+        samplers.Rejection: (peers.rejection, case.cutoff),
+        samplers.Thinning: (peers.thinning, 1 + math.log(case.cutoff)),
+        samplers.InverseLevy: (peers.inverse_levy, case.cutoff),
     }
     pairs = [
-        (series(case.cutoff), partial(peers.series, rng, case, size), 1 + 3 * case.cutoff)
-        for series, size in sizes.items()
+        (series(case.cutoff), partial(peers.series, rng, case, size, terms), 1 + 3 * terms)
+        for series, (size, terms) in sizes_and_terms.items()
     ]
     pairs.append(
         (

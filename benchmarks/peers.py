@@ -25,8 +25,10 @@ def rejection(rng, u):
 
 
 def thinning(rng, u):
-    size = rng.standard_exponential(len(u), u.dtype)
-    return size * (size * u <= 1)
+    """Only the terms that have a chance, as in egpjax: `u` is uniform below 1 + log(cutoff)."""
+    height = np.exp(np.minimum(1 - u, 0))
+    size = -np.log1p(-height * rng.random(len(u), u.dtype))
+    return size * (size * np.minimum(u, 1) <= height)
 
 
 def inverse_levy(rng, u):
@@ -40,13 +42,13 @@ _LOG_SIZES = np.linspace(4.2, -40, 40_000)
 _LOG_LEVELS = np.log(special.exp1(np.exp(_LOG_SIZES)))
 
 
-def series(rng, case, sizes, count, dtype):
+def series(rng, case, sizes, terms_per_shape, count, dtype):
     total = float(case.shape(case.horizon))
 
     def draw(paths):
-        counts = rng.poisson(total * case.cutoff, paths)
+        counts = rng.poisson(total * terms_per_shape, paths)
         times = case.inverse_shape(total * rng.random(counts.sum(), dtype))
-        jumps = sizes(rng, case.cutoff * rng.random(len(times), dtype)) / case.rate(times)
+        jumps = sizes(rng, terms_per_shape * rng.random(len(times), dtype)) / case.rate(times)
         sums = np.add.reduceat(np.append(jumps, dtype(0)), np.cumsum(counts) - counts)
         return sums * (counts > 0)
 

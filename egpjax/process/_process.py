@@ -339,7 +339,7 @@ def _room_for_jumps(model: Model, edges: Array, method: Series) -> int:
         ends = over_batch(
             lambda model, *_: model.shape_at(jnp.asarray(edges)), model, [], batch_shape(model)
         )
-        mean = float(jnp.diff(ends).max(initial=0) * method.cutoff)
+        mean = float(jnp.diff(ends).max(initial=0) * method._terms_per_shape())
     return 32 * math.ceil((mean + 8 * math.sqrt(mean) + 16) / 32) if 0 < mean < np.inf else 32
 
 

@@ -13,7 +13,7 @@ from .._model import Model
 from .._numerics import libm
 from .._numerics.checks import is_positive, require, require_positive
 from .._numerics.compiling import compiled
-from .._numerics.elementary import expm1, expm1mx, log_of_positive
+from .._numerics.elementary import expm1, expm1mx, log_near_one, log_of_positive
 from .._numerics.polynomials import polynomial
 from .._numerics.roots import find_root
 from .._numerics.trees import as_floats, pytree
@@ -72,9 +72,13 @@ class Series(Sampler):
         require("error", error, lambda e: (e > 0) & (e < 1), "strictly between 0 and 1")
         return cls(_least_cutoff(cls, error))
 
+    def _terms_per_shape(self) -> Array:
+        """The mean number of terms that are drawn for each unit of shape."""
+        return jnp.asarray(self.cutoff)
+
     @staticmethod
     def _size(u: Array, uniform: Array) -> Array:
-        """H(U, W), with W made from `uniform`."""
+        """H(U, W), for a `u` that is uniform below `_terms_per_shape`. W is made from `uniform`."""
         raise NotImplementedError
 
     @staticmethod
@@ -86,11 +90,11 @@ class Series(Sampler):
         return self
 
     def _failure(self, model: Model, edges: Array) -> str:
-        terms = float(jnp.diff(model.shape_at(edges)).max() * self.cutoff)
+        terms = float(jnp.diff(model.shape_at(edges)).max() * self._terms_per_shape())
         if not terms + 8 * math.sqrt(abs(terms)) > MAX_TERMS:
             return origin_failure(model, edges) or NOT_POSITIVE
         return (
-            f"cutoff × the growth of the shape must stay below {MAX_TERMS} terms an interval, got "
+            f"An interval can take {MAX_TERMS} terms, but its shape and the cutoff ask for "
             f"{terms:.3g}. Lower the cutoff, sample on finer times, or use samplers.Exact()."
         )
 
@@ -112,7 +116,7 @@ class Series(Sampler):
         lower, upper, base, growth = interval
         position, level, uniform = stream.uniforms(3, growth.dtype)
         time = model.event_time(base + growth * position, lower, upper)
-        size = self._size(level * self.cutoff, uniform)
+        size = self._size(level * self._terms_per_shape(), uniform)
         log_rate = log_rate_of_jump(
             model, origin, time, jnp.where(lower == 0, growth * position, np.inf)
         )
@@ -124,7 +128,7 @@ class Series(Sampler):
         intervals, origin = self._intervals(model, edges), continuation(model, edges)
 
         def draw(stream: Stream, interval: Any) -> Array:
-            counts = draw_poisson(stream.fork(0), interval[3] * self.cutoff)
+            counts = draw_poisson(stream.fork(0), interval[3] * self._terms_per_shape())
             return compound_sum(
                 lambda *a: self._term(model, origin, *a)[1], stream.fork(1), counts, interval
             )
@@ -138,7 +142,7 @@ class Series(Sampler):
         """The terms that `_draw` sums over one interval, with the lanes first."""
         interval = tuple(x[0] for x in self._intervals(model, edges))
         origin, stream = continuation(model, edges), stream.fork(0)
-        counts = draw_poisson(stream.fork(0), interval[3] * self.cutoff)[:, None]
+        counts = draw_poisson(stream.fork(0), interval[3] * self._terms_per_shape())[:, None]
         index = lax.iota(np.int32, room)
         times, sizes = jax.vmap(
             lambda k: self._term(model, origin, stream.fork(1).fork(k), interval), out_axes=1
@@ -213,16 +217,23 @@ class Rejection(Series):
 class Thinning(Series):
     """The thinning series: H = W if WU ≤ 1, with W exponential.
 
-    It converges slowly, leaving out about the share 1 / (2 cutoff) of the mean.
+    It converges slowly, leaving out about the share 1 / (2 cutoff) of the mean. But nearly all of
+    the terms that are 0 are never drawn, so its cost grows only as 1 + log(cutoff).
 
     >>> round(float(egp.samplers.Thinning(10.0).remainder_shares().mean), 4)
     0.0484
     """
 
+    def _terms_per_shape(self) -> Array:
+        return jnp.minimum(self.cutoff, 1) + libm.log(jnp.maximum(self.cutoff, 1))
+
     @staticmethod
     def _size(u: Array, uniform: Array) -> Array:
-        size = -log_of_positive(uniform)
-        return jnp.where(size * u <= 1, size, 0)
+        """P = 1 − exp(−W) is uniform and below W, so a term that is kept has P ≤ min(1, 1/U). Only
+        the points (U, P) under that curve are drawn, and `u` is the area under it up to U."""
+        height = libm.exp(jnp.minimum(1 - u, 0))
+        size = -log_near_one((1 - height) + height * uniform, height * (uniform - 1))
+        return jnp.where(size * jnp.minimum(u, 1) <= height, size, 0)
 
     @staticmethod
     def _left_out(cutoff: Array) -> Moments:

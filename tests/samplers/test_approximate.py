@@ -74,6 +74,20 @@ def test_listed_jumps_add_up_to_the_path():
     assert_mean(np.asarray(jumps.times)[np.isfinite(jumps.times)], 1)
 
 
+@pytest.mark.parametrize("cutoff", [0.4, 10.0, 1e20])
+def test_thinning_keeps_the_jumps_of_its_definition(cutoff, dtype):
+    """They have the intensity exp(−w) min(cutoff, 1/w). Drawing all 1e20 terms is out of reach."""
+
+    def count_above(size):
+        bend = max(size, 1 / cutoff)
+        return cutoff * np.exp(-size) * -np.expm1(size - bend) + special.exp1(bend)
+
+    process = egp.ExtendedGammaProcess(1.0, 1.0)
+    jumps = process.sample_jumps(KEY, 1.0, (10_000,), method=Thinning(cutoff), max_jumps=96)
+    for size in (0.0, min(0.5 / cutoff, 0.05), 1e-9, 0.2, 1.0, 4.0):
+        assert_mean((np.asarray(jumps.sizes) > size).sum(1), count_above(size))
+
+
 def test_ishwaran_james_has_the_variance_excess_of_table_4():
     method = IshwaranJames(30)
     excess = method.variance_excess(models.GROWING, 2.0)
