@@ -9,7 +9,7 @@ column, whose entry a whole row of lanes shares, so that what depends on it is c
 """
 
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -22,6 +22,7 @@ from .._numerics.control import cond, while_loop
 from .._numerics.tables import count_below
 from .._numerics.tuning import CPU, is_for_an_accelerator, tuning
 from .._numerics.types import PyTree
+from ._queues import Queues
 from ._stream import Stream, stream_for
 
 MAX_TERMS = 2**26
@@ -38,6 +39,16 @@ class _Chain(NamedTuple):
     tries: Array
     last: Array
     values: Array
+
+
+class _Service(NamedTuple):
+    """The round, each worker's queue, lane and step in that lane, and the state of all lanes."""
+
+    turn: Array
+    queues: Queues
+    lanes: Array
+    steps: Array
+    state: PyTree
 
 
 def draw_array(
@@ -114,7 +125,8 @@ def iterate(
     def crowded(carry: tuple[Array, PyTree, Array]) -> Array:
         index, _, active = carry
         more = jnp.sum(active, dtype=np.int32) > few if few else any_in_batch(active)
-        return (index < max_steps) & more
+        # The workers take the last step at least, since they give up on a lane at no extra cost.
+        return (index < max_steps - bool(few)) & more
 
     def together(carry: tuple[Array, PyTree, Array]) -> tuple[Array, PyTree, Array]:
         index, state, active = carry
@@ -129,12 +141,11 @@ def iterate(
 
     zero = jnp.int32(0)
     index, state, active = while_loop(crowded, together, (zero, state, pending(zero, state)))
-    state = jax.tree.map(partial(_nan_where, active & (index >= max_steps)), state)
     if not few:
-        return state
-    queue = _pack(active.ravel() & (index < max_steps), group)
+        return jax.tree.map(partial(_nan_where, active), state)
+    queues = Queues.of(active.ravel(), group)
     inputs = _in_one_row((stream, state, parameters), shape)
-    finished = _finish_stragglers(unfinished, step, inputs, queue, index, max_steps)
+    finished = _finish_stragglers(unfinished, step, inputs, queues, index, max_steps)
     return jax.tree.map(lambda new, old: new.reshape(old.shape), finished, state)
 
 
@@ -145,44 +156,24 @@ def _in_one_row(tree: PyTree, shape: tuple[int, ...]) -> PyTree:
     return jax.tree.map(lambda x: x.reshape(*x.shape[:-2], -1) if jnp.ndim(x) else x, tree)
 
 
-def _pack(flags: Array, group: int) -> Array:
-    """A word for each worker, whose bit k is the flag of lane k × workers + worker."""
-    workers = -(-flags.size // (16 * group)) * 16
-    rows = jnp.pad(flags, (0, workers * group - flags.size)).reshape(group, workers)
-    return reduce(
-        jnp.bitwise_or, [row.astype(np.uint32) << np.uint32(k) for k, row in enumerate(rows)]
-    )
-
-
 def _finish_stragglers(
     unfinished: Callable[[Array, PyTree, PyTree], Array],
     step: Callable[[Stream, PyTree, PyTree], PyTree],
     inputs: tuple[Stream, PyTree, PyTree],
-    queue: Array,
+    queues: Queues,
     first_step: Array,
     max_steps: int,
 ) -> PyTree:
-    """A few lanes share a worker, which takes the set bits of its word in turn.
-
-    A round costs a small share of the batch, and no sort or prefix sum is needed to compact it.
-    """
+    """Each worker finishes the lanes of its queue in turn, so a round costs a small share of the
+    batch. Which worker steps a lane has no effect on its result."""
     stream, state, parameters = inputs
-    one = np.uint32(1)
-
-    def first_in(queue: Array) -> Array:
-        """The lane of each worker's lowest bit, or one past the last if it has none."""
-        position = lax.population_count(~queue & (queue - one)).astype(np.int32)
-        lanes = position * queue.size + lax.iota(np.int32, queue.size)
-        return jnp.where(queue > 0, lanes, stream.lane.size)
+    size = stream.lane.size
 
     # The lanes are part of the state, or XLA would work them out again in each gather.
-    def serve(carry: tuple[Array, Array, Array, PyTree]) -> tuple[Array, Array, Array, PyTree]:
-        queue, lanes, index, state = carry
-        inputs = stream, state, parameters
-        their_stream, old, their_parameters = take_lanes(inputs, lanes, stream.lane.size)
-        new = unfused(
-            index[0] >= 0, lambda: step(their_stream.fork(index), old, their_parameters), old
-        )
+    def serve(carry: _Service) -> _Service:
+        turn, queues, lanes, index, state = carry
+        their_stream, old, their_parameters = take_lanes((stream, state, parameters), lanes, size)
+        new = unfused(turn >= 0, lambda: step(their_stream.fork(index), old, their_parameters), old)
         more = unfinished(index + 1, new, their_parameters)
         exhausted = more & (index + 1 >= max_steps)
         state = jax.tree.map(
@@ -190,12 +181,14 @@ def _finish_stragglers(
             state,
             new,
         )
-        stay = more & ~exhausted
-        queue = jnp.where(stay, queue, queue & (queue - one))
-        return queue, first_in(queue), jnp.where(stay, index + 1, first_step), state
+        stay = more & ~exhausted & (lanes < size)
+        queues = queues.without_first(~stay).shared(turn)
+        index = jnp.where(stay, index + 1, first_step)
+        return _Service(turn + 1, queues, queues.first(size), index, state)
 
-    start = (queue, first_in(queue), jnp.broadcast_to(first_step, queue.shape), state)
-    return while_loop(lambda carry: any_in_batch(carry[0] > 0), serve, start)[3]
+    index = jnp.broadcast_to(first_step, queues.words.shape)
+    start = _Service(jnp.int32(0), queues, queues.first(size), index, state)
+    return while_loop(lambda carry: any_in_batch(carry.queues.words > 0), serve, start).state
 
 
 def rejection(

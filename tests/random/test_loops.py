@@ -1,8 +1,10 @@
 import jax
 import numpy as np
+import pytest
 from scipy import stats
 
-from egpjax.random._loops import MAX_TERMS, compound_sum, draw_array, rejection
+from egpjax.random._loops import MAX_TERMS, compound_sum, draw_array, iterate, rejection
+from egpjax.random._stream import Stream
 from tests.support import KEY, assert_uniform
 
 
@@ -38,3 +40,23 @@ def test_compound_sums_of_every_length(dtype):
     some = terms > 0
     assert_uniform(stats.gamma.cdf(total[some] * (1 + counts[some]), counts[some]))
     assert abs(total[0] - 1) < 4.5 / np.sqrt(3e6)
+
+
+@pytest.mark.parametrize("share", [0.02, 0.3, 1.0])
+def test_each_lane_takes_its_own_steps_once_whichever_worker_has_it(share):
+    """Idle workers look at the last lane, so that one is long. Past 9 steps a lane is given up."""
+    rng = np.random.default_rng(0)
+    lengths = rng.integers(1, 12, 5003) * (rng.random(5003) < share)
+    lengths[-1] = 9
+    np.testing.assert_array_equal(count_steps(lengths), np.where(lengths > 9, np.nan, lengths))
+
+
+@jax.jit
+def count_steps(lengths):
+    stream = Stream.from_key(KEY, len(lengths))
+
+    def step(its_stream, done, _):
+        return done + (its_stream.key0 == stream.fork(done).key0)
+
+    start = np.zeros(len(lengths))
+    return iterate(lambda k, _, length: k < length, step, stream, start, lengths, max_steps=9)
