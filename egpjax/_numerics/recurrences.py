@@ -52,8 +52,8 @@ def linear_recurrence(
     as_input: Callable[[PyTree, PyTree], PyTree],
     start: PyTree,
     inputs: PyTree,
-) -> PyTree:
-    """Each state of `state = advance(state, input)`, which is linear in the state.
+) -> tuple[PyTree, PyTree]:
+    """As `scan`, the last state and all states of a linear `state = advance(state, input)`.
 
     An accelerator runs all chunks of the inputs from a state of 0, side by side. For each,
     `as_input(last state, chunk)` gives one input with the same effect. Those make a shorter
@@ -68,7 +68,7 @@ def linear_recurrence(
         return short_scan(lambda *step: (advance(*step),) * 2, start, inputs)
 
     if chunk is None or length <= 2 * chunk:
-        return in_turn(advance, start, inputs)[1]
+        return in_turn(advance, start, inputs)
     count = -(-length // chunk)
 
     def split(leaf: Array) -> Array:
@@ -81,8 +81,9 @@ def linear_recurrence(
     chunks, together = jax.tree.map(split, inputs), jax.vmap(advance)
     zero = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), start)
     merged = as_input(in_turn(together, zero, chunks)[0], chunks)
-    ends = linear_recurrence(advance, as_input, start, merged)
+    _, ends = linear_recurrence(advance, as_input, start, merged)
     starts = jax.tree.map(
         lambda first, later: jnp.concatenate([first[None], later[:-1]]), start, ends
     )
-    return jax.tree.map(join, in_turn(together, starts, chunks)[1])
+    states = jax.tree.map(join, in_turn(together, starts, chunks)[1])
+    return jax.tree.map(lambda leaf: leaf[-1], states), states

@@ -1,6 +1,5 @@
 """The recursion x ← rho x + w along the last axis."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,7 +10,7 @@ from jax import Array, lax
 from .._numerics import libm
 from .._numerics.blocks import padded_size
 from .._numerics.control import scan
-from .._numerics.elementary import Pair
+from .._numerics.elementary import Pair, expm1
 from .._numerics.recurrences import compensated_add, linear_recurrence
 from .._numerics.tuning import tuning
 from ..random._loops import draw_array
@@ -20,8 +19,8 @@ from ..random._stream import Stream
 
 def decay_terms(step: Array) -> tuple[Array, Array]:
     """rho as whole + part, with whole 0 or 1, so that a rho near 1 keeps its distance from 1."""
-    short = step < math.log(2)
-    return short.astype(step.dtype), jnp.where(short, libm.expm1(-step), libm.exp(-step))
+    short = step < 0.5
+    return short.astype(step.dtype), jnp.where(short, expm1(-step), libm.exp(-step))
 
 
 class _Step(NamedTuple):
@@ -40,7 +39,7 @@ class _Step(NamedTuple):
 
 def accumulate(start: Array, steps: Array, innovations: Array) -> Array:
     """The path from `start`, given one step −log rho and one innovation for each time."""
-    values = _recur((start, jnp.zeros_like(start)), steps, jnp.moveaxis(innovations, -1, 0))[0]
+    _, values = _recur((start, jnp.zeros_like(start)), steps, jnp.moveaxis(innovations, -1, 0))
     return jnp.moveaxis(values, 0, -1)
 
 
@@ -67,8 +66,8 @@ def draw_paths(
         first, last = state
         lanes = Stream(stream.key0, stream.key1, first + lax.iota(np.uint32, size))
         innovations = draw(lanes, _padded(jnp.tile(steps, rows), size))[: rows * width]
-        values, errors = _recur(last, steps, innovations.reshape(rows, width).T)
-        return (first + np.uint32(width), (values[-1], errors[-1])), values.T
+        last, values = _recur(last, steps, innovations.reshape(rows, width).T)
+        return (first + np.uint32(width), last), values.T
 
     def of_group(group: Pair) -> Array:
         first, start = group
@@ -91,8 +90,8 @@ def _padded(vector: Array, size: int) -> Array:
     return jnp.pad(vector, (0, size - len(vector)))
 
 
-def _recur(start: Pair, steps: Array, innovations: Array) -> Pair:
-    """Run x ← rho x + w along the first axis, and return each value with its rounding error.
+def _recur(start: Pair, steps: Array, innovations: Array) -> tuple[Pair, Array]:
+    """Run x ← rho x + w along the first axis. Return the end with its rounding error, and the path.
 
     That error is carried into the next step, as in compensated summation (Kahan 1965). Without it,
     a float32 path would not decay at all over steps below 1e-7.
@@ -100,12 +99,14 @@ def _recur(start: Pair, steps: Array, innovations: Array) -> Pair:
 
     def advance(state: Pair, step: _Step) -> Pair:
         value, error = state
-        carried = (step.whole + step.part) * error + step.error
-        change = step.innovation + (step.part * value + carried)
+        # The error is added last, since the step before finishes with it and all else can overlap.
+        rho = step.whole + step.part
+        change = (step.part * value + (step.innovation + step.error)) + rho * error
         return compensated_add(step.whole * value, change)
 
     def as_step(end: Pair, chunk: _Step) -> _Step:
         return _Step.of(chunk.length.sum(0), *end)
 
     inputs = _Step.of(steps, innovations, jnp.zeros_like(steps))
-    return linear_recurrence(advance, as_step, start, inputs)
+    last, (values, _) = linear_recurrence(advance, as_step, start, inputs)
+    return last, values

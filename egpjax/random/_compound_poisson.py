@@ -1,6 +1,7 @@
 """Sums of a Poisson number of terms, at a cost that follows the terms where most sums are empty."""
 
 from collections.abc import Callable
+from itertools import accumulate
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +15,13 @@ from ._loops import compound_sum, take_lanes
 from ._poisson import draw_poisson
 from ._stream import Stream, to_exponential
 
-_GROUP = 32
+_GROUP, _ARRIVALS_A_ROUND = 128, 4
+"""All groups wait for the busiest, and the larger they are, the less their counts differ. But a
+small batch still draws all the arrivals of its group."""
 _RARE = 0.5
-"""The greatest mean for which lanes share their arrivals. A group then has about 16 at most."""
-_MOST_ARRIVALS = 128
-"""The chance that a group has more is below 1e-60."""
+"""The greatest mean for which lanes share their arrivals. A group then has about 64 at most."""
+_MOST_ROUNDS = 64
+"""The chance that a group needs more is below 1e-60."""
 
 Term = Callable[[Stream, PyTree], PyTree]
 
@@ -47,30 +50,37 @@ def _rare_sums(term: Term, stream: Stream, mean: Array, parameters: PyTree) -> P
     if not size:
         return totals
     # The batch may start and end within a group.
-    groups = lax.iota(np.int32, padded_size((size + _GROUP - 2) // _GROUP + 1))
-    of_groups = Stream(stream.key0, stream.key1, first // _GROUP + groups.astype(np.uint32))
-    first_lanes, latest = groups * _GROUP - (first % _GROUP).astype(np.int32), mean.max()
+    groups = padded_size((size + _GROUP - 2) // _GROUP + 1)
+    slots = (_ARRIVALS_A_ROUND, groups)
+    rank, group = (lax.broadcasted_iota(np.uint32, slots, axis).ravel() for axis in (0, 1))
+    of_slots = Stream(
+        stream.key0, stream.key1, (first // _GROUP + group) * _ARRIVALS_A_ROUND + rank
+    )
+    first_lanes = group.astype(np.int32) * _GROUP - (first % _GROUP).astype(np.int32)
+    latest = mean.max()
 
-    def arrive(index: Array, clock: Array) -> tuple[Array, Array]:
-        wait, place = of_groups.fork(0).fork(index).uniforms(2, mean.dtype)
+    def arrive(index: Array) -> tuple[Array, Array]:
+        wait, place = of_slots.fork(0).fork(index).uniforms(2, mean.dtype)
         lanes = first_lanes + (place * _GROUP).astype(np.int32)
-        return clock + to_exponential(wait) * (1 / _GROUP), jnp.where(lanes < 0, size, lanes)
+        return to_exponential(wait) * (1 / _GROUP), jnp.where(lanes < 0, size, lanes)
 
-    def add_arrival(carry: tuple[Array, Array, PyTree]) -> tuple[Array, Array, PyTree]:
+    def add_arrivals(carry: tuple[Array, Array, PyTree]) -> tuple[Array, Array, PyTree]:
         index, clock, totals = carry
-        clock, lanes = unfused(index >= 0, lambda: arrive(index, clock), (clock, groups))
+        blank = jnp.zeros(rank.shape, mean.dtype)
+        waits, lanes = unfused(index >= 0, lambda: arrive(index), (blank, first_lanes))
+        times = jnp.stack(list(accumulate(waits.reshape(slots), initial=clock))[1:])
         limit, taken = take_lanes((mean, parameters), lanes, size)
 
         def kept() -> PyTree:
-            terms = term(of_groups.fork(1).fork(index), taken)
-            return jax.tree.map(lambda leaf: jnp.where(clock < limit, leaf, 0), terms)
+            terms = term(of_slots.fork(1).fork(index), taken)
+            return jax.tree.map(lambda leaf: jnp.where(times.ravel() < limit, leaf, 0), terms)
 
-        terms = unfused(index >= 0, kept, jax.tree.map(lambda _: clock, totals))
+        terms = unfused(index >= 0, kept, jax.tree.map(lambda _: blank, totals))
         totals = jax.tree.map(lambda a, b: a.at[lanes].add(b, mode="drop"), totals, terms)
-        return index + 1, clock, totals
+        return index + 1, times[-1], totals
 
     def unfinished(carry: tuple[Array, Array, PyTree]) -> Array:
-        return (carry[0] < _MOST_ARRIVALS) & any_in_batch(carry[1] < latest)
+        return (carry[0] < _MOST_ROUNDS) & any_in_batch(carry[1] < latest)
 
-    start = jnp.int32(0), jnp.zeros(groups.shape, mean.dtype), totals
-    return while_loop(unfinished, add_arrival, start)[2]
+    start = jnp.int32(0), jnp.zeros(groups, mean.dtype), totals
+    return while_loop(unfinished, add_arrivals, start)[2]

@@ -100,7 +100,8 @@ def accumulate(increments: Array) -> Array:
         return increments
     zero = jnp.zeros(increments.shape[1:], increments.dtype)
     steps = increments, jnp.zeros(len(increments), increments.dtype)
-    return in_order(linear_recurrence(add, lambda end, _: end, (zero, zero), steps)[0], increments)
+    _, (sums, _) = linear_recurrence(add, lambda end, _: end, (zero, zero), steps)
+    return in_order(sums, increments)
 
 
 accumulate.defjvps(lambda tangent, *_: tangent if len(tangent) == 1 else tangent.cumsum(0))

@@ -33,9 +33,9 @@ def test_neighbours_with_rare_and_frequent_terms_have_independent_sums_of_the_ri
 
 
 def test_a_sum_depends_on_neither_its_neighbours_nor_where_the_batch_starts():
-    means, whole = np.full(300, 0.4), Stream.from_key(KEY, 300)
+    means, whole = np.full(900, 0.4), Stream.from_key(KEY, 900)
     expected = count_and_sum(whole, means)
-    means[::2] = np.resize([0, 0.5, 3, np.nan], 150)
-    part = count_and_sum(Stream(whole.key0, whole.key1, whole.lane[45:238]), means[45:238])
-    assert_agree(part[:, ::2], expected[:, 45:238:2], 1e-14)
-    assert (np.isnan(part[0]) == np.isnan(means[45:238])).all()
+    means[::2] = np.resize([0, 0.5, 3, np.nan], 450)
+    part = count_and_sum(Stream(whole.key0, whole.key1, whole.lane[445:838]), means[445:838])
+    assert_agree(part[:, ::2], expected[:, 445:838:2], 1e-14)
+    assert (np.isnan(part[0]) == np.isnan(means[445:838])).all()
