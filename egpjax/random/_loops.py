@@ -30,6 +30,8 @@ MAX_TERMS = 2**26
 
 _MIN_WORKERS = 128
 _LEAST_PACKETS = 32
+_POLL_STRIDE = 17
+"""A prime, so that parameters which repeat along the lanes are seldom in step with it."""
 
 
 class _Chain(NamedTuple):
@@ -117,16 +119,19 @@ def iterate(
     state, parameters = lax.stop_gradient((state, parameters))
     group = min(size // _MIN_WORKERS, tuning().lanes_a_worker)
     many = size >= tuning().many_lanes and not stream.brief
-    few = size // tuning().straggler_share if many else 0
 
     def pending(index: Array, state: PyTree) -> Array:
         return jnp.broadcast_to(unfinished(index, state, parameters), shape)
 
     def crowded(carry: tuple[Array, PyTree, Array]) -> Array:
         index, _, active = carry
-        more = jnp.sum(active, dtype=np.int32) > few if few else any_in_batch(active)
-        # The workers take the last step at least, since they give up on a lane at no extra cost.
-        return (index < max_steps - bool(few)) & more
+        if not many:
+            return (index < max_steps) & any_in_batch(active)
+        # The workers can finish any number of lanes, so a poll is enough to decide.
+        polled = active.ravel()[::_POLL_STRIDE]
+        more = jnp.sum(polled, dtype=np.int32) > polled.size // tuning().straggler_share
+        # They take the last step at least, since they give up on a lane at no extra cost.
+        return (index < max_steps - 1) & more
 
     def together(carry: tuple[Array, PyTree, Array]) -> tuple[Array, PyTree, Array]:
         index, state, active = carry
@@ -141,7 +146,7 @@ def iterate(
 
     zero = jnp.int32(0)
     index, state, active = while_loop(crowded, together, (zero, state, pending(zero, state)))
-    if not few:
+    if not many:
         return jax.tree.map(partial(_nan_where, active), state)
     queues = Queues.of(active.ravel(), group)
     inputs = _in_one_row((stream, state, parameters), shape)

@@ -111,20 +111,17 @@ def _invert(stream: Stream, rate: Array) -> Array:
     floor = positive * float(jnp.finfo(rate.dtype).eps) / 16
 
     def search(carry: Any) -> Any:
-        k, mass, tail, count = carry
+        k, mass, tail, count, _ = carry
         inverses = 1 / (k + np.arange(1, _TERMS_A_ROUND + 1, dtype=rate.dtype))
         for inverse in inverses:
             k, count = k + 1, count + (level < tail).astype(np.int32)
             mass = mass * rate * inverse
             tail = jnp.where((mass > floor) | (k < rate), tail - mass, 0)
-        return k, mass, tail, count
-
-    def unfinished(carry: Any) -> Array:
-        return (carry[0] < _MAX_TERMS) & any_in_batch(carry[3] == carry[0].astype(np.int32))
+        return k, mass, tail, count, (k < _MAX_TERMS) & any_in_batch(count == k.astype(np.int32))
 
     none = jnp.zeros(stream.lane.shape, np.int32)
-    start = (jnp.zeros((), rate.dtype), libm.exp(-rate), positive, none)
-    return while_loop(unfinished, search, start)[3]
+    start = (jnp.zeros((), rate.dtype), libm.exp(-rate), positive, none, jnp.asarray(True))
+    return while_loop(lambda carry: carry[4], search, start)[3]
 
 
 def _propose(stream: Stream, rate: Array) -> tuple[Array, Array]:
