@@ -72,6 +72,7 @@ def hits(process, notes=""):
     return count
 
 
+@pytest.mark.extra
 def test_two_commands_at_once_fill_a_private_cache_for_the_next(folder):
     for process in [start(), start()]:
         hits(process)

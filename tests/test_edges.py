@@ -134,6 +134,7 @@ def test_labels_from_files_stay_literal():
 
 
 @pytest.mark.extra
+@pytest.mark.lengthy
 def test_nuts_recovers_the_parameters():
     steps, times = (
         np.diff(extended(5, units=6), prepend=0).ravel(),

@@ -68,6 +68,7 @@ def test_page(page, tmp_path, monkeypatch, capsys):
     pyplot.close("all")
 
 
+@pytest.mark.lengthy
 def test_engineers_tutorial(tmp_path, monkeypatch, capsys):
     """Each block of text is a part of what the last command before it printed."""
     shutil.copy(ROOT / "docs/tutorial/liners.csv", tmp_path)

@@ -118,6 +118,7 @@ def test_the_interval_holds_the_observed_share(name, options, threshold, time, s
 
 
 @pytest.mark.parametrize("by_wear", [True, False], ids=["at a level", "at an age"])
+@pytest.mark.lengthy
 def test_survival_is_not_checked_where_worn_parts_were_replaced(by_wear):
     """Forty lives of one standard process, each ended at the level 0.9 or after 16 readings."""
     paths = np.random.default_rng(5).gamma(3, 0.02, (40, 40)).cumsum(1)

@@ -136,6 +136,7 @@ def test_dear_inspections_all_replace_the_unit(run):
     assert "in effect every inspection replaces the unit" in text
 
 
+@pytest.mark.lengthy
 def test_costs_for_a_unit_that_may_never_fail(run):
     shapes = -np.diff(60 * np.exp(-0.2 * np.arange(13)))
     levels = np.random.default_rng(0).gamma(shapes, 0.5, (12, 12)).cumsum(1)

@@ -67,6 +67,7 @@ def test_the_prior_law_of_a_life(dtype):
 
 @pytest.mark.optimised
 @float64_is_extra
+@pytest.mark.extra
 def test_posterior_moments_for_a_few_failures(dtype):
     times, draws = [0.3, 1.0, 2.5], (20_000,)
     censored, failed = (PLAIN.posterior([1.0], [flag]).sample(KEY, times, draws) for flag in (0, 1))
@@ -82,6 +83,7 @@ def test_posterior_moments_for_a_few_failures(dtype):
 
 @pytest.mark.extra
 @pytest.mark.optimised
+@pytest.mark.lengthy
 def test_one_jump_of_the_shape_is_a_conjugate_gamma_prior(dtype):
     """The hazard is then constant from the jump on, however many lives there are."""
     lives = 0.5 + np.random.default_rng(0).exponential(2.0, 300)

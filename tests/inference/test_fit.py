@@ -185,6 +185,7 @@ class Network(Curve):
 
 
 @pytest.mark.extra
+@pytest.mark.lengthy
 def test_a_small_network_learns_the_rate():
     start = Network(*np.random.default_rng(0).normal(size=(3, 4)) * [[1], [1], [0.1]], 0.0)
     result = egp.fit(inspections(extended(3)), Power(6.0, 0.8), start, fixed=["shape"])

@@ -131,6 +131,7 @@ def fitted(**parts):
 
 
 @pytest.mark.extra
+@pytest.mark.lengthy
 def test_a_fit_with_spread_gives_an_interval():
     scales = stats.gamma(16, scale=1 / 16).ppf(
         special.ndtr((rule := special.roots_hermitenorm(14))[0])

@@ -87,6 +87,7 @@ def test_likelihood_is_the_stationary_density_times_the_transitions():
 
 
 @pytest.mark.extra
+@pytest.mark.lengthy
 def test_optax_recovers_the_parameters_from_a_simulated_path():
     times = np.random.default_rng(1).exponential(0.4, 4000).cumsum().astype(np.float32)
     path = ou.GammaOU(2, 3, 0.5).sample(KEY, times, initial=1)

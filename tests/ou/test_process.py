@@ -95,6 +95,7 @@ def test_empty_batches_and_concrete_bad_input():
         ou.OrnsteinUhlenbeck(2.0, 1).sample(KEY, [1])
 
 
+@pytest.mark.extra
 def test_paths_are_the_same_in_a_batch_of_several_blocks():
     """The blocks do not divide this batch. The recursion is checked by its innovations' mean."""
     process, times = ou.GammaOU(2.0, 3.0, 1.0), 0.1 * np.arange(1, 102)
@@ -107,6 +108,7 @@ def test_paths_are_the_same_in_a_batch_of_several_blocks():
 
 
 @pytest.mark.optimised
+@pytest.mark.extra
 def test_paths_longer_than_a_block_have_the_right_innovations_throughout():
     times, rho = 0.1 * np.arange(1, 140_002), np.exp(-0.1)
     paths = np.asarray(ou.InverseGaussianOU(1.5, 2.0, 1.0).sample(KEY, times, (2,), initial=9.0))

@@ -24,6 +24,7 @@ def test_a_constant_rate_gives_a_beta_law(dtype):
 
 
 @pytest.mark.extra
+@pytest.mark.lengthy
 def test_two_pieces_give_a_truncated_exponential_law():
     """Shapes of 1, with the rates 2 and then 1: the density is proportional to exp(−y)."""
     bridge = egp.ExtendedGammaProcess(1.0, Step([1.0], [2.0, 1.0])).bridge(0.0, 2.0, 1.0)

@@ -33,6 +33,7 @@ def differences(function, point, step):
     return np.stack(slopes, axis=-1) / (12 * step)
 
 
+@pytest.mark.extra
 def test_first_and_second_derivatives_in_every_argument():
     mix = np.array([1.0, 0.7, -0.4])
 

@@ -10,7 +10,7 @@ from scipy import special
 import egpjax as egp
 from egpjax.curves import Power
 from tests import models
-from tests.support import assert_close, by_dtype, single_precision
+from tests.support import assert_close, by_dtype, float64_is_extra, single_precision
 
 X = np.array([0.05, 0.5, 2.0, 6.0, 20.0])
 
@@ -24,6 +24,7 @@ def oscillating(t, numpy=jnp):
     return 2 + numpy.sin(9 * t)
 
 
+@float64_is_extra
 def test_an_oscillating_rate(dtype):
     nodes, weights = special.roots_legendre(400)
     expected = models.gamma_sum_by_series(3 * weights, oscillating(1.5 * (nodes + 1), np), X, 400)
@@ -31,6 +32,7 @@ def test_an_oscillating_rate(dtype):
     assert_close(actual, np.log(expected), by_dtype(dtype, 1e-4, 1e-9))
 
 
+@float64_is_extra
 def test_a_rate_whose_jump_is_not_listed(dtype):
     process = egp.ExtendedGammaProcess(2.0, lambda t: jnp.where(t < 0.7, 4.0, 1.0))
     expected = models.gamma_sum_by_series(np.array([1.4, 4.6]), np.array([4.0, 1.0]), X, 400)
@@ -55,6 +57,7 @@ def by_talbot(total, ratio, x):
 
 
 @pytest.mark.parametrize(("total", "p", "q"), [(3.0, 0.5, 0.35), (0.2, 2.0, 0.6), (2.0, 0.3, 0.8)])
+@float64_is_extra
 def test_a_rate_that_vanishes_at_the_origin_gives_a_power_law_tail(total, p, q, dtype):
     x = np.array([0.05, 1.0, 10.0, 300.0, 1e4])
     expected = np.transpose([by_talbot(total, q / p, point) for point in x])
@@ -62,6 +65,7 @@ def test_a_rate_that_vanishes_at_the_origin_gives_a_power_law_tail(total, p, q, 
     assert_close(log_values(process, 1.0, x.astype(dtype)), expected, by_dtype(dtype, 1e-4, 1e-9))
 
 
+@float64_is_extra
 def test_a_light_slow_start_of_a_steep_rate(dtype):
     nodes, weights = special.roots_legendre(200)
     t = 0.03 + 0.97 * (nodes + 1) / 2
@@ -71,6 +75,7 @@ def test_a_light_slow_start_of_a_steep_rate(dtype):
     assert_close(law._log_values(x.astype(dtype)), np.log(expected), by_dtype(dtype, 5e-5, 1e-9))
 
 
+@float64_is_extra
 def test_a_tail_owed_to_a_dip_of_the_rate_before_a_heavy_piece(dtype):
     knots, rates = np.array([1.0, 1.05, 2.0]), np.array([1.0, 10.0, 10.0])
     rate = egp.curves.Interpolated(np.append(0, knots), np.append(3.0, rates))
@@ -85,6 +90,7 @@ def test_a_tail_owed_to_a_dip_of_the_rate_before_a_heavy_piece(dtype):
 
 
 @pytest.mark.parametrize(("p", "stop"), [(1.1, 3e3), (0.3, 1e9)])
+@float64_is_extra
 def test_a_brief_run_in_is_not_overlooked(p, stop, dtype):
     """For b = 1 / (1 + exp(−t)), the mean is a(t) + Γ(p + 1)."""
     process = egp.ExtendedGammaProcess(Power(1.0, p), run_in)
@@ -109,6 +115,7 @@ def test_the_slow_end_of_a_large_shape_in_a_lifetime():
         assert_close(life.logpdf(t), expected, 1e-4)
 
 
+@float64_is_extra
 def test_life_quantiles_where_the_tails_are_steep(dtype):
     def reliability(t):
         """For a = 100 t² and b = 1/t, the exponent is ∫ 200 u log(1 + su) du."""
@@ -142,6 +149,7 @@ def test_the_derivative_in_a_shape_of_zero_beside_a_large_one():
 
 
 @pytest.mark.parametrize("p", [1.0, 2.0, 3.0])
+@float64_is_extra
 def test_moments_of_a_rate_that_vanishes_at_the_origin(p, dtype):
     """For a = t^p and b = t^(rp), ∫ da / bⁿ up to 1 is 1/(1 − nr), or diverges."""
     for r in (-1.0, 0.2, 0.3, 0.5, 0.6, 1.0, 2.0):
@@ -150,6 +158,7 @@ def test_moments_of_a_rate_that_vanishes_at_the_origin(p, dtype):
         np.testing.assert_allclose([law.mean(), law.var()], expected, by_dtype(dtype, 2e-5, 1e-10))
 
 
+@float64_is_extra
 def test_the_deep_tail_of_plain_functions_whose_rate_vanishes_slowly(dtype):
     """It is owed to one early jump: P(X > x) = A Γ(α) (Bx)^(−α) E (1 − Y/x)^(−α), for α = p/q. The
     sum Y of the others is nearly Gaussian."""

@@ -57,6 +57,7 @@ def test_a_series_has_the_predicted_bias(series):
 
 
 @pytest.mark.parametrize("method", [Bondesson(8.0), IshwaranJames(10), DiscretizedRate(0.1)])
+@pytest.mark.extra
 def test_jumps_of_the_shape_in_float32(method):
     with single_precision():
         paths = models.stepped().sample(KEY, [0.5, 2.4, 3.0], (3000,), method=method)
@@ -106,6 +107,7 @@ def test_the_partition_follows_equation_23():
     np.testing.assert_allclose(cells.upper_rate, (1 + edges[:-1]) ** 2, 1e-10)
 
 
+@pytest.mark.extra
 def test_a_rate_that_tends_to_zero_keeps_its_mean():
     cells = DiscretizedRate(0.2).partition(powers("t**2", "t**0.5"), 2.0)
     np.testing.assert_allclose(np.sum(np.diff(cells.edges**2) / cells.rate), 4 / 3 * 2**1.5, 1e-9)
@@ -126,6 +128,7 @@ def test_lower_and_upper_paths_enclose_the_middle_within_the_bound():
 
 
 @pytest.mark.extra
+@pytest.mark.lengthy
 def test_pathwise_gradients_with_a_traced_partition():
     def average(p, key):
         process = egp.ExtendedGammaProcess(Power(p[0], 1.0), Power(1.0, p[1], 1.0))

@@ -15,6 +15,7 @@ from tests.support import (
     assert_mean,
     assert_share,
     assert_uniform,
+    float64_is_extra,
 )
 
 PATHS = 40_000
@@ -40,6 +41,7 @@ def test_functions_give_the_reference_laws(dtype):
         assert_has_reference_law(models.opaque(**case), case, dtype)
 
 
+@float64_is_extra
 def test_curves_give_the_reference_laws(dtype):
     for case in of_powers(PROCESSES):
         assert_has_reference_law(powers(**case), case, dtype)

@@ -9,7 +9,9 @@ from .checks import Report, check_case
 pytestmark = pytest.mark.extra
 
 
-@pytest.mark.parametrize("kinds", KINDS[:2], ids=" and ".join)
+@pytest.mark.parametrize(
+    "kinds", [pytest.param(KINDS[0], marks=pytest.mark.lengthy), KINDS[1]], ids=" and ".join
+)
 def test_random_models_pass_every_check(kinds):
     report = Report()
     for seed in range(10):
