@@ -186,6 +186,7 @@ def _finish_stragglers(
             state,
             new,
         )
+        # An idle worker has stepped the last lane in vain, and must start afresh on any it takes.
         stay = more & ~exhausted & (lanes < size)
         queues = queues.without_first(~stay).shared(turn)
         index = jnp.where(stay, index + 1, first_step)

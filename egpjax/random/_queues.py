@@ -44,8 +44,8 @@ class Queues(NamedTuple):
     def shared(self, turn: Array) -> "Queues":
         """After each idle worker has taken every second lane of its partner, who keeps the first.
 
-        This is work stealing (Blumofe and Leiserson 1999). The loop lasts as long as the longest
-        queue, which it shortens by about two fifths. The pairs change with each `turn`.
+        The loop lasts as long as the longest queue, which this work stealing shortens by about two
+        fifths. The pairs change with each `turn`.
         """
         workers = self.words.size
         partners = turn % workers - lax.iota(np.int32, workers)
