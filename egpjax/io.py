@@ -1,7 +1,7 @@
 """Readings from files. The public names are exported by `egpjax`."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Literal
 
@@ -19,17 +19,19 @@ __all__ = ["ReadingWarning", "read_inspections"]
 def read_inspections(
     path: str | os.PathLike[str],
     *,
-    unit: str | Literal[False] | None = None,
+    unit: str | Sequence[str] | Literal[False] | None = None,
     time: str | None = None,
     value: str | None = None,
     covariates: Sequence[str] | None = None,
+    where: Mapping[str, object] | None = None,
+    ignore: Sequence[str] | None = None,
     layout: Literal["long", "unit_columns", "unit_rows"] | None = None,
     initial: Initial = 0.0,
     decreasing: bool = False,
     decimal: Literal[".", ","] | None = None,
     dayfirst: bool | None = None,
     origin: Origin | None = None,
-    time_unit: Literal["seconds", "minutes", "hours", "days", "years"] = "days",
+    time_unit: Literal["seconds", "minutes", "hours", "days", "years"] | None = None,
     delimiter: str | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
@@ -41,17 +43,21 @@ def read_inspections(
 
     Args:
         path: the file.
-        unit: the name of the column of units, or False if there is only one unit.
+        unit: the name of the column of units, the names of several that tell a unit together, or
+            False if there is only one unit.
         time: the name of the column of times or dates.
         value: the name of the column of readings.
         covariates: the names of the covariates; by default every other column of numbers.
+        where: the entry that a row must have in a column to be read, as in `{"metric": "play"}`.
+        ignore: the names of columns to leave out.
         layout: a row for each reading, a column for each unit, or a row for each unit.
         initial: the level at time 0 of units that have no reading there, as for `Inspections`.
         decreasing: whether the measure falls with wear.
         decimal: the decimal mark. The other mark may then separate thousands.
         dayfirst: whether 01/02/2024 is in February.
         origin: the date at which time is 0, or "first" for each unit's first date.
-        time_unit: the unit into which dates are turned.
+        time_unit: the unit into which dates and durations are turned. By default it is days, or
+            for durations the unit that their column's name gives.
         delimiter: the character between cells.
         encoding: the name of the text encoding.
         sheet: the name or position of the sheet in a workbook.
@@ -62,7 +68,9 @@ def read_inspections(
         ImportError: if the `io` extra is not installed.
     """
     pandas()
-    options = Options(unit, time, value, covariates, layout, decimal, dayfirst, origin, time_unit)
+    options = Options(
+        unit, time, value, covariates, layout, decimal, dayfirst, origin, time_unit, where, ignore
+    )
     try:
         rows, delimiter = read_rows(Path(path), delimiter, encoding, sheet)
         table = table_of(rows, "Line" if delimiter else "Row", layout == "unit_rows")

@@ -18,6 +18,9 @@ from .._progress import missing_extra
 Cell = str | float | datetime.date | datetime.time | datetime.timedelta | None
 """What a cell holds. A text file gives only strings; a workbook or a data frame gives the rest."""
 
+Row = tuple[int, Sequence[Cell]]
+"""A line's number, and its cells up to the last that is not empty."""
+
 Place = Callable[[int], str]
 """Says where the cell with this index is, for a message."""
 
@@ -40,6 +43,7 @@ _BLANKS = {
 }
 # How many cells at the top of a column decide its format. It only bounds the work.
 _FORMAT_SAMPLE = 100
+_MOST_LISTED = 40
 _SUMMARIES = {"total", "sum", "mean", "average"}
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _SPACED = re.compile(r"(?<=\d)[ '’\u00a0\u202f\u2009](?=\d{3}(?!\d))")
@@ -52,7 +56,8 @@ _NUMBER_IN_TEXT = re.compile(
 MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 SHORT_DATE = re.compile(r"(\d{1,2})([/.-])(\d{1,2})\2(\d{4}|\d{2})(?![\d.,])")
 NUMERIC_MONTH = re.compile(r"((?:19|20)\d\d)[/-](0[1-9]|1[0-2])|(0?[1-9]|1[0-2])/((?:19|20)\d\d)")
-CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
+# 12:30, 12:30:15.5, and "5 days 12:30:15" as Python and pandas print it.
+CLOCK = re.compile(r"(?:(\d+) days?,? )?(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?")
 _DATE = re.compile(
     rf"\d{{4}}([/.-])\d\d?\1\d\d?(?![\d.,])|.*\b({MONTHS})[a-z]*\b(?=.*\d)"
     rf"|\d\d?[ ./-]({MONTHS})[a-z]*$",
@@ -68,6 +73,12 @@ class ReadingWarning(UserWarning):
 def warn(*parts: str | Option) -> None:
     """Issue a `ReadingWarning` whose text is joined from these parts."""
     warnings.warn(Message(*parts), ReadingWarning, 2)
+
+
+def listed(items: Sequence[object]) -> str:
+    """A list for a message: whole or, if it is very long, its start and its length."""
+    more = len(items) - _MOST_LISTED
+    return f"{list(items[:_MOST_LISTED])}" + f" and {more} more, {len(items)} in all" * (more > 0)
 
 
 def half_width(text: str) -> str:
@@ -205,20 +216,29 @@ def numbers(cells: Sequence[Cell], mark: str, place: Place) -> np.ndarray:
     return np.array([convert(*pair) for pair in enumerate(cells)], float)
 
 
+def label(cell: object) -> str:
+    """A cell as a name, in which the number 1.0 is "1" and spaces and accents have one form."""
+    text = str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
+    return " ".join(unicodedata.normalize("NFC", text).split())
+
+
+def is_nameless(cell: Cell) -> bool:
+    """Whether a cell is empty. Unlike a number, a name may be "NA"."""
+    return cell == "" if isinstance(cell, str) else is_blank(cell)
+
+
 def labels(cells: Sequence[Cell], place: Place) -> np.ndarray:
     """A column's cells as the labels of units: integers if all are written as such, else text.
 
     An empty cell, or the name of a summary row such as "total", raises a `ValueError`.
     """
-    texts = [str(int(c)) if isinstance(c, float) and c.is_integer() else c for c in cells]
-    for index, text in enumerate(texts):
-        if text == "" or (not isinstance(text, str) and is_blank(text)):
-            raise ValueError(f"{place(index)} names no unit. Fill it in.")
-    tidy = {text: " ".join(unicodedata.normalize("NFC", str(text)).split()) for text in set(texts)}
-    for text, name in tidy.items():
-        if name.casefold() in _SUMMARIES:
-            raise ValueError(f"{place(texts.index(text))} holds {name!r}, not a unit. Remove it.")
-    names = np.array([tidy[text] for text in texts], object)
+    tidy = {cell: label(cell) for cell in dict.fromkeys(cells)}
+    for cell, name in tidy.items():
+        if is_nameless(cell):
+            raise ValueError(f"{place(cells.index(cell))} names no unit. Fill it in.")
+        if name.rpartition("/")[2].casefold() in _SUMMARIES:
+            raise ValueError(f"{place(cells.index(cell))} holds {name!r}, not a unit. Remove it.")
+    names = np.array([tidy[cell] for cell in cells], object)
     whole = all(re.fullmatch(r"0|-?[1-9]\d{0,17}", name, re.ASCII) for name in set(names))
     return names.astype(np.int64 if whole else str)
 

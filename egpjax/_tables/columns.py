@@ -1,6 +1,6 @@
 """From a table, long or wide, to columns of numbers with a row for each reading."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from fractions import Fraction
 from itertools import chain
@@ -10,9 +10,13 @@ import numpy as np
 
 from .cells import Cell, affixes, decimal_mark, is_blank, is_date, labels, numbers, pandas, warn
 from .dates import Origin, elapsed
+from .durations import SECONDS, rescaling
 from .layouts import ARRANGEMENTS, Column
+from .names import is_kind, is_label, roles_of
 from .roles import LAYOUTS, GivenColumns, layout_of
-from .table import Table, holds_units_of_measure
+from .selection import selected, with_joined_unit
+from .series import Readings, Source, require_one_quantity, require_one_series
+from .table import Table, holds_units_of_measure, numbers_rows
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -21,7 +25,7 @@ if TYPE_CHECKING:
 class Options(NamedTuple):
     """The options of `read_inspections` that say how to read a table from any source."""
 
-    unit: str | Literal[False] | None
+    unit: str | Sequence[str] | Literal[False] | None
     time: str | None
     value: str | None
     covariates: Sequence[str] | None
@@ -29,7 +33,23 @@ class Options(NamedTuple):
     decimal: str | None
     dayfirst: bool | None
     origin: Origin | None
-    time_unit: str
+    time_unit: str | None
+    where: Mapping[str, object] | None = None
+    ignore: Sequence[str] | None = None
+
+
+class _Arranged(NamedTuple):
+    """The columns of a table, with a cell for each reading.
+
+    `others` has those that are not the time, the value or a part of the unit's name.
+    """
+
+    unit: Column
+    time: Column
+    value: Column
+    stresses: dict[str, Column]
+    others: list[Column]
+    source: Source
 
 
 class Columns(NamedTuple):
@@ -53,12 +73,16 @@ def columns_of_frame(frame: "DataFrame", options: Options) -> Columns:
     lines = frame.index
     if named := [name for name in frame.index.names if name is not None and name not in frame]:
         frame = frame.reset_index(named)
-    cells = frame.astype(object).where(frame.notna(), None)
-    columns: list[Sequence[Cell]] = [list(map(_plain, column)) for column in cells.to_numpy().T]
+    columns: list[Sequence[Cell]] = [
+        [None if gap else _plain(cell) for cell, gap in zip(column, column.isna(), strict=True)]
+        for _, column in frame.items()
+    ]
     header = ["" if str(name).startswith("Unnamed: ") else name for name in frame.columns.tolist()]
-    if len(lines) > 1 and holds_units_of_measure([column[0] for column in columns], header):
+    measures = {}
+    if len(lines) > 1 and holds_units_of_measure(first := [c[0] for c in columns], header):
+        measures = dict(zip(header, first, strict=True))
         columns, lines = [column[1:] for column in columns], lines[1:]
-    return columns_of(Table(header, columns, lines, "Row"), options, dot_may_group=False)
+    return columns_of(Table(header, columns, lines, "Row", measures), options, dot_may_group=False)
 
 
 def _plain(cell: Any) -> Cell:
@@ -69,7 +93,9 @@ def _plain(cell: Any) -> Cell:
         return cell.strip()
     if isinstance(cell, np.datetime64):
         return pandas().Timestamp(cell)
-    if isinstance(cell, np.number):
+    if isinstance(cell, np.timedelta64):
+        return pandas().Timedelta(cell)
+    if isinstance(cell, np.number | np.bool_):
         return cell.item()
     if isinstance(cell, Decimal | Fraction):
         return float(cell)
@@ -83,11 +109,15 @@ def columns_of(table: Table, options: Options, dot_may_group: bool) -> Columns:
     """
     if options.layout not in (None, *LAYOUTS):
         raise ValueError(f"layout must be one of {LAYOUTS}, got {options.layout!r}.")
+    if options.time_unit not in (None, *SECONDS):
+        raise ValueError(f"time_unit must be one of {tuple(SECONDS)}, got {options.time_unit!r}.")
     if options.decimal not in (None, ".", ","):
         raise ValueError(f'decimal must be "." or ",", got {options.decimal!r}.')
-    unit, time, value, stresses = _arrange(table, options)
+    unit, time, value, stresses, others, source = _arrange(table, options)
+    require_one_quantity(others, unit if options.unit is None else None)
 
-    dated = is_date(next((cell for cell in time.cells if not is_blank(cell)), None))
+    first = next((cell for cell in time.cells if not is_blank(cell)), None)
+    dated = is_date(first)
     numeric = [value, *stresses.values()] if dated else [time, value, *stresses.values()]
     mark = options.decimal or decimal_mark(chain(*(c.cells for c in numeric)), dot_may_group)
     values = numbers(value.cells, mark, value.place)
@@ -96,15 +126,26 @@ def columns_of(table: Table, options: Options, dot_may_group: bool) -> Columns:
         "?" if np.isnan(v) and is_blank(c) else c for c, v in zip(unit.cells, values, strict=True)
     ]
     row_units = labels(names, unit.place)
+    name = f"{time.name} ({time.measure})" if time.name else time.measure
     if dated:
         times = elapsed(
-            time.cells, row_units, time.place, options.dayfirst, options.origin, options.time_unit
+            time.cells,
+            row_units,
+            name,
+            time.place,
+            options.dayfirst,
+            options.origin,
+            options.time_unit,
         )
     else:
-        times = numbers(time.cells, mark, time.place)
+        times = numbers(time.cells, mark, time.place) * rescaling(first, name, options.time_unit)
 
     present = ~np.isnan(values)
     _report_gaps(time, value, times, present)
+    if len(rows := np.flatnonzero(present)):
+        readings = Readings(rows, pandas().factorize(row_units[rows])[0], times[rows], values[rows])
+        named = [] if options.covariates is None else [column.name for column in stresses.values()]
+        require_one_series(readings, value, others, named, source)
     units = row_units
     if not present.all():
         units = labels(np.array(unit.cells, object)[present].tolist(), unit.place)
@@ -112,24 +153,52 @@ def columns_of(table: Table, options: Options, dot_may_group: bool) -> Columns:
     return Columns(row_units, units, times, values, columns)
 
 
-def _arrange(table: Table, options: Options) -> tuple[Column, Column, Column, dict[str, Column]]:
-    """The cells of the unit, the time, the value and the covariates, with one for each reading.
+def _arrange(table: Table, options: Options) -> _Arranged:
+    """Give the columns their roles.
 
-    Unless the covariates are named, they are all the other columns of numbers.
+    Unless the covariates are named, they are all the other columns of numbers, except those that
+    number the rows or only name the unit.
     """
-    given: GivenColumns = {"unit": options.unit, "time": options.time, "value": options.value}
-    names = [options.covariates] if isinstance(options.covariates, str) else options.covariates
-    wanted = {name: table.find("covariates", name) for name in names or ()}
+    unit_names, covariates = _names(options.unit), _names(options.covariates)
+    needed = [*unit_names, *covariates, *_names(options.time), *_names(options.value)]
+    table = selected(table, options.where or {}, _names(options.ignore), needed)
+    if not unit_names and options.unit is not None and options.unit is not False:
+        raise ValueError(f"unit must name at least one column, got {options.unit!r}.")
+    given: GivenColumns = {"unit": None, "time": options.time, "value": options.value}
+    parts = set()
+    if len(unit_names) > 1:
+        table, given["unit"] = with_joined_unit(table, unit_names)
+        parts = {table.find("unit", name) for name in unit_names}
+    elif options.unit is not None:
+        given["unit"] = unit_names[0] if unit_names else False
+    wanted = {name: table.find("covariates", name) for name in covariates}
     layout = options.layout or layout_of(table, given)
-    (unit, time, value), others = ARRANGEMENTS[layout](table, given, set(wanted.values()))
+    (unit, time, value), others = ARRANGEMENTS[layout](table, given, {*wanted.values(), *parts})
+
+    def is_stress(index: int, column: Column) -> bool:
+        name = column.name
+        counts = is_kind(name, "replicate") or numbers_rows(name, column.cells)
+        if not name or counts or (index in parts and is_label(name)):
+            return False
+        return table.is_numeric(index) or (layout == "unit_columns" and _are_measured(column.cells))
+
     stresses = {name: others[index] for name, index in wanted.items()}
-    if names is None:
-        stresses = {
-            table.names()[i]: column
-            for i, column in others.items()
-            if table.is_numeric(i) or (layout == "unit_columns" and _are_measured(column.cells))
-        }
-    return unit, time, value, stresses
+    if options.covariates is None:
+        stresses = {column.name: column for i, column in others.items() if is_stress(i, column)}
+    source = Source(None, certain=True)
+    if layout != "unit_columns":
+        named = "unit" in roles_of(unit.name) or is_kind(unit.name, "batch")
+        columns = unit_names or [unit.name] * bool(unit.name)
+        source = Source(columns, named or options.unit is not None)
+    rest = [column for i, column in others.items() if i not in parts]
+    return _Arranged(unit, time, value, stresses, rest, source)
+
+
+def _names(given: Any) -> list[str]:
+    """An option that names no column, one or several, as a list."""
+    if given is None or given is False:
+        return []
+    return list(given) if np.iterable(given) and not isinstance(given, str) else [given]
 
 
 def _report_gaps(time: Column, value: Column, times: np.ndarray, present: np.ndarray) -> None:

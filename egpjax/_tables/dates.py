@@ -1,4 +1,4 @@
-"""Dates and durations as people and programs write them, turned into elapsed times."""
+"""Dates as people and programs write them, turned into elapsed times."""
 
 import datetime
 import re
@@ -9,7 +9,6 @@ import numpy as np
 
 from .._messages import Message, Option
 from .cells import (
-    CLOCK,
     MONTHS,
     NUMERIC_MONTH,
     SHORT_DATE,
@@ -21,6 +20,7 @@ from .cells import (
     pandas,
     warn,
 )
+from .durations import SECONDS, durations, is_duration
 
 if TYPE_CHECKING:
     from pandas import DatetimeIndex, Timestamp
@@ -28,19 +28,24 @@ if TYPE_CHECKING:
 Origin = str | datetime.date | np.datetime64
 """The date at which time is 0, or "first" for each unit's first date."""
 
-_SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400, "years": 365.25 * 86400}
 _MONTH_AND_YEAR = re.compile(rf"((?:{MONTHS})[a-z]*)\.?(?:-| ?['’])(\d\d)", re.I)
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d.*")
-_ZONE = re.compile(r":\d\d(\.\d+)?\s*([ap]m)?\s*(Z|UTC|GMT|[+-]\d\d?(:?\d\d)?)$", re.I)
+# Capitals after the time of day, as CET. Such a name may mean several offsets.
+_ZONE_NAME = re.compile(r"(?:\d:\d\d|\d ?(?i:[ap]m)\b).*?(?<![A-Za-z])([A-Z]{2,5})\b(?<!\b[AP]M)")
+_NOT_ZONE_NAMES = re.compile(rf"UTC|GMT|({MONTHS}|mon|tue|wed|thu|fri|sat|sun)[a-z]*", re.I)
+# The years that every version of pandas holds.
+_YEARS = (1678, 2261)
+_ZONE = re.compile(r":\d\d(\.\d+)?\s*([ap]m)?\s*(Z|UTC|GMT|[+-]\d\d?(:?\d\d)?)( \d{4})?$", re.I)
 
 
 def elapsed(
     cells: Sequence[Cell],
     units: np.ndarray,
+    name: str,
     place: Place,
     dayfirst: bool | None,
     origin: Origin | None,
-    time_unit: str,
+    time_unit: str | None,
 ) -> np.ndarray:
     """A column of dates or of durations as elapsed times in `time_unit`, with NaN for blanks.
 
@@ -50,15 +55,14 @@ def elapsed(
     Args:
         cells: the column.
         units: the unit of each row.
+        name: the column's name, which may give the unit of its durations.
         place: says where a cell is, for an error.
         dayfirst: whether 01/02/2024 is in February. With None, the dates must show it.
         origin: the date of time 0. None is the same as "first", but gives a warning. Durations
             ignore it.
-        time_unit: a key of `_SECONDS`.
+        time_unit: a key of `SECONDS`. With None, dates are turned into days.
     """
     pd = pandas()
-    if time_unit not in _SECONDS:
-        raise ValueError(f"time_unit must be one of {tuple(_SECONDS)}, got {time_unit!r}.")
     codes, distinct = pd.factorize(np.array([None if is_blank(c) else c for c in cells], object))
     distinct = [half_width(cell) if isinstance(cell, str) else cell for cell in distinct]
 
@@ -68,20 +72,16 @@ def elapsed(
             index = int(np.argmax(codes == np.argmax(bad)))
             raise ValueError(f"{place(index)} holds {cells[index]!r}, which {problem}")
 
-    if _seconds(distinct[0]) is not None:
-        seconds = np.array([_seconds(cell) for cell in distinct], float)
-        refuse(np.isnan(seconds), "is not a duration like the others in its column.")
-        if time_unit == "days" and not isinstance(distinct[0], datetime.timedelta):
-            warn(
-                f"Times such as {distinct[0]} are read as hours and minutes, and turned into days. "
-                "Choose another unit with ",
-                Option("time_unit"),
-                ".",
-            )
-        return np.append(seconds / _SECONDS[time_unit], np.nan)[codes]
+    if is_duration(distinct[0]):
+        return np.append(durations(distinct, name, time_unit, refuse), np.nan)[codes]
+    time_unit = time_unit or "days"
     day_first = _day_comes_first(distinct) if dayfirst is None else dayfirst
     texts = [_unambiguous(cell, day_first) for cell in distinct]
     refuse(list(map(_lacks_year, texts)), "has no year. Write the dates in full, as 2024-01-31.")
+    refuse(
+        list(map(_names_zone, texts)),
+        "names its time zone by an abbreviation. Write the offset instead, as +01:00.",
+    )
     dates = _parse(texts)
     refuse(dates.isna(), "is not a date.")
     zoned = np.array(list(map(_has_zone, texts)))
@@ -103,19 +103,7 @@ def elapsed(
         zero = stamps.groupby(units).transform("min")
     else:
         zero = _origin(origin, day_first, texts, dates)
-    return ((stamps - zero) / pd.Timedelta(seconds=_SECONDS[time_unit])).to_numpy(float)
-
-
-def _seconds(cell: Cell) -> float | None:
-    """The length of a duration in seconds, or None if the cell is not one.
-
-    A spreadsheet may hand over a duration as a time of day.
-    """
-    if isinstance(cell, datetime.timedelta):
-        return cell.total_seconds()
-    if isinstance(cell, str | datetime.time) and (match := CLOCK.fullmatch(str(cell))):
-        return 3600 * int(match[1]) + 60 * int(match[2]) + float(match[3] or 0)
-    return None
+    return ((stamps - zero) / pd.Timedelta(seconds=SECONDS[time_unit])).to_numpy(float)
 
 
 def _origin(
@@ -128,6 +116,8 @@ def _origin(
     pd = pandas()
     given: Cell = pd.Timestamp(origin) if isinstance(origin, np.datetime64) else origin
     text = _unambiguous(given, dayfirst)
+    if _names_zone(text):
+        raise ValueError(f"origin must give its time zone as an offset, as +01:00, got {origin!r}.")
     if _lacks_year(text) or pd.isna(zero := _parse([text])[0]):
         raise ValueError(f'origin must be a date with its year, or "first", got {origin!r}.')
     if _has_zone(text) == _has_zone(texts[0]):
@@ -139,17 +129,21 @@ def _origin(
 
 
 def _parse(texts: list[Cell]) -> "DatetimeIndex":
-    return pandas().to_datetime(texts, format="mixed", errors="coerce", utc=True)
+    dates = pandas().to_datetime(texts, format="mixed", errors="coerce", utc=True)
+    # In nanoseconds, a difference of three centuries would overflow.
+    return dates.where((dates.year >= _YEARS[0]) & (dates.year <= _YEARS[1])).as_unit("us")
 
 
 def _unambiguous(cell: Cell, dayfirst: bool) -> Cell:
     """The date rewritten so that pandas reads it as it was meant, or None if it is not a date."""
-    if not is_date(cell) or _seconds(cell) is not None:
+    if not is_date(cell) or is_duration(cell):
         return None
     if not isinstance(cell, str):
         return cell
     # JavaScript adds the zone's name. And pandas takes GMT-5 to be east, as POSIX does.
     cell = re.sub(r"\s*(GMT|UTC)(?=[+-]\d)", " ", re.sub(r"\s*\([^()]*\)$", "", cell))
+    # pandas 2 drops a fraction of a second that follows a comma.
+    cell = re.sub(r"(:\d\d:\d\d),(?=\d)", r"\1.", cell)
     if match := _MONTH_AND_YEAR.fullmatch(cell):
         return f"1 {match[1]} {_full_year(match[2])}"
     if match := NUMERIC_MONTH.fullmatch(cell):
@@ -170,6 +164,11 @@ def _lacks_year(text: Cell) -> bool:
     if not isinstance(text, str) or re.search(r"(?<![\d+:.-])\d{4}|[a-z]-\d{4}", text, re.I):
         return False
     return len(re.findall(r"\d+", _TIME_OF_DAY.sub("", text))) < 2
+
+
+def _names_zone(text: Cell) -> bool:
+    match = _ZONE_NAME.search(text) if isinstance(text, str) else None
+    return match is not None and not _NOT_ZONE_NAMES.fullmatch(match[1])
 
 
 def _has_zone(text: Cell) -> bool:

@@ -1,49 +1,43 @@
 """From a file's bytes to rows of cells."""
 
-import codecs
 import csv
 import io
-import zipfile
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from itertools import islice
 from pathlib import Path
 from typing import Protocol
 
 from .._messages import Message, Option
 from .._progress import missing_extra
-from .cells import Cell, is_number, pandas, warn
+from .cells import Row, warn
+from .workbooks import workbook_rows
 
 MAX_BYTES = 2**28
-_MAX_UNPACKED_BYTES = 2**30
-# The first bytes of an .xlsx workbook, and of an .xls or encrypted one.
+# The first bytes of an .xlsx workbook, of an .xls or encrypted one, and of a PDF.
 _ZIP_SIGNATURE = b"PK\x03\x04"
 _OLE_SIGNATURE = b"\xd0\xcf\x11\xe0"
+_PDF_SIGNATURE = b"%PDF-"
 # How many lines decide the delimiter. It only bounds the work.
 _SAMPLE_LINES = 200
 # Commas and spaces also occur within cells, so they count for less. The weights are empirical.
 _DELIMITER_WEIGHTS = {" ": 0.3, ",": 0.8}
 _DELIMITERS = ("\t", ";", "|", ",", " ")
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_CODE_PAGES = [
-    "cp1252",
-    "cp1250",
-    "cp1251",
-    "cp1253",
-    "cp1254",
-    "cp932",
-    "gb18030",
-    "cp949",
-    "cp950",
+_UNICODE = [
+    "ascii",
+    "utf_8",
+    "utf_16",
+    "utf_16_le",
+    "utf_16_be",
+    "utf_32",
+    "utf_32_le",
+    "utf_32_be",
 ]
-Row = tuple[int, Sequence[Cell]]
-"""A line's number, and its cells up to the last that is not empty."""
+_NOT_TEXT = Message(
+    "This is not a text file or an .xlsx workbook. Save the table as CSV. If it is text, give its ",
+    Option("encoding"),
+    ".",
+)
 
 
 class _CsvReader(Protocol):
@@ -65,20 +59,29 @@ def read_rows(
     """
     size = path.stat().st_size
     with path.open("rb") as file:
-        content = b"" if size > MAX_BYTES else file.read(MAX_BYTES + 1)
+        # A pipe has no size, so it is read up to the limit.
+        content = b"" if size > MAX_BYTES else file.read(-1 if path.is_file() else MAX_BYTES + 1)
     if max(size, len(content)) > MAX_BYTES:
         raise ValueError(
             f"The file is larger than the limit of {MAX_BYTES >> 20} MiB. Load it yourself, and "
             "pass the columns to Inspections."
         )
     if content.startswith(_ZIP_SIGNATURE):
-        return _without_blanks(enumerate(_sheet(content, sheet), 1)), None
+        return _without_blanks(workbook_rows(content, sheet)), None
     if content.startswith(_OLE_SIGNATURE):
         raise ValueError("This is an old or encrypted Excel file. Save it as .xlsx or CSV.")
-    text = _decode(content, encoding).lstrip("\ufeff").rstrip("\x1a")
-    if "\0" in text:
-        raise ValueError(
-            Message("This is not a text file. If it is, give its ", Option("encoding"), ".")
+    if content.startswith(_PDF_SIGNATURE):
+        raise ValueError(_NOT_TEXT)
+    text, assumed = _decode(content, encoding)
+    text = text.lstrip("\ufeff").rstrip("\x1a")
+    # Other bytes may happen to decode, but then hold zeros or make no lines.
+    if "\0" in text or not (text.isascii() or "\n" in text or "\r" in text):
+        raise ValueError(_NOT_TEXT)
+    if encoding is None and assumed not in _UNICODE:
+        warn(
+            f"The file is not Unicode, and was read as {assumed}. If names look wrong, give ",
+            Option("encoding"),
+            ".",
         )
     return _text_rows(text, delimiter)
 
@@ -143,99 +146,31 @@ def _without_blanks(rows: Iterable[Row]) -> list[Row]:
     return kept
 
 
-def _decode(content: bytes, encoding: str | None) -> str:
-    """The text of a file.
-
-    Unless it is given, the encoding comes from a byte-order mark. Without one it is UTF-16 if there
-    are zero bytes near the start, else UTF-8, and failing that a code page.
-    """
-    encoding = encoding or next(
-        (name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), None
-    )
-    if encoding is None and b"\0" in content[:1000]:
-        even, odd = (content[side:1000:2].count(0) for side in (0, 1))
-        encoding = "utf-16-be" if even > odd else "utf-16-le"
-    try:
-        return content.decode(encoding or "utf-8")
-    except LookupError:
-        raise ValueError(f"There is no encoding {encoding!r}.") from None
-    except UnicodeError as error:
-        if encoding is not None:
+def _decode(content: bytes, encoding: str | None) -> tuple[str, str]:
+    """The text of a file, and its encoding."""
+    if encoding is not None:
+        try:
+            return content.decode(encoding), encoding
+        except LookupError:
+            raise ValueError(f"There is no encoding {encoding!r}.") from None
+        except UnicodeError as error:
             raise ValueError(
                 Message(f"The file is not valid {encoding}: give its ", Option("encoding"), ".")
             ) from error
-    _refuse_damaged_utf8(content)
-    return _decode_code_page(content)
-
-
-def _refuse_damaged_utf8(content: bytes) -> None:
-    """Raise if the content is UTF-8 except in a few places, which a code page would garble.
-
-    That is taken to be so if under a quarter of its non-ASCII characters are invalid. The share is
-    empirical: in a code page, nearly all of them would be.
-    """
-    text = content.decode("utf-8", errors="replace")
-    non_ascii = len(text) - len(text.encode("ascii", errors="ignore"))
-    if 4 * text.count("\ufffd") < non_ascii:
-        line = text.count("\n", 0, text.index("\ufffd")) + 1
-        raise ValueError(
-            Message(
-                f"The file is UTF-8 except on line {line}. Correct it, or give ",
-                Option("encoding"),
-                ".",
-            )
-        )
-
-
-def _decode_code_page(content: bytes) -> str:
-    """Decode with the likeliest of Windows's code pages, and warn of the guess."""
     try:
         from charset_normalizer import from_bytes
     except ImportError:
-        raise missing_extra("Reading a file that is not Unicode", "io") from None
-    matches = from_bytes(content, cp_isolation=_CODE_PAGES)
-    # A few accents fit many code pages equally well, and then the commonest is the best bet.
-    western = any("cp1252" in match.could_be_from_charset for match in matches)
-    best = matches.best()
-    encoding = "cp1252" if western or best is None else best.encoding
-    warn(
-        f"The file is not Unicode, and was read as {encoding}. If names look wrong, give ",
-        Option("encoding"),
-        ".",
-    )
-    return content.decode(encoding, errors="backslashreplace")
-
-
-def _sheet(content: bytes, sheet: str | int | None) -> list[list[Cell]]:
-    """The cells of one sheet of an .xlsx workbook, by rows.
-
-    With no `sheet` given, it is the only one that holds numbers. The archive's unpacked size is
-    checked before anything is unpacked.
-    """
-    pd = pandas()
-    try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            unpacked = sum(member.file_size for member in archive.infolist())
-        if unpacked <= _MAX_UNPACKED_BYTES:
-            options = {"header": None, "dtype": object, "na_filter": False, "engine": "openpyxl"}
-            frames = pd.read_excel(io.BytesIO(content), sheet_name=None, **options)
-    except ImportError:
-        raise missing_extra("Reading a workbook", "io") from None
-    except Exception as error:  # openpyxl has no common class for what a damaged workbook raises.
-        raise ValueError(f"This is not a readable .xlsx workbook ({error}).") from error
-    if unpacked > _MAX_UNPACKED_BYTES:
-        raise ValueError("The workbook unpacks to more than the limit of 1 GiB. Save it as CSV.")
-    filled = [name for name, frame in frames.items() if any(map(is_number, frame.to_numpy().flat))]
-    if sheet is None and len(filled) <= 1:
-        return frames[filled[0]].to_numpy().tolist() if filled else []
-    if isinstance(sheet, int) and 0 <= sheet < len(frames):
-        sheet = list(frames)[sheet]
-    if sheet not in frames:
-        raise ValueError(
-            Message(
-                f"The workbook has the sheets {list(frames)}. Choose one with ",
-                Option("sheet"),
-                ".",
-            )
-        )
-    return frames[sheet].to_numpy().tolist()
+        raise missing_extra("Reading a text file", "io") from None
+    # The library judges bytes by how much they look like prose, which a table does not. Shown more
+    # of the table, or offered more code pages, it passes over valid UTF-8.
+    best = from_bytes(
+        content,
+        steps=1,
+        chunk_size=32,
+        threshold=10,
+        cp_isolation=[*_UNICODE, "cp1252"],
+        preemptive_behaviour=False,
+    ).best()
+    if best is None:
+        raise ValueError(_NOT_TEXT)
+    return str(best), best.encoding

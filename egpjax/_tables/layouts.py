@@ -1,25 +1,32 @@
 """From a table in each layout to a unit, a time and a value for every reading."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from itertools import accumulate
 from typing import Literal, NamedTuple
 
 from .._messages import Message, Option
-from .cells import Cell, Place, affixes, is_blank, is_date, warn
+from .cells import Cell, Place, affixes, is_blank, is_date, is_number, listed, warn
+from .durations import is_duration, seconds
 from .roles import GivenColumns, block_columns, filled_down, has_only_times, long_roles
-from .table import Table
+from .table import SAMPLE_ROWS, Table
 
 
 class Column(NamedTuple):
-    """A cell for each reading, and where each came from."""
+    """A cell for each reading, and where each came from.
+
+    `name` is "" if they came from no one column. `measure` is any further text that may give their
+    unit of measure.
+    """
 
     cells: Sequence[Cell]
     place: Place
+    name: str = ""
+    measure: str = ""
 
 
 Arranged = tuple[tuple[Column, Column, Column], dict[int, Column]]
-"""The unit, time and value of each reading, and the possible covariates by their column's index."""
+"""The unit, time and value of each reading, and the other columns by their index."""
 
 
 def _column(table: Table, index: int, copies: int = 1) -> Column:
@@ -30,7 +37,9 @@ def _column(table: Table, index: int, copies: int = 1) -> Column:
             f"{table.noun} {table.lines[row % len(table.lines)]}, column {table.names()[index]!r}"
         )
 
-    return Column(list(table.columns[index]) * copies, place)
+    name = table.header[index]
+    cells = list(table.columns[index]) * copies
+    return Column(cells, place, str(name), str(table.measures.get(name) or ""))
 
 
 def _long(table: Table, given: GivenColumns, taken: set[int]) -> Arranged:
@@ -39,34 +48,40 @@ def _long(table: Table, given: GivenColumns, taken: set[int]) -> Arranged:
     if len(set(roles.values())) < 3:
         raise ValueError("unit, time and value must be different columns.")
     if (names := roles["unit"]) is not None:
-        table = _unmerged(table, names, set(roles.values()))
+        table = unmerged(table, names, set(roles.values()))
     unit, time, value = (
         Column([1] * len(table.lines), str)
         if (index := roles[role]) is None
         else _column(table, index)
         for role in ("unit", "time", "value")
     )
-    time_column = roles["time"]
-    if (
-        given["time"] is None
-        and time_column is not None
-        and "date" in table.names()[time_column].casefold()
-        and table.is_numeric(time_column)
+    others = {i: _column(table, i) for i in range(len(table.header)) if i not in roles.values()}
+    if given["time"] is None:
+        _require_ages(time, others.values())
+    return (unit, time, value), others | {i: _column(table, i) for i in taken}
+
+
+def _require_ages(time: Column, others: Collection[Column]) -> None:
+    """Raise if the column that was taken for the time may hold something other than ages."""
+    sample = [cell for cell in time.cells[:SAMPLE_ROWS] if not is_blank(cell)]
+    if "date" in time.name.casefold() and all(map(is_number, sample)):
+        problem = "numbers, which may be a spreadsheet's dates. Format them as dates"
+    elif all((length := seconds(cell)) is not None and length < 86400 for cell in sample) and (
+        dates := [c.name for c in others if is_date(c.cells[0]) and not is_duration(c.cells[0])]
     ):
-        raise ValueError(
-            Message(
-                f"Column {table.names()[time_column]!r} holds numbers, which may be a "
-                "spreadsheet's dates. Format them as dates or, if they are ages, name the column "
-                "with ",
-                Option("time"),
-                ".",
-            )
+        problem = f"times of day, and {dates[0]!r} their dates. Join them in one column"
+    else:
+        return
+    raise ValueError(
+        Message(
+            f"Column {time.name!r} holds {problem} or, if they are ages, name the column with ",
+            Option("time"),
+            ".",
         )
-    rest = [i for i, name in enumerate(table.header) if i not in roles.values() and name != ""]
-    return (unit, time, value), {i: _column(table, i) for i in [*rest, *taken]}
+    )
 
 
-def _unmerged(table: Table, names: int, roles: set[int | None]) -> Table:
+def unmerged(table: Table, names: int, roles: Collection[int | None]) -> Table:
     """Repeat a unit's name, and its covariates, where they stand only on its first row."""
     given = [cell not in ("", None) for cell in table.columns[names]]
     if all(given) or "" in filled_down(table.columns[names]):
@@ -88,7 +103,7 @@ def _melted(table: Table, key: int | None, readings: list[int]) -> tuple[Column,
     and the cell itself. With no `key` column, the rows are numbered from 1.
     """
     if not readings:
-        raise ValueError(f"No column holds readings. The columns are {table.names()[:12]}.")
+        raise ValueError(f"No column holds readings. The columns are {listed(table.names())}.")
     rows = len(table.lines)
     heads = Column([table.header[i] for i in readings for _ in range(rows)], lambda _: "The header")
     cells = [cell for i in readings for cell in table.columns[i]]
@@ -124,11 +139,13 @@ def _unit_columns(table: Table, given: GivenColumns, taken: set[int]) -> Arrange
         for i, name in enumerate(table.header)
         if i != key and i not in blocks and (name != "" or i > key)
     ]
+    notes = []
     for index in list(readings):
         filled = [cell for cell in table.columns[index] if not is_blank(cell)]
         if filled and not any(map(affixes, filled)):
             warn(f"Column {table.names()[index]!r} holds no numbers, and was left out.")
             readings.remove(index)
+            notes.append(index)
     columns = [filled_down(c) if i in blocks else c for i, c in enumerate(table.columns)]
     table = _with_distinct_names(table._replace(columns=columns), readings)
     time, unit, value = _melted(table, key, readings)
@@ -136,7 +153,7 @@ def _unit_columns(table: Table, given: GivenColumns, taken: set[int]) -> Arrange
     if blocks:
         parts = zip(*(column.cells for column in stresses.values()), unit.cells, strict=True)
         unit = unit._replace(cells=["-".join(map(str, names)) for names in parts])
-    return (unit, time, value), stresses
+    return (unit, time, value), stresses | {i: _column(table, i, len(readings)) for i in notes}
 
 
 def _with_distinct_names(table: Table, readings: list[int]) -> Table:
@@ -164,7 +181,14 @@ def _unit_rows(table: Table, given: GivenColumns, taken: set[int]) -> Arranged:
         raise ValueError(
             f"The header holds {table.header[stray[0]]!r} among its times. Correct it."
         )
-    return _melted(table, key, readings), {i: _column(table, i, len(readings)) for i in rest}
+    for index in [i for i in rest if is_blank(table.header[i]) and i > max(taken, default=0)]:
+        if any(map(is_number, table.columns[index])):
+            warn(f"Column {index + 1} has no time in the header, and was left out.")
+            rest.remove(index)
+    unit, time, value = _melted(table, key, readings)
+    # The corner of the table may name both of its edges, as "unit / hours" does.
+    time = time._replace(measure=unit.name)
+    return (unit, time, value), {i: _column(table, i, len(readings)) for i in rest}
 
 
 ARRANGEMENTS = {"long": _long, "unit_columns": _unit_columns, "unit_rows": _unit_rows}

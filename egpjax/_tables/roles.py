@@ -7,8 +7,10 @@ from typing import Literal
 import numpy as np
 
 from .._messages import Message, Option
-from .cells import Cell, affixes, is_blank, is_date, is_number, warn
-from .table import SAMPLE_ROWS, Table, words
+from .cells import Cell, affixes, is_blank, is_date, is_number, listed, warn
+from .durations import is_duration
+from .names import is_kind, is_label, words
+from .table import SAMPLE_ROWS, Table, holds_measures, is_text, numbers_rows
 
 GivenColumns = dict[str, str | Literal[False] | None]
 """The column that the user named for "unit", "time" and "value". False means that there is none."""
@@ -27,9 +29,10 @@ def layout_of(table: Table, given: GivenColumns) -> str:
     """Which of the `LAYOUTS` a table has, from its names and its contents. In order:
 
     - It is long if the user named the value column, or both the unit and the time columns.
-    - It has a row for each unit if its header is times alone.
+    - It has a row for each unit if its header is times alone, or durations after its first cell.
     - It has a column for each unit if it is several such tables, stacked.
-    - It has a row for each unit if its header is mostly times, and its first column holds labels.
+    - It has a row for each unit if its header is mostly times, and it has a column of labels.
+    - It is long if a column such as "batch" or "metric" holds labels.
     - It is long unless there is one time column, with no repeats and several other columns.
     - Otherwise it has a column for each unit.
 
@@ -39,7 +42,8 @@ def layout_of(table: Table, given: GivenColumns) -> str:
     all_columns = range(len(table.header))
     if given["value"] is not None or None not in (given["unit"], given["time"]):
         return "long"
-    if has_only_times(table) and given["time"] is None:
+    durations = len(table.header) > 2 and all(map(is_duration, table.header[1:]))
+    if (durations or has_only_times(table)) and given["time"] is None:
         return "unit_rows"
     texts = [table.header[i] for i in all_columns if not _could_be_time(table.header[i])]
     forms = {affixes(cell) for cell in table.header[1:] if _could_be_time(cell)}
@@ -52,10 +56,13 @@ def layout_of(table: Table, given: GivenColumns) -> str:
         return "unit_columns"
     first_is_time = time[:1] == [0] and (len(time) == 1 or not _could_be_time(table.header[0]))
     if len(table.header) - len(texts) > 1 and len(forms) == 1 and not first_is_time:
-        if len(time) != 1 and not table.repeats(0):
-            has_prefix = "" not in forms and any(form and form[0] for form in forms)
-            if table.named("unit", [0]) or not table.is_numeric(0) or (time and not has_prefix):
-                return "unit_rows"
+        has_prefix = any(form and form[0] for form in forms)
+        sorted_further = any(_classifies(table, i) for i in all_columns[1:])
+        if not time and sorted_further and not has_prefix:
+            return "unit_rows"
+        labelled = table.named("unit", [0]) or not table.is_numeric(0) or (time and not has_prefix)
+        if len(time) != 1 and not table.repeats(0) and labelled:
+            return "unit_rows"
         if len(time) != 1:
             raise _which_layout(table)
     if len(time) != 1 or table.repeats(time[0]) or given["unit"] is not None:
@@ -63,12 +70,14 @@ def layout_of(table: Table, given: GivenColumns) -> str:
     others = [i for i in all_columns if i != time[0] and table.header[i] != ""]
     if len(others) < 2 or 1 in (len(table.named(role, others)) for role in ("unit", "value")):
         return "long"
+    if any(_classifies(table, i) for i in others):
+        return "long"
     if len(others) <= 3 and any(_could_be_labels(table, i) for i in others):
         raise _which_layout(table)
     if _are_quantities(table, others):
         raise ValueError(
             Message(
-                f"The columns {[table.names()[i] for i in others][:12]} look like different "
+                f"The columns {listed([table.names()[i] for i in others])} look like different "
                 "quantities. Which is the value? Name it with ",
                 Option("value"),
                 ". If each is a unit, give ",
@@ -145,7 +154,7 @@ def _are_quantities(table: Table, columns: list[int]) -> bool:
         return False
     quantities = {frozenset(stem) & set(_QUANTITIES.split()) for stem in stems}
     measures = {m[1] for name in names if (m := re.search(r"[(\[](\D{1,4})[)\]]$", name))}
-    sizes = [size for i in columns if (size := _size(table, i))]
+    sizes = [size for i in columns if 0 < (size := _size(table, i)) < np.inf]
     unlike = bool(sizes) and max(sizes) > _UNLIKE_SIZES * min(sizes)
     return len(quantities) > 1 or len(measures) > 1 or unlike
 
@@ -164,18 +173,26 @@ def _could_be_time(cell: Cell) -> bool:
 
 
 def _could_be_labels(table: Table, index: int) -> bool:
-    """Whether a column might name units: it holds text, or whole numbers that repeat."""
-    whole = all(
-        re.fullmatch(r"\d+(\.0)?", str(cell)) for cell in table.columns[index][:SAMPLE_ROWS]
-    )
-    return not table.is_numeric(index) or (whole and table.repeats(index))
+    """Whether a column might name units: it holds mostly text, or whole numbers that repeat."""
+    cells = table.columns[index][:SAMPLE_ROWS]
+    numeric = [cell for cell in cells if is_blank(cell) or is_number(cell)]
+    whole = all(re.fullmatch(r"\d+(\.0)?", str(cell)) for cell in numeric)
+    texts = len(cells) - len(numeric)
+    return 2 * texts >= sum(not is_blank(c) for c in cells) > 0 or (whole and table.repeats(index))
+
+
+def _classifies(table: Table, index: int) -> bool:
+    """Whether by its name and its entries a column sorts the rows into kinds."""
+    name = table.header[index]
+    named = is_label(name) or is_kind(name, "quantity", "replicate")
+    return named and len(table.matches(name)) == 1 and _could_be_labels(table, index)
 
 
 def _which_layout(table: Table) -> ValueError:
     return ValueError(
         Message(
             f"The layout is ambiguous. If each row is a reading, say which of "
-            f"{table.names()[:12]} is which with ",
+            f"{listed(table.names())} is which with ",
             Option("unit"),
             ", ",
             Option("time"),
@@ -205,15 +222,26 @@ def long_roles(table: Table, given: GivenColumns, taken: set[int]) -> dict[str, 
         if name is not None
     }
 
+    # A column of quantities plays no role. Which of them is meant is asked afterwards.
+    quantities = {
+        i
+        for i, name in enumerate(table.header)
+        if is_kind(name, "quantity") and is_text(table.columns[i])
+    }
+
     def spare() -> list[int]:
-        used = taken | set(roles.values())
+        used = taken | quantities | set(roles.values())
         return [i for i, name in enumerate(table.header) if i not in used and name != ""]
 
     # Twice, since a column that one role takes may leave a single candidate for another.
     for _ in range(2):
         for role in ("time", "unit", "value"):
-            if role not in roles and len(found := table.named(role, spare())) == 1:
+            if role not in roles and len(found := _candidates(table, role, spare())) == 1:
                 roles[role] = found[0]
+    if "time" in roles and "value" not in roles and not _candidates(table, "value", spare()):
+        left = [i for i in spare() if not _is_descriptive(table, i)]
+        if len(left) == 1:
+            roles["value"] = left[0]
     open_roles = [role for role in ("time", "value", "unit") if role not in roles]
     time_column = roles.get("time")
     one_series = (
@@ -244,20 +272,50 @@ def long_roles(table: Table, given: GivenColumns, taken: set[int]) -> dict[str, 
     return roles
 
 
+def _candidates(table: Table, role: str, spare: list[int]) -> list[int]:
+    """The `spare` columns whose names suggest a role."""
+    if role != "unit":
+        return table.named(role, [i for i in spare if not is_kind(table.header[i], "replicate")])
+    found = table.named(role, spare)
+    if len(found) == 1 and holds_measures(table.columns[found[0]]):
+        # Beside "id", a column "unit" with mm and kW holds units of measure.
+        found = table.named(role, [i for i in spare if i != found[0]]) or found
+    if len(found) == 1 and is_kind(table.header[found[0]], "row") and not table.repeats(found[0]):
+        # An "id" that differs in every row may name only the row.
+        return found + [i for i in spare if is_label(table.header[i]) and table.repeats(i)]
+    return found or [i for i in spare if is_kind(table.header[i], "batch")]
+
+
+def _is_descriptive(table: Table, index: int) -> bool:
+    """Whether a column describes or numbers the rows, so that it does not hold the readings."""
+    name, cells = table.header[index], table.columns[index]
+    counts = is_kind(name, "replicate") or (is_kind(name, "row") and numbers_rows(name, cells))
+    return is_text(cells) or counts or _classifies(table, index)
+
+
 def _which_columns(table: Table, open_roles: list[str], spare: list[int]) -> ValueError:
     """The error that asks for all the `open_roles` at once, so that one answer settles them."""
     role = open_roles[0]
-    candidates = [table.names()[i] for i in table.named(role, spare) or spare]
+    candidates = [table.names()[i] for i in _candidates(table, role, spare) or spare]
     others = [
         Message(f" Name the {other} too, with ", Option(other), ".") for other in open_roles[1:]
     ]
-    single = Message(" With one unit only, give ", Option("unit", False), ".")
+    labels = [table.names()[i] for i in spare if _could_be_labels(table, i)]
+    several = Message(
+        " If several columns name a unit together, give ", Option("unit", labels), "."
+    )
+    single = Message(
+        several if 1 < len(labels) <= 3 else "",
+        " With one unit only, give ",
+        Option("unit", False),
+        ".",
+    )
     return ValueError(
         Message(
             f"Which column is the {role}? Name it with ",
             Option(role),
             f". {'It could be' if candidates else 'The columns are'} "
-            f"{(candidates or table.names())[:12]}.",
+            f"{listed(candidates or table.names())}.",
             *others,
             single if "unit" in open_roles else "",
         )

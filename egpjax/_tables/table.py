@@ -1,37 +1,28 @@
-"""A table's header and columns, and what its names suggest."""
+"""A table's header and columns, and the roles that they could have."""
 
 import re
-import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from itertools import pairwise, zip_longest
 from typing import NamedTuple
 
 import numpy as np
 
 from .._messages import Message, Option
-from .cells import Cell, half_width, is_blank, is_date, is_number, warn
-from .files import Row
+from .cells import Cell, Row, half_width, is_blank, is_date, is_number, label, listed, warn
+from .names import is_kind, roles_of, words
 
 # How many rows are looked at to tell what a column holds, to find the header, and to find a row of
 # units of measure. They only bound the work.
 SAMPLE_ROWS = 1000
 _HEADER_SAMPLE = 200
 _MOST_TITLE_ROWS = 50
-# Words in a column's name that suggest its role.
-_ROLE_WORDS = {
-    "unit": "unit units id specimen path item sample device serial subject part component unite "
-    "einheit probe unidad",
-    "time": "time times t age hours hour h hr hrs days day weeks week months month years year "
-    "minutes seconds cycles cycle kilocycles megacycles distance km miles mileage date datetime "
-    "timestamp zeit datum stunden temps heures tiempo fecha",
-    "value": "value values y wear degradation reading readings measurement measure increase "
-    "decrease crack length depth level loss drift wert messwert verschleiss valeur usure valor",
-}
+# Short rows are padded to the header's width. This bounds the padding, beyond the table's own size.
+_MAX_PADDING = 2**22
 _UNIT_OF_MEASURE = re.compile(
     r"[(\[].*[)\]]|[-–#%‰]|[kmµμun]?(m|s|g|v|a|ah|w|wh|n|pa|ohms?|Ω)|cm|in|inch(es)?|mils?|h|hrs?"
     r"|hours?|d|days?|weeks?|months?|years?|min|minutes?|sec|seconds?|k?cycles|miles|°?[cfk]"
-    r"|deg ?[cf]|percent|ppm|db|id|no\.?",
+    r"|deg ?[cf]|percent|ppm|db|id|no\.?|hh?:mm(:ss)?|mm:ss",
     re.I,
 )
 
@@ -44,34 +35,42 @@ class Table(NamedTuple):
         columns: the cells below those, all of one length.
         lines: each row's number in the file, or its label in a data frame's index.
         noun: what a message calls a row, "Line" or "Row".
+        measures: the unit of measure that stood under a column's name.
     """
 
     header: list[Cell]
     columns: list[Sequence[Cell]]
     lines: Sequence[object]
     noun: str
+    measures: Mapping[Cell, Cell]
 
     def names(self) -> list[str]:
         return [str(cell) for cell in self.header]
 
-    def find(self, argument: str, name: object) -> int:
-        """The index of the column with this name, whatever its case and spaces.
+    def without(self, dropped: Collection[int]) -> "Table":
+        kept = [i for i in range(len(self.header)) if i not in dropped]
+        return self._replace(
+            header=[self.header[i] for i in kept], columns=[self.columns[i] for i in kept]
+        )
 
-        `argument` is the option that gave the name, for the error if there is not exactly one.
-        """
-        for form in (str, words):
-            found = [i for i, cell in enumerate(self.header) if form(cell) == form(name)]
-            if len(found) == 1:
-                return found[0]
+    def matches(self, name: object) -> list[int]:
+        """The columns with this name, or else with it in another case and spacing."""
+        exact = [i for i, cell in enumerate(self.header) if str(cell) == str(name)]
+        return exact or [i for i, cell in enumerate(self.header) if words(cell) == words(name)]
+
+    def find(self, argument: str, name: object) -> int:
+        """The index of the one column that `matches` a name, which the option `argument` gave."""
+        if len(found := self.matches(name)) == 1:
+            return found[0]
         problem = "names several columns" if found else "is not a column"
         raise ValueError(
-            Message(Option(argument, name), f" {problem}. The columns are {self.names()[:12]}.")
+            Message(Option(argument, name), f" {problem}. The columns are {listed(self.names())}.")
         )
 
     def named(self, role: str, among: Sequence[int]) -> list[int]:
         """The columns `among` these that are called `role`, or else by a word that suggests it."""
         exact = [i for i in among if words(self.header[i]) == [role]]
-        return exact or [i for i in among if role in _roles(self.header[i])]
+        return exact or [i for i in among if role in roles_of(self.header[i])]
 
     def is_numeric(self, index: int) -> bool:
         return all(is_blank(cell) or is_number(cell) for cell in self.columns[index][:SAMPLE_ROWS])
@@ -82,14 +81,41 @@ class Table(NamedTuple):
         return len(set(cells)) < len(cells)
 
 
+def is_text(cells: Sequence[Cell]) -> bool:
+    """Whether a column holds words, and nothing that starts as a number does."""
+    texts = [str(cell) for cell in cells[:SAMPLE_ROWS] if not is_blank(cell)]
+    return bool(texts) and not any(re.match(r"\W*\d", text) for text in texts)
+
+
+def holds_measures(cells: Sequence[Cell]) -> bool:
+    """Whether a column holds units of measure, such as mm. Letters alone are names."""
+    texts = {str(cell) for cell in cells[:SAMPLE_ROWS] if not is_blank(cell)}
+    return all(map(_UNIT_OF_MEASURE.fullmatch, texts)) and any(len(text) > 1 for text in texts)
+
+
+def has_fractions(cells: Sequence[Cell]) -> bool:
+    """Whether a column holds numbers that are not whole, and so is measured and not counted."""
+    return any(re.fullmatch(r"-?\d*[.,]\d*[1-9]\d*", str(cell)) for cell in cells[:SAMPLE_ROWS])
+
+
+def numbers_rows(name: Cell, cells: Sequence[Cell]) -> bool:
+    """Whether a column only numbers the rows, as its name says or a long count shows."""
+    if is_kind(name, "row"):
+        return len(set(cells)) == len(cells) and not has_fractions(cells)
+    start = int(label(cells[0]) == "1")
+    return len(cells) > 8 and all(label(cell) == str(n) for n, cell in enumerate(cells, start))
+
+
 def table_of(rows: list[Row], noun: str, times_expected: bool) -> Table:
     """Find the header below any title, and put the rows under it into columns.
 
-    A row of units of measure under the header is dropped. A header of numbers alone is refused,
+    A row of units of measure under the header is set aside. A header of numbers alone is refused,
     unless `times_expected` or it looks like the times of a table with a row for each unit.
     """
+    measures: dict[Cell, Cell] = {}
     for index, ((_, above), (_, below)) in enumerate(pairwise(rows[:_MOST_TITLE_ROWS])):
         if holds_units_of_measure(below, above):
+            measures = dict(zip(above, below, strict=False))
             rows = rows[: index + 1] + rows[index + 2 :]
             break
     start = _header_row(rows)
@@ -108,11 +134,13 @@ def table_of(rows: list[Row], noun: str, times_expected: bool) -> Table:
         )
     if any(sum(map(is_number, cells)) > 1 for _, cells in rows[:start]):
         warn(f"The {start} rows above the header on {noun.lower()} {rows[start][0]} were left out.")
-    return _in_columns(header, body, noun)
+    return Table(*_in_columns(header, body, noun), [n for n, _ in body], noun, measures)
 
 
-def _in_columns(header: Sequence[Cell], body: list[Row], noun: str) -> Table:
-    """The table of these rows. Short rows are padded, and wholly empty columns dropped."""
+def _in_columns(
+    header: Sequence[Cell], body: list[Row], noun: str
+) -> tuple[list[Cell], list[Sequence[Cell]]]:
+    """The header and the columns. Short rows are padded, and wholly empty columns dropped."""
     width = max(len(cells) for _, cells in body)
     # R writes row names with no name of their own.
     numbered = len(body) > 1 and all(cells[0] == str(i + 1) for i, (_, cells) in enumerate(body))
@@ -120,18 +148,27 @@ def _in_columns(header: Sequence[Cell], body: list[Row], noun: str) -> Table:
         header = ["", *header]
     if width > len(header):
         line, cells = next(row for row in body if len(row[1]) > len(header))
+        splitting = Message(
+            " If numbers have commas, quote them; if the cells are split wrongly, give ",
+            Option("delimiter"),
+            ".",
+        )
         raise ValueError(
             Message(
-                f"{noun} {line} has {len(cells)} cells, and the header {len(header)}. If numbers "
-                "have commas, quote them; if the cells are split wrongly, give ",
-                Option("delimiter"),
-                ".",
+                f"{noun} {line} has {len(cells)} cells, and the header {len(header)}. Remove "
+                f"{cells[-1]!r} if it is stray, or name its column.",
+                splitting if noun == "Line" else "",
             )
+        )
+    if len(header) * len(body) > _MAX_PADDING + 16 * sum(len(cells) for _, cells in body):
+        raise ValueError(
+            f"The header has {len(header)} cells, up to {header[-1]!r}, and most rows have far "
+            "fewer. Remove what is stray."
         )
     columns = list(zip_longest(*(cells for _, cells in body), fillvalue=""))
     columns += [("",) * len(body)] * (len(header) - width)
     kept = [i for i, name in enumerate(header) if name != "" or any(c != "" for c in columns[i])]
-    return Table([header[i] for i in kept], [columns[i] for i in kept], [n for n, _ in body], noun)
+    return [header[i] for i in kept], [columns[i] for i in kept]
 
 
 def holds_units_of_measure(cells: Sequence[Cell], header: Sequence[Cell]) -> bool:
@@ -191,8 +228,8 @@ def _header_row(rows: list[Row]) -> int:
         # A title that holds a delimiter is known by the better header under it.
         outranked = (
             counts[following] > counts[index]
-            and bool(_roles(below[0]))
-            and not any(map(_roles, candidate[1:]))
+            and bool(roles_of(below[0]))
+            and not any(map(roles_of, candidate[1:]))
         )
         outranked &= not any(char.isdigit() for char in str(below[0]))
         if (below_is_data and not outranked) or _role_count(candidate) > max(_role_count(below), 2):
@@ -202,25 +239,4 @@ def _header_row(rows: list[Row]) -> int:
 
 def _role_count(cells: Sequence[Cell]) -> int:
     """How many of the roles unit, time and value these names suggest."""
-    return len(set().union(*map(_roles, cells)))
-
-
-def words(name: object) -> list[str]:
-    """The words and numbers in a name, in lower case and without accents. camelCase is split."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", str(name))
-    plain = "".join(
-        c for c in unicodedata.normalize("NFKD", spaced) if not unicodedata.combining(c)
-    )
-    return re.findall(r"[^\W\d_]+|\d+", plain.casefold())
-
-
-def _roles(name: Cell) -> set[str]:
-    """The roles that a column's name suggests.
-
-    What is in brackets is a unit of measure, and counts only if the rest suggests nothing.
-    """
-    for text in (re.sub(r"[(\[].*", "", str(name)), name):
-        in_name = set(words(text))
-        if roles := {role for role, known in _ROLE_WORDS.items() if in_name & set(known.split())}:
-            return roles
-    return set()
+    return len(set().union(*map(roles_of, cells)))

@@ -189,3 +189,15 @@ def test_stacked_blocks_of_specimens_that_are_named_in_order(names, tmp_path):
     readings = egp.read_inspections(tmp_path / "wear.csv")
     assert len(readings.labels) == 4
     assert readings.covariates["load"].tolist() == [10] * 4 + [30] * 4
+
+
+@pytest.mark.parametrize("head", ["", "n/a"])
+def test_readings_under_no_time_are_not_lost_in_silence(head, tmp_path):
+    with pytest.warns(egp.ReadingWarning, match="Column 2 has no time"):
+        found = read(tmp_path, f"unit,{head},1,2\nA,.1,.5,1.1\nB,.2,.7,1.2\n")
+    assert (triples(found), found.covariates) == (TWO_UNITS, {})
+
+
+def test_a_stray_text_in_a_wide_table_is_named(tmp_path):
+    with pytest.raises(ValueError, match="Line 3, column 'A' holds '#DIV/0!'"):
+        read(tmp_path, "time,A,B\n1,.5,.7\n2,#DIV/0!,1.2\n3,1.5,1.6\n")
