@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from .replay import replay
+from .replay import evaluate, replay, without_constants
 from .sharding import axes_of
 from .trees import is_concrete, pytree, static
 
@@ -53,15 +53,13 @@ def _identity(function: Callable[..., Any]) -> Callable[[], Any]:
         return lambda: function
 
 
-def _built_in(jaxpr: core.Jaxpr) -> Iterator[Any]:
+def _built_in(jaxpr: Any) -> Iterator[Any]:
     """Literals, and the constants of inner programs. The text leaves out those that are arrays."""
     operands = [*jaxpr.outvars, *(var for step in jaxpr.eqns for var in step.invars)]
     yield from (var.val for var in operands if isinstance(var, core.Literal))
     for setting in jax.tree.leaves([step.params for step in jaxpr.eqns]):
-        if isinstance(setting, core.ClosedJaxpr):
-            yield from setting.consts
-            yield from _built_in(setting.jaxpr)
-        elif isinstance(setting, core.Jaxpr):
+        if hasattr(setting, "eqns"):
+            yield from getattr(setting, "consts", ())
             yield from _built_in(setting)
 
 
@@ -83,12 +81,11 @@ class Traced:
     program: _Program = static()
 
     def __call__(self, *arguments: Any) -> Any:
-        closed = core.ClosedJaxpr(self.program.jaxpr, self.constants)
-        leaves = jax.tree.leaves(arguments)
+        leaves = [*self.constants, *jax.tree.leaves(arguments)]
         if not jax.sharding.get_abstract_mesh().empty:
-            results = replay(axes_of((leaves, self.constants)), closed, leaves)
+            results = replay(axes_of(leaves), self.program.jaxpr, leaves)
         else:
-            results = core.jaxpr_as_fun(closed)(*leaves)
+            results = evaluate(self.program.jaxpr, *leaves)
         return jax.tree.unflatten(self.program.layout, results)
 
 
@@ -103,7 +100,9 @@ def as_traced(name: str, function: Callable[..., Any], *examples: Any) -> Traced
             "jax.numpy instead of NumPy or math, and with jnp.where instead of if."
         ) from error
     constants = [c if isinstance(c, jax.Array) else jnp.asarray(c) for c in closed.consts]
-    return Traced(constants, _Program(function, closed.jaxpr, jax.tree.structure(shapes)))
+    # JAX's caches keep the program, so it must not hold a constant that is a tracer.
+    program = _Program(function, without_constants(closed), jax.tree.structure(shapes))
+    return Traced(constants, program)
 
 
 def apply_scalar(function: Callable[[jax.Array], jax.Array], x: jax.Array, dtype: Any) -> jax.Array:

@@ -29,10 +29,10 @@ _SAME_SIZE = (
 def log_magnitude(function: Callable[[Array], Array], x: Array) -> Array:
     """log |function(x)| for one number. Exponentials, products, powers and positive sums are
     followed back from the result. If anything else in it is 0, the answer is infinite."""
-    closed = jax.make_jaxpr(lambda x: function(x))(x)
-    jaxpr, largest = closed.jaxpr, float(jnp.finfo(x.dtype).max)
+    jaxpr = jax.make_jaxpr(lambda x: function(x))(x)
+    largest = float(jnp.finfo(x.dtype).max)
     source = {var: step for step in jaxpr.eqns for var in step.outvars if _is_number(var)}
-    values = every_value(closed, [x])
+    values = every_value(jaxpr, [x])
     logs: dict[Any, Array] = {}
 
     def value_of(var: Any) -> Array:

@@ -5,6 +5,7 @@ value differs by device. Those may have changed, so each step is bound anew.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -19,13 +20,12 @@ Substitute = Callable[[Any], Callable[..., Any] | None]
 
 def replay(
     axes: Axes,
-    closed: core.ClosedJaxpr,
+    jaxpr: Any,
     arguments: Sequence[Any],
     substitute: Substitute = lambda _: None,
 ) -> list[Any]:
     """The program's results, with every value in it marked as varying along `axes`."""
-    jaxpr = closed.jaxpr
-    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *arguments), strict=True))
+    values = inputs_of(jaxpr, arguments)
 
     def read(variables: Sequence[Any]) -> list[Any]:
         return vary([v.val if isinstance(v, core.Literal) else values[v] for v in variables], axes)
@@ -36,21 +36,37 @@ def replay(
     return read(jaxpr.outvars)
 
 
-def one_step(jaxpr: core.Jaxpr, step: Any) -> tuple[core.ClosedJaxpr, list[Any]]:
-    """A program of this step alone, and the variables that are its arguments."""
+def inputs_of(jaxpr: Any, arguments: Sequence[Any]) -> dict[Any, Any]:
+    """What each of the program's constants and arguments holds."""
+    values = (*getattr(jaxpr, "consts", ()), *arguments)
+    return dict(zip((*jaxpr.constvars, *jaxpr.invars), values, strict=True))
+
+
+def without_constants(jaxpr: Any) -> core.Jaxpr:
+    """The same program, which takes its constants as its first arguments and holds none."""
+    return _program(jaxpr, [*jaxpr.constvars, *jaxpr.invars], jaxpr.outvars, jaxpr.eqns)
+
+
+def one_step(jaxpr: Any, step: Any) -> core.Jaxpr:
+    """A program of this step alone, whose arguments are the variables that it reads."""
     inputs = list(dict.fromkeys(var for var in step.invars if not isinstance(var, core.Literal)))
-    alone = jaxpr.replace(
-        constvars=[],
-        invars=inputs,
-        outvars=step.outvars,
-        eqns=[step],
-        debug_info=jaxpr.debug_info._replace(arg_names=None, result_paths=None),
-    )
-    return core.ClosedJaxpr(alone, []), inputs
+    return _program(jaxpr, inputs, step.outvars, [step])
+
+
+def evaluate(jaxpr: core.Jaxpr, *arguments: Any) -> list[Any]:
+    """Run a program that holds no constants, as it was traced."""
+    # JAX's own functions may pass through a NaN, and a program forgets that they allow it.
+    with jax.debug_nans(False):
+        return jax.core.eval_jaxpr(jaxpr, [], *arguments)
+
+
+def _program(source: Any, inputs: list[Any], outputs: list[Any], steps: list[Any]) -> core.Jaxpr:
+    names = source.debug_info._replace(arg_names=None, result_paths=None)
+    return core.Jaxpr([], inputs, outputs, steps, source.effects, names)
 
 
 def _run(
-    axes: Axes, jaxpr: core.Jaxpr, step: Any, operands: list[Any], substitute: Substitute
+    axes: Axes, jaxpr: Any, step: Any, operands: list[Any], substitute: Substitute
 ) -> Sequence[Any]:
     """The results of one step of a program.
 
@@ -61,13 +77,14 @@ def _run(
         return [function(*operands)]
     name = step.primitive.name
     if name == "pvary":
-        return operands
+        # A constant may have been marked along an axis along which no argument varies.
+        return vary(operands, varying_axes([var.aval for var in step.outvars]))
     if name == "jit":
         return replay(axes, step.params["jaxpr"], operands, substitute)
     if name == "custom_jvp_call":
-        alone, inputs = one_step(jaxpr, step)
+        alone = one_step(jaxpr, step)
         given = {id(var): value for var, value in zip(step.invars, operands, strict=True)}
-        return _with_custom_jvp(axes, alone, substitute)(*(given[id(var)] for var in inputs))
+        return _with_custom_jvp(axes, alone, substitute)(*(given[id(var)] for var in alone.invars))
 
     def retraced(setting: Any) -> Any:
         if isinstance(setting, jax.sharding.NamedSharding):
@@ -84,22 +101,20 @@ def _run(
     return results if step.primitive.multiple_results else [results]
 
 
-def _with_custom_jvp(
-    axes: Axes, alone: core.ClosedJaxpr, substitute: Substitute
-) -> Callable[..., Any]:
+def _with_custom_jvp(axes: Axes, alone: core.Jaxpr, substitute: Substitute) -> Callable[..., Any]:
     """The one step of this program, with the derivative that it was given."""
-    (step,) = alone.jaxpr.eqns
+    step: Any = alone.eqns[0]
 
     @jax.custom_jvp
-    def evaluate(*arguments: Any) -> Any:
-        given = dict(zip(alone.jaxpr.invars, arguments, strict=True))
+    def call(*arguments: Any) -> Any:
+        given = inputs_of(alone, arguments)
         operands = [v.val if isinstance(v, core.Literal) else given[v] for v in step.invars]
         return replay(axes, step.params["call_jaxpr"], operands, substitute)
 
-    @evaluate.defjvp
+    @call.defjvp
     def differentiate(primals: Any, tangents: Any) -> Any:
         def with_changes(*numbers: Any) -> Any:
-            return jax.jvp(core.jaxpr_as_fun(alone), numbers[:count], numbers[count:])
+            return jax.jvp(partial(evaluate, alone), numbers[:count], numbers[count:])
 
         count = len(primals)
         with jax.sharding.use_abstract_mesh(step.outvars[0].aval.sharding.mesh):
@@ -110,9 +125,10 @@ def _with_custom_jvp(
         results = replay(axes, rule, [*primals, *tangents], substitute)
         return results[: len(step.outvars)], results[len(step.outvars) :]
 
-    return evaluate
+    return call
 
 
-def _examples(closed: core.ClosedJaxpr) -> list[Any]:
+def _examples(jaxpr: Any) -> list[Any]:
     """Arguments of the types that the program was traced for."""
-    return [vary(jnp.zeros(x.shape, x.dtype), varying_axes([x])) for x in closed.in_avals]
+    types = [var.aval for var in jaxpr.invars]
+    return [vary(jnp.zeros(x.shape, x.dtype), varying_axes([x])) for x in types]

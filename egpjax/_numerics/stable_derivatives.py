@@ -18,7 +18,7 @@ from jax.extend import core
 
 from . import libm
 from .elementary import power_tangent
-from .replay import one_step
+from .replay import evaluate, inputs_of, one_step
 
 EXPONENTS = {"sqrt": 0.5, "rsqrt": -0.5, "cbrt": 1 / 3, "square": 2.0}
 """Of the operations that are a fixed power."""
@@ -30,10 +30,9 @@ def with_stable_derivatives(function: Callable[[Array], Array], x: Array) -> Arr
     return _results(closed, [x])[0]
 
 
-def every_value(closed: core.ClosedJaxpr, arguments: Sequence[Any]) -> dict[Any, Any]:
+def every_value(jaxpr: Any, arguments: Sequence[Any]) -> dict[Any, Any]:
     """Run a program, and return what each of its variables holds."""
-    jaxpr = closed.jaxpr
-    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *arguments), strict=True))
+    values = inputs_of(jaxpr, arguments)
     for step in jaxpr.eqns:
         values.update(zip(step.outvars, _run(jaxpr, step, values), strict=True))
     return values
@@ -45,12 +44,12 @@ def read(values: dict[Any, Any], var: Any) -> Array:
     return jnp.asarray(values[var])
 
 
-def _results(closed: core.ClosedJaxpr, arguments: Sequence[Any]) -> list[Array]:
-    values = every_value(closed, arguments)
-    return [read(values, var) for var in closed.jaxpr.outvars]
+def _results(jaxpr: Any, arguments: Sequence[Any]) -> list[Array]:
+    values = every_value(jaxpr, arguments)
+    return [read(values, var) for var in jaxpr.outvars]
 
 
-def _run(jaxpr: core.Jaxpr, step: Any, values: dict[Any, Any]) -> Sequence[Array]:
+def _run(jaxpr: Any, step: Any, values: dict[Any, Any]) -> Sequence[Array]:
     """The results of one step, which gets a rule from `_RULES` if it is a power, product, quotient
     or exponential.
     """
@@ -62,24 +61,24 @@ def _run(jaxpr: core.Jaxpr, step: Any, values: dict[Any, Any]) -> Sequence[Array
     if rule and all(jnp.issubdtype(x.dtype, jnp.floating) for x in operands):
         operation = libm.substitute(step) or partial(step.primitive.bind, **step.params)
         return [_with_rule(operation, rule)(*operands)]
-    alone, inputs = one_step(jaxpr, step)
-    return libm.accurately(core.jaxpr_as_fun(alone))(*(values[var] for var in inputs))
+    alone = one_step(jaxpr, step)
+    return libm.accurately(partial(evaluate, alone))(*(values[var] for var in alone.invars))
 
 
 def _with_rule(operation: Callable[..., Array], rule: Callable[..., Array]) -> Callable[..., Array]:
     """`rule(value, primals, tangents)` is the change of the value. An infinite one has none."""
 
     @jax.custom_jvp
-    def evaluate(*operands: Array) -> Array:
+    def call(*operands: Array) -> Array:
         return operation(*operands)
 
     def differentiate(primals: Any, tangents: Any) -> tuple[Array, Array]:
-        value = evaluate(*primals)
+        value = call(*primals)
         change = rule(_finite(value), tuple(map(_finite, primals)), tangents)
         return value, jnp.where(jnp.isinf(value), 0, change).astype(value.dtype)
 
-    evaluate.defjvp(differentiate, symbolic_zeros=True)
-    return evaluate
+    call.defjvp(differentiate, symbolic_zeros=True)
+    return call
 
 
 def _finite(x: Array) -> Array:

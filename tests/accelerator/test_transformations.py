@@ -16,9 +16,17 @@ from egpjax._numerics import exponents, tuning
 from egpjax.analysis import _threads
 from tests.conftest import tuned_for
 from tests.contract.cases import CASES
-from tests.support import KEY, assert_agree, assert_uniform
+from tests.support import KEY, assert_agree, assert_uniform, single_precision
 
 pytestmark = pytest.mark.accelerator
+
+
+def lengths_in_shard_map(function):
+    """Of the results on two of four devices, which each get their own number."""
+    mesh = jax.sharding.AbstractMesh((2, 2), ("i", "j"), (jax.sharding.AxisType.Auto,) * 2)
+    varying = PartitionSpec("i")
+    mapped = jax.shard_map(lambda p: function(p[0]), mesh=mesh, in_specs=varying, out_specs=varying)
+    return set(map(len, jax.tree.leaves(jax.eval_shape(mapped, np.float32([0.5, 0.4])))))
 
 
 def test_meshes():
@@ -28,12 +36,39 @@ def test_meshes():
 
 @pytest.mark.parametrize("name", CASES, ids=lambda name: name.split()[0])
 def test_results_in_shard_map_vary_only_as_the_parameter_does(name):
-    mesh, varying = jax.sharding.AbstractMesh((2, 2), ("i", "j")), PartitionSpec("i")
-    mapped = jax.shard_map(
-        lambda p: CASES[name](KEY, p[0], (3,)), mesh=mesh, in_specs=varying, out_specs=varying
-    )
-    results = jax.tree.leaves(jax.eval_shape(mapped, np.float32([0.5, 0.4])))
-    assert {len(result) for result in results} == {6}
+    assert lengths_in_shard_map(lambda p: CASES[name](KEY, p, (3,))) == {6}
+
+
+def readme_process(p):
+    return egp.ExtendedGammaProcess(egp.curves.Power(2.0, 1.0), lambda t: (t + 1) ** -2)
+
+
+def closing_over(p):
+    return egp.ExtendedGammaProcess(lambda t: 2 * p * t**1.5, lambda t: p * jnp.exp(-t) + t**0.5)
+
+
+METHODS = {
+    "mean": lambda process, x: process.marginal(x).mean(),
+    "cdf": lambda process, x: process.marginal(x).cdf(x),
+    "logpdf": lambda process, x: process.increment(x / 2, x).logpdf(x),
+    "ppf": lambda process, x: process.marginal(x).ppf(0.3),
+    "laplace_transform": lambda process, x: process.marginal(x).laplace_transform(x),
+    "draws": lambda process, x: process.marginal(x).sample(KEY),
+    "paths": lambda process, x: process.sample(KEY, x),
+    "hazard": lambda process, x: process.lifetime(x).hazard(x),
+    "mean_life": lambda process, x: process.lifetime(x).mean(),
+    "limit": lambda process, x: process.limit().cdf(x),
+    "bridge": lambda process, x: process.bridge(0.0, 1.0, 1.0).marginal(x).logpdf(x),
+    "prior": lambda process, x: egp.hazard.DykstraLaud(process).logpdf(x),
+    "gradient": lambda process, x: jax.grad(lambda x: process.marginal(x).mean().sum())(x),
+}
+
+
+@pytest.mark.parametrize("build", [readme_process, closing_over])
+@pytest.mark.parametrize("name", METHODS)
+def test_plain_functions_in_shard_map_under_the_accelerator_tuning(name, build, accelerator_tuning):
+    with single_precision():
+        assert lengths_in_shard_map(lambda p: METHODS[name](build(p), p * jnp.ones(3))) == {6}
 
 
 def test_paths_that_leave_stragglers_on_a_cpu_do_not_depend_on_the_tuning():

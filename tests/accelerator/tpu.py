@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend import core
 
 from tests.serial_depth import Device
 
@@ -40,13 +39,13 @@ TPU = Device("tpu", with_error)
 def inexact_on_a_tpu(program):
     """The names of the inexact primitives that a TPU would run."""
     found = set()
-    for equation in getattr(program, "jaxpr", program).eqns:
+    for equation in program.eqns:
         found |= {equation.primitive.name} & ULPS.keys()
         settings = equation.params
         if platforms := settings.get("branches_platforms"):
             index = next(i for i, names in enumerate(platforms) if names is None or "tpu" in names)
             settings = settings["branches"][index]
         for inner in jax.tree.leaves(settings):
-            if isinstance(inner, core.Jaxpr | core.ClosedJaxpr):
+            if hasattr(inner, "eqns"):
                 found |= inexact_on_a_tpu(inner)
     return found
