@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .exponents import SQRT_HALF, split_exponent, two_to_the
+from .exponents import SQRT_HALF, split_exponent, split_normal, two_to_the
 from .polynomials import by_precision, economize, polynomial
 
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -39,7 +39,7 @@ def with_log_limits(x: Array, value: Array) -> Array:
 
 def reduce_one_plus(x: Array) -> tuple[Array, Array, Array]:
     """`split_exponent` of 1 + x that keeps all the digits of a small x."""
-    exponent, fraction = split_exponent(1 + x)
+    exponent, fraction = split_normal(1 + x)
     near = exponent == 0
     return exponent, jnp.where(near, x, fraction), near
 

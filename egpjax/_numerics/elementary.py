@@ -24,7 +24,7 @@ from .arithmetic import (
     with_log_limits,
 )
 from .blocks import stored
-from .exponents import split_exponent, two_to_the
+from .exponents import normalised, split_exponent, split_normal, two_to_the
 from .polynomials import by_precision, polynomial
 
 Pair = tuple[Array, Array]
@@ -45,15 +45,17 @@ def _is_short(*arrays: Array) -> bool:
 
 @jax.jit
 def log_of_positive(x: Array) -> Array:
-    """The bare logarithm, for hot loops: x must be positive and finite. Not differentiable."""
-    return libm.log(x) if x.dtype == np.float32 else log_of_parts(*split_exponent(x))
+    """The bare logarithm, for hot loops: x must be a positive normal float. Not differentiable."""
+    return libm.log(x) if x.dtype == np.float32 else log_of_parts(*split_normal(x))
 
 
 @jax.custom_jvp
 @jax.jit
 def log(x: Array) -> Array:
     if x.dtype == np.float32 or _is_short(x):
-        return libm.log(x)
+        # Where a CPU keeps subnormal numbers, XLA's logarithm misreads them.
+        normal, shift = normalised(x)
+        return libm.log(normal) + shift * math.log(2)
     return arithmetic.log(x)
 
 
@@ -103,7 +105,7 @@ def log1mexp(x: Array) -> Array:
     near = x > -math.log(2)
     return jnp.where(
         near,
-        libm.log(-libm.expm1(jnp.where(near, x, -1))),
+        log(-libm.expm1(jnp.where(near, x, -1))),
         libm.log1p(-libm.exp(jnp.where(near, -1, x))),
     )
 

@@ -15,6 +15,22 @@ SQRT_HALF = math.sqrt(0.5)
 
 def split_exponent(x: Array) -> tuple[Array, Array]:
     """k and f with x = 2^k (1 + f) and 1 + f in [√½, √2)."""
+    normal, shift = normalised(x)
+    exponent, fraction = split_normal(normal)
+    return exponent + shift, fraction
+
+
+def normalised(x: Array) -> tuple[Array, Array]:
+    """y and k with x = 2^k y, where y is not subnormal. A GPU keeps such numbers, and their bits
+    hold no exponent."""
+    limits = jnp.finfo(x.dtype)
+    subnormal = x < limits.tiny
+    shift = jnp.where(subnormal, -limits.nmant, jnp.zeros_like(x))
+    return jnp.where(subnormal, x * 2.0**limits.nmant, x), shift
+
+
+def split_normal(x: Array) -> tuple[Array, Array]:
+    """`split_exponent` for an x that is not subnormal."""
     return _split_bits(x) if x.dtype == np.float32 else _split_double(x)
 
 

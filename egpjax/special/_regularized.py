@@ -15,7 +15,7 @@ from .._numerics import libm
 from .._numerics.arithmetic import HALF_LOG_TWO_PI, log1p, stirling_series
 from .._numerics.checks import is_positive, require_positive
 from .._numerics.compiling import compiled
-from .._numerics.elementary import log, log1pmx
+from .._numerics.elementary import log, log1mexp, log1pmx
 from .._numerics.polynomials import by_precision, polynomial
 from .._numerics.trees import as_floats
 from .._numerics.types import Numbers
@@ -70,12 +70,37 @@ def _checked(a: Numbers, x: Numbers, in_logs: bool) -> tuple[Array, Array]:
 def _log_tails(a: Array, x: Array, in_logs: bool) -> tuple[Array, Array]:
     def evaluate(a: Array, x: Array) -> tuple[Array, Array]:
         x, log_x, zero, infinite = split_argument(x, in_logs)
-        tails = gamma_tails(a, x, log_x)
-        lower = jnp.where(zero, -np.inf, jnp.where(infinite, 0, tails.lower))
-        upper = jnp.where(zero, 0, jnp.where(infinite, -np.inf, tails.upper))
+        shape, share = usable_shape(a)
+        tails = gamma_tails(shape, x, log_x)
+        lower, upper = raised_tails(tails.lower, tails.upper, share)
+        lower = jnp.where(zero, -np.inf, jnp.where(infinite, 0, lower))
+        upper = jnp.where(zero, 0, jnp.where(infinite, -np.inf, upper))
         return jnp.where(is_positive(a), lower, np.nan), jnp.where(is_positive(a), upper, np.nan)
 
     return map_elements(evaluate, a, x)
+
+
+def usable_shape(a: Array) -> tuple[Array, Array]:
+    """A shape that is not subnormal, and the share of it that a is.
+
+    For shapes so small, P(a, x) = exp(−a E₁(x)). So P is that of the other, to the power `share`.
+    """
+    limits = jnp.finfo(a.dtype)
+    subnormal, least = (a > 0) & (a < limits.tiny), float(limits.tiny / limits.eps)
+    return jnp.where(subnormal, least, a), jnp.where(subnormal, a * (1 / least), 1)
+
+
+def raised_tails(log_p: Array, log_q: Array, power: Array) -> tuple[Array, Array]:
+    """The logarithms of P^power and of its complement, from those of P and Q."""
+    plain = power == 1
+    # While Q is below rounding it is −log P, and has more digits.
+    is_small = log_q < math.log(jnp.finfo(log_q.dtype).eps)
+    log_depth = jnp.where(is_small, log_q, log(-jnp.where(plain | is_small, -1, log_p)))
+    log_depth = jnp.where(plain, 0, log_depth) + log(power)
+    raised = -libm.exp(log_depth)
+    stays_small = log_depth < math.log(jnp.finfo(log_q.dtype).eps)
+    rest = jnp.where(stays_small, log_depth, log1mexp(jnp.where(stays_small, -1, raised)))
+    return jnp.where(plain, log_p, raised), jnp.where(plain, log_q, rest)
 
 
 def log_kernel(a: Array, x: Array, log_x: Array) -> Array:

@@ -13,7 +13,7 @@ from .._numerics.elementary import log, log1mexp
 from .._numerics.trees import as_floats
 from .._numerics.types import Numbers
 from ._elementwise import map_elements, solve_by_halley
-from ._regularized import gamma_tails
+from ._regularized import gamma_tails, raised_tails, usable_shape
 
 # Below this shape, log Γ(1 + a)/a is taken at its limit −γ, since 1 + a rounds most of a away.
 _TINY_SHAPE = 1e-3
@@ -57,7 +57,9 @@ def gamma_quantile(a: Array, log_tail: Array, upper: ArrayLike) -> tuple[Array, 
         limit = (log_tail == 0) | (log_tail == -np.inf)
         inner = jnp.where(is_positive(a), jnp.where(limit, -1, log_tail), np.nan)
         other = log1mexp(inner)
-        x, log_x = _solve(a, jnp.where(upper, other, inner), jnp.where(upper, inner, other))
+        tails = jnp.where(upper, other, inner), jnp.where(upper, inner, other)
+        shape, share = usable_shape(a)
+        x, log_x = _solve(shape, *raised_tails(*tails, 1 / share))
         limit = limit & is_positive(a)
         top = (log_tail == 0) != upper
         return (
