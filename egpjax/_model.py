@@ -50,6 +50,8 @@ class Model(Batched):
         panels: as for `ExtendedGammaProcess`.
         regular_origin: whether the rate is known to be positive and finite at 0. That spares
             compiling the curves' continuation towards it.
+        stretch: a factor on the shape's continuous growth, by which a sampler makes up for the
+            rounding of one interval's ends.
     """
 
     shape: Any
@@ -57,6 +59,7 @@ class Model(Batched):
     breaks: Array
     panels: int = static(default=PANELS)
     regular_origin: bool = static(default=False)
+    stretch: Array | None = None
 
     @classmethod
     def build(cls, shape: Any, rate: Any, breaks: Numbers, panels: int, dtype: np.dtype) -> "Model":
@@ -71,7 +74,7 @@ class Model(Batched):
         return dataclasses.replace(self, panels=panels)
 
     def shape_at(self, t: Array) -> Array:
-        return _elementwise(self.shape, t)
+        return self._stretched(_elementwise(self.shape, t))
 
     def rate_at(self, t: Array) -> Array:
         return _elementwise(self.rate, t)
@@ -84,14 +87,17 @@ class Model(Batched):
 
     def log_slope_at(self, t: Array) -> Array:
         """log a′, in the same way."""
-        if isinstance(self.shape, _Formula):
-            return self.shape._log_slope(t)
-        return _log_of(_slope, self.shape, t)
+        is_formula = isinstance(self.shape, _Formula)
+        value = self.shape._log_slope(t) if is_formula else _log_of(_slope, self.shape, t)
+        return value if self.stretch is None else value + libm.log(self.stretch)
 
     def slope_at(self, t: Array) -> Array:
         if isinstance(self.shape, _Formula):
-            return self.shape._slope(t)
-        return _of_users(_slope, self.shape, t)
+            return self._stretched(self.shape._slope(t))
+        return self._stretched(_of_users(_slope, self.shape, t))
+
+    def _stretched(self, value: Array) -> Array:
+        return value if self.stretch is None else value * self.stretch
 
     def all_breaks(self) -> Array:
         """Those given and those the curves know, sorted. Their number is static."""
@@ -177,6 +183,8 @@ class Model(Batched):
         A jump is the change of the shape across a few roundings of the time, unless rounding and
         the slope explain it. Breaks that coincide to rounding count once.
         """
+        if self.stretch is not None:
+            return dataclasses.replace(self, stretch=None).jumps()
         breaks = self.all_breaks()
         times = jnp.maximum(breaks, 0)
         around = lax.stop_gradient(jnp.stack([_before(times), times, _after(times)]))
@@ -213,7 +221,8 @@ class Model(Batched):
 
     def time_of(self, value: Array, lower: Array, upper: Array) -> Array:
         """The time in [lower, upper] at which the shape reaches `value`."""
-        time = self.shape.inverse(value) if isinstance(self.shape, Curve) else None
+        plain = value if self.stretch is None else value / self.stretch
+        time = self.shape.inverse(plain) if isinstance(self.shape, Curve) else None
         if time is not None:
             return jnp.fmin(jnp.fmax(time, lower), upper)
         # Search in log time, where a power law is straight and tiny times keep their digits.

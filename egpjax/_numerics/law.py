@@ -220,6 +220,11 @@ class Law(Evaluable):
         """The upper end of the support, if it has one."""
         return None
 
+    def _has_differentiable_draws(self) -> bool:
+        """Whether `sample` has an unbiased derivative in every parameter. It is asked of the law as
+        the user wrote it."""
+        return True
+
     def _is_zero(self) -> Array | bool:
         """Whether the law is a point mass at 0."""
         return False

@@ -12,15 +12,9 @@ from jax.typing import ArrayLike
 from .._numerics import libm
 from .._numerics.blocks import when_any
 from .._numerics.checked import NONNEGATIVE, POSITIVE, Checked
-from .._numerics.checks import (
-    are_valid_times,
-    as_shape,
-    is_nonnegative,
-    require,
-    require_nonnegative,
-    require_times,
-)
+from .._numerics.checks import as_shape, is_nonnegative, require, require_nonnegative
 from .._numerics.control import scan
+from .._numerics.differences import time_steps
 from .._numerics.elementary import power
 from .._numerics.functions import Traced, as_traced
 from .._numerics.paths import require_paths, sum_for_each, transitions
@@ -91,11 +85,11 @@ class StableCBI(Checked):
             sample_shape: the batch of paths.
             initial: the value at time 0, which broadcasts against the paths.
         """
-        _, times, initial = as_floats(self, times, initial)
-        require_times(times)
+        _, _, initial = as_floats(self, times, initial)
+        gaps = time_steps(times, initial.dtype)
         require_nonnegative("initial", initial)
         shape = as_shape("sample_shape", sample_shape)
-        return self._run(StableCBI._sample, times, initial, key=key, shared=1, shape=shape)
+        return self._run(StableCBI._sample, gaps, initial, key=key, shared=1, shape=shape)
 
     def mean(self, t: Numbers, *, initial: Numbers = 1) -> Array:
         """E Z(t) = initial + d t. Immigration makes it inf unless alpha = 1."""
@@ -135,14 +129,14 @@ class StableCBI(Checked):
             ValueError: if alpha is not 1.
         """
         require("alpha", as_floats(self.alpha)[0], lambda alpha: alpha == 1, _ONLY_FELLER)
-        _, times, values, initial = as_floats(self, times, values, initial)
-        require_paths(times, values)
+        _, _, values, initial = as_floats(self, times, values, initial)
+        gaps = time_steps(times, values.dtype)
+        require_paths(gaps, values)
         if initial is not None:
             require_nonnegative("initial", initial)
         batch = self.batch_shape
-        steps = transitions(
-            times, values, values[..., :1].sum(-1) if initial is None else initial, batch
-        )
+        first = values[..., :1].sum(-1) if initial is None else initial
+        steps = transitions(values, first, batch, gaps)
         steps = [column[int(initial is None) :] for column in steps]
         return sum_for_each(self._run(log_transition, *steps), batch)
 
@@ -245,9 +239,8 @@ class StableCBI(Checked):
         value = jnp.where(t == 0, initial == 0, jnp.where(self.d > 0, 0, later))
         return jnp.where((t >= 0) & is_nonnegative(initial), value, np.nan)
 
-    def _sample(self, key: Array, times: Array, initial: Array, shape: tuple[int, ...]) -> Array:
-        process, times, initial = refuse_gradient("The CBI sampler", (self, times, initial))
-        gaps = jnp.diff(jnp.atleast_1d(times), prepend=jnp.zeros(1, times.dtype))
+    def _sample(self, key: Array, gaps: Array, initial: Array, shape: tuple[int, ...]) -> Array:
+        process, gaps, initial = refuse_gradient("The CBI sampler", (self, gaps, initial))
 
         def draw(stream: Stream, initial: Array) -> Array:
             def advance(z: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -255,11 +248,11 @@ class StableCBI(Checked):
                 return z, z
 
             start = jnp.broadcast_to(initial, stream.lane.shape)
-            return scan(advance, start, (jnp.arange(gaps.size, dtype=np.int32), gaps))[1]
+            return scan(advance, start, (jnp.arange(gaps.size, dtype=np.int32), gaps.ravel()))[1]
 
-        valid = is_nonnegative(initial) & are_valid_times(times) & process._valid()
+        valid = is_nonnegative(initial) & is_nonnegative(gaps).all() & process._valid()
         paths = draw_array(draw, key, shape, jnp.where(valid, initial, np.nan))
-        return paths.reshape(shape + times.shape)
+        return paths.reshape(shape + gaps.shape)
 
     def _draw_transition(self, stream: Stream, z: Array, dt: Array) -> Array:
         """Z after a time dt from z: k (L + τ₁ + … + τ_N), with k = (alpha c dt)^(1/alpha).
@@ -268,7 +261,7 @@ class StableCBI(Checked):
         variate, of shape d/(alpha c). For alpha = 1 the whole sum has a closed form, which costs
         the same for any N.
         """
-        clock = self.alpha * self.c * dt
+        z, clock = jnp.broadcast_to(z, stream.lane.shape), self.alpha * self.c * dt
         scale = power(clock, 1 / self.alpha)
         families = jnp.where((z == 0) | (dt == 0), 0, z / scale)
         beta, diffusive = self.d / (self.alpha * self.c), self.alpha == 1

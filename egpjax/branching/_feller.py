@@ -88,19 +88,20 @@ class FellerTransition(CheckedLaw):
 
         return evaluate
 
+    def _has_differentiable_draws(self) -> bool:
+        return False
+
     def _sample(self, key: Array, sample_shape: tuple[int, ...]) -> Array:
         process, t, initial = refuse_gradient("The CBI sampler", self._parameters())
         return draw_array(process._draw_transition, key, sample_shape + t.shape, initial, t)
 
 
-def log_transition(
-    process: "StableCBI", value: Array, previous: Array, time: Array, earlier: Array
-) -> Array:
+def log_transition(process: "StableCBI", value: Array, previous: Array, dt: Array) -> Array:
     """The log-density of `value` after `previous`, or the log-probability of a value of 0.
 
     Over no time the value cannot change, so the result is then 0 or −inf.
     """
-    value, previous, dt = jnp.broadcast_arrays(value, previous, time - earlier)
+    value, previous, dt = jnp.broadcast_arrays(value, previous, dt)
     # A draw below the smallest float is recorded as 0, even with immigration.
     least = 4 * float(jnp.finfo(value.dtype).tiny)
     law = FellerTransition(process, jnp.where(dt == 0, 1, dt), previous)

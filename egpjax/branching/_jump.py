@@ -21,7 +21,7 @@ from .._numerics.checks import is_nonnegative, require_nonnegative
 from .._numerics.elementary import MAX_EXPONENT, expm1mx, log1mexp, power
 from .._numerics.law import Evaluator, LogValues
 from .._numerics.log_mean import log_mean, safe_log
-from .._numerics.trees import pytree
+from .._numerics.trees import is_concrete, pytree
 from .._numerics.types import Numbers, Parameter
 from ..random._heavy_tailed import draw_linnik
 from ..random._loops import draw_array
@@ -59,6 +59,9 @@ class _GammaMixture(CheckedLaw):
 
     def _linnik_shape(self) -> Array:
         return 1 / self.alpha + (self._shape - 1)
+
+    def _has_differentiable_draws(self) -> bool:
+        return not (is_concrete(self.alpha) and np.any(np.equal(self.alpha, 1)))
 
     def _sample(self, key: Array, sample_shape: tuple[int, ...]) -> Array:
         return draw_array(draw_linnik, key, sample_shape, self.alpha, self._linnik_shape())
@@ -133,6 +136,9 @@ class JumpLaw(_GammaMixture):
         large = s > 1
         far = -libm.expm1(-libm.log1p(libm.power(jnp.where(large, s, 1), -self.alpha)) / self.alpha)
         return jnp.where(large, far, 1 - s * super()._transform(s))
+
+    def _has_differentiable_draws(self) -> bool:
+        return False
 
     def _sample(self, key: Array, sample_shape: tuple[int, ...]) -> Array:
         alpha = refuse_gradient("The sampler of the jump law", self._nan_where_invalid().alpha)

@@ -22,9 +22,12 @@ from .._numerics.checks import (
     require_times,
 )
 from .._numerics.compiling import compiled
+from .._numerics.differences import comparable
+from .._numerics.tables import count_below
 from .._numerics.trees import as_floats, is_concrete, pytree
 from .._numerics.types import Numbers, Parameter
 from ..process import ExtendedGammaProcess
+from ..process._resolution import resolved_times
 from ..random._no_gradient import refuse_gradient
 from ..random._stream import Stream
 from ..samplers import Exact
@@ -35,6 +38,9 @@ from ._rates import PosteriorRate
 
 # The sampler's tables grow as the square of the number of failures, and its time as the cube.
 MOST_FAILURES = 8192
+# The most by which the posterior's rate may change in one rounding of the time, as a share of
+# itself. The mean hazard is then off by under a hundredth.
+_STEEPEST = 0.25
 
 
 @pytree
@@ -70,9 +76,11 @@ class Posterior:
 
         Raises:
             ValueError: if there are more than 8192 failures, or if one comes before the shape has
-                grown, where the prior allows no hazard.
+                grown, where the prior allows no hazard, or if the lives are so long beside the
+                prior's rate that the dtype cannot follow them.
         """
-        model, lives, times = self.process._cast(self.times, times)
+        require_times(*comparable(times))
+        model, lives, times = self.process._cast(self.times, resolved_times(self.process, times))
         require_times(times)
         shape = as_shape("sample_shape", sample_shape) + batch_shape(model)
         if not math.prod(shape + times.shape):
@@ -137,13 +145,22 @@ def _paths(
     )
     valid = are_valid_times(times) & is_nonnegative(lives).all()
     lives, edges = jnp.where(valid, lives, 0), jnp.pad(jnp.where(valid, times, 0).ravel(), (1, 0))
-    rate = PosteriorRate.of(model, lives)
+    valid &= ~_is_too_steep(model, lives, edges[-1]).any()
+    edges, rate = jnp.where(valid, edges, 0), PosteriorRate.of(model, lives)
     smooth, latent = Stream.from_key(key, math.prod(shape)).split(2)
     increments = Exact()._draw(rate.model(lives), smooth, edges)
     increments += draw_latent_jumps(rate, failures, latent, edges)
     # The exposure would hide a prior's rate that is not positive.
     increments += faults(model, jnp.stack([edges[0], jnp.maximum(edges[-1], lives[-1])]))[0]
     return jnp.where(valid, accumulate(increments), np.nan).T.reshape(shape + times.shape)
+
+
+def _is_too_steep(model: Model, lives: Array, horizon: Array) -> Array:
+    """At each of the sorted lives: whether rounded times cannot follow the posterior's rate."""
+    t = jnp.minimum(lives, horizon)
+    at_risk = (len(lives) - count_below(lives, t)).astype(t.dtype)
+    change = at_risk * float(jnp.finfo(t.dtype).eps) * t
+    return change > _STEEPEST * PosteriorRate.of(model, lives)(t)
 
 
 def _explain(model: Model, lives: ArrayLike, failed: np.ndarray, times: ArrayLike) -> NoReturn:
@@ -157,4 +174,11 @@ def _explain(model: Model, lives: ArrayLike, failed: np.ndarray, times: ArrayLik
                 f"A unit failed at time {ends[1]:.6g}, before the shape has grown, where the prior "
                 "allows no hazard. Use a shape that grows sooner, and failure times above 0."
             )
+    ordered = jnp.sort(jnp.append(lives, 0))
+    if (steep := _is_too_steep(model, ordered, jnp.max(jnp.asarray(times)))).any():
+        raise ValueError(
+            f"Near t = {ordered[steep][0]:.6g} the prior's rate is so far below the time that "
+            f"{lives.dtype} cannot follow the posterior. Count time from a later origin, raise the "
+            "rate, or use float64."
+        )
     raise ValueError(model.unresolved())

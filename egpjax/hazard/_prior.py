@@ -4,7 +4,8 @@ from collections.abc import Callable
 from typing import NoReturn
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from .._model import Model
 from .._numerics import libm
@@ -16,7 +17,7 @@ from .._numerics.batches import (
 from .._numerics.calls import run
 from .._numerics.checks import is_finite, require
 from .._numerics.compiling import compiled
-from .._numerics.elementary import reciprocal
+from .._numerics.elementary import quotient, reciprocal
 from .._numerics.log_mean import safe_log
 from .._numerics.trees import pytree
 from .._numerics.types import Numbers
@@ -121,5 +122,20 @@ def _cumulative_hazard(model: Model, t: Array) -> Array:
 
 
 def _hazard(model: Model, t: Array) -> Array:
-    """The posterior mean, given one life that is censored at t."""
-    return Increment(PosteriorRate.of(model, t[None]).model(), jnp.zeros_like(t), t)._mean()
+    """The posterior mean, given one life that is censored at t.
+
+    If b is far below t, much of the integral lies too near t for rounded times to follow t − s. The
+    curves are constant over so short a stretch, and it has a closed form.
+    """
+    reach, breaks = float(jnp.finfo(t.dtype).eps) ** 0.5 * t, model.all_breaks()
+    last_break = jnp.where(breaks < t, breaks, 0).max(initial=0)
+    now = model.interior(last_break, t)[1]
+    log_rate = model.log_rate_at(now)
+    is_steep = (log_rate < libm.log(reach)) & (log_rate > -np.inf)
+    cut = t - lax.stop_gradient(jnp.where(is_steep, jnp.minimum(reach, t - last_break), 0))
+    value = Increment(PosteriorRate.of(model, t[None]).model(), jnp.zeros_like(t), cut)._mean()
+    depth = jnp.where(is_steep, libm.log(jnp.where(is_steep, t - cut, 1)) - log_rate, 0)
+    value += jnp.where(is_steep, model.slope_at(now) * libm.softplus(depth), 0)
+    if model.may_jump():
+        value += quotient(*model.jumps_within(cut[None], t[None])).sum()
+    return value

@@ -104,7 +104,9 @@ class DiscretizedRate(Method):
             cells = partition(laws.model, *ends, *settings)
             return cells, laws.model.growth(cells.edges[:-1], cells.edges[1:])
 
-        return map_rows(of_law, (laws.start, laws.stop), self._bytes_a_law())
+        stop, stretch = laws.stretched()
+        cells, masses = map_rows(of_law, (laws.start, stop), self._bytes_a_law())
+        return cells, masses * stretch[:, None]
 
 
 def _atoms(laws: Span, masses: Array, rates: Array, count: Array, mode: Mode) -> Atoms:

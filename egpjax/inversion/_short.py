@@ -60,37 +60,45 @@ class _Rule(NamedTuple):
 
 
 def log_density(
-    model: Model, start: Array, stop: Array, x: Array, fall_back: bool = True
+    model: Model,
+    start: Array,
+    stop: Array,
+    x: Array,
+    fall_back: bool = True,
+    shortfall: Array | None = None,
 ) -> tuple[Array, Array]:
     """The log-density at x, whose last axis is the increments, and which of them are approximate.
 
     It is staged. Without `fall_back` no contour is compiled, and an increment that needs one gets
-    the gamma density with its shape and mean, or NaN.
+    the gamma density with its shape and mean, or NaN. `shortfall` is as in a `Span`.
     """
-    result = _without_contour(model, start, stop, x)
+    columns = (start, stop, shortfall, x)
+    result = _without_contour(model, *columns)
     if not fall_back or isinstance(model.rate, Constant):
         return result
     limits = {"least": _LEAST_REDONE, "most": tuning().contour_block}
-    return redo_where(result[1], partial(_by_contour, model), result, start, stop, x, **limits)
+    return redo_where(result[1], partial(_by_contour, model), result, *columns, **limits)
 
 
 @compiled()
-def _without_contour(model: Model, start: Array, stop: Array, x: Array) -> tuple[Array, Array]:
-    points, block = jnp.atleast_2d(x), tuning().series_block
+def _without_contour(
+    model: Model, start: Array, stop: Array, shortfall: Array | None, x: Array
+) -> tuple[Array, Array]:
+    columns, block = (start, stop, shortfall, jnp.atleast_2d(x)), tuning().series_block
     coarse = partial(_by_series, _coarse_rule, model, Mode.REVERSE)
 
-    def fine(*columns: Array) -> tuple[Array, Array]:
+    def fine(*columns: Any) -> tuple[Array, Array]:
         values, approximate = _by_fine_rule(model, columns)
         return values, approximate > 0
 
     if isinstance(model.rate, Constant):
-        result = _of_constant_rate(model, start, stop, points), jnp.zeros(start.shape, bool)
+        result = _of_constant_rate(model, *columns), jnp.zeros(start.shape, bool)
     elif len(start) <= _FEW:
-        result = fine(start, stop, points)
+        result = fine(*columns)
     else:
-        result = map_blocks(coarse, start, stop, points, block=block)
+        result = map_blocks(coarse, *columns, block=block)
         limits = {"least": _LEAST_REDONE, "most": block // 8}
-        result = redo_where(result[1], jax.checkpoint(fine), result, start, stop, points, **limits)
+        result = redo_where(result[1], jax.checkpoint(fine), result, *columns, **limits)
     return result[0].reshape(x.shape), result[1]
 
 
@@ -102,9 +110,11 @@ def _by_fine_rule(model: Model, columns: Any, mode: Mode) -> tuple[Array, Array]
 
 def total_shape(model: Model, start: Array, stop: Array) -> Array:
     """The growth of the shape over (start, stop], jumps included."""
-    if model.all_breaks().size:
-        return model.shape_at(stop) - model.shape_at(start)
-    return model.growth(start, stop)
+    growth, breaks = model.growth(start, stop), model.all_breaks()
+    if not breaks.size:
+        return growth
+    smooth = count_below(breaks, start) == count_below(breaks, stop, inclusive=True)
+    return jnp.where(smooth, growth, model.shape_at(stop) - model.shape_at(start))
 
 
 def log_gamma_density(shape: Array, rate: Array, x: Array) -> Array:
@@ -118,9 +128,13 @@ def log_gamma_density(shape: Array, rate: Array, x: Array) -> Array:
     return shape * deviance - log_x + (0.5 * log(shape) - HALF_LOG_TWO_PI - stirling_error(shape))
 
 
-def _of_constant_rate(model: Model, start: Array, stop: Array, x: Array) -> Array:
+def _of_constant_rate(
+    model: Model, start: Array, stop: Array, shortfall: Array | None, x: Array
+) -> Array:
     ordered = (start >= 0) & (stop >= start) & (stop < np.inf)
     total, rate = total_shape(model, start, stop)[None], model.rate.value
+    if shortfall is not None:
+        total += Span(model, start, stop, shortfall).lost_growth()[None]
     valid = ordered[None] & (total >= 0) & is_positive(rate) & ~jnp.isnan(x)
     inside = valid & (total > 0) & is_positive(x)
     at_zero = jnp.where(total < 1, np.inf, jnp.where(total == 1, log(rate), -np.inf))
@@ -129,15 +143,23 @@ def _of_constant_rate(model: Model, start: Array, stop: Array, x: Array) -> Arra
     return jnp.where(inside, values, edge)
 
 
-def _by_contour(model: Model, start: Array, stop: Array, x: Array) -> tuple[Any, Any]:
+def _by_contour(
+    model: Model, start: Array, stop: Array, shortfall: Array | None, x: Array
+) -> tuple[Any, Any]:
     module = array_module(x)
     outside = (x < 0) | (x == np.inf)
-    pdf = log_values(Span(model, start, stop), module.where(outside, 1, x)).pdf
+    pdf = log_values(Span(model, start, stop, shortfall), module.where(outside, 1, x)).pdf
     return module.where(outside & ~module.isnan(pdf), -np.inf, pdf), np.zeros(start.shape, bool)
 
 
 def _by_series(
-    make_rule: Callable[..., _Rule], model: Model, mode: Mode, start: Array, stop: Array, x: Array
+    make_rule: Callable[..., _Rule],
+    model: Model,
+    mode: Mode,
+    start: Array,
+    stop: Array,
+    shortfall: Array | None,
+    x: Array,
 ) -> tuple[Array, Array]:
     """The module's formula on the atoms of `make_rule`, and which increments it does not settle.
 
@@ -146,6 +168,8 @@ def _by_series(
     dtype = x.dtype
     ordinary, start, stop, x = _with_stand_ins(start, stop, x)
     weights, rates, error = make_rule(model, start, stop)
+    if shortfall is not None:
+        weights *= 1 + quotient(jnp.where(ordinary, shortfall, 0), stop - start)[None]
     lightest, slowest, heaviest, fastest = _extremes(weights, rates)
     usable = (lightest >= 0) & is_positive(heaviest) & (slowest > 0) & (fastest < np.inf)
     weights, rates = (jnp.where(usable[None], array, 1) for array in (weights, rates))

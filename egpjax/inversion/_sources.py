@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from .._model import Model
 from .._numerics.blocks import map_blocks
-from .._numerics.elementary import log
+from .._numerics.elementary import log, quotient
 from .._numerics.loops import Mode, with_partials
 from .._numerics.stages import flatten, map_padded, padded_length, unflatten
 from .._numerics.trees import pytree, static
@@ -31,7 +31,7 @@ _TERMS_A_GROUP = 64
 class Span:
     """The increment of a model over (start, stop], or its continuous part alone.
 
-    `shortfall`, if given, is what the rounding of `stop` took from the interval's length.
+    `shortfall`, if given, is what the rounding of its ends took from the interval's length.
     """
 
     model: Model
@@ -53,6 +53,39 @@ class Span:
     def joined(self, columns: Any) -> "Span":
         start, stop, shortfall = columns
         return dataclasses.replace(self, start=start, stop=stop, shortfall=shortfall)
+
+    def length(self) -> Array:
+        lost = np.zeros((), self.stop.dtype) if self.shortfall is None else self.shortfall
+        start, stop, lost = jnp.broadcast_arrays(self.start, self.stop, lost)
+        return stop - start + lost
+
+    def lost_growth(self) -> Array:
+        """That of the shape over the `shortfall`."""
+        start, stop, shortfall = self.start, self.stop, self.shortfall
+        assert shortfall is not None
+        last = self.model.interior(start, stop)[1]
+        # A formula's slope is safe at 1, but a user's function may not be defined there.
+        unused = 1 if self.model.is_analytic() else start / 2 + stop / 2
+        slope = self.model.slope_at(jnp.where(shortfall == 0, unused, last))
+        # An interval that has rounded to nothing has no growth, but its ends have derivatives.
+        length = shortfall + jnp.where(stop == start, stop - start, 0)
+        return jnp.where(shortfall == 0, 0, length * slope)
+
+    def is_flat(self) -> Array:
+        """Whether the shape does not grow, not even by less than its rounding."""
+        start, stop, length = jnp.broadcast_arrays(self.start, self.stop, self.length())
+        ends = self.model.shape_at(jnp.stack([start, stop]))
+        return (ends[0] == ends[1]) & ~(length * self.model.slope_at(start / 2 + stop / 2) > 0)
+
+    def stretched(self) -> tuple[Array, Array]:
+        """For a method that sees only the ends: a `stop` that is after `start` unless the interval
+        is empty, and the factor by which the true length exceeds the time between the two."""
+        start, stop, length = jnp.broadcast_arrays(self.start, self.stop, self.length())
+        least = jnp.where((stop == start) & (length > 0), 2 * jnp.finfo(stop.dtype).eps * stop, 0)
+        stop = stop + lax.stop_gradient(least)
+        is_exact = (length == stop - start) | ~(stop > start)
+        width = jnp.where(is_exact, 1, stop - start)
+        return stop, jnp.where(is_exact, 1, quotient(length, width))
 
     def rough_shape(self) -> Array:
         """The total shape, for choosing scales. It may have cancelled, and has no derivative."""
@@ -96,10 +129,7 @@ def _whole_growth(model: Model, intervals: Intervals) -> Array:
     start, stop, shortfall = intervals
     ordered = (start >= 0) & (stop >= start) & (stop < np.inf)
     start, stop = jnp.where(ordered, start, 0), jnp.where(ordered, stop, 0)
-    slope = model.slope_at(jnp.where(shortfall == 0, 1, stop))
-    # An interval that has rounded to nothing has no growth, but its ends still have derivatives.
-    length = shortfall + jnp.where(stop == start, stop - start, 0)
-    weight = model.growth(start, stop) + jnp.where(shortfall == 0, 0, length * slope)
+    weight = model.growth(start, stop) + Span(model, start, stop, shortfall).lost_growth()
     return jnp.where(ordered, weight, np.nan)
 
 

@@ -230,6 +230,9 @@ class Innovation(Moments, CheckedLaw):
             (self.step == 0) & (cumulant == np.inf), 0, cumulant
         )
 
+    def _has_differentiable_draws(self) -> bool:
+        return False
+
     def _is_zero(self) -> Array:
         return self.step == 0
 

@@ -10,8 +10,9 @@ from jax import Array
 from .._numerics import libm
 from .._numerics.blocks import when_any
 from .._numerics.checked import POSITIVE
-from .._numerics.checks import are_valid_times, is_nonnegative, require_nonnegative
+from .._numerics.checks import is_nonnegative, require_nonnegative
 from .._numerics.compiling import compiled
+from .._numerics.differences import time_steps
 from .._numerics.paths import require_paths
 from .._numerics.trees import as_floats, pytree
 from .._numerics.types import Numbers, Parameter
@@ -22,7 +23,7 @@ from ..random._no_gradient import refuse_gradient
 from ..random._poisson import draw_poisson
 from ..random._stream import Stream
 from ._gamma import Gamma, draw_jump_and_age
-from ._likelihood import least_value
+from ._likelihood import least_value, rounded_span
 from ._paths import accumulate
 from ._process import Process
 
@@ -87,20 +88,21 @@ class GammaOU(Process):
             values: paths of shape `(..., len(times))`, which all share one decay.
             resolution: the unit to which the values were rounded when they were recorded.
         """
-        times, values, resolution = as_floats(times, values, resolution)
-        require_paths(times, values)
+        _, values, resolution = as_floats(times, values, resolution)
+        gaps = time_steps(times, values.dtype)
+        require_paths(gaps, values)
         require_nonnegative("resolution", resolution)
-        return _steepest_fall(times, values, resolution)
+        return _steepest_fall(gaps, rounded_span(times, gaps), values, resolution)
 
     def _sample_integrated(
-        self, key: Array, times: Array, initial: Array | None, shape: tuple[int, ...]
+        self, key: Array, gaps: Array, initial: Array | None, shape: tuple[int, ...]
     ) -> IntegratedPath:
         """Paths and their integrals, from dX = −decay X dt + dZ with Z the sum of the jumps.
 
         Over a step, decay × ∫ X dt is all that has decayed of the starting value and of the step's
         jumps.
         """
-        steps = self._steps(times)
+        steps = self._steps(gaps)
         parameters = refuse_gradient("The gamma innovation sampler", (self.shape, steps))
         remaining, lost = draw_array(_draw_jump_totals, key, shape + steps.shape, *parameters)
         start = self._start(key, initial, shape)
@@ -108,24 +110,24 @@ class GammaOU(Process):
         before = jnp.concatenate([start[..., None], values], -1)[..., :-1]
         decayed = before * jnp.broadcast_to(-libm.expm1(-steps), before.shape) + lost / self.rate
         integrals = accumulate(jnp.zeros_like(start), jnp.zeros_like(steps), decayed / self.decay)
-        return IntegratedPath(*(x.reshape(shape + times.shape) for x in (values, integrals)))
+        return IntegratedPath(*(x.reshape(shape + gaps.shape) for x in (values, integrals)))
 
 
 @compiled()
-def _steepest_fall(times: Array, values: Array, resolution: Array) -> Array:
+def _steepest_fall(steps: Array, spans: Array, values: Array, resolution: Array) -> Array:
     """max −Δ log X / Δt, with each fall reduced by what rounding may have added to it.
 
     The allowance for the floats is half of that in `log_transition`, so the likelihood at the
     result is never 0.
     """
-    eps = float(jnp.finfo(times.dtype).eps)
-    gaps, ends = jnp.diff(times), times[1:]
+    eps = float(jnp.finfo(steps.dtype).eps)
+    gaps, ends = steps[1:], spans[1:]
     high = values[..., :-1] - resolution / 2
     low = values[..., 1:] + (resolution / 2 + least_value(values))
     usable = (high > low) & jnp.broadcast_to(gaps > 0, low.shape)
     fall = libm.log1p(jnp.where(usable, high - low, 0) / jnp.where(usable, low, 1)) - 2 * eps
     span = jnp.broadcast_to(jnp.where(gaps > 0, gaps + eps * ends, 1), fall.shape)
-    valid = are_valid_times(times) & jnp.all(is_nonnegative(values)) & is_nonnegative(resolution)
+    valid = is_nonnegative(steps).all() & is_nonnegative(values).all() & is_nonnegative(resolution)
     return jnp.where(valid, jnp.max(fall / span, initial=0), np.nan)
 
 

@@ -10,20 +10,15 @@ from jax.typing import ArrayLike
 
 from .._numerics import libm
 from .._numerics.checked import POSITIVE
-from .._numerics.checks import (
-    are_valid_times,
-    as_shape,
-    is_nonnegative,
-    require_nonnegative,
-    require_times,
-)
+from .._numerics.checks import as_shape, is_nonnegative, require_nonnegative
+from .._numerics.differences import time_steps
 from .._numerics.paths import require_paths, sum_for_each, transitions
 from .._numerics.trees import as_floats, pytree
 from .._numerics.types import Numbers, Parameter
 from ..random._loops import draw_array
 from ._base import Innovation, Moments, SelfDecomposable, require_law
 from ._exponent import LONGEST_STEP
-from ._likelihood import log_transition
+from ._likelihood import log_transition, rounded_span
 from ._paths import draw_paths
 from ._tempered import InverseGaussian, TemperedStable
 
@@ -95,7 +90,7 @@ class Process(Moments):
         arguments = {"value": value, "previous": previous, "dt": dt, "resolution": resolution}
         for name, argument in arguments.items():
             require_nonnegative(name, argument)
-        return self._run(Process._transition, value, previous, dt, 0, resolution, False)
+        return self._run(Process._transition, value, previous, dt, dt, resolution, False)
 
     def log_likelihood(
         self,
@@ -120,18 +115,18 @@ class Process(Moments):
             ValueError: unless the marginal is gamma, inverse Gaussian or tempered stable. The other
                 laws have no density here.
         """
-        _, times, values, initial = self._cast(times, values, initial)
-        require_paths(times, values)
+        _, _, values, initial = self._cast(times, values, initial)
+        gaps = time_steps(times, values.dtype)
+        require_paths(gaps, values)
         require_nonnegative("resolution", resolution)
         if initial is not None:
             require_nonnegative("initial", initial)
         batch = self.batch_shape
-        steps = transitions(
-            times, values, 0 * times[:1].sum() if initial is None else initial, batch
-        )
-        is_stationary = (np.arange(len(times)) == 0).reshape(steps[2].shape) & (initial is None)
+        first = np.zeros((), gaps.dtype) if initial is None else initial
+        steps = transitions(values, first, batch, gaps, rounded_span(times, gaps))
+        is_stationary = (np.arange(len(gaps)) == 0).reshape(steps[2].shape) & (initial is None)
         if np.ndim(resolution):
-            resolution = transitions(times, jnp.broadcast_to(resolution, values.shape), 0, batch)[0]
+            resolution = transitions(jnp.broadcast_to(resolution, values.shape), 0, batch)[0]
         terms = self._run(Process._transition, *steps, resolution, is_stationary)
         return sum_for_each(terms, batch)
 
@@ -139,19 +134,19 @@ class Process(Moments):
         self,
         value: Array,
         previous: Array,
-        time: Array,
-        earlier: Array,
+        dt: Array,
+        span: Array,
         resolution: Array,
         is_stationary: Array,
     ) -> Array:
-        """The log-likelihood of the step from `earlier` to `time`.
+        """The log-likelihood of a step of length `dt`, which has the rounding error of `span`.
 
         A value that `is_stationary` is taken to follow a step so long that the past is forgotten.
         """
-        time, earlier, is_stationary = jnp.broadcast_arrays(time, earlier, is_stationary)
-        step = jnp.where(is_stationary > 0, LONGEST_STEP, self.decay * (time - earlier))
-        step = jnp.where(is_nonnegative(time - earlier), step, np.nan)
-        return log_transition(self.marginal, value, previous, step, self.decay * time, resolution)
+        dt, is_stationary = jnp.broadcast_arrays(dt, is_stationary)
+        step = jnp.where(is_stationary > 0, LONGEST_STEP, self.decay * dt)
+        step = jnp.where(is_nonnegative(dt), step, np.nan)
+        return log_transition(self.marginal, value, previous, step, self.decay * span, resolution)
 
     def _simulate(
         self,
@@ -161,12 +156,12 @@ class Process(Moments):
         sample_shape: Sequence[int],
         initial: Numbers | None,
     ) -> Paths:
-        _, times, initial = self._cast(times, initial)
-        require_times(times)
+        _, rounded, initial = self._cast(times, initial)
+        gaps = time_steps(times, rounded.dtype)
         shape = as_shape("sample_shape", sample_shape)
         if initial is not None:
             require_nonnegative("initial", initial)
-        return self._run(method, times, initial, key=key, shared=1, shape=shape)
+        return self._run(method, gaps, initial, key=key, shared=1, shape=shape)
 
     def _cumulant(self, n: int) -> Array:
         return self.marginal._cumulant(n)
@@ -177,10 +172,9 @@ class Process(Moments):
     def _autocovariance(self, lag: Array) -> Array:
         return self._cumulant(2) * self._autocorrelation(lag)
 
-    def _steps(self, times: Array) -> Array:
-        """−log rho from each time to the next, starting from time 0."""
-        gaps = jnp.diff(jnp.atleast_1d(times), prepend=jnp.zeros(1, times.dtype))
-        return jnp.where(are_valid_times(times), self.decay * gaps, np.nan)
+    def _steps(self, gaps: Array) -> Array:
+        """−log rho over each gap between the times."""
+        return jnp.where(is_nonnegative(gaps).all(), self.decay * gaps.ravel(), np.nan)
 
     def _start(self, key: Array, initial: Array | None, shape: tuple[int, ...]) -> Array:
         if initial is None:
@@ -188,15 +182,15 @@ class Process(Moments):
         return jnp.broadcast_to(jnp.where(is_nonnegative(initial), initial, np.nan), shape)
 
     def _sample(
-        self, key: Array, times: Array, initial: Array | None, shape: tuple[int, ...]
+        self, key: Array, gaps: Array, initial: Array | None, shape: tuple[int, ...]
     ) -> Array:
         paths = draw_paths(
             lambda stream, step: self.marginal._draw_innovation(stream.fork(1), step),
             key,
             self._start(key, initial, shape),
-            self._steps(times),
+            self._steps(gaps),
         )
-        return paths.reshape(shape + times.shape)
+        return paths.reshape(shape + gaps.shape)
 
 
 @pytree

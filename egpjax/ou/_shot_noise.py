@@ -139,6 +139,9 @@ class Compounded(CheckedLaw):
         law = lax.stop_gradient(self.law)
         return law._log_isf(lax.stop_gradient(log_sf)) + step * -libm.expm1(log_sf) - step
 
+    def _has_differentiable_draws(self) -> bool:
+        return False
+
     def _sample(self, key: Array, sample_shape: Sequence[int]) -> Array:
         law = refuse_gradient("The sampler of V", self.law)
         draws = draw_array(law._draw_term, key, (*sample_shape, *self.step.shape), self.step)

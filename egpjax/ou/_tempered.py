@@ -113,6 +113,9 @@ class TemperedStable(_Tempered):
     rate: Parameter = default(1.0)
     _domains: ClassVar = {"alpha": PROPER_INDEX, "mass": POSITIVE, "rate": POSITIVE}
 
+    def _has_differentiable_draws(self) -> bool:
+        return False
+
     def _standard(self) -> tuple[Array, Array, Array]:
         return self.alpha, self.mass * libm.power(self.rate, self.alpha), self.rate
 

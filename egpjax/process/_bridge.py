@@ -18,17 +18,20 @@ from .._numerics.checks import (
     require_times,
 )
 from .._numerics.compiling import compiled
+from .._numerics.differences import Rounded, comparable, is_exact, rounding_field, shortfall
 from .._numerics.polynomials import by_precision
 from .._numerics.roots import find_root, search_root
-from .._numerics.trees import as_floats, is_eager, pytree
+from .._numerics.stages import array_module
+from .._numerics.trees import as_floats, float_dtype, is_eager, pytree
 from .._numerics.types import Numbers, Parameter
+from ..inversion._sources import Span
 from ..random._no_gradient import refuse_gradient
 from ._bridge_law import BridgeMarginal, check_ends, explain_ends, require_between
 from ._bridge_sampler import MAX_TRIES, draw_bridge
 
 
 @pytree
-class Bridge(Evaluable):
+class Bridge(Rounded, Evaluable):
     """The rise of a path since `start`, given that it is `change` at `stop`.
 
     Made by `ExtendedGammaProcess.bridge`, and batched over those three and the process. Adding a
@@ -43,11 +46,14 @@ class Bridge(Evaluable):
     start: Parameter
     stop: Parameter
     change: Parameter
+    _shortfall: Parameter = rounding_field()
+    _offset: Parameter = rounding_field()
+    """What rounding takes from `start`."""
 
     def marginal(self, t: Numbers) -> BridgeMarginal:
         """The law of the rise by the time t, from `start` to `stop`, batched over t."""
-        require_between("t", *as_floats(t, self.start, self.stop))
-        return BridgeMarginal(self.process, self.start, self.stop, self.change, t)
+        require_between("t", *comparable(t, self.start, self.stop))
+        return self._marginal(t, self._shortfall_until(t))
 
     def sample(self, key: Array, times: Numbers, sample_shape: Sequence[int] = ()) -> Array:
         """Paths of the rise, to working precision. They are not differentiable.
@@ -64,13 +70,16 @@ class Bridge(Evaluable):
             ValueError: if the shape is flat from `start` to `stop`, or `change` is so far above
                 what the process gives that no path is accepted.
         """
-        bridge, times = self._checked(times)
-        require_times(times)
-        require_between("times", times, bridge.start[..., None], bridge.stop[..., None])
+        given, start, stop = comparable(times, self.start, self.stop)
+        require_times(given)
+        require_between("times", given, start[..., None], stop[..., None])
+        lost, is_given = shortfall(0, times, float_dtype(self, times)), is_exact(times)
+        bridge, times, lost = self._checked(times, lost)
         shape = as_shape("sample_shape", sample_shape) + batch_shape(bridge)
         if not math.prod(shape + times.shape):
             return jnp.zeros(shape + times.shape, times.dtype)
-        return run(_paths, bridge, shared=(times,), key=key, sample_shape=sample_shape)
+        shared = (times, lost if is_given else None)
+        return run(_paths, bridge, shared=shared, key=key, sample_shape=sample_shape)
 
     def crossing_time(self, rise: Numbers, q: Numbers = 0.5) -> Array:
         """The time by which the path has risen by more than `rise` with probability q.
@@ -84,20 +93,23 @@ class Bridge(Evaluable):
         """
         require_probability("q", q)
         require_nonnegative("rise", rise)
-        dtype = self._checked(rise, q)[1].dtype
-        start, stop, change, rise, q = as_floats(
-            self.start, self.stop, self.change, rise, q, dtype=dtype
-        )
+        bridge, rise, q = self._checked(rise, q)
+        start, stop, change, dtype = bridge.start, bridge.stop, bridge.change, rise.dtype
         if is_eager(change):
             require("rise", rise, lambda rise: rise < change, "below change")
         shape = broadcast_shapes({"the batch": self.batch_shape, "rise": rise.shape, "q": q.shape})
-        start, stop, rise, q = (jnp.broadcast_to(x, shape) for x in (start, stop, rise, q))
+        start, stop, lost, offset, rise, q = (
+            jnp.broadcast_to(x, shape)
+            for x in (start, stop, bridge._shortfall, bridge._offset, rise, q)
+        )
+        length = stop - start + lost
 
         def time_at(share: Array) -> Array:
-            return jnp.minimum(start + (stop - start) * share, stop)
+            return jnp.clip(start + (offset + length * share), start, stop)
 
         def excess(share: Array) -> Array:
-            return self.marginal(time_at(share)).sf(rise) - q
+            t = time_at(share)
+            return self._marginal(t, length * share - (t - start)).sf(rise) - q
 
         def with_slope(share: Array) -> tuple[Array, Array]:
             # A difference reuses the compiled law, where a derivative would compile it again.
@@ -110,11 +122,24 @@ class Bridge(Evaluable):
             return time_at(search_root(with_slope, guess, 0, 1, tolerance))
         return time_at(find_root(excess, guess, 0, 1, with_slope=with_slope, tolerance=tolerance))
 
+    def _marginal(self, t: Numbers, lost: Any) -> BridgeMarginal:
+        ends = (self.process, self.start, self.stop, self.change)
+        return BridgeMarginal(*ends, t, _shortfall=self._shortfall, _shortfall_before=lost)
+
+    def _shortfall_until(self, t: Numbers) -> Any:
+        """That of the interval from `start` to t."""
+        dtype = float_dtype(self, t)
+        if dtype == np.float64:
+            return 0.0
+        residual = shortfall(0, t, dtype) if is_exact(t) else None
+        fields = (t, self.start, self.stop, self._shortfall, self._offset)
+        return _since_start(residual, *as_floats(*fields, dtype=dtype))
+
     def _batch_fields(self) -> dict[str, Field]:
-        return dict.fromkeys(("start", "stop", "change"), Field())
+        return dict.fromkeys(("start", "stop", "change", "_shortfall", "_offset"), Field())
 
     def _check(self) -> None:
-        check_ends(self)
+        check_ends(self.start, self.stop, self.change, self._shortfall)
 
     def _explain_nan(self) -> NoReturn:
         explain_ends(self)
@@ -124,9 +149,22 @@ class Bridge(Evaluable):
         )
 
 
+def _since_start(residual: Any, t: Any, start: Any, stop: Any, whole: Any, offset: Any) -> Any:
+    """The shortfall from `start` to t, given the `whole` one and what rounding takes from t. That
+    is None if t came rounded, and then a t that equals an end is that end."""
+    module = array_module(residual, t, start, stop, whole, offset)
+    t, start, stop, whole, offset = module.broadcast_arrays(t, start, stop, whole, offset)
+    if residual is None:
+        return module.where(t == start, 0, module.where(t == stop, whole, -offset))
+    return module.clip(module.broadcast_to(residual, t.shape) - offset, start - t, stop - t + whole)
+
+
 @compiled("shape")
-def _paths(bridge: Bridge, key: Array, times: Array, shape: Shape) -> Array:
+def _paths(bridge: Bridge, key: Array, times: Array, residuals: Any, shape: Shape) -> Array:
     bridge, times = refuse_gradient("The bridge sampler", (bridge, times))
     edges = jnp.concatenate([bridge.start[None], times.ravel(), bridge.stop[None]])
-    paths = draw_bridge(bridge.process, key, edges, bridge.change, shape)
+    ends = (bridge.start, bridge.stop, bridge._shortfall, bridge._offset)
+    lost = jnp.append(_since_start(residuals, times, *ends), bridge._shortfall)
+    span = Span(bridge.process, edges[:-1], edges[1:], jnp.diff(jnp.pad(lost, (1, 0))))
+    paths = draw_bridge(span, key, bridge.change, shape)
     return paths.reshape(shape + np.shape(times))

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from .._numerics import libm
 from .._numerics.checks import (
     is_finite,
+    is_positive,
     require,
     require_nonnegative,
     require_number,
@@ -19,6 +20,7 @@ from .._numerics.checks import (
 )
 from .._numerics.compiling import compiled, is_small
 from .._numerics.control import scan
+from .._numerics.differences import Rounded, rounding_field
 from .._numerics.elementary import log1mexp
 from .._numerics.law import Law, LogValues, quantiles
 from .._numerics.log_mean import log_mean, safe_log
@@ -31,7 +33,7 @@ from ..random._stream import stream_for
 
 
 @pytree
-class BridgeMarginal(Law):
+class BridgeMarginal(Rounded, Law):
     """The law of the rise y from `start` to t, given the rise x from `start` to `stop`.
 
     Made by `Bridge.marginal`. Its density is f₁(y) f₂(x − y) / f(x), from those of the increments
@@ -43,7 +45,11 @@ class BridgeMarginal(Law):
     stop: Parameter
     change: Parameter
     t: Parameter
-    _batched: ClassVar = dict.fromkeys(("start", "stop", "change", "t"), 0)
+    _shortfall: Parameter = rounding_field()
+    _shortfall_before: Parameter = rounding_field()
+    _batched: ClassVar = dict.fromkeys(
+        ("start", "stop", "change", "t", "_shortfall", "_shortfall_before"), 0
+    )
 
     def _values(self, x: Numbers, name: str | None, log: bool) -> Any:
         """The density needs no integral."""
@@ -54,7 +60,7 @@ class BridgeMarginal(Law):
         return values if log else libm.exp(values)
 
     def _check(self) -> None:
-        check_ends(self)
+        check_ends(self.start, self.stop, self.change, self._shortfall)
         require_between("t", self.t, self.start, self.stop)
 
     def _explain_nan(self) -> NoReturn:
@@ -69,7 +75,7 @@ class BridgeMarginal(Law):
         return self.change
 
     def _is_zero(self) -> Array:
-        return jnp.equal(*jnp.broadcast_arrays(*map(self.process.shape_at, (self.start, self.t))))
+        return Span(self.process, self.start, self.t, self._shortfall_before).is_flat()
 
     def _evaluate(self, y: Array) -> LogValues:
         return _with_tails(self, y, _log_density(self, y))
@@ -90,12 +96,12 @@ class BridgeMarginal(Law):
         )
 
 
-def check_ends(bridge: Any) -> None:
-    require_nonnegative("start", bridge.start)
-    require("stop", bridge.stop, is_finite, "finite")
-    if is_concrete(bridge.start):
-        require("stop", bridge.stop, lambda stop: stop > bridge.start, "after start")
-    require_positive("change", bridge.change)
+def check_ends(start: Any, stop: Any, change: Any, shortfall: Any = 0) -> None:
+    require_nonnegative("start", start)
+    require("stop", stop, is_finite, "finite")
+    if is_concrete(start, shortfall):
+        require("stop", stop, lambda stop: stop - start + shortfall > 0, "after start")
+    require_positive("change", change)
 
 
 def require_between(name: str, t: Array, start: ArrayLike, stop: ArrayLike) -> None:
@@ -108,17 +114,27 @@ def explain_ends(bridge: Any) -> None:
     """Raise for a visible fault of a concrete bridge."""
     model = bridge.process
     model.explain(bridge.start, bridge.stop)
-    start, stop = (model.shape_at(jnp.asarray(t)) for t in (bridge.start, bridge.stop))
-    if np.any(np.asarray(start) == np.asarray(stop)):
+    if np.any(Span(model, bridge.start, bridge.stop, bridge._shortfall).is_flat()):
         raise ValueError("The shape is flat from start to stop, so no change there is possible.")
 
 
 def _broadcast(law: BridgeMarginal, *others: Array) -> tuple[Any, ...]:
-    start, stop, change, t, *rest = jnp.broadcast_arrays(
-        law.start, law.stop, law.change, law.t, *others
-    )
-    change = jnp.where((change > 0) & (change < np.inf), change, np.nan)
-    return dataclasses.replace(law, start=start, stop=stop, change=change, t=t), *rest
+    arrays = jnp.broadcast_arrays(*(getattr(law, name) for name in law._batched), *others)
+    fields = dict(zip(law._batched, arrays, strict=False))
+    fields["change"] = jnp.where(is_positive(fields["change"]), fields["change"], np.nan)
+    return dataclasses.replace(law, **fields), *arrays[len(fields) :]
+
+
+def _intervals(law: BridgeMarginal) -> tuple[tuple[Array, Array, Array], ...]:
+    """The start, stop and shortfall of the increments before t, after it, and over both."""
+    whole, before = lax.stop_gradient((law._shortfall, law._shortfall_before))
+    after = jnp.maximum(whole - before, lax.stop_gradient(jnp.minimum(law.t - law.stop, 0)))
+    return (law.start, law.t, before), (law.t, law.stop, after), (law.start, law.stop, whole)
+
+
+def _stacked(*intervals: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    start, stop, shortfall = (jnp.stack(column) for column in zip(*intervals, strict=True))
+    return start, stop, shortfall
 
 
 @staged()
@@ -129,20 +145,15 @@ def _log_densities(law: BridgeMarginal, y: Array) -> Array:
 
 def _log_density(law: BridgeMarginal, y: Array) -> Array:
     """log f₁(y) + log f₂(x − y) − log f(x). It is staged."""
-    starts, stops, points = _three_increments(law, y)
-    return _quotient_of_densities(law, y, log_values(Span(law.process, starts, stops), points).pdf)
+    intervals, points = _three_increments(law, y)
+    return _quotient_of_densities(law, y, log_values(Span(law.process, *intervals), points).pdf)
 
 
 @compiled(quick=is_small)
-def _three_increments(law: BridgeMarginal, y: Array) -> tuple[Array, Array, Array]:
+def _three_increments(law: BridgeMarginal, y: Array) -> tuple[tuple[Array, Array, Array], Array]:
     law, y = _broadcast(law, y)
     y = jnp.where((y >= 0) & (y <= law.change), y, law.change / 2)
-    rows = (
-        (law.start, law.t, law.start),
-        (law.t, law.stop, law.stop),
-        (y, law.change - y, law.change),
-    )
-    return tuple(jnp.stack(row) for row in rows)  # type: ignore[return-value]
+    return _stacked(*_intervals(law)), jnp.stack([y, law.change - y, law.change])
 
 
 @compiled(quick=is_small)
@@ -166,14 +177,15 @@ def _log_integral(
     """log ∫ |y / x − centre|^power f₁(y) f₂(x − y) / f(x) dy between two logits of y / x."""
 
     def log_integrand(logit: Array, *parameters: Array) -> Array:
-        start, stop, x, t, log_scale, centre, power = parameters
+        start, t, before, stop, after, x, log_scale, centre, power = parameters
         shares = libm.log_sigmoid(jnp.stack([logit, -logit]))
-        span = Span(law.process, jnp.stack([start, t]), jnp.stack([t, stop]))
+        span = Span(law.process, *_stacked((start, t, before), (t, stop, after)))
         densities = log_values(span, x[None] * libm.sigmoid(jnp.stack([logit, -logit]))).pdf
         distance = jnp.where(power == 0, 1, jnp.abs(libm.sigmoid(logit) - centre))
         return (densities + shares).sum(0) + log_scale + power * safe_log(distance)
 
-    given = (law.start, law.stop, law.change, law.t, libm.log(law.change) - log_whole)
+    before, after, _ = _intervals(law)
+    given = (*before, *after[1:], law.change, libm.log(law.change) - log_whole)
     ends = tuple(jnp.broadcast_to(x, lower.shape) for x in given)
     mean = log_mean(log_integrand, lower, upper - lower, *ends, centre, power, pieces=8, slack=100)
     return mean + safe_log(upper - lower)
@@ -187,9 +199,9 @@ def _log_ends(law: BridgeMarginal, least: Array) -> tuple[Array, Array, Array]:
     times a cdf.
     """
     x, edge = law.change, law.change * math.exp(-_reach(law.change))
-    starts = jnp.stack([law.start, law.t, law.start, law.t, law.start])
-    stops = jnp.stack([law.t, law.stop, law.t, law.stop, law.stop])
-    logs = log_values(Span(law.process, starts, stops), jnp.stack([least, x, x, edge, x]))
+    before, after, both = _intervals(law)
+    span = Span(law.process, *_stacked(before, after, before, after, both))
+    logs = log_values(span, jnp.stack([least, x, x, edge, x]))
     whole = logs.pdf[4]
     return logs.cdf[0] + (logs.pdf[1] - whole), (logs.pdf[2] - whole) + logs.cdf[3], whole
 

@@ -14,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._model import Model
 from .._numerics import libm
 from .._numerics.checks import is_positive
 from .._numerics.elementary import expm1mx, log
@@ -30,17 +29,14 @@ MAX_TRIES = 20_000
 """For one path. An ordinary bridge accepts most of its proposals."""
 
 
-def draw_bridge(
-    model: Model, key: Array, edges: Array, change: Array, shape: tuple[int, ...]
-) -> Array:
-    """Draws of the rise at the inner `edges`, on a last axis, given the whole `change`.
+def draw_bridge(span: Span, key: Array, change: Array, shape: tuple[int, ...]) -> Array:
+    """Draws of the rise where the span's intervals meet, on a last axis, given the whole `change`.
 
     Each proposal is a free path under the shifted rates, scaled so that it ends at `change`. The
     module's docstring gives its probability of acceptance.
     """
     eps = float(jnp.finfo(change.dtype).eps)
-    size = jnp.full(len(edges) - 1, jnp.where(is_positive(change), change, np.nan))
-    span = Span(model, edges[:-1], edges[1:], jnp.zeros_like(size))
+    size = jnp.full(span.batch_shape, jnp.where(is_positive(change), change, np.nan))
     atoms = span.atoms_for_law(eps * size, size, Mode.VALUE)
     assert atoms.unit is not None
     atoms = _tilted(atoms, size[0] / atoms.unit[0])

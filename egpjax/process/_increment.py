@@ -1,5 +1,6 @@
 """The law of X_stop − X_start."""
 
+import dataclasses
 import math
 from typing import Any, ClassVar, NoReturn
 
@@ -16,10 +17,11 @@ from .._numerics.checks import (
     require_positive,
 )
 from .._numerics.compiling import compiled
+from .._numerics.differences import Rounded, rounding_field
 from .._numerics.elementary import log
 from .._numerics.quantiles import exponential
 from .._numerics.stages import staged
-from .._numerics.trees import is_concrete, pytree
+from .._numerics.trees import as_array, is_concrete, pytree
 from .._numerics.types import Numbers, Parameter
 from ..inversion._discretized import DiscretizedRate, cdf_bounds, cdf_bounds_of_width
 from ..inversion._short import log_density
@@ -31,7 +33,7 @@ from ._moments import rate_moment
 
 
 @pytree
-class Increment(GammaSumLaw):
+class Increment(Rounded, GammaSumLaw):
     """The law of an increment over (start, stop], batched over the times.
 
     Made by `ExtendedGammaProcess.increment` and `.marginal`.
@@ -44,7 +46,8 @@ class Increment(GammaSumLaw):
     process: Any
     start: Parameter
     stop: Parameter
-    _batched: ClassVar = {"start": 0, "stop": 0}
+    _shortfall: Parameter = rounding_field()
+    _batched: ClassVar = {"start": 0, "stop": 0, "_shortfall": 0}
 
     def cdf_bounds(
         self,
@@ -103,10 +106,10 @@ class Increment(GammaSumLaw):
         raise ValueError(Exact()._failure(self.process, edges))
 
     def _source(self) -> Span:
-        return Span(self.process, self.start, self.stop)
+        return Span(self.process, self.start, self.stop, as_array(self._shortfall, self.stop.dtype))
 
     def _is_zero(self) -> Array:
-        return self.process.shape_at(self.stop) == self.process.shape_at(self.start)
+        return self._source().is_flat()
 
     def _moment(self, n: Array) -> Array:
         return rate_moment(self._source(), n)
@@ -118,25 +121,30 @@ class Increment(GammaSumLaw):
         times = start[None] + jnp.tensordot(shares, stop - start, 0)
         steps = jnp.diff(self.process.shape_at(times), axis=0)
         mean = jnp.nansum(steps / self.process.rate_at((times[1:] + times[:-1]) / 2), axis=0)
+        # Over a few roundings of the time, the shape may show no steps.
+        short = self._source().length() * self.process.slope_at(stop) / self.process.rate_at(stop)
+        mean = jnp.where(mean == 0, short, mean)
         return log(jnp.abs(mean)) + jnp.zeros_like(log_cdf)
 
     def _sample(self, key: Array, sample_shape: tuple[int, ...]) -> Array:
-        edges = jnp.stack(jnp.broadcast_arrays(self.start, self.stop), axis=-1)
+        stop, stretch = self._source().stretched()
+        edges = jnp.stack(jnp.broadcast_arrays(self.start, stop), axis=-1)
         shape = sample_shape + edges.shape[:-1]
         if not math.prod(shape):
             return jnp.zeros(shape, edges.dtype)
         stream = Stream.from_key(key, math.prod(sample_shape))
 
-        def draw(stream: Stream, edges: Array) -> Array:
+        def draw(stream: Stream, edges: Array, stretch: Array) -> Array:
             valid = (edges[0] >= 0) & (edges[1] >= edges[0]) & (edges[1] < np.inf)
-            draws = Exact()._increments(self.process, stream, jnp.where(valid, edges, 0))[0]
+            model = dataclasses.replace(self.process, stretch=stretch)
+            draws = Exact()._increments(model, stream, jnp.where(valid, edges, 0))[0]
             return jnp.where(valid, draws, np.nan)
 
         if edges.ndim == 1:
-            return draw(stream, edges).reshape(shape)
+            return draw(stream, edges, stretch).reshape(shape)
         flat = edges.reshape(-1, 2)
-        draws = jax.vmap(lambda i, e: draw(stream.fork(i), e), out_axes=1)(
-            jnp.arange(len(flat)), flat
+        draws = jax.vmap(lambda i, *interval: draw(stream.fork(i), *interval), out_axes=1)(
+            jnp.arange(len(flat)), flat, stretch.ravel()
         )
         return draws.reshape(shape)
 
@@ -175,8 +183,11 @@ def _bounds(
 def _densities(law: Increment, x: Array, log: bool) -> Array:
     def on_block(law: Increment, x: Array) -> Array:
         # One of a batch of processes may have a single increment for all its points.
-        start, stop = (t if t.ndim else jnp.broadcast_to(t, x.shape) for t in (law.start, law.stop))
-        values = log_density(law.process, start, stop, x)[0]
+        start, stop, lost = (
+            t if t.ndim else jnp.broadcast_to(t, x.shape)
+            for t in (law.start, law.stop, law._shortfall)
+        )
+        values = log_density(law.process, start, stop, x, shortfall=lost)[0]
         return values if log else exponential(values)
 
     size = math.prod(jnp.broadcast_shapes(law.start.shape, law.stop.shape, x.shape))

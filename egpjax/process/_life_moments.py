@@ -17,6 +17,7 @@ from .._numerics.panels import Panels, gauss_nodes, subdivide
 from .._numerics.polynomials import by_precision
 from .._numerics.reductions import sum_rows
 from .._numerics.stages import flatten, map_padded, staged, unflatten
+from .._numerics.trees import as_array
 from .._numerics.tuning import tuning
 from ._time_scales import TimeGrid
 
@@ -50,7 +51,8 @@ def life_moments(life: Any) -> tuple[Array, Array]:
     """
     block = max(tuning().contour_block // (_PARTS * _NODES), 1)
     shape = life._batch_shape()
-    columns = {name: flatten(getattr(life, name), shape) for name in life._batched}
+    fields = {name: as_array(getattr(life, name), life.start.dtype) for name in life._batched}
+    columns = {name: flatten(value, shape) for name, value in fields.items()}
     shared = dataclasses.replace(life, **dict.fromkeys(columns))
     length = min(1 << max(math.prod(shape) - 1, 0).bit_length(), block)
     moments = map_padded(with_partials(_integrate), shared, columns, length=length, block=block)

@@ -14,6 +14,7 @@ from .._model import Model
 from .._numerics import libm
 from .._numerics.checks import is_finite, require, require_nonnegative, require_number
 from .._numerics.compiling import compiled, is_small
+from .._numerics.differences import Rounded, rounding_field
 from .._numerics.elementary import log
 from .._numerics.law import Law, LogValues, may_be_infinite, quantiles
 from .._numerics.stages import flatten, if_any, staged, unflatten
@@ -30,7 +31,7 @@ from ._time_scales import TimeGrid, time_grids
 
 
 @pytree
-class Lifetime(Law):
+class Lifetime(Rounded, Law):
     """The law of the time from `start` until a path, at `level` then, passes `threshold`.
 
     Made by `ExtendedGammaProcess.lifetime`, and batched over those three. `sf` is the reliability,
@@ -47,7 +48,8 @@ class Lifetime(Law):
     threshold: Parameter
     start: Parameter = default(0.0)
     level: Parameter = default(0.0)
-    _batched: ClassVar = {"threshold": 0, "start": 0, "level": 0}
+    _shortfall: Parameter = rounding_field()
+    _batched: ClassVar = {"threshold": 0, "start": 0, "level": 0, "_shortfall": 0}
 
     def hazard(self, t: Numbers) -> Array:
         """The failure rate pdf / sf.
@@ -91,7 +93,8 @@ class Lifetime(Law):
 
     def _margin(self) -> Array:
         """The rise that is left before failure, or NaN if that is negative."""
-        margin = self.threshold - self.level
+        threshold, level, lost = jnp.broadcast_arrays(self.threshold, self.level, self._shortfall)
+        margin = threshold - level + lost
         return jnp.where((margin >= 0) & (margin < np.inf), margin, np.nan)
 
     def _widest_margin(self) -> Array:
@@ -132,8 +135,8 @@ class Lifetime(Law):
         return self._margin() == 0
 
     def _nudged(self, factor: float) -> list[Law]:
-        margin = _margin(self)
-        return [dataclasses.replace(self, threshold=margin * factor, level=0 * self.level)]
+        margin, zero = _margin(self), 0 * self.level
+        return [dataclasses.replace(self, threshold=margin * factor, level=zero, _shortfall=zero)]
 
     def _time_grid(self) -> TimeGrid:
         """The curves over all later times. It is staged."""
@@ -144,6 +147,10 @@ class Lifetime(Law):
 
     def _search_start(self, log_cdf: Array, log_sf: Array) -> tuple[Array, Array]:
         return _typical_and_last(self._time_grid(), _margin(self))
+
+    def _has_differentiable_draws(self) -> bool:
+        """A jump of the shape is an atom of the life, whose probability no draw's slope shows."""
+        return not self._cast()[0].process.may_jump()
 
     def _sample(self, key: Array, sample_shape: tuple[int, ...]) -> Array:
         shape = sample_shape + jnp.broadcast_shapes(self.start.shape, self._margin().shape)

@@ -39,7 +39,7 @@ def _of_laws(span: Span, columns: Any, mode: Mode) -> Array:
     The rates are taken in units of a typical one, so that their powers stay within the floats. It
     is differentiated in forward mode, where an overflow in a branch that is not taken does no harm.
     """
-    model, ((start, stop, _), (n,)) = span.model, columns
+    model, ((start, stop, shortfall), (n,)) = span.model, columns
     near_origin = jnp.zeros_like(n)
     if not model.regular_origin:
         laws = power_laws(model, start, first_piece(model, stop))
@@ -49,7 +49,7 @@ def _of_laws(span: Span, columns: Any, mode: Mode) -> Array:
     unit = power_of_two_near(libm.exp(jnp.clip(-log_rate, *_log_range(n.dtype))))
     (scaled,) = integrate(
         lambda rates, n: [power(rates, -n)],
-        dataclasses.replace(span, start=start, stop=stop, shortfall=None),
+        dataclasses.replace(span, start=start, stop=stop, shortfall=shortfall),
         n,
         unit=unit,
         mode=mode,

@@ -14,9 +14,11 @@ from .._numerics.batches import Shape, batch_shape, is_batch, over_batch
 from .._numerics.calls import Castable, run
 from .._numerics.checks import are_valid_times, as_shape, require_size, require_times
 from .._numerics.compiling import compiled
+from .._numerics.differences import comparable, shortfall
 from .._numerics.stages import array_module
 from .._numerics.trees import (
     as_floats,
+    float_dtype,
     is_concrete,
     is_list_of_numbers,
     pytree,
@@ -35,6 +37,7 @@ from ._increment import Increment
 from ._lifetime import Lifetime
 from ._likelihood import Readings, log_likelihood
 from ._limit import Limit
+from ._resolution import resolved_age, resolved_start, resolved_times
 
 _EXACT = Exact()
 _FEW_DRAWS = 1024
@@ -130,7 +133,8 @@ class ExtendedGammaProcess(Castable):
         """
         if not isinstance(method, Sampler):
             raise ValueError(f"method must be an instance from egpjax.samplers, got {method!r}.")
-        model, times, method = self._cast(times, method)
+        require_times(*comparable(times))
+        model, times, method = self._cast(resolved_times(self, times), method)
         require_times(times)
         shape = as_shape("sample_shape", sample_shape) + batch_shape(model)
         if not math.prod(shape + np.shape(times)):
@@ -225,9 +229,9 @@ class ExtendedGammaProcess(Castable):
         Raises:
             ValueError: unless 0 ≤ start ≤ stop < ∞. The law at infinity is `limit()`.
         """
-        law = Increment(self, start, stop)
-        Increment(None, *as_floats(start, stop))._check()
-        return law
+        Increment(None, *comparable(start, stop))._check()
+        lost = shortfall(start, stop, float_dtype(self, start, stop))
+        return Increment(self, resolved_start(self, start, stop), stop, _shortfall=lost)
 
     def lifetime(self, threshold: Numbers, start: Numbers = 0.0, level: Numbers = 0.0) -> Lifetime:
         """The law of the time until a path passes `threshold`, batched over the three arguments.
@@ -240,8 +244,11 @@ class ExtendedGammaProcess(Castable):
         Raises:
             ValueError: if `level` is above `threshold`, or `start` is negative.
         """
-        Lifetime(None, *as_floats(threshold, start, level))._check()
-        return Lifetime(self, threshold, start, level)
+        upper, lower = comparable(threshold, level)
+        Lifetime(None, upper, as_floats(start)[0], lower)._check()
+        lost = shortfall(level, threshold, float_dtype(self, threshold, start, level))
+        start = resolved_age(self, start, upper, lower)
+        return Lifetime(self, threshold, start, level, _shortfall=lost)
 
     def bridge(self, start: Numbers, stop: Numbers, change: Numbers) -> Bridge:
         """The path's rise since `start`, given that it is `change` at `stop`.
@@ -254,8 +261,11 @@ class ExtendedGammaProcess(Castable):
         Raises:
             ValueError: unless 0 ≤ start < stop < ∞, and `change` is positive.
         """
-        check_ends(Bridge(None, *as_floats(start, stop, change)))
-        return Bridge(self, start, stop, change)
+        check_ends(*comparable(start, stop), *as_floats(change))
+        dtype = float_dtype(self, start, stop, change)
+        lost, offset = shortfall(start, stop, dtype), shortfall(0, start, dtype)
+        start = resolved_start(self, start, stop)
+        return Bridge(self, start, stop, change, _shortfall=lost, _offset=offset)
 
     def limit(self) -> Limit:
         """The law of the value that paths tend to as t grows."""

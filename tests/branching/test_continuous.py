@@ -102,3 +102,8 @@ def test_the_diffusion_is_noncentral_chi_squared_for_any_step_and_immigration(dt
 
 def _one_diffusion_step(d, t):
     return branching.StableCBI(1.0, 0.5, d).sample(KEY, t, (PATHS,))
+
+
+def test_draws_of_a_single_transition():
+    draws = branching.StableCBI(1.0, 0.5, 1.0).transition(2.0).sample(KEY, (2000,))
+    assert_uniform(stats.ncx2.cdf(draws, 4, 2, scale=0.5))
