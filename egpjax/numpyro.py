@@ -2,20 +2,22 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ._numerics.batches import member_key
 from ._numerics.checks import as_shape
 from ._numerics.law import Law
-from ._numerics.trees import as_floats
+from ._numerics.trees import as_floats, is_concrete
 from ._progress import missing_extra
 from .branching import CountLaw, FellerTransition
 from .ou import Innovation
+from .process import Lifetime
 
 try:
     from numpyro import distributions
@@ -84,14 +86,27 @@ class Distribution(distributions.Distribution):
             return constraints.nonnegative_integer
         if (greatest := self.law._greatest()) is not None:
             return constraints.interval(0, greatest)
-        has_atom = isinstance(self.law, _WITH_ATOM_AT_ZERO)
-        return constraints.nonnegative if has_atom else constraints.positive
+        return constraints.nonnegative
+
+    @property
+    def has_rsample(self) -> bool:
+        """Whether a draw has an unbiased derivative in all the law's parameters."""
+        return isinstance(self.law, Law) and self.law._has_differentiable_draws()
+
+    @property
+    def reparametrized_params(self) -> list[str]:
+        return ["law"] if self.has_rsample else []
 
     def sample(self, key: Array, sample_shape: Sequence[int] = ()) -> Array:
         sizes, (batch, _) = as_shape("sample_shape", sample_shape), self._unstacked_shapes
 
         def draw(law: Law | CountLaw, _: object, __: object, number: Array | None) -> Array:
-            return _draws(law, member_key(key, number), sizes, batch)
+            # A life's sampler never refuses, and is right if its breaks turn out to be no jumps.
+            if self.has_rsample or isinstance(law, Lifetime):
+                return _draws(law, member_key(key, number), sizes, batch)
+            fixed = jax.tree.map(lambda x: x if is_concrete(x) else lax.stop_gradient(x), law)
+            traced = [leaf for leaf in jax.tree.leaves(law) if not is_concrete(leaf)]
+            return _refuse_if_used(_draws(fixed, member_key(key, number), sizes, batch), traced)
 
         return self._for_each(draw, np.zeros(sizes + self._marker.shape, bool))
 
@@ -114,6 +129,12 @@ class Distribution(distributions.Distribution):
     @property
     def variance(self) -> Array:
         return self._for_each(lambda law, *_: law.var(), self._marker)
+
+    def _validate_sample(self, value: ArrayLike) -> ArrayLike:
+        """A censored value is only a bound, which need not lie in the support."""
+        if self.censored is not None:
+            value = jnp.where(self._for_each(lambda _, flags, *__: flags, self._marker), 0, value)
+        return super()._validate_sample(value)
 
     def _for_each(self, function: Callable[..., Array], value: ArrayLike) -> Array:
         """Call `function(law, censored, value, number)` for each law that NumPyro has stacked.
@@ -157,6 +178,23 @@ def _with_stacked_shape(distribution: Distribution) -> Distribution:
     promoted = jax.tree.map(lambda leaf: leaf, distribution)
     promoted._batch_shape = np.broadcast_shapes(promoted.batch_shape, promoted._marker.shape)
     return promoted
+
+
+@jax.custom_vjp
+def _refuse_if_used(draws: Array, parameters: list[Array]) -> Array:
+    """The draws, whose derivative raises only once it is needed. A score-function estimator draws
+    inside `jax.grad`, and then stops the gradient."""
+    return draws
+
+
+def _refuse(*_: object) -> NoReturn:
+    raise TypeError(
+        "A draw of this law is not differentiable in its parameters, and an estimator that took it "
+        "for a constant would be biased. Use TraceGraph_ELBO."
+    )
+
+
+_refuse_if_used.defvjp(lambda draws, _: (draws, None), _refuse)
 
 
 def _in_shape(result: Array, shape: tuple[int, ...]) -> Array:

@@ -8,7 +8,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro.contrib.control_flow import scan
-from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, autoguide
+from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, TraceGraph_ELBO, autoguide
 from numpyro.infer.util import log_density
 from scipy import stats
 
@@ -72,6 +72,137 @@ def test_censored_lives():
     assert_close(own.log_prob(times)[0], np.log(slope), 1e-4)
     theirs = dist.RightCensoredDistribution(Distribution(life), np.array([False, True, True]))
     assert_close(theirs.log_prob(times)[:2], [*np.log(slope), expected[1]], 1e-4)
+
+
+LIFE = egp.ExtendedGammaProcess(2.0, 1.0).lifetime(10.0)
+
+
+@pytest.mark.parametrize(
+    ("law", "above_zero"),
+    [
+        (LIFE, 1),
+        (ou.Gamma(1.0).innovation(0.25), 0.75),
+        *(
+            pytest.param(law, above_zero, marks=pytest.mark.extra)
+            for law, above_zero in (
+                (LIFE.process.marginal(0.1), 1),
+                (LIFE.process.bridge(0.0, 2.0, 3.0).marginal(1.0), 1),
+                (branching.StableCBI(1.0, 1.0).transition(1.0), 1 - np.exp(-1)),
+                (branching.JumpLaw(0.5), 1),
+                (egp.records.GammaRecords(0.5).record(2), 1),
+                (egp.jumps.GeneralizedGamma(0.5).jump(2), 1),
+                (ou.Gamma(1.0).compounded(0.5), 1),
+            )
+        ),
+    ],
+    ids=lambda value: type(value).__name__,
+)
+def test_a_censored_value_need_not_be_in_the_support(law, above_zero):
+    bounds = np.array([-np.inf, -1.0, 0.0, np.inf])
+    scores = Distribution(law, censored=True, validate_args=True).log_prob(bounds)
+    assert_close(scores[:3], [0, 0, np.log(above_zero)], 1e-6)
+    assert scores[3] == -np.inf
+    theirs = dist.RightCensoredDistribution(Distribution(law), True, validate_args=True)
+    assert_close(theirs.log_prob(0.0), np.log(above_zero), 1e-6)
+
+
+def test_only_the_observed_values_are_validated():
+    both = Distribution(LIFE, censored=np.array([True, False]), validate_args=True)
+    with pytest.warns(UserWarning, match="Out-of-support"):
+        assert both.log_prob(-1.0).tolist() == [0, -np.inf]
+
+
+@pytest.mark.extra
+@pytest.mark.parametrize("kind", ["lifetime", "marginal"])
+def test_a_unit_that_is_censored_at_once_leaves_the_gradient_alone(kind):
+    def total(rate, bounds):
+        law = getattr(egp.ExtendedGammaProcess(0.25, rate), kind)(2.0)
+        return Distribution(law, censored=True).log_prob(bounds).sum()
+
+    # Either way the last bound concerns a gamma variable of shape ½, at 2.
+    tail = stats.gamma.logcdf if kind == "lifetime" else stats.gamma.logsf
+    expected = np.diff(tail(2 * np.array([1 - 1e-6, 1 + 1e-6]), 0.5)) / 2e-6
+    assert_close(jax.grad(total)(1.0, np.array([-1.0, 0.0, 2.0])), expected, 1e-4)
+
+
+def steady(p):
+    return egp.ExtendedGammaProcess(2 * p, p)
+
+
+DIFFERENTIABLE = [
+    lambda p: ou.Gamma(p, p),
+    lambda p: ou.InverseGaussian(p, p),
+    lambda p: egp.GammaSum(jnp.stack([p, p]), p),
+    lambda p: egp.records.GammaRecords(p, p).record(2),
+    lambda p: egp.jumps.GeneralizedGamma(p, p).jump(2),
+    branching.SizeBiasedJump,
+    branching.IntegratedTailJump,
+    lambda p: steady(p).marginal(p),
+    lambda p: steady(p).lifetime(p),
+    lambda p: steady(p).bridge(0.0, 1.0, p).marginal(p),
+    lambda p: egp.ExtendedGammaProcess(p, egp.curves.Exponential(p, p)).limit(),
+]
+REFUSED = [
+    branching.Sibuya,
+    branching.DiscreteStable,
+    lambda p: branching.StableOffspring(p, p),
+    lambda p: branching.MixedPoisson(ou.Gamma(p)),
+    branching.JumpLaw,
+    lambda p: branching.StableCBI(1.0, p).transition(p),
+    lambda p: ou.TemperedStable(p, p),
+    lambda p: ou.Gamma(p).innovation(p),
+    lambda p: ou.InverseGaussian(p, p).innovation(p),
+    lambda p: ou.Gamma(p).compounded(p),
+]
+
+
+def test_which_laws_are_reparametrized():
+    for build in DIFFERENTIABLE:
+        assert Distribution(build(0.5)).has_rsample
+        assert Distribution(build(0.5)).reparametrized_params == ["law"]
+    shocks = egp.ExtendedGammaProcess(egp.curves.Step([1.0, 2.0], [0.0, 1.0, 9.0]), 1.0)
+    biased = [shocks.lifetime(1.0), branching.SizeBiasedJump(1.0)]
+    for law in [build(0.5) for build in REFUSED] + biased:
+        assert not Distribution(law).has_rsample and not Distribution(law).reparametrized_params
+        with pytest.raises(NotImplementedError):
+            Distribution(law).rsample(KEY)
+
+
+@pytest.mark.extra
+@pytest.mark.parametrize("build", DIFFERENTIABLE + REFUSED)
+def test_has_rsample_says_whether_a_draw_has_a_derivative(build):
+    slope = jax.grad(lambda p: Distribution(build(p)).sample(KEY))
+    if Distribution(build(0.5)).has_rsample:
+        assert jax.eval_shape(slope, 0.5).shape == ()
+    else:
+        for refused in (slope, jax.grad(lambda p: build(p).sample(KEY))):
+            with pytest.raises(TypeError, match="not differentiable"):
+                jax.eval_shape(refused, 0.5)
+
+
+def test_a_guide_of_counts_gets_the_score_function_gradient():
+    def program(p):
+        numpyro.sample("k", Distribution(branching.Tabulated(jnp.stack([1 - p, p]))))
+
+    def loss(p, key):
+        return TraceGraph_ELBO().loss(key, {}, lambda: program(0.5), lambda: program(p))
+
+    # The loss is the divergence of one Bernoulli law from another.
+    slopes = jax.jit(jax.vmap(jax.grad(loss), (None, 0)))(0.8, jax.random.split(KEY, 4000))
+    assert_mean(slopes, np.log(0.8 / 0.2))
+
+
+@pytest.mark.extra
+@pytest.mark.parametrize("build", REFUSED)
+def test_trace_graph_elbo_takes_any_guide(build):
+    def program(p):
+        numpyro.sample("x", Distribution(build(p)))
+
+    def guide():
+        program(numpyro.param("p", 0.4))
+
+    svi = SVI(lambda: program(0.5), guide, numpyro.optim.SGD(1e-3), TraceGraph_ELBO())
+    assert 0 < abs(svi.run(KEY, 3, progress_bar=False).params["p"] - 0.4) < 0.1
 
 
 def test_laws_of_the_other_families():
