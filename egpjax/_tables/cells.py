@@ -236,7 +236,7 @@ def labels(cells: Sequence[Cell], place: Place) -> np.ndarray:
     for cell, name in tidy.items():
         if is_nameless(cell):
             raise ValueError(f"{place(cells.index(cell))} names no unit. Fill it in.")
-        if name.rpartition("/")[2].casefold() in _SUMMARIES:
+        if name.rpartition("|")[2].casefold() in _SUMMARIES:
             raise ValueError(f"{place(cells.index(cell))} holds {name!r}, not a unit. Remove it.")
     names = np.array([tidy[cell] for cell in cells], object)
     whole = all(re.fullmatch(r"0|-?[1-9]\d{0,17}", name, re.ASCII) for name in set(names))

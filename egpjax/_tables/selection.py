@@ -65,18 +65,21 @@ def _are_equal(text: str, entry: str) -> bool:
 
 
 def with_joined_unit(table: Table, names: Sequence[str]) -> tuple[Table, str]:
-    """The table with a new first column that joins these, as in "1/7", and that column's name."""
+    """The table with a new first column that joins these, as in "1|7", and that column's name.
+
+    A spreadsheet would take a label with a slash or a dash for a date.
+    """
     indices = [table.find("unit", name) for name in names]
     paths: list[Cell] = [""] * len(table.lines)
     for depth, index in enumerate(indices):
-        # A slash within a name is doubled, or "a/b" and "c" would be one with "a" and "b/c".
-        parts = {cell: label(cell).replace("/", "//") for cell in set(table.columns[index])}
-        stems = [f"{path}/" * bool(depth) for path in paths]
+        # A bar within a name is doubled, or "a|b" and "c" would be one with "a" and "b|c".
+        parts = {cell: label(cell).replace("|", "||") for cell in set(table.columns[index])}
+        stems = [f"{path}|" * bool(depth) for path in paths]
         cells = zip(stems, table.columns[index], strict=True)
         merged = filled_down(["" if is_nameless(c) else stem + parts[c] for stem, c in cells])
         # A merged cell does not reach beyond its group, and no part of a name may be missing.
         paths = [
-            path if stem != "/" and str(path).startswith(stem) else ""
+            path if stem != "|" and str(path).startswith(stem) else ""
             for stem, path in zip(stems, merged, strict=True)
         ]
     for row, path in enumerate(paths):
@@ -85,7 +88,7 @@ def with_joined_unit(table: Table, names: Sequence[str]) -> tuple[Table, str]:
                 f"{table.noun} {table.lines[row]} names no unit: it needs an entry in each of "
                 f"{listed(names)}. Fill it in."
             )
-    name = "/".join(table.names()[i] for i in indices)
+    name = "|".join(table.names()[i] for i in indices)
     measured = {i for i, head in enumerate(table.header) if roles_of(head) - {"unit"}}
     for index in indices:
         table = unmerged(table, index, measured)

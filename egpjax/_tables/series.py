@@ -202,7 +202,7 @@ def _refuse_copies(
 def _check_repeats(readings: Readings, place: str, source: Source) -> None:
     """Rows at one time that nothing tells apart are repeated readings, if the unit is right."""
     if not source.certain:
-        (name,) = source.columns or [False]
+        name = source.columns[0] if source.columns else False
         raise ValueError(
             Message(
                 f"{place} has the time of another row, and no column is known to name the unit. "

@@ -129,13 +129,13 @@ def test_two_roads_are_not_merged(text, options, tmp_path):
     with pytest.raises(ValueError, match="unit=") as error:
         read(tmp_path, lines(text), **options)
     assert f"unit={names}" in str(error.value)
-    assert read(tmp_path, lines(text), **options | {"unit": names}).labels == ("1/7", "2/7")
+    assert read(tmp_path, lines(text), **options | {"unit": names}).labels == ("1|7", "2|7")
 
 
 @pytest.mark.parametrize("text", [ROADS, "state,section,year,rut 1,7,1,.2 ,,2,.3 2,7,3,.1 ,,4,.2"])
 def test_a_unit_named_by_several_columns(text, tmp_path):
     found = read(tmp_path, lines(text), unit=["state", "section"])
-    assert triples(found) == [("1/7", 1, 0.2), ("1/7", 2, 0.3), ("2/7", 3, 0.1), ("2/7", 4, 0.2)]
+    assert triples(found) == [("1|7", 1, 0.2), ("1|7", 2, 0.3), ("2|7", 3, 0.1), ("2|7", 4, 0.2)]
     assert found.covariates == {}
 
 
@@ -154,7 +154,7 @@ def test_unit_numbers_that_start_again_at_each_stress(times, covariates, tmp_pat
     with pytest.raises(ValueError, match=r"unit=\['temp', 'unit'\]"):
         read(tmp_path, text, covariates=covariates)
     found = read(tmp_path, text, unit=["temp", "unit"], covariates=covariates)
-    assert (found.labels, found.covariates["temp"].tolist()) == (("40/1", "80/1"), [40, 40, 80, 80])
+    assert (found.labels, found.covariates["temp"].tolist()) == (("40|1", "80|1"), [40, 40, 80, 80])
 
 
 @pytest.mark.parametrize(
