@@ -16,6 +16,7 @@ from ._numerics.trees import float_dtype, is_concrete
 from ._numerics.types import PyTree
 from ._progress import progress_bar
 from .inference import DegradationModel, Inspections
+from .inference._likelihood.degradation import with_gross_errors
 from .inference._likelihood.formula import CastModel, checked_log_likelihood
 from .inference._likelihood.rows import Rows
 from .process import ExtendedGammaProcess
@@ -205,16 +206,22 @@ def log_likelihood(
     if not is_concrete(inspections):
         raise ValueError("inspections must not be traced: they decide what each device gets.")
     whole._require_possible(inspections)
-    cast, rows = whole._prepare(inspections)
-    shares = rows.shared_between(mesh.size)
-    if is_concrete(cast):
-        sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
-        shares = jax.tree.map(
-            lambda x: jax.make_array_from_callback(x.shape, sharding, x.__getitem__), shares
-        )
-    value = _log_likelihood(cast, shares, mesh)
-    refuse_nan(value, cast.process.unresolved())
-    return value
+
+    def of(readings: Inspections) -> Array:
+        cast, rows = whole._prepare(readings)
+        shares = rows.shared_between(mesh.size)
+        if is_concrete(cast):
+            sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
+            shares = jax.tree.map(
+                lambda x: jax.make_array_from_callback(x.shape, sharding, x.__getitem__), shares
+            )
+        value = _log_likelihood(cast, shares, mesh)
+        refuse_nan(value, cast.process.unresolved())
+        return value
+
+    if not (bad := whole._outliers(inspections)).any():
+        return of(inspections)
+    return with_gross_errors(of(inspections), of(inspections.select(~bad)), inspections, bad)
 
 
 @partial(jax.jit, static_argnums=2)

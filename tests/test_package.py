@@ -10,7 +10,7 @@ import egpjax as egp
 
 ROOT = Path(egp.__file__).parent
 LAYERS = [
-    {"_messages", "_numerics", "_progress"},
+    {"_files", "_messages", "_numerics", "_progress"},
     {"special", "_tables"},
     {"random"},
     {"curves"},
@@ -72,7 +72,8 @@ def test_no_modules_import_each_other_in_a_circle():
                     target = folder.joinpath(*name.split("."))
                     package = target / "__init__.py"
                     graph[path].add(package if target.is_dir() else target.with_suffix(".py"))
-    assert len(list(graphlib.TopologicalSorter(graph).static_order())) > 200
+    assert ROOT / "process" / "__init__.py" in graph[ROOT / "__init__.py"]
+    graphlib.TopologicalSorter(graph).prepare()
 
 
 def test_only_the_edges_import_optional_packages_and_nothing_imports_private_jax():

@@ -6,7 +6,6 @@ from collections.abc import Collection, Mapping
 from functools import partial
 from typing import TypedDict
 
-import jax
 import numpy as np
 
 from .._messages import Message
@@ -25,7 +24,7 @@ from ._optimiser.parameters import Parameters
 from ._optimiser.readings_objective import ReadingsObjective
 from ._readings.backsteps import Outlier, describe, find_backsteps, outliers_at
 from ._readings.inspections import Inspections
-from ._readings.obstacles import require_one_life
+from ._readings.obstacles import require_no_copies, require_one_life
 from ._results.fit import ROUGH, Fit
 from ._starts import (
     better_start,
@@ -123,8 +122,10 @@ def fit(
     set_aside: tuple[Outlier, ...] = ()
     if not noise:
         inspections._require_rising(resolution)
-    elif outliers:
-        inspections, set_aside = _screened(inspections)
+    else:
+        require_no_copies(inspections)
+        if outliers:
+            inspections, set_aside = _screened(inspections)
     effects = starting_effects(inspections, covariates)
     guess = first_guesses(inspections, resolution, bool(noise))
     model = DegradationModel(
@@ -158,7 +159,7 @@ def require_readings(inspections: object) -> None:
 
 def _screened(inspections: Inspections) -> tuple[Inspections, tuple[Outlier, ...]]:
     """The readings without their gross errors, and those errors."""
-    found = find_backsteps(jax.tree.map(np.asarray, inspections))
+    found = find_backsteps(inspections)
     require_one_life(inspections, found.replacement)
     if not found.outlier.any():
         return inspections, ()

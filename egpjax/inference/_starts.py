@@ -9,7 +9,7 @@ import numpy as np
 
 from .._numerics.checks import require_positive
 from ..curves import Curve, CurveLike, Linear, Power
-from ._likelihood.covariates import Effect
+from ._likelihood.covariates import Effect, arrhenius_law
 from ._likelihood.rows import Rows
 from ._optimiser.lbfgs import profile_maximum
 from ._optimiser.objective import State
@@ -19,6 +19,7 @@ from ._optimiser.surrogate import GaussianSurrogate
 from ._readings.backsteps import kinks
 from ._readings.inspections import Inspections
 from ._readings.obstacles import require_wear
+from ._readings.repeats import averaged, pooled_deviation
 
 _MANY_NOISY_INCREMENTS = 500
 """From so many on, a pass over the lattice costs more than a whole search on a surrogate."""
@@ -94,6 +95,8 @@ def starting_effects(
     for name, choice in chosen.items():
         effect = choice if isinstance(choice, Effect) else Effect(choice)
         values, first = np.asarray(columns[name]), inspections._first()
+        if effect.law == "arrhenius":
+            effect = dataclasses.replace(effect, law=arrhenius_law(name, values))
         if effect.reference is None:
             shifts = np.bincount(inspections.unit, values - values[first][inspections.unit])
             means = values[first] + shifts / np.bincount(inspections.unit)
@@ -108,9 +111,11 @@ def first_guesses(inspections: Inspections, resolution: float | None, noisy: boo
 
     With mean speed m and variance v for each unit of time, the rate is m / v and the
     shape grows at m² / v. The noise is a share of an increment's scatter, or what the
-    readings' kinks show, and at least enough to explain the greatest step back.
+    readings' kinks show, and at least enough to explain the greatest step back. Where
+    readings are repeated, it is their deviation.
     """
-    rows = jax.tree.map(np.asarray, inspections._increments())
+    inspections = jax.tree.map(np.asarray, inspections)
+    rows = averaged(inspections)._increments()
     length, change, unit = (
         x[rows.counted] for x in (rows.stop - rows.start, rows.change, rows.unit)
     )
@@ -122,7 +127,9 @@ def first_guesses(inspections: Inspections, resolution: float | None, noisy: boo
     variance = max((residuals**2).sum() / length.sum(), 1e-4 * speed * change.mean())
     noise = 0.3 * np.sqrt(variance * length.mean())
     if noisy and (same := unit[1:] == unit[:-1]).any():
-        noise = max(0.7 * np.median(kinks(length, change, same)), 0.1 * noise)
+        noise = max(0.7 * np.median(kinks(length, change)[same]), 0.1 * noise)
+    if noisy:
+        noise = pooled_deviation(inspections) or noise
     noise = max(noise, -change.min() / 5, 0.2 * (resolution or 0))
     horizon = float(rows.stop.max())
     shape = float(speed**2 / variance * horizon)

@@ -36,7 +36,8 @@ def test_inspections_cross_jit_and_hold_traced_values():
 @pytest.mark.parametrize(
     ("time", "value", "message"),
     [
-        ([1, 2, 2], [1, 2, 3], "Unit u at time 2 has more than one reading"),
+        ([1, 2, 2], [1, 2, 3], "Unit u at time 2 has more than one reading.*noise=True"),
+        ([1, 2, 2], [1, 2, 2], "Unit u at time 2 has the same reading.*copies"),
         ([1, 2, 3], [1, 2, 2], "Unit u at time 3 has a zero increment.*resolution="),
         ([1, 2, 3], [1, 3, 2], "Unit u at time 3 has a negative increment.*noise=True"),
         ([1, 2, 3], [3, 2, 1], "decreasing=True"),

@@ -31,11 +31,16 @@ def test_life_and_remaining_life_of_units_that_differ_are_beta_prime():
 
 
 def test_remaining_life_weighs_noisy_readings():
+    """Also where the true level may be past the threshold already."""
     values = np.array([[1.0, 3.5, 3.2, 7.9]])
     _, levels, masses = lattice.forward(lattice.gamma_steps([3] * 4, 2), values[0], 0.8, None)
-    expected = special.gammainc(3 * TIMES[:, None], 2 * np.maximum(16 - levels, 0)) @ masses
-    life = egp.DegradationModel(PROCESS, noise=0.8).remaining_life(16.0, inspections(values))
-    np.testing.assert_allclose(life.sf(TIMES), expected, atol=1e-4)
+    thresholds, times = np.array([16, 9, 8.3, 7.95]), np.append([0.01, 0.1], TIMES)[:, None]
+    margins = np.maximum(thresholds[:, None] - levels, 0)
+    expected = special.gammainc(3 * times[..., None], 2 * margins) @ masses
+    life = egp.DegradationModel(PROCESS, noise=0.8).remaining_life(thresholds, inspections(values))
+    actual = life.sf(times)
+    np.testing.assert_allclose(actual[:, 0], expected[:, 0], atol=1e-4)
+    np.testing.assert_allclose(actual, expected, atol=5e-3)
 
 
 def test_prediction_at_a_new_covariate():

@@ -1,5 +1,6 @@
 import json
 import os
+import tracemalloc
 from pathlib import Path
 
 import jax
@@ -75,23 +76,39 @@ def test_a_version_1_file_opens():
     assert (loaded.log_likelihood, loaded.converged) == (-3.5, True)
 
 
-def test_a_version_2_file_opens_and_is_written_only_for_panels(tmp_path):
+def test_a_version_2_file_opens():
     process = egp.load(VERSION_1.with_name("version_2.json"))
     assert (process.shape.slope, process.rate.value, process.panels) == (2.0, 3.0, 200)
-    for panels, version in [(200, 2), (48, 1)]:
-        egp.save(egp.ExtendedGammaProcess(2.0, 3.0, panels=panels), tmp_path / "model.json")
-        assert json.loads((tmp_path / "model.json").read_text())["version"] == version
-        assert egp.load(tmp_path / "model.json").panels == panels
 
 
-def test_a_version_3_file_opens_and_is_written_as_it_was(tmp_path):
-    path = VERSION_1.with_name("version_3.json")
-    loaded = egp.load(path)
+def test_a_version_3_file_opens():
+    loaded = egp.load(VERSION_1.with_name("version_3.json"))
     assert loaded.outliers == (("b", 2.0, 90.0),)
     assert loaded.parameters == {"shape.slope": 2.0, "spread": 0.0}
     assert loaded.intervals()["spread"] == pytest.approx((0, 0, 0.1959964))
-    loaded.save(tmp_path / "fit.json")
-    assert json.loads((tmp_path / "fit.json").read_text()) == json.loads(path.read_text())
+
+
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
+def test_every_version_is_written_whole_in_the_newest(version, tmp_path):
+    loaded = egp.load(VERSION_1.with_name(f"version_{version}.json"))
+    egp.save(loaded, tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text())["version"] == 4
+    again = egp.load(tmp_path / "again.json")
+    assert_same(vars(again), vars(loaded))
+
+
+def test_a_huge_file_is_refused_unread(tmp_path):
+    path = tmp_path / "huge.json"
+    for start, size, message in [(b"{", 3 << 30, "limit .* is 2 GiB"), (b"a,b", 1 << 30, "not a")]:
+        path.write_bytes(start)
+        os.truncate(path, size)
+        tracemalloc.start()
+        with pytest.raises(ValueError, match=message):
+            egp.load(path)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        assert peak < 1e7
+    path.unlink()
 
 
 def test_a_failure_leaves_the_earlier_file_whole(tmp_path, monkeypatch):

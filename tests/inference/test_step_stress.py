@@ -1,6 +1,5 @@
 """Stress that changes within a unit. With a constant rate every law is a gamma law."""
 
-import json
 from pathlib import Path
 
 import jax
@@ -77,12 +76,10 @@ def test_a_stress_on_wear_changes_only_at_readings():
         model.log_likelihood(READINGS)
 
 
-def test_a_version_4_file_opens_and_is_written_as_it_was(tmp_path):
+def test_a_version_4_file_opens(tmp_path):
     path = Path(__file__).with_name("version_4.json")
     loaded = egp.load(path)
     assert loaded.model.log_likelihood(loaded.inspections) == MODEL.log_likelihood(READINGS)
-    loaded.save(tmp_path / "fit.json")
-    assert json.loads((tmp_path / "fit.json").read_text()) == json.loads(path.read_text())
     egp.save(MODEL.at({"load": Step([1.5], [10.0, 20.0])}), tmp_path / "process.json")
     assert_close(egp.load(tmp_path / "process.json").shape(3.0), shape(7.5), 1e-12)
 

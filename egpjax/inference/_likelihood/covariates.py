@@ -1,22 +1,37 @@
 """How a stress, such as load or temperature, speeds up wear."""
 
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from ..._messages import Message, Option
 from ..._numerics import libm
 from ..._numerics.checks import require
 from ..._numerics.trees import default, pytree, static
 from ..._numerics.types import Parameter
 from ...curves import Curve
+from .._readings.stress_names import temperature_scale
 
-_KELVIN = 273.15
 _BOLTZMANN = 8.617333262e-5
 """In electronvolts per kelvin."""
-_LOWEST = {"linear": -np.inf, "power": 0.0, "arrhenius": -_KELVIN}
+_LOWEST = {
+    "linear": -np.inf,
+    "power": 0.0,
+    "arrhenius": -273.15,
+    "arrhenius_celsius": -273.15,
+    "arrhenius_kelvin": 0.0,
+    "arrhenius_fahrenheit": -459.67,
+}
+"""For each law, the bound on its stress. For a temperature that is absolute zero."""
+_COLDEST_KELVINS = 230
+"""Tests seldom run below −40 °C, and seldom all above 230 °C."""
+
+StressLaw = Literal[
+    "linear", "power", "arrhenius", "arrhenius_celsius", "arrhenius_kelvin", "arrhenius_fahrenheit"
+]
 
 
 @pytree
@@ -25,7 +40,8 @@ class Effect:
 
     Args:
         law: "linear" has s = z. "power" has s = log z. "arrhenius" takes z in degrees Celsius, and
-            its coefficient is the activation energy in electronvolts.
+            its coefficient is the activation energy in electronvolts. "arrhenius_celsius",
+            "arrhenius_kelvin" and "arrhenius_fahrenheit" state the scale.
         acts_on: "time" makes the unit age that many times faster, X(factor × t). "wear" multiplies
             its wear, factor × X(t).
         coefficient: the strength of the effect, or where `fit` starts from.
@@ -36,7 +52,7 @@ class Effect:
     9.0
     """
 
-    law: Literal["linear", "power", "arrhenius"] = static(default="linear")
+    law: StressLaw = static(default="linear")
     acts_on: Literal["time", "wear"] = static(default="time")
     coefficient: Parameter = default(0.0)
     reference: ArrayLike | None = None
@@ -63,9 +79,30 @@ class Effect:
         if self.law == "power":
             return self.coefficient * libm.log(z / reference)
         distance = z - reference
-        if self.law == "arrhenius":
-            distance = distance / (_BOLTZMANN * (z + _KELVIN) * (reference + _KELVIN))
+        if self.law != "linear":
+            zero, degree = _LOWEST[self.law], 5 / 9 if self.law == "arrhenius_fahrenheit" else 1
+            distance = distance / (_BOLTZMANN * degree * (z - zero) * (reference - zero))
         return self.coefficient * distance
+
+
+def arrhenius_law(name: str, values: np.ndarray) -> StressLaw:
+    """That for a column of temperatures: on the scale that its name states, or else in Celsius.
+
+    Raises:
+        ValueError: if the name states none, and the values look like kelvins.
+    """
+    scale = temperature_scale(name)
+    if scale is None and values.min() >= _COLDEST_KELVINS:
+        kelvin, celsius = (
+            Option("covariates", {name: f"arrhenius_{s}"}) for s in ("kelvin", "celsius")
+        )
+        question = (
+            f"Is {name}, from {values.min():.6g} to {values.max():.6g}, in kelvins? If so, give "
+        )
+        raise ValueError(
+            Message(question, kelvin, ". If it is in degrees Celsius, give ", celsius, ".")
+        )
+    return "arrhenius" if scale in (None, "celsius") else cast(StressLaw, f"arrhenius_{scale}")
 
 
 class Rescaled(Curve):

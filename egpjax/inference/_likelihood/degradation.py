@@ -15,15 +15,16 @@ from ..._numerics.batches import batch_shape, is_batch
 from ..._numerics.calls import Castable
 from ..._numerics.checks import as_shape, has_nan, require_positive
 from ..._numerics.law import Law
-from ..._numerics.trees import as_floats, is_concrete, pytree
+from ..._numerics.trees import as_array, as_floats, is_concrete, pytree
 from ..._numerics.types import Numbers
 from ...curves import Curve, Step
 from ...process import ExtendedGammaProcess
 from .._readings.backsteps import find_backsteps, log_chance_of
 from .._readings.inspections import Inspections
+from .._readings.obstacles import require_one_life
 from .covariates import Effect, Rescaled
 from .filter import Gauge
-from .formula import CastModel, exact_log_likelihood
+from .formula import CastModel, each_if_needed, exact_log_likelihood
 from .prediction import reference_factors, unit_lifetime
 from .rows import Rows
 from .simulation import simulate_values
@@ -74,22 +75,23 @@ class DegradationModel(Castable):
         comparable between models with and without one.
 
         With noise, a reading that lies far off its neighbours may instead be a gross error, which
-        says nothing of the level. Such readings are looked for only if `inspections` is not traced.
+        says nothing of the level.
         """
         self._require_possible(inspections)
-        value = self._gaussian_log_likelihood(inspections)
-        if (bad := self._outliers(inspections)).any():
-            rest = self._gaussian_log_likelihood(inspections.select(~bad))
-            return libm.logaddexp(value, rest + log_chance_of(inspections, bad))
-        return value
-
-    def _gaussian_log_likelihood(self, inspections: Inspections) -> Array:
         cast, rows = self._prepare(inspections)
-        value = exact_log_likelihood(cast, rows)
-        if has_nan(value):
-            cast.process.explain(0, inspections.time)
-            raise ValueError(cast.process.unresolved())
-        return value
+        bad = self._outliers(inspections)
+        if not is_concrete(bad):
+            both = [rows.without(inspections, dropped)[0] for dropped in (bad & False, bad)]
+            value, rest = each_if_needed(cast, both, jnp.stack([True, bad.any()]))
+        else:
+            value = exact_log_likelihood(cast, rows)
+            if has_nan(value):
+                cast.process.explain(0, inspections.time)
+                raise ValueError(cast.process.unresolved())
+            if not bad.any():
+                return value
+            rest = exact_log_likelihood(cast, rows.without(inspections, bad)[0])
+        return with_gross_errors(value, rest, inspections, bad)
 
     def at(self, covariates: Stresses | None = None) -> ExtendedGammaProcess:
         """The process of a unit with z = 1 at these values of the covariates.
@@ -149,21 +151,26 @@ class DegradationModel(Castable):
                 "Use inspections.of_unit(label)."
             )
         self._require_possible(history)
-        if (bad := self._outliers(history)).any():
-            history = history.select(~bad)
         cast, rows = self._prepare(history)
+        if is_concrete(history):
+            require_one_life(history, find_backsteps(history).replacement)
+        if not is_concrete(bad := self._outliers(history)) or bad.any():
+            rows, history = rows.without(history, bad)
         process = self.at({name: history.covariates[name][-1] for name in self.effects})
-        sign = -1 if history.decreasing else 1
         age = history.time[-1]
         if rows.spells is not None:
             # The age at which the last stresses, held from the start, give the same exposure.
             speed, _, ages = reference_factors(cast, rows, rows.increments.stop)
             age = ages[-1] / speed[-1]
-        ends = (sign * as_floats(threshold)[0], age, sign * history.value[-1])
-        ends = as_floats(*ends, dtype=cast.process.breaks.dtype)
+        dtype = cast.process.breaks.dtype
+        margin = history._margin(threshold, dtype)
+        if is_concrete(margin) and np.any(margin < 0):
+            last = float(history.value[-1])
+            raise ValueError(f"The unit has failed already: its last reading is {last:.12g}.")
+        life = process.lifetime(margin, as_array(age, dtype))
         if cast.spread is None and not cast.has_errors():
-            return process.lifetime(*ends)
-        return unit_lifetime(process.lifetime(*ends), cast, rows)
+            return life
+        return unit_lifetime(life, cast, rows, margin)
 
     def simulate(
         self, key: Array, inspections: Inspections, sample_shape: Sequence[int] = ()
@@ -206,10 +213,10 @@ class DegradationModel(Castable):
         if self._option("noise") is None and is_concrete(self.resolution):
             inspections._require_rising(self.resolution)  # type: ignore[arg-type]
 
-    def _outliers(self, inspections: Inspections) -> np.ndarray:
-        if self._option("noise") is None or not is_concrete(inspections):
+    def _outliers(self, inspections: Inspections) -> Any:
+        if self._option("noise") is None:
             return np.zeros(len(inspections), bool)
-        return find_backsteps(jax.tree.map(np.asarray, inspections)).outlier
+        return find_backsteps(inspections).outlier
 
     def _vanished(self) -> tuple[str, ...]:
         return tuple(n for n in ("spread", "noise") if isinstance(getattr(self, n), _Vanished))
@@ -248,3 +255,9 @@ class DegradationModel(Castable):
         # Readings are held in float64 whatever the model's precision, so only the model decides it.
         (cast,) = self._cast()
         return cast, rows.cast(cast.process.breaks.dtype)
+
+
+def with_gross_errors(value: Array, rest: Array, inspections: Inspections, bad: Any) -> Array:
+    """The log-likelihood of readings of which the `bad` ones may be gross errors, from its `value`
+    if they are not, and that of the `rest`."""
+    return libm.logaddexp(value, rest + as_array(log_chance_of(inspections, bad), rest.dtype))

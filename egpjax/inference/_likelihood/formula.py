@@ -9,12 +9,15 @@ from jax import Array, lax
 
 from ..._model import Model
 from ..._numerics import libm
+from ..._numerics.blocks import when_any
 from ..._numerics.checks import is_positive
 from ..._numerics.compiling import compiled
+from ..._numerics.control import scan
 from ..._numerics.elementary import log
 from ..._numerics.trees import is_concrete, pytree
 from ...curves import Constant
 from ...inversion._short import log_density, total_shape
+from ...inversion._sources import Span
 from .filter import Gauge, Steps, filtered, with_correction
 from .rows import Rows
 from .scales import Rule, least_squares_weights, log_scale_rule
@@ -56,11 +59,16 @@ class CastModel:
         before, after = self._running_ages(rows)
         return jnp.where(counted, before, start * speed), jnp.where(counted, after, stop * speed)
 
-    def _running_ages(self, rows: Rows) -> tuple[Array, Array]:
-        assert rows.spells is not None
-        lengths, stresses = rows.spells
+    def lengths(self, rows: Rows) -> Array:
+        """The time before each reading on the reference clock."""
+        if rows.spells is None:
+            return rows.length * self.factors(rows.covariates, rows.length)[0]
+        lengths, stresses, row = rows.spells
         elapsed = (lengths * self.factors(stresses, lengths)[0]).sum(1)
-        return running_ages(elapsed, rows.increments.unit)
+        return elapsed if row is None else jax.ops.segment_sum(elapsed, row, len(row))
+
+    def _running_ages(self, rows: Rows) -> tuple[Array, Array]:
+        return running_ages(self.lengths(rows), rows.increments.unit)
 
     def has_errors(self) -> bool:
         return self.gauge.noise is not None or self.gauge.resolution is not None
@@ -71,6 +79,7 @@ class Exposure(NamedTuple):
 
     start: Array
     stop: Array
+    shortfall: Array | None
     scale: Array
     shape: Array
     rate: Array
@@ -78,10 +87,20 @@ class Exposure(NamedTuple):
     @classmethod
     def of(cls, cast: CastModel, rows: Rows) -> "Exposure":
         start, stop = cast.intervals(rows)
+        if cast.has_errors():
+            # A repeat has a shape of 0. Its rate is of no account, but must not be 0 or infinite.
+            longest = jnp.argmax(stop - start)
+            start, stop = (jnp.where(rows.repeat, x[longest], x) for x in (start, stop))
         wear = cast.factors(rows.covariates, stop)[1]
-        shape = total_shape(cast.process, start, stop)
+        shape, shortfall = total_shape(cast.process, start, stop), None
+        if shape.dtype == np.float32:
+            has_length = rows.increments.counted & ~rows.repeat
+            shortfall = jnp.where(has_length, cast.lengths(rows) - (stop - start), 0)
+            shape += Span(cast.process, start, stop, shortfall).lost_growth()
+        shape = jnp.where(rows.repeat, 0, shape)
         shape = jnp.where(shape == 0, float(jnp.finfo(shape.dtype).eps) ** 2, shape)
-        return cls(start, stop, 1 / wear, shape, cast.process.rate_at((start + stop) / 2) / wear)
+        rate = cast.process.rate_at((start + stop) / 2) / wear
+        return cls(start, stop, shortfall, 1 / wear, shape, rate)
 
 
 def exact_log_likelihood(cast: CastModel, rows: Rows) -> Array:
@@ -91,6 +110,18 @@ def exact_log_likelihood(cast: CastModel, rows: Rows) -> Array:
         if is_concrete(approximate) and not approximate:
             return value
     return checked_log_likelihood(cast, rows, fall_back=True)[0]
+
+
+def each_if_needed(cast: CastModel, choices: list[Rows], needed: Array) -> Array:
+    """The log-likelihood of each of the traced `choices`, or −inf where it is not `needed`. A loop
+    keeps the program to one copy."""
+    nothing = jnp.full((), -np.inf, cast.process.breaks.dtype)
+
+    def visit(_: None, row: tuple[Array, Rows]) -> tuple[None, Array]:
+        value = when_any(row[0], lambda _: checked_log_likelihood(cast, row[1], True)[0], nothing)
+        return None, jnp.where(row[0], value, nothing)
+
+    return scan(visit, None, (needed, jax.tree.map(lambda *x: jnp.stack(x), *choices)))[1]
 
 
 @compiled("fall_back")
@@ -137,9 +168,11 @@ def given_scales(
     def exact(x: Array) -> tuple[Array, Array]:
         points = (x * factor[None]).reshape(-1, len(change))
         values, approximate = log_density(
-            cast.process, exposure.start, exposure.stop, points, fall_back
+            cast.process, exposure.start, exposure.stop, points, fall_back, exposure.shortfall
         )
-        return values.reshape(-1, *factor.shape) + log(factor)[None], jnp.any(approximate & counted)
+        values = values.reshape(-1, *factor.shape) + log(factor)[None]
+        values = jnp.where(rows.repeat[None, None], -np.inf, values)
+        return values, jnp.any(approximate & counted & ~rows.repeat)
 
     if not cast.has_errors():
         values, approximate = exact(change[None, None])

@@ -144,16 +144,19 @@ def _mix_moments(means: Array, variances: Array, weights: Array) -> tuple[Array,
     return mean, var
 
 
-def unit_lifetime(life: Lifetime, cast: CastModel, rows: Rows | None = None) -> UnitLifetime:
+def unit_lifetime(
+    life: Lifetime, cast: CastModel, rows: Rows | None = None, margin: Any = None
+) -> UnitLifetime:
     """`life` is that of a unit with z = 1 and no error. With `rows`, the readings of several such
-    units, those are the last axis of the batch."""
+    units, those are the last axis of the batch, and each one's last reading is a `margin` short of
+    the threshold."""
     count = 1 if cast.spread is None else _scale_count(life, cast, rows)
-    mixture = _prior(cast.spread, count) if rows is None else _posterior(cast, rows, count)
-    one_unit = rows is not None and rows.units == 1
-    scales, errors, log_weights = (x[0] if one_unit else x for x in mixture)
+    scales, errors, log_weights = (
+        _prior(cast.spread, count) if rows is None else _posterior(cast, rows, margin, count)
+    )
     levels = scales.shape[-1] // count
     return UnitLifetime(
-        life.process, life.threshold, life.start, life.level, scales, errors, log_weights, levels
+        **vars(life), scales=scales, errors=errors, log_weights=log_weights, levels=levels
     )
 
 
@@ -209,8 +212,10 @@ def _prior(spread: Array, count: int) -> tuple[Array, Array, Array]:
 
 
 @compiled("count")
-def _posterior(cast: CastModel, rows: Rows, count: int) -> tuple[Array, Array, Array]:
-    """Each unit's scales, errors and log-weights, of shape (units, components)."""
+def _posterior(
+    cast: CastModel, rows: Rows, margin: Array, count: int
+) -> tuple[Array, Array, Array]:
+    """Each unit's scales, errors and log-weights, with the components on a last axis."""
     exposure = Exposure.of(cast, rows)
     dtype = exposure.shape.dtype
     log_scales = log_weights = jnp.zeros((1, rows.units), dtype)
@@ -222,22 +227,47 @@ def _posterior(cast: CastModel, rows: Rows, count: int) -> tuple[Array, Array, A
         terms = rows.by_unit(given_scales(cast, rows, exposure, scales, True, ending)[0]).T
         return terms.sum(), terms
 
+    def of_units(x: Array) -> Array:
+        return x[0] if rows.units == 1 else x
+
     ones = jnp.ones((rows.units, count, CELLS + 1), dtype)
     if cast.has_errors():
         masses, terms = jax.grad(evidence, has_aux=True)(ones)
         read = rows.by_unit((rows.increments.counted | rows.free).astype(np.int32))[:, None] > 0
-        masses = jnp.where((jnp.isfinite(terms) & read)[..., None], masses, 1 / (CELLS + 1))
-        nodes = np.linspace(-1, 1, CELLS + 1, dtype=dtype)
-        positions, shares = jax.vmap(jax.vmap(partial(_gauss_rule, nodes)))(masses)
-        errors = jnp.where(read[..., None], cast.gauge.errors()[-1] * positions, 0)
+        masses = jnp.where(jnp.isfinite(terms)[..., None], masses, 1 / (CELLS + 1))
+        masses = jnp.where(read[..., None], masses, np.arange(CELLS + 1) == CELLS // 2)
+        errors, shares = _error_rule(of_units(masses), cast.gauge.errors()[-1], margin)
     else:
-        terms, errors, shares = evidence(ones)[1], 0 * ones[..., :1], ones[..., :1]
-    log_weights = (log_weights.T + terms)[..., None] + libm.log(shares)
+        terms, shares = evidence(ones)[1], of_units(ones[..., :1])
+        errors = 0 * shares
+    log_shares = jnp.where(shares > 0, libm.log(jnp.where(shares > 0, shares, 1)), -np.inf)
+    scales, log_weights = (
+        jnp.broadcast_to(of_units(x)[..., None], errors.shape)
+        for x in (scales.T, log_weights.T + terms)
+    )
     scales, errors, log_weights = (
-        jnp.broadcast_to(x, errors.shape).reshape(rows.units, -1)
-        for x in (scales.T[..., None], errors, log_weights)
+        x.reshape(*errors.shape[:-2], -1) for x in (scales, errors, log_weights + log_shares)
     )
     return scales, errors, libm.log_softmax(log_weights)
+
+
+def _error_rule(masses: Array, reach: Array, margin: Array) -> tuple[Array, Array]:
+    """A few errors and their shares, from `masses` on a lattice from −`reach` to `reach`.
+
+    A life stops depending on the error where that passes the `margin`. So a Gauss rule takes the
+    errors below it, and one more point all those of a unit that has failed already.
+    """
+    nodes = np.linspace(-1, 1, CELLS + 1, dtype=masses.dtype)
+    edge = (margin / reach)[..., None, None]
+    below = jnp.clip((edge - jnp.expand_dims(nodes, range(edge.ndim - 1))) * CELLS / 2 + 0.5, 0, 1)
+    below, masses = jnp.broadcast_arrays(below, masses)
+    working, failed = ((masses * share).sum(-1, keepdims=True) for share in (below, 1 - below))
+    given = masses * below / jnp.where(working > 0, working, 1)
+    positions, shares = jax.vmap(partial(_gauss_rule, nodes))(given.reshape(-1, CELLS + 1))
+    positions, shares = (x.reshape(*given.shape[:-1], _LEVELS) for x in (positions, shares))
+    beyond = jnp.broadcast_to(jnp.minimum(edge, 1) + 1 / CELLS, failed.shape)
+    errors = reach * jnp.concatenate([positions, beyond], -1)
+    return errors, jnp.concatenate([shares * working, failed], -1)
 
 
 @compiled(quick=is_small)

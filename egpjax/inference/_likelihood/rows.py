@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.trees import pytree, static
+from ..._numerics.trees import is_concrete, pytree, static
 from ...process._likelihood import Increments
 from .._readings.inspections import Inspections
 from .filter import Schedule
@@ -26,6 +26,9 @@ class Rows:
     free: Any
     """Whether a row is the first reading of a unit whose level before it is unknown."""
     known_start: Any
+    """Whether a row's unit starts from a known level."""
+    length: Any
+    """The time since the reading before, with the digits that the increment's ends may lose."""
     spells: Spells | None
     """None if each unit's stresses are constant."""
     units: int = static()
@@ -39,24 +42,41 @@ class Rows:
                 f"They have {list(inspections.covariates)}."
             )
         columns = {name: inspections.covariates[name] for name in covariates}
-        known = inspections.initial is not None
-        free = inspections._first() & (not known)
+        known = inspections._start_is_known()
+        others = (inspections._first() & ~known, known, inspections._steps()[0])
         sizes = len(inspections.labels), inspections._longest
         return cls(
-            inspections._increments(), columns, free, known, Spells.of(inspections, columns), *sizes
+            inspections._increments(), columns, *others, Spells.of(inspections, columns), *sizes
         )
+
+    @property
+    def repeat(self) -> Any:
+        """Whether a row is at the time of the one before, so that no wear lies between them."""
+        return self.increments.counted & (self.length == 0)
+
+    def without(self, inspections: Inspections, dropped: Any) -> tuple["Rows", Inspections]:
+        """Of these rows' `inspections`, less the `dropped` readings, which may be traced.
+
+        The others move up, and copies of the last fill the end. So they do in the inspections that
+        are returned, but in the rows the copies count for nothing.
+        """
+        numpy: Any = np if is_concrete(inspections, dropped) else jnp
+        kept, index = numpy.cumsum(~dropped), np.arange(len(inspections))
+        rest = inspections._at_rows(numpy.searchsorted(kept, numpy.minimum(index + 1, kept[-1])))
+        spells = self.spells
+        if spells is not None:
+            # The time up to a dropped reading counts towards its unit's next one, if there is one.
+            heir = numpy.minimum(kept - ~dropped, len(index) - 1)
+            has_heir = (kept - ~dropped < kept[-1]) & (rest.unit[heir] == inspections.unit)
+            spells = spells._replace(row=numpy.where(has_heir, heir, len(index)))
+        rows = Rows.of(rest, self.covariates)._counting(index < kept[-1])
+        return dataclasses.replace(rows, spells=spells).cast(self.increments.stop.dtype), rest
 
     def padded(self, size: int, units: int, longest: int = 0) -> "Rows":
         """With rows that count for nothing, so that data sets of a similar size compile once."""
-
-        def repeat(column: np.ndarray) -> np.ndarray:
-            return np.concatenate([column, np.repeat(column[-1:], size - len(column), 0)])
-
-        increments, covariates, free, spells = jax.tree.map(repeat, self._columns())
-        real = np.arange(size) < len(self.free)
-        increments = increments._replace(counted=increments.counted & real)
-        longest = max(longest, self.longest)
-        return Rows(increments, covariates, free & real, self.known_start, spells, units, longest)
+        index, count = np.arange(size), len(self.free)
+        rows = self._at(np.minimum(index, count - 1))._counting(index < count)
+        return dataclasses.replace(rows, units=units, longest=max(longest, self.longest))
 
     def shared_between(self, devices: int) -> "Rows":
         """Whole units in parts of about equal size, on a new first axis."""
@@ -68,22 +88,19 @@ class Rows:
             mine = owner == device
             # A device with no unit gets a row that counts for nothing.
             index, real = (np.flatnonzero(mine), True) if mine.any() else ([0], False)
-            increments, covariates, free, spells = jax.tree.map(
-                lambda column: column[index], self._columns()
-            )
-            renumbered = increments._replace(
-                unit=increments.unit - increments.unit[0], counted=increments.counted & real
-            )
-            rows = Rows(
-                renumbered, covariates, free & real, self.known_start, spells, 0, self.longest
-            )
-            return rows.padded(size, units)
+            rows = self._at(index)._counting(real)
+            renumbered = rows.increments._replace(unit=unit[index] - unit[index[0]])
+            return dataclasses.replace(rows, increments=renumbered).padded(size, units)
 
         units = int(np.bincount(owner[np.unique(unit, return_index=True)[1]]).max())
         return jax.tree.map(lambda *parts: np.stack(parts), *map(part, range(devices)))
 
-    def _columns(self) -> tuple[Any, ...]:
-        return self.increments, self.covariates, self.free, self.spells
+    def _at(self, index: Any) -> "Rows":
+        return jax.tree.map(lambda column: column[index], self)
+
+    def _counting(self, real: Any) -> "Rows":
+        increments = self.increments._replace(counted=self.increments.counted & real)
+        return dataclasses.replace(self, increments=increments, free=self.free & real)
 
     def with_change(self, change: Array) -> "Rows":
         return dataclasses.replace(self, increments=self.increments._replace(change=change))

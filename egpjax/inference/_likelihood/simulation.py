@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from ..._numerics.blocks import map_rows
 from ..._numerics.compiling import compiled
+from ..._numerics.trees import is_concrete
 from ...curves import Constant
 from ...random._gamma import draw_gamma
 from ...random._stream import Stream
@@ -22,6 +23,8 @@ from .rows import Rows
 GRID_POINTS = 120
 PATHS = 4000
 """The sizes for plots and checks. With one pair of them, all share a compilation."""
+_LEAST_ROUNDINGS = 1000
+"""Simulated readings are refused if all their wear is fewer roundings of their level than this."""
 
 
 def true_levels(
@@ -29,36 +32,63 @@ def true_levels(
 ) -> np.ndarray:
     """Paths of new units, free of measurement error, that are at `level` at the first time."""
     columns = {name: np.full(len(times), z) for name, z in covariates.items()}
-    design = Inspections(
-        0, times, np.full(len(times), level), columns, initial="unknown", decreasing=decreasing
-    )
+    design = Inspections(0, times, 0 * times, columns, initial="unknown", decreasing=decreasing)
     exact = dataclasses.replace(model, noise=None, resolution=None)
-    return np.asarray(exact.simulate(key, design, (PATHS,)))
+    return level + np.asarray(exact.simulate(key, design, (PATHS,)), float)
 
 
 def simulate_values(
     cast: CastModel, rows: Rows, inspections: Inspections, key: Array, shape: tuple[int, ...]
 ) -> Array:
-    values, _ = simulate(cast, rows, inspections, key, math.prod(shape))
+    """The readings themselves, in the working precision."""
+    dtype, starts = rows.increments.stop.dtype, starting_levels(inspections)
+    wear, _ = simulate(cast, rows, inspections, key, math.prod(shape))
+    if is_concrete(wear) and wear.size:
+        level, rise = np.abs(starts).max(), np.abs(np.asarray(wear)).max()
+        if 0 < rise < _LEAST_ROUNDINGS * np.finfo(dtype).eps * level:
+            raise ValueError(
+                f"In {dtype}, readings near {level:.6g} would lose a wear of {rise:.3g} to "
+                "rounding. Subtract the starting level from them, or switch on jax_enable_x64."
+            )
+    values = starts.astype(dtype)[None] + (-wear if inspections.decreasing else wear)
     return values.reshape(*shape, len(inspections))
+
+
+def starting_levels(readings: Inspections) -> np.ndarray:
+    """For each reading, its unit's initial level or, if that is not known, its first reading."""
+    first = np.asarray(readings.value)[readings._first()][readings.unit]
+    if readings.initial is None:
+        return first
+    return np.where(readings._start_is_known(), np.asarray(readings.initial)[readings.unit], first)
 
 
 def simulate(
     cast: CastModel, rows: Rows, inspections: Inspections, key: Array, count: int
 ) -> tuple[Array, Array]:
-    """`count` sets of readings, and their changes, which keep digits that the readings lose."""
+    """`count` sets of readings, as the wear since their `starting_levels`, and their changes. The
+    changes keep digits that the sums lose."""
     first = inspections._first()
     begins = np.flatnonzero(first)
     lengths = np.diff(begins, append=len(first))
     table = begins[:, None] + np.minimum(np.arange(lengths.max()), lengths[:, None] - 1)
     position = np.arange(len(first)) - begins[inspections.unit]
-    origin = inspections.value[first] if inspections.initial is None else inspections.initial
-    sign = -1 if inspections.decreasing else 1
-    times, origin = (
-        np.asarray(x, rows.increments.stop.dtype) for x in (inspections.time, sign * origin)
-    )
-    values, changes = _simulate(cast, rows, key, times, origin, table, position, count)
-    return -values if inspections.decreasing else values, changes
+    origin = starting_levels(inspections)[first] * (-1 if inspections.decreasing else 1)
+    times = np.asarray(inspections.time, rows.increments.stop.dtype)
+    return _simulate(cast, rows, key, times, _phases(origin, cast), table, position, count)
+
+
+def _phases(origin: np.ndarray, cast: CastModel) -> Array:
+    """How far each start lies from a step of the gauge, which is all that matters of it.
+
+    Far from 0 the working precision cannot tell, and the start is taken to be on a step.
+    """
+    dtype, step = cast.process.breaks.dtype, cast.gauge.resolution
+    origin = origin.astype(dtype)
+    if step is None:
+        return 0 * origin
+    numpy: Any = np if is_concrete(step) else jnp
+    phases = origin - step * numpy.round(origin / step)
+    return numpy.where(abs(phases) > 4 * np.finfo(dtype).eps * abs(origin), phases, 0)
 
 
 def _is_for_a_plot(*arguments: Any) -> bool:
@@ -73,7 +103,7 @@ def _simulate(
     rows: Rows,
     key: Array,
     times: Array,
-    origin: Array,
+    phases: Array,
     table: Array,
     position: Array,
     count: int,
@@ -84,7 +114,7 @@ def _simulate(
     shapes = Exposure.of(cast, rows).shape
 
     def of_unit(inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-        """One unit's readings and their changes, of shape (readings, count)."""
+        """One unit's wear and its changes, of shape (readings, count)."""
         unit, unit_rows = inputs
         growth, scale, error = stream.fork(unit).split(3)
         counted = rows.increments.counted[unit_rows][:, None]
@@ -100,7 +130,7 @@ def _simulate(
         )
         if cast.spread is not None:
             steps = steps / (cast.spread**2 * draw_gamma(scale, cast.spread**-2))[None]
-        values = origin[unit] + jnp.cumsum(steps, axis=0)
+        values = jnp.cumsum(steps, axis=0)
         if not cast.has_errors():
             return values, steps
         draws = jax.vmap(
@@ -112,11 +142,12 @@ def _simulate(
         errors = draws[0] * (0 if cast.gauge.noise is None else cast.gauge.noise)
         # An unknown level lies anywhere that its first reading allows.
         hidden = errors[0] + (2 * draws[1, 0] - 1) * cast.gauge.half_step()
-        values = values + errors - jnp.where(rows.known_start, 0, hidden)[None]
+        values = values + errors - jnp.where(rows.known_start[unit_rows[0]], 0, hidden)[None]
         if cast.gauge.resolution is not None:
-            values = jnp.round(values / cast.gauge.resolution) * cast.gauge.resolution
-        values = jnp.where(counted, values, origin[unit])
-        return values, jnp.diff(values, axis=0, prepend=jnp.full((1, count), origin[unit]))
+            step = cast.gauge.resolution
+            values = jnp.round((values + phases[unit]) / step) * step - phases[unit]
+        values = jnp.where(counted, values, 0)
+        return values, jnp.diff(values, axis=0, prepend=jnp.zeros((1, count), dtype))
 
     units = lax.iota(np.int32, len(table)), table
     values, changes = map_rows(of_unit, units, 256 * count * table.shape[1])

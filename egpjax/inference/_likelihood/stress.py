@@ -18,10 +18,14 @@ from .._readings.inspections import Inspections
 
 
 class Spells(NamedTuple):
-    """The spells of one stress that make up the time before each reading, on a last axis."""
+    """The spells of one stress that make up the time before each reading, on a last axis.
+
+    `row` is the row to which each reading's spells belong, if not its own.
+    """
 
     lengths: Any
     covariates: dict[str, Any]
+    row: Any = None
 
     @classmethod
     def of(cls, readings: Inspections, names: Collection[str]) -> "Spells | None":
@@ -36,9 +40,7 @@ class Spells(NamedTuple):
                 np.array_equal(z[later], z[later - 1]) for z in map(np.asarray, columns.values())
             ):
                 return None
-        numpy: Any = np if is_concrete(readings) else jnp
-        time = numpy.asarray(readings.time)
-        length = time - numpy.where(first, 0, numpy.roll(time, 1))
+        numpy, length = readings._module(), readings._steps()[0]
         if unread is None:
             return cls(length[:, None], {name: z[:, None] for name, z in columns.items()})
         row, lead = unread.row, unread.lead

@@ -23,7 +23,7 @@ class GaussianSurrogate:
         start, _, change, counted, unit = map(np.asarray, objective.rows.increments)
         self._change = change[counted].astype(float)
         self._paired = np.flatnonzero(np.diff(unit[counted]) == 0)
-        errors = np.where(np.asarray(objective.rows.known_start) & (start[counted] == 0), 1, 2)
+        errors = np.where(np.asarray(objective.rows.known_start) & (start == 0), 1, 2)[counted]
         self._errors = np.concatenate([errors, errors[self._paired]])
 
     def __call__(self, points: np.ndarray) -> State:

@@ -5,10 +5,16 @@ a reading shows because wear cannot be undone: one that is too high is followed 
 one that is too low is reached by one.
 """
 
-import math
+from functools import reduce
+from operator import or_
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+
+from ..._numerics import libm
+from ..._numerics.trees import is_concrete
 
 if TYPE_CHECKING:
     from .inspections import Inspections
@@ -40,9 +46,9 @@ class Backsteps(NamedTuple):
     """Truth values for each reading. It is the first after a `replacement`, or after a `repair`,
     which is a lasting drop that takes back much of the wear but not all."""
 
-    outlier: np.ndarray
-    replacement: np.ndarray
-    repair: np.ndarray
+    outlier: Any
+    replacement: Any
+    repair: Any
 
 
 def find_backsteps(readings: "Inspections") -> Backsteps:
@@ -50,96 +56,159 @@ def find_backsteps(readings: "Inspections") -> Backsteps:
 
     A drop that lasts and ends near the start is a replacement, and one that lasts but
     ends higher is a repair. One that does not last blames the fewest readings beside
-    it.
+    it. The readings may be traced.
     """
-    rows = readings._increments()
-    found = Backsteps(*np.zeros((3, len(readings)), bool))
-    later = ~readings._first()
-    back = later & (rows.change < 0)
-    if not 0 < back.sum() <= _WRONG_WAY * later.sum():
-        return found
+    numpy = readings._module()
+    readings = jax.tree.map(numpy.asarray, readings)
+    later, repeats = ~readings._first(), readings._repeats()
+    change = readings._steps()[1]
+    back = later & (change < 0)
+    if numpy is np and not back.any():
+        return Backsteps(back, back, back)
     wear, scale = wear_of(readings), scatter(readings)
-    begins = np.flatnonzero(~later)
-    ends = np.append(begins[1:], len(readings))
-    typical_wear = np.median(np.maximum.reduceat(wear, begins))
-    step = np.median(np.abs(rows.change[later]))
-    large = back & (rows.change < -_LARGE * typical_wear)
+    step = _median(abs(change), later & ~repeats)
+    large = back & (change < -_LARGE * _median(_greatest_by_unit(readings, wear), True))
     # Where nothing else goes back there is no noise, however much the increments scatter.
-    least_drop = 2 * step if np.array_equal(large, back) else 5 * scale
-    gross = rows.change < -_GROSS * scale
-    for row in np.flatnonzero(gross & back | large & (rows.change < -least_drop)):
-        unit = slice(begins[readings.unit[row]], ends[readings.unit[row]])
-        if found.outlier[row - 1 : row + 1].any():
-            continue
-        place = row - unit.start
-        lasting = large[row] and _is_lasting(wear[unit], place)
-        if lasting and wear[row] < max(_LARGE * wear[row - 1], min(2 * step, 0.5 * wear[row - 1])):
-            found.replacement[row] = True
-        elif lasting and gross[row] and row + 1 < unit.stop:
-            found.repair[row] = True
-        elif gross[row]:
-            found.outlier[unit][_bad_run(readings.time[unit], wear[unit], place, scale)] = True
-    if found.outlier.sum() > max(_MOST_OUTLIERS * len(readings), _FEW_OUTLIERS):
-        found.outlier[:] = False
-    return found
+    least_drop = numpy.where((large == back).all(), 2 * step, 5 * scale)
+    gross = change < -_GROSS * scale
+    suspect = gross & back | large & (change < -least_drop)
+    suspect &= back.sum() <= _WRONG_WAY * later.sum()
+
+    near = _Neighbours(readings, wear)
+    lasting = large & ~repeats & _is_lasting(near)
+    before = near.wear(-1)
+    to_start = wear < numpy.maximum(_LARGE * before, numpy.minimum(2 * step, 0.5 * before))
+    replacement = lasting & to_start
+    repair = lasting & ~to_start & gross & near.exists(1)
+    offset, count = _bad_run(near, scale)
+    count = numpy.where(gross & ~replacement & ~repair, count, 0)
+
+    def blamed(steps: Any, distance: int) -> Any:
+        """Whether each reading is in the run of one of these steps, `distance` rows before it."""
+        return numpy.roll(steps & (offset <= distance) & (distance < offset + count), distance)
+
+    # A step from a reading that an earlier step has blamed is explained already.
+    steps = suspect
+    for _ in range(_LONGEST_RUN):
+        steps = suspect & ~numpy.roll(blamed(steps, 0) | blamed(steps, 1), 1)
+    outlier = reduce(or_, [blamed(steps, k) for k in range(-_LONGEST_RUN, _LONGEST_RUN)])
+    outlier &= outlier.sum() <= max(_MOST_OUTLIERS * len(readings), _FEW_OUTLIERS)
+    return Backsteps(outlier, steps & replacement, steps & repair)
 
 
-def wear_of(readings: "Inspections") -> np.ndarray:
+def wear_of(readings: "Inspections") -> Any:
     """Since the start, or since the first reading if the start is unknown or seems mistaken."""
-    first = readings.value[readings._first()]
-    origin = first if readings.initial is None else np.asarray(readings.initial)
-    sign = -1 if readings.decreasing else 1
-    origin = np.where(sign * (first - origin) < 0, first, origin)
-    return sign * (readings.value - origin[readings.unit])
+    numpy = readings._module()
+    begins = numpy.searchsorted(readings.unit, readings.unit)
+    is_behind = (readings._steps()[1] < 0)[begins]
+
+    def rise(_: Any, value: Any, initial: Any) -> Any:
+        start = value[begins] if initial is None else initial[readings.unit]
+        return value - numpy.where(is_behind, value[begins], start)
+
+    return readings._differences(rise) * (-1 if readings.decreasing else 1)
 
 
-def scatter(readings: "Inspections") -> float:
+def scatter(readings: "Inspections") -> Any:
     """An upper estimate of one reading's error that a few bad ones do not move: from how far
     readings lie off the line through their neighbours, and at least the smallest step."""
-    later = ~readings._first()[1:]
-    length, change = np.diff(readings.time), np.diff(readings.value)
-    offsets = kinks(length, change, later[1:] & later[:-1])
-    steps = np.abs(change[later & (change != 0)])
-    if not (len(offsets) and len(steps)):
-        return np.inf
+    numpy, later = readings._module(), ~readings._first()
+    length, change = readings._steps()
+    kink = _median(kinks(length, change), later[1:] & later[:-1])
+    least_step = numpy.where(later & (change != 0), abs(change), np.inf).min()
     # For Gaussian errors at even times, the median kink is 0.826 deviations.
-    return float(max(np.median(offsets) / 0.826, steps.min() / 2))
+    return numpy.maximum(kink / 0.826, least_step / 2)
 
 
-def kinks(length: np.ndarray, change: np.ndarray, inner: np.ndarray) -> np.ndarray:
-    """How far the `inner` readings lie off the line through their neighbours, on any trend."""
-    cross = (change[1:] * length[:-1] - change[:-1] * length[1:])[inner]
-    return np.abs(cross / (length[1:] + length[:-1])[inner])
+def kinks(length: Any, change: Any) -> Any:
+    """How far the reading between each two steps lies off the line through its neighbours."""
+    share = _share(length[:-1], length[1:] + length[:-1])
+    return abs(change[1:] * share - change[:-1] * (1 - share))
 
 
-def _is_lasting(wear: np.ndarray, place: int) -> bool:
-    """Whether the readings were high before the drop to `place`, and stay low after it."""
-    high, low = wear[place - 1], wear[place]
-    before = wear[max(place - 1 - _LONGEST_RUN, 0) : place - 1]
-    after = wear[place + 1 : place + 1 + _LONGEST_RUN]
+def _share(part: Any, whole: Any) -> Any:
+    """Of a span of time. Among readings that are all at one time, it is a half."""
+    numpy: Any = np if is_concrete(part, whole) else jnp
+    return numpy.where(whole > 0, part / numpy.where(whole > 0, whole, 1), 0.5)
+
+
+def _median(values: Any, chosen: Any) -> Any:
+    """Of the `chosen` values, or inf if there are none."""
+    numpy: Any = np if is_concrete(values, chosen) else jnp
+    ordered = numpy.sort(numpy.append(numpy.where(chosen, values, np.inf), np.inf))
+    count = numpy.broadcast_to(chosen, values.shape).sum()
+    return (ordered[(count - 1) // 2] + ordered[count // 2]) / 2
+
+
+def _greatest_by_unit(readings: "Inspections", values: Any) -> Any:
+    if is_concrete(readings):
+        return np.maximum.reduceat(values, np.flatnonzero(readings._first()))
+    return jax.ops.segment_max(values, readings.unit, len(readings.labels))
+
+
+class _Neighbours(NamedTuple):
+    """For every reading at once, the one that is k rows after it."""
+
+    readings: "Inspections"
+    all_wear: Any
+
+    def of(self, column: Any, k: int) -> Any:
+        return self.readings._module().roll(column, -k)
+
+    def exists(self, k: int) -> Any:
+        """Whether it is of the same unit."""
+        row, unit = np.arange(len(self.readings)) + k, self.readings.unit
+        return (self.of(unit, k) == unit) & (row >= 0) & (row < len(row))
+
+    def wear(self, k: int) -> Any:
+        return self.of(self.all_wear, k)
+
+    def time(self, k: int) -> Any:
+        """Since the reading itself."""
+        return self.readings._differences(lambda time, *_: self.of(time, k) - time)
+
+
+def _is_lasting(near: _Neighbours) -> Any:
+    """Whether the readings were high before the drop to each one, and stay low after it."""
+    high, low = near.wear(-1), near.wear(0)
     margin = (high - low) / 4
-    climbed = len(before) and before[-1] > low + margin and before[0] > low
-    return bool(climbed and np.all(after < high - margin / 2))
+    lasting = near.exists(-2) & (near.wear(-2) > low + margin)
+    lasting &= ~near.exists(-1 - _LONGEST_RUN) | (near.wear(-1 - _LONGEST_RUN) > low)
+    for k in range(1, _LONGEST_RUN + 1):
+        lasting &= ~near.exists(k) | (near.wear(k) < high - margin / 2)
+    return lasting
 
 
-def _bad_run(time: np.ndarray, wear: np.ndarray, place: int, scale: float) -> slice:
-    """The fewest readings beside the step back to `place` without which there is none. Among
-    equally few, those that lie furthest off the line between their neighbours."""
-    for count in range(1, _LONGEST_RUN + 1):
-        choices = []
-        for first in (place - count, place):
-            last = first + count
-            # A reading at time 0 is the start, and exact.
-            if first < 0 or last > len(wear) or time[first] == 0 or count == len(wear):
-                continue
-            around = [i for i in (first - 1, last) if 0 <= i < len(wear)]
-            if wear[around[-1]] - wear[around[0]] >= -_GROSS / 2 * scale:
-                line = np.interp(time[first:last], time[around], wear[around])
-                choices.append((np.abs(wear[first:last] - line).min(), -first))
-        if choices:
-            first = -max(choices)[1]
-            return slice(first, first + count)
-    return slice(0)
+def _bad_run(near: _Neighbours, scale: Any) -> tuple[Any, Any]:
+    """The fewest readings beside the step back to each one without which there is none. Among
+    equally few, those that lie furthest off the line between their neighbours.
+
+    Returns:
+        The offset of the first of them, and their count, which is 0 if there are no such readings.
+    """
+    numpy = near.readings._module()
+    offset = count = np.zeros(len(near.readings), np.int32)
+    furthest = np.zeros(len(near.readings))
+    for size in range(1, _LONGEST_RUN + 1):
+        for first in (-size, 0):
+            before, after = first - 1, first + size
+            has_before, has_after = near.exists(before), near.exists(after)
+            # At an end of the unit, the line is level through the one neighbour.
+            left = numpy.where(has_before, near.wear(before), near.wear(after))
+            rise = numpy.where(has_after, near.wear(after) - left, 0)
+            span = near.time(after) - near.time(before)
+            distances = [
+                abs(near.wear(k) - left - rise * _share(near.time(k) - near.time(before), span))
+                for k in range(first, after)
+            ]
+            distance = reduce(numpy.minimum, distances)
+            mends = near.exists(first) & near.exists(after - 1) & (has_before | has_after)
+            # A reading at time 0 is the start.
+            mends &= (near.of(near.readings.time, first) > 0) & (rise >= -_GROSS / 2 * scale)
+            better = mends & ((count == 0) | (count == size) & (distance > furthest))
+            offset, count = numpy.where(better, first, offset), numpy.where(better, size, count)
+            furthest = numpy.where(better, distance, furthest)
+    return offset, count
 
 
 def outliers_at(readings: "Inspections", bad: np.ndarray) -> tuple[Outlier, ...]:
@@ -152,15 +221,21 @@ def outliers_at(readings: "Inspections", bad: np.ndarray) -> tuple[Outlier, ...]
 
 
 def describe(outliers: tuple[Outlier, ...], most: int = 3) -> str:
-    named = [f"unit {o.unit} at time {o.time:.10g} ({o.value:.6g})" for o in outliers[:most]]
+    named = [f"unit {o.unit} at time {o.time:.12g} ({o.value:.10g})" for o in outliers[:most]]
     more = f", and {len(outliers) - most} more" if len(outliers) > most else ""
     return ", ".join(named) + more
 
 
-def log_chance_of(readings: "Inspections", bad: np.ndarray) -> float:
+def log_chance_of(readings: "Inspections", bad: Any) -> Any:
     """The log-density of bad readings: they have a chance of one in a thousand, and then a Cauchy
     law that is centred on the good ones and as wide as their range."""
-    good = readings.value[~bad]
-    width = float(np.ptp(good)) or 1.0
-    distance = (readings.value[bad] - np.median(good)) / width
-    return float(np.sum(math.log(OUTLIER_CHANCE / (math.pi * width)) - np.log1p(distance**2)))
+    numpy = readings._module()
+    good = numpy.argmin(bad)
+    values = readings._differences(lambda _, value, __: value - value[good])
+    width = numpy.ptp(numpy.where(bad, 0, values))
+    width = numpy.where(width > 0, width, 1)
+    distance = numpy.where(bad, values - _median(values, ~bad), 0) / width
+    log = np.log if numpy is np else libm.log
+    return (
+        bad.sum() * log(OUTLIER_CHANCE / (np.pi * width)) - 2 * log(numpy.hypot(1, distance)).sum()
+    )

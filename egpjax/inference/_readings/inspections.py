@@ -1,27 +1,29 @@
 """Readings of units over time."""
 
 import dataclasses
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._numerics.trees import is_concrete
+from ..._numerics.differences import shortfall
+from ..._numerics.trees import as_array, as_floats, is_concrete
 from ..._numerics.types import Numbers
 from ..._tables.cells import warn_of_lookalikes
 from ..._tables.columns import Columns, Options, columns_of_frame
 from ..._tables.dates import Origin
 from ...process._likelihood import Increments
 from .obstacles import require_rising
+from .repeats import averaged
 from .unread import Unread, find_unread
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 Initial = float | Mapping[Any, float] | Literal["unknown"]
-_LEAVES = ("unit", "time", "value", "covariates", "initial", "_unread")
+_LEAVES = ("unit", "time", "value", "covariates", "initial", "_unread", "_rounding")
 _STATIC = ("labels", "decreasing", "missing", "_longest")
 
 
@@ -29,6 +31,9 @@ _STATIC = ("labels", "decreasing", "missing", "_longest")
 @dataclasses.dataclass(frozen=True, eq=False, init=False, repr=False)
 class Inspections:
     """Readings of one or more units, each at its own times. They are kept sorted by unit and time.
+
+    Several readings of a unit at one time are repeated measurements of one level. They need a
+    model with noise, which they help to estimate.
 
     Args:
         unit: each reading's unit, as numbers or text. One label stands for all the readings.
@@ -41,7 +46,7 @@ class Inspections:
         decreasing: whether the measure falls as the unit wears.
 
     Raises:
-        ValueError: if a time is negative or not finite, or a unit has two readings at one time.
+        ValueError: if a time is negative or not finite.
 
     Attributes:
         unit: each reading's position in `labels`.
@@ -63,6 +68,8 @@ class Inspections:
     missing: int
     _longest: int
     _unread: Unread | None
+    _rounding: tuple[Any, Any, Any]
+    """What float32 rounds off `time`, `value` and `initial`, as when they are passed to `jit`."""
 
     def __init__(
         self,
@@ -109,23 +116,26 @@ class Inspections:
         )
         self._check()
         self._fill(initial=self._starting_levels(initial))
+        self._fill(_rounding=jax.tree.map(_rounded_off, (self.time, self.value, self.initial)))
 
     @classmethod
     def from_frame(
         cls,
         frame: "DataFrame",
         *,
-        unit: str | Literal[False] | None = None,
+        unit: str | Sequence[str] | Literal[False] | None = None,
         time: str | None = None,
         value: str | None = None,
         covariates: Sequence[str] | None = None,
+        where: Mapping[str, object] | None = None,
+        ignore: Sequence[str] | None = None,
         layout: Literal["long", "unit_columns", "unit_rows"] | None = None,
         initial: Initial = 0.0,
         decreasing: bool = False,
         decimal: Literal[".", ","] | None = None,
         dayfirst: bool | None = None,
         origin: Origin | None = None,
-        time_unit: Literal["seconds", "minutes", "hours", "days", "years"] = "days",
+        time_unit: Literal["seconds", "minutes", "hours", "days", "years"] | None = None,
     ) -> "Inspections":
         """From a pandas DataFrame, long or wide. The options are those of `read_inspections`.
 
@@ -133,7 +143,17 @@ class Inspections:
             ValueError: if the frame is not a table of readings, or is ambiguous.
         """
         options = Options(
-            unit, time, value, covariates, layout, decimal, dayfirst, origin, time_unit
+            unit,
+            time,
+            value,
+            covariates,
+            layout,
+            decimal,
+            dayfirst,
+            origin,
+            time_unit,
+            where,
+            ignore,
         )
         return cls._from_columns(columns_of_frame(frame, options), initial, decreasing)
 
@@ -258,14 +278,80 @@ class Inspections:
         numpy: Any = np if is_concrete(self.unit) else jnp
         return numpy.diff(self.unit, prepend=-1) != 0
 
+    def _repeats(self) -> Any:
+        """Whether each reading is of the same unit and time as the one before."""
+        return ~self._first() & (self._steps()[0] == 0)
+
+    def _module(self) -> Any:
+        """Concrete readings are worked on in NumPy, and so in float64."""
+        return np if is_concrete(self) else jnp
+
+    def _by_unit(self, terms: Any) -> Any:
+        """The sum over each unit's readings."""
+        if is_concrete(terms, self.unit):
+            return np.bincount(self.unit, terms, len(self.labels))
+        return jax.ops.segment_sum(1.0 * terms, self.unit, len(self.labels))
+
+    def _differences(self, subtract: Callable[[Any, Any, Any], Any]) -> Any:
+        """`subtract(time, value, initial)`, which must be linear, with the digits of float64."""
+        numpy = self._module()
+        columns = jax.tree.map(numpy.asarray, (self.time, self.value, self.initial))
+        if all(column.dtype == np.float64 for column in jax.tree.leaves(columns)):
+            return subtract(*columns)
+        lost = jax.tree.map(
+            lambda column, rest: numpy.asarray(rest, column.dtype) * (column.dtype != np.float64),
+            columns,
+            self._rounding,
+        )
+        return jax.tree.map(numpy.add, subtract(*columns), subtract(*lost))
+
+    def _steps(self) -> tuple[Any, Any]:
+        """The time and the wear since the reading before, or else since the unit's start."""
+        numpy, first = self._module(), self._first()
+
+        def subtract(time: Any, value: Any, initial: Any) -> tuple[Any, Any]:
+            origin = value if initial is None else initial[self.unit]
+            change = value - numpy.where(first, origin, numpy.roll(value, 1))
+            length = time - numpy.where(first, 0, numpy.roll(time, 1))
+            return length, -change if self.decreasing else change
+
+        return self._differences(subtract)
+
+    def _margin(self, threshold: Numbers, dtype: np.dtype) -> Any:
+        """The wear from the last reading to the `threshold`."""
+        last, level = as_floats(self.value[-1], threshold, dtype=dtype)
+        lost = as_array(self._rounding[1][-1], dtype) * (np.float32 in (dtype, self.value.dtype))
+        margin = as_array((level - last) + (shortfall(0, threshold, dtype) - lost), dtype)
+        return -margin if self.decreasing else margin
+
+    def _start_is_known(self) -> Any:
+        """For each reading, of its unit. Readings at time 0 that disagree only estimate it."""
+        if self.initial is None:
+            return np.zeros(len(self), bool)
+        disagrees = ~self._first() & (self.time == 0) & (self._steps()[1] != 0)
+        return self._by_unit(disagrees)[self.unit] == 0
+
+    def _at_rows(self, rows: Any) -> Self:
+        """These readings, which may be traced and must be in order. The units stay."""
+        numpy: Any = np if is_concrete(self, rows) else jnp
+        *rounding, of_initial = self._rounding
+        unit, time, value, covariates, rounding = jax.tree.map(
+            lambda column: numpy.asarray(column)[rows],
+            (self.unit, self.time, self.value, self.covariates, rounding),
+        )
+        leaves = (unit, time, value, covariates, self.initial, None, (*rounding, of_initial))
+        return self.tree_unflatten(self.tree_flatten()[1], leaves)
+
     def _typical_start(self) -> tuple[float, float]:
         """A time and the units' mean level then: time 0 or, if unknown, the first reading."""
         if self.initial is not None:
             return 0.0, float(self.initial[0] + np.mean(self.initial - self.initial[0]))
-        return float(np.mean(self.time[self._first()])), float(np.mean(self.value[self._first()]))
+        means = averaged(self)
+        time, level = (float(np.mean(x[means._first()])) for x in (means.time, means.value))
+        return time, level
 
     def _place(self, row: int) -> str:
-        time = f" at time {float(self.time[row]):.10g}" if is_concrete(self.time) else ""
+        time = f" at time {float(self.time[row]):.12g}" if is_concrete(self.time) else ""
         return f"Unit {self.labels[self.unit[row]]}{time}"
 
     def _refuse(self, bad: Any, problem: str) -> None:
@@ -273,14 +359,8 @@ class Inspections:
             raise ValueError(f"{self._place(int(np.argmax(bad)))} {problem}")
 
     def _check(self) -> None:
-        later = ~self._first()
         self._refuse(~((self.time >= 0) & (self.time < np.inf)), "needs a finite time, from 0 on.")
         self._refuse(abs(self.value) == np.inf, "has an infinite value. Use NaN if it is missing.")
-        previous = np.arange(len(self)) - 1
-        self._refuse(
-            later & (self.time == self.time[previous]),
-            "has more than one reading. Keep one of the duplicates, or their mean.",
-        )
         for name, column in self.covariates.items():
             self._refuse(~(abs(column) < np.inf), f"has no finite value of covariate {name!r}.")
 
@@ -291,31 +371,26 @@ class Inspections:
             return None
         first = self._first()
         numpy: Any = np if is_concrete(self.time, self.value, initial) else jnp
-        read = self.time[first] == 0
+        at_zero = self.time == 0
+        read = self._by_unit(at_zero)
         if hasattr(initial, "keys"):
             levels = numpy.asarray([initial.get(label, np.nan) for label in self.labels], float)
         elif np.ndim(initial) == 0:
             levels = numpy.full(len(self.labels), initial, float)
         else:
             raise ValueError("initial must be one level, or a mapping from each unit to its level.")
-        levels = numpy.where(read, self.value[first], levels)
+        offsets = numpy.where(at_zero, self.value - self.value[first][self.unit], 0)
+        means = self.value[first] + self._by_unit(offsets) / numpy.maximum(read, 1)
+        levels = numpy.where(read > 0, means, levels)
         self._refuse(~(abs(levels) < np.inf)[self.unit], "needs a finite level in `initial`.")
         return levels
 
     def _increments(self) -> Increments:
-        """Concrete readings are subtracted in NumPy, so float32 does not lose their digits."""
-        numpy: Any = np if is_concrete(self) else jnp
-        time, value = numpy.asarray(self.time), numpy.asarray(self.value)
-        first = self._first()
-        origin = value if self.initial is None else numpy.asarray(self.initial)[self.unit]
-        change = value - numpy.where(first, origin, numpy.roll(value, 1))
-        columns = (
-            numpy.where(first, 0, numpy.roll(time, 1)),
-            time,
-            -change if self.decreasing else change,
-        )
-        counted = ~first if self.initial is None else ~first | (time > 0)
-        model_row = numpy.argmax(counted)
+        numpy, first = self._module(), self._first()
+        time = numpy.asarray(self.time)
+        columns = (numpy.where(first, 0, numpy.roll(time, 1)), time, self._steps()[1])
+        counted = numpy.where(self._start_is_known(), time > 0, ~first)
+        model_row = numpy.argmax(counted & (time > columns[0]))
         stand_ins = [column[model_row] for column in columns]
         start, stop, change = (
             numpy.where(counted, column, other)
@@ -336,6 +411,12 @@ def _length_bound(unit: np.ndarray) -> int:
     while bound < longest:
         bound *= 4
     return bound
+
+
+def _rounded_off(column: Any) -> Any:
+    if not is_concrete(column):
+        return np.zeros(column.shape)
+    return shortfall(0, column, np.dtype(np.float32)) + np.zeros(column.shape)
 
 
 def _column(name: str, column: Any, size: int | None = None) -> Any:

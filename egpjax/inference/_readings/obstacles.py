@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._messages import Message, Option
 from .backsteps import find_backsteps
+from .repeats import averaged
 
 if TYPE_CHECKING:
     from .inspections import Inspections
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 
 def falls(readings: "Inspections") -> bool:
     """Whether the measure falls on the whole, whichever way the readings were declared to go."""
+    readings = averaged(readings)
     steps = np.diff(readings.value)[~readings._first()[1:]]
     if not steps.any():
         change = readings._increments().change.sum()
@@ -57,6 +59,11 @@ def require_rising(readings: "Inspections", resolution: float | None) -> None:
     bad = impossible_steps(readings, resolution)
     if not bad.any():
         return
+    if (repeated := bad & readings._repeats()).any():
+        require_no_copies(readings)
+        problem = "has more than one reading. If they are repeated measurements, fit with "
+        place = readings._place(int(np.argmax(repeated)))
+        raise ValueError(Message(f"{place} {problem}", Option("noise", True), "."))
     change = readings._increments().change
     backward = bad & (change < 0)
     row = int(np.argmax(backward if backward.any() else bad))
@@ -78,12 +85,24 @@ def impossible_steps(readings: "Inspections", resolution: float | None) -> np.nd
     rows = readings._increments()
     # With a gauge, two readings can differ by just under a step in the wrong direction.
     least = 0 if resolution is None else np.where(readings._first(), -0.5, -0.999) * resolution
-    return rows.counted & (rows.change <= least)
+    repeats_differ = (rows.change != 0) | (resolution is None)
+    return rows.counted & np.where(readings._repeats(), repeats_differ, rows.change <= least)
+
+
+def require_no_copies(readings: "Inspections") -> None:
+    """Raise if readings are repeated and never differ, which would drive the noise to 0."""
+    rows = readings._increments()
+    repeats = rows.counted & readings._repeats()
+    if repeats.any() and not rows.change[repeats].any():
+        raise ValueError(
+            f"{readings._place(int(np.argmax(repeats)))} has the same reading more than once, and "
+            "no repeated readings differ. They seem to be copies: keep one of each."
+        )
 
 
 def _wrong_way(readings: "Inspections") -> Message | None:
     # With one reading a unit, the way they go depends on where they are taken to start.
-    if falls(readings) == readings.decreasing or readings._first().all():
+    if falls(readings) == readings.decreasing or averaged(readings)._first().all():
         return None
     flip = Option("decreasing", not readings.decreasing)
     return Message("Most readings move the other way: read them with ", flip, ".")
@@ -95,7 +114,7 @@ def _wrong_start(readings: "Inspections") -> Message | None:
         return None
     unit = readings.unit[np.argmax(behind)]
     return Message(
-        f"Unit {readings.labels[unit]} is taken to start from {readings.initial[unit]:.6g}: give "
+        f"Unit {readings.labels[unit]} is taken to start from {readings.initial[unit]:.12g}: give "
         "the true level as ",
         Option("initial"),
         ", or use ",

@@ -12,7 +12,7 @@ from jax import Array
 
 from ..._messages import Message, Option
 from ..._numerics.law import Law
-from ..._numerics.trees import as_floats
+from ..._numerics.trees import is_list_of_numbers
 from ..._numerics.types import Numbers
 from ...process import ExtendedGammaProcess
 from .._likelihood.degradation import DegradationModel, Stresses
@@ -24,7 +24,7 @@ from .estimates import Estimates
 from .fleet import RemainingLife, remaining_life
 from .table import Table, curve_name
 from .uncertainty import Estimate
-from .writing import fields_of, format_version, record, write
+from .writing import fields_of, record, write
 
 ROUGH = (
     "The likelihood is imprecise here, since long runs of readings differ by noise alone. The "
@@ -235,15 +235,7 @@ class Fit(Estimates):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, readings included, as JSON that `egpjax.load` reads."""
-        fields = fields_of(self)
-        if not self.outliers:
-            del fields["outliers"]
-        version = max(
-            format_version(self.model),
-            format_version(self.inspections),
-            *map(format_version, self.outliers),
-        )
-        write(path, record("Fit", fields), version)
+        write(path, record("Fit", fields_of(self)))
 
     def _is_rough(self) -> bool:
         """Whether the noise seems better known than it could be with the true levels in hand, which
@@ -278,10 +270,7 @@ class Fit(Estimates):
                 problem = "The units do not start from one known level: give "
                 raise ValueError(Message(problem, Option("level"), "."))
             level = float(readings.initial[0])
-        sign = -1 if readings.decreasing else 1
-        ends: Any = [
-            sign * x if isinstance(x, int | float) else sign * as_floats(x)[0]
-            for x in (threshold, level)
-        ]
+        ends: Any = [np.asarray(x) if is_list_of_numbers(x) else x for x in (threshold, level)]
+        ends = [-x for x in ends] if readings.decreasing else ends
         age = 0.0 if start is None else start
         return lambda model: model.lifetime(ends[0], age, ends[1], covariates=covariates)

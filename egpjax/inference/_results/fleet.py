@@ -2,12 +2,15 @@
 
 import csv
 import dataclasses
+import io
 import os
+import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from ..._files import write_file
 from ..._numerics.checks import is_finite, require, require_nonnegative, require_probability
 from ..._numerics.law import Law
 from ..._numerics.trees import as_floats
@@ -15,10 +18,12 @@ from ..._numerics.types import Numbers
 from .._likelihood.degradation import DegradationModel
 from .._likelihood.prediction import reference_factors, unit_lifetime
 from .._readings.inspections import Inspections
-from .table import Table
+from .._readings.repeats import averaged
+from .table import Table, figure
 
 _MAX_ROWS = 30
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_FORMULA = re.compile(r"""(^|[;,|\t\r\n])(?=[\s"\0\u200b-\u200f\ufeff]*[-=+@－＝＋＠﹣﹦﹢﹫])""")
+"""Where a spreadsheet might begin a cell, and find the sign of a formula in any of its widths."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -28,12 +33,15 @@ class RemainingLife:
     Index it by a column's name, or give `columns` to `pandas.DataFrame`.
 
     Attributes:
-        columns: "unit"; the "time" and "value" of its last reading; whether that shows it has
-            "failed"; a column such as "life_50" for each quantile of the time left, in per cent;
-            and with a horizon, that "horizon" and the "chance" of failing within it.
+        columns: "unit"; the "time" and "value" of its last reading, or the mean of repeated ones;
+            whether that shows it has "failed"; a column such as "life_50" for each quantile of the
+            time left, in per cent; and with a horizon, that "horizon" and the "chance" of failing
+            within it.
     """
 
     columns: dict[str, np.ndarray]
+    _spans: dict[str, float] = dataclasses.field(default_factory=dict)
+    """The ranges of the readings' times and values, which decide how many digits are shown."""
 
     def __len__(self) -> int:
         return len(self.columns["unit"])
@@ -42,11 +50,13 @@ class RemainingLife:
         return self.columns[name]
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
-        """Write the table. A label that a spreadsheet would run as a formula gets a leading '."""
-        with open(path, "w", encoding="utf-8", newline="") as file:
-            writer = csv.writer(file)
-            writer.writerow(self.columns)
-            writer.writerows([_as_text(label), *rest] for label, *rest in self._rows())
+        """Write the table. Text that a spreadsheet would run as a formula gets a leading '."""
+        text = io.StringIO()
+        csv.writer(text).writerow(self.columns)
+        # Quoted, a label stays whole in a spreadsheet that splits cells at another mark.
+        writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
+        writer.writerows([_as_text(label), *rest] for label, *rest in self._rows())
+        write_file(path, text.getvalue().encode())
 
     def __repr__(self) -> str:
         return str(self._table())
@@ -58,17 +68,20 @@ class RemainingLife:
         return list(zip(*(column.tolist() for column in self.columns.values()), strict=True))
 
     def _table(self) -> Table:
-        def cell(figure: Any) -> str:
-            return ("no", "yes")[figure] if isinstance(figure, bool) else f"{figure:.5g}"
+        def cells(name: str, column: np.ndarray) -> list[str]:
+            if name == "unit":
+                return list(map(str, column.tolist()))
+            if column.dtype == bool:
+                return [("no", "yes")[failed] for failed in column.tolist()]
+            return [figure(number, 5, self._spans.get(name, 0)) for number in column]
 
-        rows = [(str(label), *map(cell, rest)) for label, *rest in self._rows()[:_MAX_ROWS]]
+        rows = zip(*(cells(name, x[:_MAX_ROWS]) for name, x in self.columns.items()), strict=True)
         more = (f"and {len(self) - _MAX_ROWS} more units",) * (len(self) > _MAX_ROWS)
         return Table((), (tuple(self.columns), *rows), more)
 
 
 def _as_text(label: Any) -> Any:
-    is_formula = isinstance(label, str) and label.lstrip(" ").startswith(_FORMULA_STARTS)
-    return f"'{label}" if is_formula else label
+    return _FORMULA.sub(r"\1'", label) if isinstance(label, str) else label
 
 
 def remaining_life(
@@ -85,11 +98,11 @@ def remaining_life(
     levels = np.ravel(np.asarray(quantiles, float))
     require_probability("quantiles", levels)
     require("threshold", threshold, is_finite, "finite")
-    last, sign = readings._last(), -1 if readings.decreasing else 1
-    time, value = readings.time[last], readings.value[last]
-    margin = sign * (_for_each_unit("threshold", threshold, len(time)) - value)
-    failed = margin <= 0
-    life, speed = lives_left(model, readings, margin)
+    means, sign = averaged(readings), -1 if readings.decreasing else 1
+    time, value = means.time[means._last()], means.value[means._last()]
+    threshold = _for_each_unit("threshold", threshold, len(time))
+    failed = sign * (threshold - value) <= 0
+    life, speed = lives_left(model, readings, sign * (threshold - readings.value[readings._last()]))
 
     columns = {"unit": np.array(readings.labels), "time": time, "value": value, "failed": failed}
     left = np.zeros((0, len(time)))
@@ -105,7 +118,8 @@ def remaining_life(
         columns |= {"horizon": span, "chance": chance}
         keys.append(-chance)
     order = np.lexsort([*keys, ~failed])
-    return RemainingLife({name: column[order] for name, column in columns.items()})
+    spans = {"time": np.ptp(readings.time), "value": np.ptp(np.append(readings.value, threshold))}
+    return RemainingLife({name: column[order] for name, column in columns.items()}, spans)
 
 
 def lives_left(
@@ -123,7 +137,7 @@ def lives_left(
     life = model.process.lifetime(*ends)
     if cast.spread is None and not cast.has_errors():
         return life, speed
-    mixture = unit_lifetime(life, cast, rows)
+    mixture = unit_lifetime(life, cast, rows, margin.astype(speed.dtype))
     # The true level may be short of a threshold that the reading has passed.
     errors = np.reshape(mixture.errors, (len(wear), -1)) - np.minimum(margin, 0)[:, None]
     return dataclasses.replace(mixture, errors=(errors / wear[:, None]).astype(wear.dtype)), speed

@@ -1,9 +1,9 @@
 """Saving and loading. Loading builds only egpjax's own classes, and those that it is given."""
 
+import codecs
 import json
 import os
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from .._readings.backsteps import Outlier
 from .._readings.inspections import Inspections
 from .._readings.unread import Unread
 from .fit import Fit
-from .writing import CLASSES, VERSION, encode, format_version, write
+from .writing import CLASSES, MAX_BYTES, VERSION, encode, write
 
 _CLASSES = CLASSES | {"Fit": Fit}
 Savable = Fit | DegradationModel | ExtendedGammaProcess
@@ -35,7 +35,7 @@ def save(model: Savable, path: str | os.PathLike[str]) -> None:
     if isinstance(model, Fit):
         model.save(path)
     else:
-        write(path, encode(model), format_version(model))
+        write(path, encode(model))
 
 
 def load(path: str | os.PathLike[str], curves: Sequence[type[Curve]] = ()) -> Savable:
@@ -49,12 +49,10 @@ def load(path: str | os.PathLike[str], curves: Sequence[type[Curve]] = ()) -> Sa
         The `Fit`, `DegradationModel` or process that was saved.
 
     Raises:
-        ValueError: if the file is not one of these, is damaged, or comes from a later release.
+        ValueError: if the file is not one of these, is damaged, is over 2 GiB, or comes from a
+            later release.
     """
-    try:
-        document = json.loads(Path(path).read_text(encoding="utf-8-sig"))
-    except (ValueError, RecursionError) as error:
-        raise ValueError(f"{path} is not a saved egpjax model: it is not JSON ({error}).") from None
+    document = _read(path)
     if not isinstance(document, dict) or document.get("format") != "egpjax":
         raise ValueError(f"{path} is not a saved egpjax model.")
     if document.get("version") not in range(1, VERSION + 1):
@@ -65,11 +63,28 @@ def load(path: str | os.PathLike[str], curves: Sequence[type[Curve]] = ()) -> Sa
     try:
         model = _decode(document["content"], {c.__name__: c for c in curves})
         _check(model)
-    except (KeyError, TypeError, AttributeError, IndexError, RecursionError) as error:
+    except (LookupError, TypeError, AttributeError, OverflowError, RecursionError) as error:
         raise ValueError(f"{path} is damaged: {type(error).__name__}: {error}.") from None
     except ValueError as error:
         raise ValueError(f"{path} cannot be loaded: {error}") from None
     return model
+
+
+def _read(path: str | os.PathLike[str]) -> Any:
+    """The file's JSON, or None if it is plainly of another kind. Only then is all of it read."""
+    with open(path, "rb") as file:
+        if (size := os.fstat(file.fileno()).st_size) > MAX_BYTES:
+            raise ValueError(
+                f"{path} has {size / 2**30:.1f} GiB, and the limit for a saved model is "
+                f"{MAX_BYTES >> 30} GiB."
+            )
+        if not file.peek().removeprefix(codecs.BOM_UTF8).lstrip().startswith(b"{"):
+            return None
+        try:
+            return json.load(file)
+        except (ValueError, RecursionError) as error:
+            problem = f"{path} is not a saved egpjax model: it is not JSON ({error})."
+            raise ValueError(problem) from None
 
 
 def _check(model: Savable) -> None:

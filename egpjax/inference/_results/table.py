@@ -2,6 +2,7 @@
 
 import dataclasses
 import html
+import math
 
 from ...curves import Curve
 
@@ -30,6 +31,13 @@ class Table:
             f"<tr>{tagged('td' if i else 'th', row)}</tr>" for i, row in enumerate(self.rows)
         )
         return f"{tagged('p', self.above)}<table>{rows}</table>{tagged('p', self.below)}"
+
+
+def figure(number: float, digits: int, span: float) -> str:
+    """To so many digits, and more if it lies far from 0 beside the `span` that matters."""
+    ratio = abs(number / span) if span else 1
+    more = int(math.log10(ratio)) if 1 < ratio < math.inf else 0
+    return f"{number:.{min(digits + more, 15)}g}"
 
 
 def curve_name(curve: object) -> str:

@@ -4,16 +4,14 @@ import dataclasses
 import json
 import math
 import os
-import secrets
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
 from ... import curves as built_in
-from ..._model import PANELS
+from ..._files import write_file
 from ..._numerics.trees import is_concrete
 from ...curves import Curve
 from ...process import ExtendedGammaProcess
@@ -24,9 +22,9 @@ from .._readings.backsteps import Outlier
 from .._readings.inspections import Inspections
 
 VERSION = 4
-"""Version 2 adds a process's `panels`. Version 3 adds a fit's `outliers`, and a spread or a noise
-of 0. Version 4 adds the stresses of rows with no reading, and a process under changing stress. A
-file is written in the oldest version that holds it."""
+"""The one that is written. Each version adds optional fields to the one before."""
+MAX_BYTES = 2**31
+"""Of a saved file: some 40 million readings, which take about ten times as much memory to load."""
 _CURVES = [getattr(built_in, name) for name in built_in.__all__ if name != "Curve"]
 CLASSES: dict[str, type] = {
     c.__name__: c
@@ -35,37 +33,13 @@ CLASSES: dict[str, type] = {
 """Those that a model may hold, by their names in a file."""
 
 
-def write(path: str | os.PathLike[str], content: Any, version: int) -> None:
-    """Replace the file in one step, so that a failure leaves an earlier one whole."""
-    document = {"format": "egpjax", "version": version, "content": content}
-    text = json.dumps(document, allow_nan=False)
-    target = Path(path).resolve()
-    draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
-    try:
-        with draft.open("x", encoding="utf-8") as file:
-            file.write(text + "\n")
-            file.flush()
-            os.fsync(file.fileno())
-        if target.is_file():
-            draft.chmod(target.stat().st_mode)
-        draft.replace(target)
-    except OSError as error:
-        raise type(error)(error.errno, error.strerror, os.fspath(path)) from None
-    finally:
-        draft.unlink(missing_ok=True)
-
-
-def format_version(part: Inspections | Outlier | DegradationModel | ExtendedGammaProcess) -> int:
-    """The oldest version that holds it."""
-    if isinstance(part, Inspections):
-        return 4 if part._unread else 1
-    if isinstance(part, Outlier):
-        return 3
-    if isinstance(part, DegradationModel):
-        return max(3 if part._vanished() else 1, format_version(part.process))
-    if isinstance(part.shape, Scheduled):
-        return 4
-    return 1 if part.panels == PANELS else 2
+def write(path: str | os.PathLike[str], content: Any) -> None:
+    """Write what `encode` or `record` gives."""
+    document = {"format": "egpjax", "version": VERSION, "content": content}
+    data = (json.dumps(document, allow_nan=False) + "\n").encode()
+    if len(data) > MAX_BYTES:
+        raise ValueError(f"{path} would be over {MAX_BYTES >> 30} GiB. Save the model alone.")
+    write_file(path, data)
 
 
 def fields_of(node: Any) -> dict[str, Any]:
@@ -86,6 +60,8 @@ def encode(node: Any) -> Any:
     """
     if node is None or isinstance(node, bool | int | str):
         return node
+    if isinstance(node, np.integer):
+        return int(node)
     if not is_concrete(node):
         raise ValueError(
             "A traced model cannot be saved. Return it from the jitted function first."
@@ -111,10 +87,7 @@ def encode(node: Any) -> Any:
         return {"type": "Inspections", "fields": fields | {"unit": np.asarray(node.unit).tolist()}}
     name = type(node).__name__
     if CLASSES.get(name) is type(node):
-        fields = fields_of(node)
-        if isinstance(node, ExtendedGammaProcess) and fields.pop("panels") != PANELS:
-            fields["panels"] = int(node.panels)
-        return record(name, fields)
+        return record(name, fields_of(node))
     if isinstance(node, Curve):
         return record("own", fields_of(node)) | {"name": name}
     if callable(node):
