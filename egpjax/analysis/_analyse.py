@@ -18,6 +18,7 @@ from ..curves import Curve, CurveLike, Exponential, Power
 from ..inference import Effect, Inspections
 from ..inference._fit import require_readings
 from ..inference._readings.inspections import Initial
+from ..inference._readings.obstacles import require_no_copies
 from ..inference._results.uncertainty import normal_quantile
 from ..process import ExtendedGammaProcess
 from ._candidates import choose, fit_candidates
@@ -39,7 +40,7 @@ def analyse(
     resolution: float | bool | None = None,
     noise: bool | float | None = None,
     thinning: bool = True,
-    covariates: Collection[str] | Mapping[str, str | Effect] | None = None,
+    covariates: Collection[str] | Mapping[str, str | Effect | None] | None = None,
     spread: bool | float | None = None,
     shape: type[Curve] | CurveLike = Power,
     rate: type[Exponential] | type[Power] = Exponential,
@@ -68,7 +69,8 @@ def analyse(
         noise: whether to estimate measurement error.
         thinning: whether a unit with hundreds of readings that differ mostly by noise is fitted on
             a hundred of them.
-        covariates: as for `fit`. Give () for none.
+        covariates: as for `fit`, but a temperature that is named without a law, or with None as
+            its law, gets that of Arrhenius. Give () for none.
         spread: whether units differ. By default both are tried.
         shape: the class of the shape, or a curve to start from.
         rate: the class of the rate where it varies: `curves.Exponential` or `curves.Power`.
@@ -100,6 +102,7 @@ def analyse(
     normal_quantile(confidence)
     fixed, at = dict(fixed or {}), dict(at or {})
 
+    require_no_copies(readings)
     survey = Survey(jax.tree.map(np.asarray, readings))
     survey.settle_direction(decreasing)
     survey.settle_start(initial)

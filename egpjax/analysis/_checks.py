@@ -16,6 +16,7 @@ from jax import Array
 from .._messages import Message, Option
 from ..inference import Fit, Residuals
 from ..inference._likelihood.rows import Rows
+from ..inference._readings.repeats import averaged
 from ._replicates import Replicates, replicate
 
 FALSE_ALARM_RATE = 0.01
@@ -59,7 +60,7 @@ class _Layout(NamedTuple):
 
     @classmethod
     def of(cls, fit: Fit) -> "_Layout":
-        rows = Rows.of(fit.inspections, fit.model.effects)
+        rows = Rows.of(averaged(fit.inspections), fit.model.effects)
         start, stop, _, counted, unit = rows.increments
         present, unit = np.unique(unit[counted], return_inverse=True)
         stresses = [column[counted] for column in rows.covariates.values()]
@@ -170,8 +171,8 @@ def _failures(fit: Fit, sets: Replicates, matched: np.ndarray, threshold: float)
     passed = p_value > FALSE_ALARM_RATE
     index = -1 if passed else index
     seen = (
-        f"By time {times[index]:.6g}, {counts[0, index]:.0f} of {len(fit.inspections.labels)} "
-        f"units had been read past {threshold:.6g}. The model expects {expected[index]:.1f}"
+        f"By time {times[index]:.10g}, {counts[0, index]:.0f} of {len(fit.inspections.labels)} "
+        f"units had been read past {threshold:.12g}. The model expects {expected[index]:.1f}"
     )
     way = "long" if counts[0, index] > expected[index] else "short"
     ending = "." if passed else f", so the lives that it gives near that time are too {way}."
@@ -236,7 +237,7 @@ def _residuals(fit: Fit, layout: _Layout, scores: np.ndarray) -> list[_Statistic
     for number in np.unique(period):
         in_period = period == number
         first, last = layout.stop[in_period].min(), layout.stop[in_period].max()
-        when = f"At time {last:.6g}" if first == last else f"From time {first:.6g} to {last:.6g}"
+        when = f"From time {first:.10g} to {last:.10g}" if first < last else f"At time {last:.10g}"
         advice = (" than the model says. Try another ", Option("shape"), ".")
         slower, faster = (Message(f"{when} the wear is {x}", *advice) for x in ("slower", "faster"))
         less, more = (

@@ -49,7 +49,7 @@ def _draw_reliability(ax: Any, fit: Fit, prediction: Prediction, confidence: flo
             prediction.supported, ages[-1], color="0.93", zorder=0, label="far beyond the readings"
         )
     ax.set(
-        title=f"Reliability for the threshold {prediction.threshold:.6g}",
+        title=f"Reliability for the threshold {prediction.threshold:.12g}",
         xlabel="time",
         ylabel="reliability",
         xlim=(prediction.start, ages[-1]),

@@ -1,23 +1,29 @@
 """A look at the readings before any fit. Each step acts where the case is clear and says so in one
 line, with the option that overrides it. Where the case is not clear, it asks."""
 
-import re
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from .._messages import Message, Option
 from ..inference import Inspections
+from ..inference._likelihood.covariates import arrhenius_law
+from ..inference._likelihood.rows import Rows
 from ..inference._readings.backsteps import describe, find_backsteps, outliers_at, scatter
 from ..inference._readings.obstacles import falls, impossible_steps, starts_behind
+from ..inference._readings.repeats import averaged
+from ..inference._readings.stress_names import (
+    names_a_stress,
+    names_a_temperature,
+    temperature_scale,
+)
 from ._lives import replaced_for_wear, split_into_lives
 
 _AGREEMENT = 0.75
 """The share of the units that must show something for it to be clear."""
 _DWARFS = 3
 _LONGEST_RUN = 100
-_CELSIUS = re.compile(r"celsius|°\s*c|deg(rees)?[ _]?c\b", re.IGNORECASE)
 
 
 class Survey:
@@ -37,7 +43,7 @@ class Survey:
         readings = self.readings
         if decreasing is None:
             decreasing = readings.decreasing or falls(readings)
-            if not readings.decreasing and not _has_direction(readings, decreasing):
+            if not readings.decreasing and not _has_direction(averaged(readings), decreasing):
                 raise ValueError(
                     Message(
                         "The readings show no clear trend. Does wear make them fall or rise? Give ",
@@ -57,6 +63,7 @@ class Survey:
         if initial is not None:
             self.readings = readings._replace(initial=initial)
             return
+        readings = averaged(readings)
         unread = readings._first() & (readings.time > 0)
         # Any level but the default was given with the readings.
         if readings.initial is None or np.any(readings.initial[readings.unit[unread]]):
@@ -70,7 +77,7 @@ class Survey:
             reason = "The step from 0 to the first reading dwarfs the others"
         else:
             return
-        self.readings = readings._replace(initial="unknown")
+        self.readings = self.readings._replace(initial="unknown")
         self._found(f"{reason}, so each is followed from its first reading", Option("initial"))
 
     def settle_replacements(self, replacements: bool | None) -> None:
@@ -138,12 +145,15 @@ class Survey:
     def noise(self, noise: bool | float | None, resolution: float | None) -> bool | float:
         if noise is not None:
             return noise
-        if count := int(impossible_steps(self.readings, resolution).sum()):
-            self._found(
-                f"{_count(count, 'increment')} that wear cannot give, so noise is estimated",
-                Option("noise", False),
-            )
-        return count > 0
+        impossible = impossible_steps(self.readings, resolution)
+        if (repeats := self.readings._repeats())[impossible].any():
+            seen = _count(repeats.sum(), "repeated measurement")
+        elif impossible.any():
+            seen = f"{_count(impossible.sum(), 'increment')} that wear cannot give"
+        else:
+            return False
+        self._found(f"{seen}, so noise is estimated", Option("noise", False))
+        return True
 
     def thin(self) -> None:
         """Over a long run of noise the lattice's errors add up, and the run says little of wear."""
@@ -164,10 +174,22 @@ class Survey:
             Option("thinning", False),
         )
 
-    def covariates(self, covariates: Any) -> Collection[str] | Mapping[str, Any]:
-        """A column is taken for a stress if it puts the units in groups."""
-        if covariates is not None:
-            return covariates
+    def covariates(self, covariates: Any) -> dict[str, Any]:
+        """The law of each stress. One that is named without a law gets that of `_law`."""
+        if covariates is None:
+            return self._unasked_stresses()
+        laws = dict(covariates) if isinstance(covariates, Mapping) else dict.fromkeys(covariates)
+        for name, column in Rows.of(self.readings, laws).covariates.items():
+            if laws[name] is None:
+                laws[name], in_words = _law(name, column)
+                other = "power" if laws[name] == "linear" else "linear"
+                self._found(
+                    f"The stress {name} has {in_words}", Option("covariates", {name: other})
+                )
+        return laws
+
+    def _unasked_stresses(self) -> dict[str, Any]:
+        """A column is taken for a stress if its name says so, and it puts the units in groups."""
         readings, laws = self.readings, {}
         first = readings._first()
         design = [np.ones(first.sum())]
@@ -181,21 +203,31 @@ class Survey:
                 continue
             scaled = (levels - levels.mean()) / levels.std()
             is_new = np.linalg.matrix_rank([*design, scaled], tol=1e-2) > len(design)
-            if is_new and 2 * len(set(levels)) <= len(levels):
+            # A column of 0 and 1 may record an outcome, whatever it is called.
+            is_stress = names_a_stress(name) and set(levels) != {0, 1}
+            if is_stress and is_new and 2 * len(set(levels)) <= len(levels):
                 design.append(scaled)
-                in_celsius = _CELSIUS.search(name) and levels.min() > -273
-                laws[name] = "arrhenius" if in_celsius else "linear"
+                laws[name], in_words = _law(name, levels)
                 self._found(
-                    f"The units come in groups by {name}, taken as a stress with the {laws[name]} "
-                    "law",
+                    f"The units come in groups by {name}, taken as a stress with {in_words}",
                     Option("covariates", ()),
                 )
             else:
-                self._found(f"The column {name} is not used", Option("covariates", [name]))
+                reason = "" if is_stress else ", since it is not plainly a stress"
+                self._found(f"The column {name} is not used{reason}", Option("covariates", [name]))
         return laws
 
     def _found(self, finding: str, override: Option) -> None:
         self.findings.append(Message(finding, " (override: ", override, ")."))
+
+
+def _law(name: str, values: np.ndarray) -> tuple[str, str]:
+    """The Arrhenius law for a temperature and otherwise the linear one, and that in words."""
+    if not names_a_temperature(name):
+        return "linear", "the linear law"
+    scale = temperature_scale(name)
+    basis = f"on the {scale.title()} scale" if scale else "assumed to be in Celsius"
+    return arrhenius_law(name, values), f"the Arrhenius law, {basis}"
 
 
 def _count(count: int, noun: str) -> str:

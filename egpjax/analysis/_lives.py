@@ -17,7 +17,7 @@ def split_into_lives(
     the part is taken to have been replaced just after the reading before.
     """
     first, index = readings._first(), np.arange(len(readings))
-    steps = readings._increments().change[~first & ~drops]
+    steps = readings._increments().change[~first & ~drops & ~readings._repeats()]
     read_when_new = np.median(wear_of(readings)[drops]) < np.median(steps) / 4
     born = readings.time if read_when_new else np.roll(readings.time, 1)
     begin = np.maximum.accumulate(np.where(first | drops, index, 0))

@@ -10,6 +10,7 @@ from .._messages import Message, Option
 from .._numerics.law import LogValues
 from ..inference import DegradationModel, Estimate, Fit, Inspections
 from ..inference._likelihood.simulation import GRID_POINTS
+from ..inference._readings.repeats import averaged
 from ._replicates import is_past
 
 _MEAN_NODES = 8
@@ -73,7 +74,7 @@ def new_unit(readings: Inspections, threshold: float, level: float | None) -> di
     start, level = readings._typical_start() if level is None else (0.0, level)
     if is_past(np.asarray(level), threshold, readings):
         side = "below" if readings.decreasing else "above"
-        problem = f" must be {side} the starting level {level:.6g}."
+        problem = f" must be {side} the starting level {level:.12g}."
         raise ValueError(Message(Option("threshold", threshold), problem))
     return {"start": start, "level": level}
 
@@ -88,7 +89,7 @@ def predict(
     readings, start = fit.inspections, unit["start"]
     life, (early, late, end) = estimate_life(fit, threshold, unit, confidence)
     grid, shown = _round_times(early, late, end, readings.time.max())
-    peers = None if selected else _peers(readings, unit)
+    peers = None if selected else _peers(averaged(readings), unit)
     median, tenth, mean = (Estimate(*(start + x for x in estimate)) for estimate in life[:3])
     return Prediction(
         threshold,

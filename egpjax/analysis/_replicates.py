@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from ..inference import Fit, Inspections
-from ..inference._likelihood.simulation import simulate
+from ..inference._likelihood.simulation import simulate, starting_levels
+from ..inference._readings.repeats import averaged, averaged_changes
 
 _MOST_SETS, _FEWEST_SETS = 499, 199
 _MOST_READINGS = 500_000
@@ -43,10 +44,12 @@ def replicate(fit: Fit, threshold: float | None, key: Array) -> Replicates:
     design, real = _followed_on(readings, threshold)
     count = int(np.clip(_MOST_READINGS // len(design), _FEWEST_SETS, _MOST_SETS))
     cast, rows = fit.model._prepare(design)
-    values, changes = map(np.asarray, simulate(cast, rows, design, key, count))
+    wear, changes = map(np.asarray, simulate(cast, rows, design, key, count))
+    values = starting_levels(design) + (-wear if readings.decreasing else wear)
 
-    observed = readings._increments()
-    changes = np.vstack([observed.change, changes[:, real]])[:, observed.counted]
+    observed = averaged(readings)._increments()
+    changes = np.vstack([readings._increments().change, changes[:, real]])
+    changes = averaged_changes(readings, changes)[:, observed.counted]
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
     if cast.gauge.resolution is not None:
         # Rounding makes ties, which are broken at random so that the ranks stay uniform.

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._messages import Message, Option, joined
 from ..inference import Estimate
-from ..inference._results.table import Table
+from ..inference._results.table import Table, figure
 from ._candidates import SIGNIFICANCE, reasons
 from ._checks import Check
 from ._prediction import Life, Prediction
@@ -70,12 +70,16 @@ def _choice(analysis: "Analysis") -> list[str]:
     return [str(Table((), tuple(rows))), *lines]
 
 
-def cells(estimate: Estimate) -> tuple[str, str]:
-    return f"{estimate.value:.5g}", f"{estimate.lower:.5g} to {estimate.upper:.5g}"
+def cells(estimate: Estimate, origin: float = 0) -> tuple[str, str]:
+    """With five digits of the distance from the `origin`."""
+    value, lower, upper = (figure(x, 5, x - origin) for x in map(float, estimate))
+    return value, f"{lower} to {upper}"
 
 
-def life_table(title: str, life: Life, confidence: float, supported: float) -> Table:
-    """Figures above `supported` are marked."""
+def life_table(
+    title: str, life: Life, confidence: float, supported: float, start: float = 0
+) -> Table:
+    """Of ages from `start` on. Those above `supported` are marked."""
     mean = "mean life" if life.never < _NEGLIGIBLE else "mean, if it fails"
     rows = [("", "estimate", f"{100 * confidence:g} % interval", "")]
     named = {"10 % life": life.tenth, "median life": life.median, mean: life.mean_given_failure}
@@ -83,7 +87,7 @@ def life_table(title: str, life: Life, confidence: float, supported: float) -> T
         if estimate.value == np.inf:
             rows.append((name, "never", "", ""))
         else:
-            rows.append((name, *cells(estimate), "*" * bool(estimate.value > supported)))
+            rows.append((name, *cells(estimate, start), "*" * bool(estimate.value > supported)))
     notes = []
     if life.never:
         chance = f"{life.never:.3g}" if life.never < 0.999 else "over 0.999"
@@ -97,14 +101,16 @@ def life_table(title: str, life: Life, confidence: float, supported: float) -> T
 def _prediction(prediction: Prediction, confidence: float) -> list[str]:
     """The report's tables of the life and of the reliability."""
     stresses = "".join(f", {name} {z:.6g}" for name, z in prediction.covariates.items())
+    start, level = prediction.start, prediction.level
     title = (
-        f"Age at which a unit reaches {prediction.threshold:.6g}, from level "
-        f"{prediction.level:.6g} at time {prediction.start:.6g}{stresses}"
+        f"Age at which a unit reaches {prediction.threshold:.12g}, from level "
+        f"{figure(level, 6, prediction.threshold - level)} at time "
+        f"{figure(start, 6, prediction.times[-1] - start)}{stresses}"
     )
     life = Life(
         prediction.median, prediction.tenth, prediction.mean_given_failure, prediction.never
     )
-    lives: str = str(life_table(title, life, confidence, prediction.supported))
+    lives: str = str(life_table(title, life, confidence, prediction.supported, start))
     if stresses:
         lives = Message(lives, "\nFor other stresses, give ", Option("at"), ".")
     rows = [("time", "reliability", f"{100 * confidence:g} % interval", "observed", "")]
@@ -112,7 +118,12 @@ def _prediction(prediction: Prediction, confidence: float) -> list[str]:
         prediction.times, *np.array(prediction.reliability), prediction.observed, strict=True
     ):
         seen = "" if np.isnan(observed) else f"{observed:.4f}"
-        figures = (f"{time:.6g}", f"{value:.4f}", f"{lower:.4f} to {upper:.4f}", seen)
+        figures = (
+            figure(time, 6, time - start),
+            f"{value:.4f}",
+            f"{lower:.4f} to {upper:.4f}",
+            seen,
+        )
         rows.append((*figures, "*" * bool(time > prediction.supported)))
     parts = [lives, str(Table(("Reliability",), tuple(rows)))]
     if any(

@@ -55,7 +55,8 @@ class Analysis:
         with in_float64():
             table = self.chosen._twin.remaining_life(self.prediction.threshold, quantiles, horizon)
         in_use = np.array([label not in self._retired for label in table["unit"].tolist()])
-        return RemainingLife({name: column[in_use] for name, column in table.columns.items()})
+        columns = {name: column[in_use] for name, column in table.columns.items()}
+        return dataclasses.replace(table, columns=columns)
 
     def plot(self) -> "Figure":
         """A Matplotlib figure: the readings in the model's bands, the reliability beside the

@@ -133,6 +133,51 @@ def test_only_columns_that_group_the_units_are_stresses():
 
 
 @pytest.mark.parametrize(
+    ("name", "levels", "law"),
+    [
+        ("failed", [0, 1], None),
+        ("batch", [1, 2], None),
+        ("load_id", [1, 2], None),
+        ("failure load", [10, 20], None),
+        ("over_voltage", [0, 1], None),
+        ("angle (deg)", [30, 60], None),
+        ("Bearing load [kN]", [10, 20], "linear"),
+        ("voltageKV", [10, 20], "linear"),
+        ("temperature", [65, 85], "arrhenius"),
+        ("DegreesC", [250, 300], "arrhenius"),
+        ("T (K)", [333, 358], "arrhenius_kelvin"),
+        ("oven °F", [150, 200], "arrhenius_fahrenheit"),
+    ],
+)
+def test_a_column_is_a_stress_only_if_its_name_says_so(name, levels, law):
+    survey = Survey(inspections(stationary(0), {name: np.resize(levels, 20)}))
+    assert survey.covariates(None).get(name) == law
+    (finding,) = survey.findings
+    assert name in finding and ("is not used" in finding) == (law is None)
+    assert ("assumed to be in Celsius" in finding) == (name == "temperature")
+
+
+def test_temperatures_that_look_like_kelvins_get_a_question():
+    readings = inspections(stationary(0), {"temp": np.resize([333, 358, 383], 20)})
+    for ask in (
+        lambda: Survey(readings).covariates(None),
+        lambda: Survey(readings).covariates(["temp"]),
+        lambda: egp.fit(readings, covariates={"temp": "arrhenius"}),
+    ):
+        with pytest.raises(ValueError, match=r"in kelvins.*arrhenius_kelvin.*arrhenius_celsius"):
+            ask()
+
+
+@pytest.mark.parametrize(
+    ("scale", "cold", "hot"),
+    [("celsius", 20, 100), ("kelvin", 293.15, 373.15), ("fahrenheit", 68, 212)],
+)
+def test_the_arrhenius_factor_is_one_on_every_scale(scale, cold, hot):
+    factor = egp.Effect(f"arrhenius_{scale}", coefficient=0.7, reference=cold).factor(hot)
+    assert factor == pytest.approx(np.exp(0.7 * 11604.518 * (1 / 293.15 - 1 / 373.15)), 1e-6)
+
+
+@pytest.mark.parametrize(
     ("sign", "offset", "noise", "decreasing"),
     list(itertools.product([1, -1], [0, 100, -100], [0, 2], [False, True])),
 )

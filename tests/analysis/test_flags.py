@@ -66,7 +66,6 @@ def test_a_stress_a_level_and_the_fleet(run):
     assert (found["level"], found["covariates"]) == (2, {"load": 3})
     mean = found["age_at_failure"]["mean_given_failure"]["value"]
     assert mean == pytest.approx(30 / 4.5, 0.15)
-    assert mean == pytest.approx(found["lives"]["standard"]["mean_life"]["value"], 1e-5)
     with open("fleet.csv", newline="") as file:
         rows = list(csv.DictReader(file))
     assert sorted(row["unit"] for row in rows) == sorted(f"'={unit}" for unit in range(12))
@@ -92,7 +91,7 @@ def test_the_curves(flags, names, run):
     }
     shape = shapes.get(flags.split()[1], 60 * (1 - np.exp(-0.2 * t)))
     levels = stationary(3, shape=np.diff(shape), spread=0.3 * ("--spread" in flags))
-    _, fit = run(levels, f"--plain {flags}")
+    _, fit = run(levels, flags if "--spread" in flags else f"{flags} --no-spread")
     assert names is None or fit.names == tuple(names.split())
     assert fit.process.panels == (64 if "--panels" in flags else 48)
     assert float(fit.process.marginal(10.0).mean()) == pytest.approx(
@@ -102,7 +101,7 @@ def test_the_curves(flags, names, run):
 
 def test_noise_and_resolution(run):
     levels = stationary(0, 8, 8) + 0.5 * np.random.default_rng(0).normal(size=(8, 8))
-    _, fit = run(np.round(2 * levels) / 2, "--plain --shape linear --noise --resolution 0.5")
+    _, fit = run(np.round(2 * levels) / 2, "--no-spread --shape linear --noise --resolution 0.5")
     assert fit.model.resolution == 0.5
     assert_near(fit, {"noise": 0.5})
 
@@ -143,9 +142,9 @@ def test_costs_for_a_unit_that_may_never_fail(run):
     flags = "--preventive 50 --corrective 300 --inspection 2 --downtime 100 --threshold 30"
     flags += " --shape saturating --no-spread"
     text = " ".join(run(levels, flags)[0].split())
-    assert "No policy is given" in text and "give --discount." in text
-    text = " ".join(run(levels, f"{flags} --discount 0.05")[0].split())
-    assert "replace at failure" in text and "No inspections are given" in text
+    assert "replace at failure" in text and "keep a unit as --max-age." in text
+    text = " ".join(run(levels, f"{flags} --max-age 40")[0].split())
+    assert "inspect every" in text and "retired at the age 40" in text and "--max-age" not in text
 
 
 @pytest.mark.parametrize(
