@@ -243,18 +243,18 @@ def cost_surface(
         ax: the axes to draw on.
 
     Raises:
-        ValueError: if no `intervals` are given and most units never fail.
+        ValueError: if no `intervals` are given and no unit ever fails.
     """
     best, wear = optimum or policy.optimum(), Wear.of(policy)
     if intervals is None:
-        median = float(wear.ages_at(0.5))
+        median = float(wear.ages_at([0.5])[0])
         if best.interval == median == np.inf:
-            raise ValueError("Most units never fail, so nothing sets a scale. Give the intervals.")
+            raise ValueError("No unit ever fails, so nothing sets a scale. Give the intervals.")
         middle = best.interval if best.interval < np.inf else median
         intervals = np.linspace(middle / 4, 2 * middle, 40)
     if levels is None:
         levels = np.linspace(wear.level(0), wear.level(wear.margin), 100)
-    intervals, levels = (np.asarray(x, wear.dtype) for x in (intervals, levels))
+    intervals, levels = np.asarray(intervals, wear.dtype), np.asarray(levels, float)
     rates = np.asarray(policy.cost_rate(intervals, levels[:, None]))
     ax = _axes(ax, "time between inspections", "replacement level")
     # Most of the colours go to the valley, where the choice lies.
@@ -275,7 +275,7 @@ def adaptive_policy(
 
     Args:
         policy: the result of `AdaptiveInspection.optimum`.
-        until: the greatest age shown. By default, that by which 98 % of the units have failed.
+        until: the greatest age shown. By default, that by which 98 % of the failures have come.
         ax: the axes to draw on.
 
     Raises:
@@ -284,7 +284,8 @@ def adaptive_policy(
     if policy.step == np.inf:
         raise ValueError("This policy never inspects, so there is nothing to draw.")
     wear = Wear.of(policy._problem)
-    ages = np.linspace(0, float(wear.ages_at(0.02)) if until is None else until, 240)[1:]
+    until = min(float(wear.ages_at([0.98])[0]), policy.horizon) if until is None else until
+    ages = np.linspace(0, until, 240)[1:]
     levels = np.linspace(wear.level(0), wear.level(wear.margin), 240)
     replace, wait = map(np.asarray, policy.decide(ages, levels[:, None]))
     ax = _axes(ax, "age", "level")

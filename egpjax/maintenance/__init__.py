@@ -2,6 +2,7 @@
 
 from ._adaptive import AdaptiveInspection, AdaptivePolicy, Decision
 from ._age import AgeOptimum, AgeReplacement
+from ._horizon import MaxAgeWarning
 from ._periodic import PeriodicInspection, PeriodicOptimum
 from ._simulation import Simulation
 
@@ -11,6 +12,7 @@ __all__ = [
     "AgeOptimum",
     "AgeReplacement",
     "Decision",
+    "MaxAgeWarning",
     "PeriodicInspection",
     "PeriodicOptimum",
     "Simulation",

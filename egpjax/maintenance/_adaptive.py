@@ -12,6 +12,7 @@ from .._numerics.checks import require_nonnegative, require_number, require_size
 from .._numerics.trees import as_floats, pytree, static
 from ._dynamic import MOST_WAITS, solve, transitions
 from ._periodic import AtLevel, Inspection, PeriodicInspection, PeriodicOptimum
+from ._quadrature import Quadrature
 from ._simulation import Simulation, simulate
 from ._wear import Wear, costs_of
 
@@ -54,7 +55,7 @@ class AdaptivePolicy:
         cost_rate: its long-run cost for each unit of time.
         periodic: the best periodic policy, whose cost rate is never lower.
         step: each wait is a multiple of this time.
-        horizon: the age by which nearly every unit has failed.
+        horizon: the age by which nearly every unit has failed or been retired.
     """
 
     cost_rate: float
@@ -110,12 +111,16 @@ class AdaptiveInspection(Inspection):
                 "learn each unit's own rate. Use PeriodicInspection, or a fit without spread."
             )
         periodic = PeriodicInspection(**vars(self)).optimum()
-        median, horizon = np.asarray(wear.ages_at([0.5, _SURVIVORS]), float).tolist()
-        fixed = AtLevel(wear.worn(periodic.level) if periodic.interval < math.inf else np.inf)
+        max_age = float(Quadrature.of(wear, self.wear_panels).max_age)
+        ages_at = np.asarray(wear.ages_at([0.5], [_SURVIVORS]), float)
+        median, horizon = np.minimum(ages_at, max_age).tolist()
+        fixed = AtLevel(np.inf, np.inf)
+        if periodic.interval < math.inf:
+            fixed = AtLevel(wear.worn(periodic.level), max_age / periodic.interval)
         fallback = AdaptivePolicy(
             periodic.cost_rate, periodic, periodic.interval, horizon, fixed, self
         )
-        if periodic.cost_rate == 0:
+        if periodic.cost_rate == 0 or median == math.inf:
             return fallback
         step = max(
             min(median / _STEPS_A_LIFE, periodic.interval / 3),
@@ -125,10 +130,10 @@ class AdaptiveInspection(Inspection):
         if periodic.interval < math.inf:
             # The periodic policy is then among those that are searched.
             step = periodic.interval / max(round(periodic.interval / step), 1)
-        ages = 16 * math.ceil(horizon / step / 16)
+        ages = 16 * (int(horizon / step / 16) + 1)
         table = transitions(wear, step, ages, _cell_count(wear, median, step))
         (costs,) = as_floats(costs_of(self), dtype=wear.dtype)
-        rate, waits = solve(table, costs, step, periodic.cost_rate)
+        rate, waits = solve(table, costs, step, max_age, periodic.cost_rate)
         if not rate < periodic.cost_rate * (1 - _ACCURACY):
             return fallback
         return AdaptivePolicy(rate, periodic, step, horizon, _Table(waits, wear.margin), self)

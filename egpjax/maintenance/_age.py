@@ -17,11 +17,13 @@ from .._numerics.trees import as_floats, default, float_dtype, is_concrete, pytr
 from .._numerics.types import Parameter
 from ..inference import DegradationModel, Estimate, Fit
 from ..inference._likelihood.degradation import Stresses
+from ._horizon import greatest_age, survivors_at, warn_if_material
 from ._search import refine_minimum
 from ._wear import NEGLIGIBLE, check_costs, require_fit, require_single
 
 _FORGOTTEN = 40
 """After this many e-folds of discount, nothing counts."""
+_AGES = np.exp2(np.arange(-120, 200) / 2)
 _SURVIVORS = np.concatenate([1 - np.geomspace(1e-7, 0.5, 18), np.geomspace(0.3, 1e-6, 6)])
 
 
@@ -55,6 +57,9 @@ class AgeReplacement:
         threshold: with a fit, the level at which a unit fails.
         initial: with a fit, the level of a new unit, if the readings do not show it.
         covariates: with a fit, its stresses.
+        max_age: the age at which any unit is replaced, even one that is run to failure. By default
+            there is none, unless a unit may never fail and there is no discount. It is then 20
+            times the median life of those that fail, with a `MaxAgeWarning` if that matters.
 
     >>> policy = egp.maintenance.AgeReplacement(lambda t: jnp.exp(-t * t), 1.0, 5.0)
     >>> [round(x, 2) for x in policy.optimum()]
@@ -68,6 +73,7 @@ class AgeReplacement:
     threshold: ArrayLike | None = None
     initial: ArrayLike | None = None
     covariates: Stresses | None = None
+    max_age: ArrayLike | None = None
     _may_hold_functions: ClassVar = True
 
     def cost_rate(self, age: ArrayLike) -> Array:
@@ -75,24 +81,34 @@ class AgeReplacement:
 
         It broadcasts over the age and the costs, and is differentiable in them and in the life.
         """
-        return self._cost_rate(self._life(), age)
+        life = self._life()
+        rate = self._cost_rate(life, age)
+        if is_concrete(rate) and np.any(as_floats(age)[0] >= life.max_age):
+            self._warn_if_material(life)
+        return rate
 
     def cost_interval(self, age: ArrayLike, confidence: float = 0.95) -> Estimate:
         """The cost rate with an interval for the uncertainty of a fit's parameters."""
-        fit = require_fit(self.life)
-        return fit.interval(
-            lambda model: self._cost_rate(self._life(model), age), confidence, positive=True
-        )
+        fit, life = require_fit(self.life), self._life()
+        if np.any(as_floats(age)[0] >= life.max_age):
+            self._warn_if_material(life)
+
+        def cost_rate(model: DegradationModel) -> Array:
+            """The greatest age is part of the policy, and does not move with the model."""
+            return self._cost_rate(life._replace(law=self._law(model)), age)
+
+        return fit.interval(cost_rate, confidence, positive=True)
 
     def optimum(self) -> AgeOptimum:
         """The best age and its cost rate. It needs concrete values, so it is not for `jit`."""
         life = self._life()
         require_single(self, "preventive", "corrective", "discount")
+        self._warn_if_material(life)
         at_failure = float(self._cost_rate(life, np.inf))
         if at_failure == 0 or not self.corrective > self.preventive:
             return AgeOptimum(math.inf, at_failure)
         dtype, discount = life.dtype, float(self.discount)
-        end = float(life.scales(np.asarray(discount, dtype))[1])
+        end = float(life.last_age(np.asarray(discount, dtype)))
         # A cycle costs at least the preventive cost, which rules out any shorter age.
         shortest = float(self.preventive) / (at_failure + discount * float(self.preventive))
         ages = np.append(np.geomspace(min(shortest, end / 2), end, 40), life.ages_at(_SURVIVORS))
@@ -107,8 +123,17 @@ class AgeReplacement:
             return AgeOptimum(math.inf, at_failure)
         return AgeOptimum(math.exp(log_age), least)
 
-    def _life(self, model: DegradationModel | None = None) -> "_Life":
+    def _life(self) -> "_Life":
         check_costs(self, "preventive", "corrective", "discount")
+        law = self._law()
+        dtype = float_dtype(law, self.preventive, self.corrective, self.discount)
+        return _Life.of(law, dtype, self.max_age)
+
+    def _warn_if_material(self, life: "_Life") -> None:
+        if not np.all(self.discount):
+            warn_if_material(self.max_age, life.max_age, lambda age: life.tails(age)[0])
+
+    def _law(self, model: DegradationModel | None = None) -> Any:
         life: Any = self.life
         if isinstance(life, Fit):
             if self.threshold is None:
@@ -124,19 +149,18 @@ class AgeReplacement:
             )
         if getattr(life, "batch_shape", ()):
             raise ValueError(f"life must be a single law, got {life.batch_shape}. Use jax.vmap.")
-        return _Life(life, float_dtype(life, self.preventive, self.corrective, self.discount))
+        return life
 
     def _cost_rate(self, life: "_Life", age: ArrayLike) -> Array:
         """The formula in the class's docstring, with its limits at an age of 0 and of infinity."""
         require("age", as_floats(age)[0], lambda age: age >= 0, "at least 0")
         given = (age, self.discount, self.preventive, self.corrective)
         age, discount, preventive, corrective = as_floats(*given, dtype=life.dtype)
-        typical, end = life.scales(discount)
-        age, discount, end = jnp.broadcast_arrays(age, discount, end)
+        age, discount, end = jnp.broadcast_arrays(age, discount, life.last_age(discount))
         stop = jnp.where(age > end, end, age)
         endless = stop == np.inf
         stop = jnp.where(endless | ~(stop >= 0), 0, stop)
-        length, waiting = _discounted_areas(life, typical, stop, discount)
+        length, waiting = _discounted_areas(life, life.median, stop, discount)
         alive, failed = (libm.exp(-discount * stop) * tail for tail in life.tails(stop))
         # By parts, 1 − P − δD is a sum, and keeps its digits where failure is rare.
         terms = jnp.broadcast_arrays(preventive, alive, corrective, failed + discount * waiting)
@@ -158,12 +182,35 @@ class AgeReplacement:
 
 
 class _Life(NamedTuple):
-    """What the policy needs of any kind of life."""
+    """What the policy needs of any kind of life.
+
+    Attributes:
+        median: that of the units that fail.
+        end: the age by which all have failed, which is inf if some never do.
+        max_age: the age at which all are replaced.
+        is_default: whether that is the default, which a discount makes needless.
+    """
 
     law: Any
     dtype: np.dtype
+    median: Any = None
+    end: Any = None
+    max_age: Any = None
+    is_default: bool = True
 
-    def tails(self, t: Array) -> tuple[Array, Array]:
+    @classmethod
+    def of(cls, law: Any, dtype: np.dtype, max_age: ArrayLike | None) -> "_Life":
+        life = cls(law, dtype)
+        # A formula may have no value at infinity.
+        ever = life.tails(np.asarray(np.inf if hasattr(law, "isf") else _AGES[-1], dtype))[1]
+        rare = np.array([NEGLIGIBLE, 1e-30], dtype)
+        median, near, far = life.ages_at(jnp.append(survivors_at(0.5, ever), rare))
+        # A heavy tail needs the far age. One that is heavier still has no mean worth the name.
+        ends = far < 1e15 * near
+        greatest = greatest_age(max_age, ~ends, median)
+        return cls(law, dtype, median, jnp.where(ends, far, np.inf), greatest, max_age is None)
+
+    def tails(self, t: Any) -> tuple[Array, Array]:
         """The reliability, and the probability of having failed."""
         if hasattr(self.law, "_log_values"):
             logs = self.law._log_values(t)
@@ -173,22 +220,21 @@ class _Life(NamedTuple):
         failed = self.law.cdf(t) if hasattr(self.law, "cdf") else 1 - alive
         return alive, jnp.asarray(failed, self.dtype)
 
-    def ages_at(self, survivors: np.ndarray) -> Any:
+    def ages_at(self, survivors: Any) -> Any:
         """By which the reliability has fallen so low, or inf. Without quantiles, to a factor √2."""
         if hasattr(self.law, "isf"):
             return lax.stop_gradient(
                 jnp.asarray(self.law.isf(survivors.astype(self.dtype)), self.dtype)
             )
-        ages = np.exp2(np.arange(-120, 200) / 2).astype(self.dtype)
+        ages = _AGES.astype(self.dtype)
         reached = self.tails(jnp.asarray(ages))[0][None] <= survivors.astype(self.dtype)[:, None]
         return jnp.where(reached, ages[None], np.inf).min(1)
 
-    def scales(self, discount: Any) -> tuple[Array, Array]:
-        """The median, and the age beyond which nothing counts. Either may be inf."""
-        # A heavy tail needs the far one. The near one passes over a chance too small to matter.
-        median, far, near = self.ages_at(np.array([0.5, 1e-30, NEGLIGIBLE]))
-        end = jnp.where(far < 1e15 * near, far, near)
-        return median, jnp.minimum(end, _FORGOTTEN / lax.stop_gradient(jnp.asarray(discount)))
+    def last_age(self, discount: Any) -> Array:
+        """That beyond which nothing counts. It may be inf."""
+        discount = lax.stop_gradient(jnp.asarray(discount))
+        greatest = jnp.where(self.is_default & (discount > 0), np.inf, self.max_age)
+        return jnp.minimum(jnp.minimum(self.end, greatest), _FORGOTTEN / discount)
 
 
 def _discounted_areas(

@@ -67,11 +67,13 @@ def transitions(wear: Wear, step: float, ages: int, cells: int) -> Transitions:
     return Transitions(*(jnp.asarray(column, dtype) for column in columns))
 
 
-def solve(table: Transitions, costs: Costs, step: float, rate: float) -> tuple[float, Array]:
+def solve(
+    table: Transitions, costs: Costs, step: float, max_age: float, rate: float
+) -> tuple[float, Array]:
     """The best cost rate, from a first trial, and its policy: the steps to wait, or 0 to
     replace."""
     for _ in range(_MOST_TRIALS):
-        trial = np.array([rate, step], table.moves.dtype)
+        trial = np.array([rate, step, max_age / step], table.moves.dtype)
         waits, excess, length = _best_for(table, costs, *trial)
         change = float(excess) / (float(length) * step)
         rate += change
@@ -81,9 +83,11 @@ def solve(table: Transitions, costs: Costs, step: float, rate: float) -> tuple[f
 
 
 @compiled()
-def _best_for(table: Transitions, costs: Costs, rate: Array, step: Array) -> tuple[Array, ...]:
+def _best_for(
+    table: Transitions, costs: Costs, rate: Array, step: Array, last_step: Array
+) -> tuple[Array, ...]:
     """The policy that is best at this trial rate, and a new unit's Q and its mean steps under
-    it."""
+    it. From the `last_step` of age on, an inspection replaces any unit."""
     dtype, nodes = rate.dtype, table.failing.shape[1]
     size = 2 * (nodes - 1)
     waited = jnp.arange(MOST_WAITS, dtype=dtype)
@@ -92,11 +96,12 @@ def _best_for(table: Transitions, costs: Costs, rate: Array, step: Array) -> tup
         [costs.inspection + costs.corrective + (costs.downtime - rate) * step * waited, waited]
     )
 
-    def inspect(waiting: Array, may_replace: Array) -> tuple[Array, Array]:
+    def inspect(waiting: Array, age: Array) -> tuple[Array, Array]:
         """From the cost and the steps of each wait, those of the best choice, and that choice."""
         best = jnp.argmin(waiting[0], axis=0).astype(np.int32)
         cost, steps = jnp.take_along_axis(waiting, best[None, None], 1)[:, 0]
-        replace = may_replace & (costs.preventive <= cost)
+        is_new = (age == 0) & (lax.iota(np.int32, nodes) == 0)
+        replace = ~is_new & ((costs.preventive <= cost) | (age >= last_step))
         value = jnp.stack(
             [jnp.where(replace, costs.preventive, cost), jnp.where(replace, 0, steps)]
         )
@@ -120,7 +125,7 @@ def _best_for(table: Transitions, costs: Costs, rate: Array, step: Array) -> tup
             [step * (costs.downtime * transitions.down - rate), jnp.ones_like(transitions.down)]
         )
         waiting = moved + this_step[:, None]
-        value, waits = inspect(waiting, (age > 0) | (lax.iota(np.int32, nodes) > 0))
+        value, waits = inspect(waiting, age)
         inspected = value.at[0].add(costs.inspection)
         return jnp.concatenate([inspected[:, None], waiting[:, :-1]], 1), (waits, value[:, 0])
 

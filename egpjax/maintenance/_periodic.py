@@ -30,7 +30,7 @@ from ._cycle import at_levels
 from ._quadrature import Quadrature
 from ._search import refine_minimum
 from ._simulation import Simulation, simulate
-from ._wear import NEGLIGIBLE, Costs, Wear, costs_of, require_fit, require_single
+from ._wear import Costs, Wear, costs_of, require_fit, require_single
 
 
 class PeriodicOptimum(NamedTuple):
@@ -52,11 +52,12 @@ class Inspection:
     inspection: Numbers
     preventive: Numbers
     corrective: Numbers
-    downtime: Numbers = 0.0
+    downtime: Numbers
     initial: ArrayLike | None = None
     covariates: Stresses | None = None
     exact_gauge: bool = static(default=False)
     wear_panels: int | None = static(default=None)
+    max_age: ArrayLike | None = None
 
 
 @pytree
@@ -79,6 +80,9 @@ class PeriodicInspection(Inspection):
         wear_panels: of the quadrature over the wear. It is chosen for a concrete process. Under
             `jit` it is 24, which is enough for a shape of about 500 at failure and a spread of 0.3.
             Where it is too few, the result is NaN.
+        max_age: the age from which an inspection replaces any unit. By default there is none,
+            unless a unit may never fail. It is then 20 times the median life of those that fail,
+            with a `MaxAgeWarning` if that matters.
 
     >>> process = egp.ExtendedGammaProcess(1 / 3, 1 / 3)
     >>> policy = egp.maintenance.PeriodicInspection(
@@ -92,8 +96,7 @@ class PeriodicInspection(Inspection):
         """E[cost of a cycle] / E[its length], by quadrature. The arguments and the costs broadcast.
 
         It is differentiable in them and in the process. The work is that of the intervals alone, so
-        a whole surface is one call. A unit that may never reach the level is in the end inspected
-        for ever, which costs `inspection` / `interval`.
+        a whole surface is one call.
 
         Args:
             interval: the time between inspections.
@@ -102,14 +105,15 @@ class PeriodicInspection(Inspection):
         Raises:
             ValueError: if a cost is negative, or a life would take over 16,384 inspections.
         """
-        return self._cost_rate(Wear.of(self), interval, level)
+        wear = Wear.of(self)
+        return self._cost_rate(wear, interval, level, self._plan(wear))
 
     def cost_interval(
         self, interval: ArrayLike, level: ArrayLike, confidence: float = 0.95
     ) -> Estimate:
         """The cost rate with an interval for the uncertainty of a fit's parameters."""
         fit = require_fit(self.process)
-        plan = Quadrature.of(Wear.of(self), self.wear_panels)
+        plan = self._plan(Wear.of(self))
 
         def cost_rate(model: DegradationModel) -> Array:
             return self._cost_rate(Wear.of(self, model), interval, level, plan)
@@ -120,11 +124,12 @@ class PeriodicInspection(Inspection):
         """The best interval and level. It needs concrete values, so it cannot run under `jit`."""
         wear, costs = Wear.of(self), costs_of(self)
         require_single(self, *Costs._fields)
-        plan, dtype = Quadrature.of(wear, self.wear_panels), wear.dtype
-        threshold = wear.level(wear.margin)
-        if plan.end == np.inf or not costs.downtime > 0:
-            # The cost then tends to 0 as the inspections grow rare.
-            return PeriodicOptimum(math.inf, threshold, 0.0)
+        plan, dtype = self._plan(wear), wear.dtype
+        never_inspecting = PeriodicOptimum(
+            math.inf, float(np.asarray(self.threshold)), float(costs.downtime) * float(wear.ever())
+        )
+        if never_inspecting.cost_rate == 0 or plan.median == np.inf:
+            return never_inspecting
         require(
             "inspection", costs.inspection, is_positive, "positive, or no interval is too short"
         )
@@ -133,7 +138,7 @@ class PeriodicInspection(Inspection):
         def cost(log_intervals: np.ndarray) -> np.ndarray:
             """At the best level for each. All levels cost no more than one."""
             intervals = np.exp(log_intervals).astype(dtype)
-            cycle, panels = plan.cycles(wear, intervals, plan.end)
+            cycle, panels = plan.cycles(wear, intervals)
             shares, found = np.zeros((len(intervals), 1)) + 0.5, np.zeros(0)
             for width in 0.5 / 50.0 ** np.arange(4):
                 tried = np.clip(shares + width * np.linspace(-1, 1, 101), 0, 1)
@@ -150,8 +155,8 @@ class PeriodicInspection(Inspection):
         points, found = _scan(cost, plan, float(costs.inspection))
         best = refine_minimum(cost, points, found, by_precision(dtype, 3, 6))
         least = float(cost(np.array([best]))[0])
-        if least >= costs.downtime:
-            return PeriodicOptimum(math.inf, threshold, float(costs.downtime))
+        if least >= never_inspecting.cost_rate:
+            return never_inspecting
         return PeriodicOptimum(math.exp(best), wear.level(best_shares[best] * wear.margin), least)
 
     def simulate(
@@ -171,13 +176,19 @@ class PeriodicInspection(Inspection):
         require_number("level", level)
         if np.ndim(interval) or np.ndim(level):
             raise ValueError("interval and level must be single numbers. Use jax.vmap.")
-        rule = AtLevel(jnp.minimum(wear.worn(level), wear.margin))
+        last = self._plan(wear).max_age / interval
+        rule = AtLevel(jnp.minimum(wear.worn(level), wear.margin), last)
         return simulate(
             wear, costs_of(self), rule, key, interval, 32, require_size("cycles", cycles, 2)
         )
 
+    def _plan(self, wear: Wear) -> Quadrature:
+        plan = Quadrature.of(wear, self.wear_panels)
+        plan.warn_if_material(wear)
+        return plan
+
     def _cost_rate(
-        self, wear: Wear, interval: ArrayLike, level: ArrayLike, plan: Quadrature | None = None
+        self, wear: Wear, interval: ArrayLike, level: ArrayLike, plan: Quadrature
     ) -> Array:
         """Compute a cycle for each distinct interval, and read the levels off those."""
         interval, costs = as_floats(interval, costs_of(self), dtype=wear.dtype)
@@ -187,33 +198,29 @@ class PeriodicInspection(Inspection):
         shape = broadcast_shapes({name: np.shape(x) for name, x in shapes.items()})
         if not math.prod(shape):
             return jnp.zeros(shape, wear.dtype)
-        plan, worn = plan or Quadrature.of(wear, self.wear_panels), wear.worn(level)
+        worn = wear.worn(level)
         if is_concrete(interval):
             distinct, column = np.unique(interval, return_inverse=True)
         else:
             distinct, column = interval.ravel(), np.arange(interval.size)
-        # If every unit fails in the end, each reaches any level.
-        ends = if_any(
-            plan.end == np.inf,
-            lambda: wear.ages_at(NEGLIGIBLE, jnp.clip(worn, 0, wear.margin)),
-            lambda: jnp.broadcast_to(plan.end, np.shape(worn)),
-            wear.model,
-            worn,
-        )
-        cycle, panels = plan.cycles(wear, distinct, jnp.where(ends < np.inf, ends, 0).max())
+        cycle, panels = plan.cycles(wear, distinct)
         column = column.reshape(interval.shape).astype(np.int32)
         figures = at_levels(cycle, column, worn / wear.margin, panels)
-        return _with_limits(_rate(figures, interval, costs), interval, worn, ends, plan.end, costs)
+        ever = if_any(interval == np.inf, wear.ever, lambda: np.ones((), wear.dtype), wear.model)
+        rate = _rate(figures, interval, costs)
+        return _with_limits(rate, interval, worn, plan.horizon(), ever, costs)
 
 
 @pytree
 class AtLevel:
-    """The rule of a periodic policy, whose step is its interval."""
+    """The rule of a periodic policy, whose step is its interval. From the `last` step on, it
+    replaces any unit."""
 
     level: ArrayLike
+    last: ArrayLike
 
-    def __call__(self, _: Array, worn: Array) -> tuple[Array, Array]:
-        return worn >= self.level, jnp.ones(worn.shape, np.int32)
+    def __call__(self, steps: Array, worn: Array) -> tuple[Array, Array]:
+        return (worn >= self.level) | (steps >= self.last), jnp.ones(worn.shape, np.int32)
 
 
 @compiled()
@@ -228,14 +235,16 @@ def _rate(figures: Array, interval: Array, costs: Costs) -> Array:
 
 @compiled()
 def _with_limits(
-    rate: Array, interval: Array, worn: Array, ends: Array, end: Array, costs: Costs
+    rate: Array, interval: Array, worn: Array, horizon: Array, ever: Array, costs: Costs
 ) -> Array:
-    rate, interval, worn, ends, inspection, downtime = jnp.broadcast_arrays(
-        rate, interval, worn, ends, costs.inspection, costs.downtime
+    """A unit that is kept for ever costs only its inspections. With none, one that has failed
+    stays so for nearly all of its cycle."""
+    rate, interval, worn, inspection, downtime = jnp.broadcast_arrays(
+        rate, interval, worn, costs.inspection, costs.downtime
     )
-    limit = jnp.where(ends == np.inf, inspection / interval, rate)
-    limit = jnp.where(interval == np.inf, jnp.where(end == np.inf, 0, downtime), limit)
-    return jnp.where(jnp.isnan(rate + worn + ends), np.nan, limit)
+    limit = jnp.where((horizon == np.inf) & (worn > 0), inspection / interval, rate)
+    limit = jnp.where(interval == np.inf, downtime * ever, limit)
+    return jnp.where(jnp.isnan(rate + worn + horizon), np.nan, limit)
 
 
 def _scan(
@@ -246,7 +255,8 @@ def _scan(
     A narrow life makes a dip wherever a whole number of intervals just fits in it, so long
     intervals are tried closely.
     """
-    median, end = float(plan.median), float(plan.end)
+    end = float(plan.horizon())
+    median = min(float(plan.median), end)
     longer = np.geomspace(1.25 * median, max(min(end, 30 * median), 2 * median), 4)
     points = np.log(np.append(median * np.geomspace(0.12, 1.1, 28), longer))
     costs = cost(points)

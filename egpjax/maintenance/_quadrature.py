@@ -18,6 +18,7 @@ from .._numerics.trees import is_concrete, is_eager
 from .._numerics.types import AnyArray
 from ..inference._likelihood.scales import Rule, log_scale_rule
 from ._cycle import MOST_STEPS, Cycle, Units, cycles
+from ._horizon import greatest_age, warn_if_material
 from ._wear import NEGLIGIBLE, Wear
 
 _FEWEST_PANELS, _TRACED_PANELS, _MOST_PANELS = 6, 24, 768
@@ -31,8 +32,9 @@ class Quadrature(NamedTuple):
     """The sizes that suit one model and threshold.
 
     Attributes:
-        median: the median life.
+        median: the median life of the units that fail.
         end: the age by which all lives are over, which may be infinite.
+        max_age: the age from which an inspection replaces any unit, which may be infinite.
         panels: how many cover the wear from new to the threshold.
         chosen: whether that number is automatic, and so may be raised.
         scales: the number of nodes over a spread.
@@ -40,27 +42,37 @@ class Quadrature(NamedTuple):
 
     median: Array
     end: Array
+    max_age: Array
     panels: int
     chosen: bool
     scales: int
 
     @classmethod
     def of(cls, wear: Wear, panels: int | None) -> "Quadrature":
-        median, _, end = ages = wear.ages_at([0.5, 0.01, NEGLIGIBLE])
+        median, _, end = ages = wear.ages_at([0.5, 0.99], [NEGLIGIBLE])
+        max_age = greatest_age(wear.max_age, end == np.inf, median)
         if panels is not None:
             require_size("wear_panels", panels, 2)
         wanted_panels, wanted_scales = _wanted_sizes(wear.model, wear.spread, ages)
         if not is_eager(ages, wear.model):
             panels = panels or _TRACED_PANELS
             end = jnp.where((wear.spread is None) | (wanted_scales <= 3 * panels), end, np.nan)
-            return cls(median, end, panels, False, 3 * panels)
+            return cls(median, end, max_age, panels, False, 3 * panels)
         doublings = math.ceil(math.log2(max(float(wanted_panels) / _FEWEST_PANELS, 1)))
         automatic = min(_FEWEST_PANELS * 2**doublings, _MOST_PANELS)
         scales = 4 * math.ceil(float(wanted_scales) / 4)
-        return cls(median, end, panels or automatic, panels is None, scales)
+        return cls(median, end, max_age, panels or automatic, panels is None, scales)
 
-    def cycles(self, wear: Wear, intervals: AnyArray, horizon: Array) -> tuple[Cycle, int]:
+    def horizon(self) -> Array:
+        """The age from which no unit is kept. It is inf if none ever fails."""
+        return jnp.minimum(self.end, self.max_age)
+
+    def warn_if_material(self, wear: Wear) -> None:
+        warn_if_material(wear.max_age, self.max_age, lambda age: wear.life().sf(age))
+
+    def cycles(self, wear: Wear, intervals: AnyArray) -> tuple[Cycle, int]:
         """Averaged over the spread, with the number of panels that it took."""
+        horizon = jnp.where(self.horizon() == np.inf, 0, self.horizon())
         _require_few_steps(intervals, horizon)
         scales, shares = _scale_rule(wear.spread, self.scales, wear.margin)
         units = Units(wear.model, scales * wear.margin, shares, horizon, self.end)

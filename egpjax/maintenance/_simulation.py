@@ -64,8 +64,8 @@ def simulate(
     if has_nan(result.cost_rate):
         wear.model.explain(0, np.asarray(step))
         raise ValueError(
-            f"A cycle had not ended after {MOST_STEPS} steps. Some units may never reach the "
-            "level, and the long-run cost is then that of the inspections alone."
+            f"A cycle had not ended after {MOST_STEPS} steps. Give a longer interval, or a lower "
+            "max_age."
         )
     return result
 

@@ -11,14 +11,15 @@ from .._messages import Message, Option
 from .._model import Model
 from .._numerics.batches import is_batch
 from .._numerics.checks import is_finite, require, require_nonnegative, require_positive
+from .._numerics.differences import difference
 from .._numerics.law import Law
 from .._numerics.trees import as_floats, is_concrete
 from ..inference import DegradationModel, Fit
 from ..process import ExtendedGammaProcess
+from ._horizon import survivors_at
 
 NEGLIGIBLE = 1e-12
-"""A smaller chance of lasting for ever counts as 0. Any such chance at all would make the long-run
-cost that of a unit which never fails, but only after more cycles than will ever be run."""
+"""The age that only this share of the units outlast is the end of their lives."""
 
 
 class Costs(NamedTuple):
@@ -32,7 +33,8 @@ class Costs(NamedTuple):
 
 class Wear(NamedTuple):
     """A new unit starts at the level `initial`, and wears by `sign` times the change of its level.
-    It fails when that passes the `margin`. `model` is `process`, cast to the working precision."""
+    It fails when that passes the `margin`. `model` is `process`, cast to the working precision.
+    `initial` is left as it was given, so that levels are subtracted before they are rounded."""
 
     process: ExtendedGammaProcess
     model: Model
@@ -40,6 +42,8 @@ class Wear(NamedTuple):
     initial: Any
     sign: int
     margin: Any
+    max_age: Any
+    """As it was given. `Quadrature` has the one in force."""
 
     @classmethod
     def of(cls, policy: Any, fitted: DegradationModel | None = None) -> "Wear":
@@ -61,12 +65,13 @@ class Wear(NamedTuple):
             )
         _require_exact_gauge(source, policy.exact_gauge)
         process = source.at(policy.covariates)
-        numbers = (source._option("spread"), 0.0 if initial is None else initial, policy.threshold)
-        model, spread, initial, threshold, *_ = process._cast(*numbers, *costs_of(policy))
+        initial, threshold = 0.0 if initial is None else initial, policy.threshold
+        numbers = (source._option("spread"), initial, threshold)
+        model, spread, *_ = process._cast(*numbers, *costs_of(policy))
         if is_batch(model) or np.ndim(threshold) or np.ndim(initial):
             raise ValueError("A policy is for one process and one threshold. Use jax.vmap.")
         require("threshold", threshold, is_finite, "finite")
-        margin = sign * (threshold - initial)
+        margin = sign * difference(initial, threshold, model.breaks.dtype)
         if is_concrete(margin) and not margin > 0:
             side = "above" if sign > 0 else "below"
             raise ValueError(
@@ -74,7 +79,7 @@ class Wear(NamedTuple):
             )
         if spread is not None:
             require_positive("spread", spread)
-        return cls(process, model, spread, initial, sign, margin)
+        return cls(process, model, spread, initial, sign, margin, policy.max_age)
 
     @property
     def dtype(self) -> np.dtype:
@@ -82,20 +87,27 @@ class Wear(NamedTuple):
 
     def worn(self, level: Any) -> Any:
         """The wear at this level."""
-        return self.sign * (as_floats(level, dtype=self.dtype)[0] - self.initial)
+        return self.sign * difference(self.initial, level, self.dtype)
 
     def level(self, worn: float) -> float:
-        return float(self.initial + self.sign * worn)
+        return float(self.initial) + self.sign * float(worn)
 
-    def life(self, margin: Any) -> Law:
-        """The time until a new unit has worn this much."""
-        return DegradationModel(self.process, spread=self.spread).lifetime(margin)
+    def life(self) -> Law:
+        """That of a new unit. It sets the scales of a policy, and so has no derivative."""
+        process, spread, margin = map(_held, (self.process, self.spread, self.margin))
+        return DegradationModel(process, spread=spread).lifetime(margin)
 
-    def ages_at(self, survivors: Any, margin: Any = None) -> Array:
-        """By which only this share of the units has not yet failed, or worn by `margin`."""
-        fixed = self._replace(process=_held(self.process), spread=_held(self.spread))
-        margin = _held(self.margin if margin is None else margin)
-        return lax.stop_gradient(fixed.life(margin).isf(np.asarray(survivors, self.dtype)))
+    def ages_at(self, shares: Any, survivors: Any = ()) -> Array:
+        """By which these `shares` of the units that ever fail have done so, and then those at
+        which the reliability is down to the `survivors`."""
+        life = self.life()
+        levels = survivors_at(shares, life.cdf(np.asarray(np.inf, self.dtype)))
+        return lax.stop_gradient(life.isf(jnp.append(levels, np.asarray(survivors, self.dtype))))
+
+    def ever(self) -> Array:
+        """The chance that a unit ever fails."""
+        life = DegradationModel(self.process, spread=self.spread).lifetime(self.margin)
+        return life.cdf(np.asarray(np.inf, self.dtype))
 
 
 def _held(tree: Any) -> Any:

@@ -2,12 +2,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import integrate, special, stats
+from scipy import integrate, optimize, special, stats
 
 import egpjax as egp
 from egpjax.curves import Saturating
-from egpjax.maintenance import AgeReplacement
-from tests.support import assert_close, by_dtype, float64_is_extra, single_precision
+from egpjax.maintenance import AgeReplacement, MaxAgeWarning
+from tests import models
+from tests.support import assert_close, by_dtype, float64_is_extra, shared_data, single_precision
 
 
 @pytest.mark.extra
@@ -38,10 +39,56 @@ def test_running_to_failure():
 
 
 @pytest.mark.extra
-def test_a_unit_that_may_never_fail():
+@pytest.mark.parametrize("never", [1e-20, 2e-12, 1e-5])
+def test_a_rare_unit_that_never_fails_does_not_decide_the_policy(never):
+    def exact(age):
+        alive = np.exp(-(age**3))
+        return (10 - 9 * alive) / (special.gamma(4 / 3) * special.gammainc(1 / 3, age**3))
+
+    best = optimize.minimize_scalar(exact, bounds=(0.1, 2))
+    policy = AgeReplacement(lambda t: never + (1 - never) * jnp.exp(-(t**3)), 1, 10)
+    assert_close(policy.optimum(), [best.x, best.fun], 1e-4)
+    assert_close(policy.cost_rate(np.inf), exact(np.inf), 1e-3)
+
+
+@pytest.mark.extra
+def test_the_wheels_are_replaced():
+    """Under their fit, two in 1e12 never fail."""
+    with single_precision():
+        fit = egp.fit(egp.read_inspections(shared_data("train_wheel.csv")))
+        age, cost_rate = AgeReplacement(fit, 1.0, 10.0, threshold=60.0).optimum()
+    c, p, r, k = fit.parameters.values()
+    nodes, weights = special.roots_sh_legendre(40)
+
+    def reliability(t):
+        rates = r * np.exp(k * t * nodes ** (1 / p))
+        return models.gamma_sum_by_series(c * t**p * weights, rates, 60.0, 200)[1].item()
+
+    def exact(age):
+        return (10 - 9 * reliability(age)) / (age * weights @ list(map(reliability, age * nodes)))
+
+    best = optimize.minimize_scalar(exact, bounds=(300, 500), options={"xatol": 0.01})
+    assert_close([age / best.x, cost_rate / best.fun], 1, 1e-3)
+
+
+@pytest.mark.extra
+def test_units_that_may_never_fail_are_retired():
+    def reliability(t):
+        return special.gammainc(-4 * np.expm1(-t), 3)
+
+    def exact(age):
+        return (10 - 9 * reliability(age)) / integrate.quad(reliability, 0, age)[0]
+
+    median = optimize.brentq(lambda t: 2 * reliability(t) - 1 - reliability(np.inf), 0.01, 9)
     with single_precision():
         life = egp.ExtendedGammaProcess(Saturating(4.0, 1.0), 1.0).lifetime(3.0)
-        assert AgeReplacement(life, 1, 10).optimum() == (np.inf, 0)
+        with pytest.warns(MaxAgeWarning, match="35 % of the units still work.*max_age="):
+            assert AgeReplacement(life, 1, 10).optimum() == (
+                np.inf,
+                pytest.approx(exact(20 * median), 1e-3),
+            )
+        rates = AgeReplacement(life, 1, 10, max_age=5.0).cost_rate([2.0, 9.0, np.inf])
+        assert_close(rates, [exact(2), exact(5), exact(5)], 1e-4)
         actual = AgeReplacement(life, 1, 10, 0.1).cost_rate(np.inf)
     length = integrate.quad(
         lambda t: np.exp(-0.1 * t) * special.gammainc(-4 * np.expm1(-t), 3), 0, np.inf
@@ -67,6 +114,7 @@ def test_derivatives_under_jit():
         ((stats.expon(), 0, 1), "preventive must be positive"),
         ((stats.expon(), 1, -1), "corrective must be finite and at least 0"),
         ((stats.expon(), 1, 2, np.nan), "discount must be finite"),
+        ((stats.expon(), 1, 2, 0, None, None, None, -1), "max_age must be one positive"),
         ((stats.expon(), "cheap", 2), "preventive must be a number"),
         ((egp.ExtendedGammaProcess(1.0, 1.0), 1, 2), r"such as process.lifetime\(threshold\)"),
     ],

@@ -6,7 +6,7 @@ from scipy import special, stats
 
 import egpjax as egp
 from egpjax.curves import Constant, Exponential, Linear, Power, Saturating
-from egpjax.maintenance import AdaptiveInspection, AgeReplacement, PeriodicInspection
+from egpjax.maintenance import AdaptiveInspection, AgeReplacement, MaxAgeWarning, PeriodicInspection
 from tests.maintenance import peer
 from tests.support import KEY, STANDARD_ERRORS, assert_close, by_dtype, single_precision
 
@@ -112,14 +112,48 @@ def test_limits_of_the_policy():
 
 
 @pytest.mark.extra
-def test_a_unit_that_may_never_reach_the_level_is_inspected_for_ever():
-    policy = PeriodicInspection(egp.ExtendedGammaProcess(Saturating(40.0, 0.1), 1.0), 30.0, **COSTS)
-    figures = peer.cycle(lambda t: -40 * np.expm1(-0.1 * t), 1, 30, 2, 5)
-    assert_close(
-        policy.cost_rate(2.0, [5.0, 28.0]), [peer.cost_rate(figures, 2, **COSTS), 2.5], 1e-6
-    )
-    assert policy.optimum() == (np.inf, 30, 0)
-    assert AdaptiveInspection(**vars(policy)).optimum().decide(3.0, 10.0) == (False, np.inf)
+def test_units_that_may_never_fail_are_retired():
+    process = egp.ExtendedGammaProcess(Saturating(40.0, 0.1), 1.0)
+    policy = PeriodicInspection(process, 30.0, **COSTS, max_age=41.0)
+    cycles = [peer.cycle(lambda t: -40 * np.expm1(-0.1 * t), 1, 30, 2, x, 41) for x in (5, 28)]
+    expected = [peer.cost_rate(figures, 2, **COSTS) for figures in cycles]
+    assert_close(policy.cost_rate(2.0, [5.0, 28.0]), expected, 1e-6)
+    assert_close(policy.cost_rate(np.inf, 28.0), 25 * special.gammaincc(40, 30), 1e-9)
+    assert_simulates(policy.simulate(KEY, 2.0, 28.0, 40_000), expected[1])
+    adaptive = AdaptiveInspection(**vars(policy)).optimum()
+    assert adaptive.cost_rate < adaptive.periodic.cost_rate < min(expected)
+    assert adaptive.decide(42.0, 1.0).replace
+    assert_simulates(adaptive.simulate(KEY, 40_000), adaptive.cost_rate)
+    with pytest.warns(MaxAgeWarning, match="4.6 % of the units still work"):
+        PeriodicInspection(process, 30.0, **COSTS).cost_rate(2.0, 28.0)
+
+
+@pytest.mark.extra
+def test_a_rare_unit_that_never_fails_does_not_decide_the_policy():
+    """One in 3e9 stops short of the threshold."""
+    process = egp.ExtendedGammaProcess(Saturating(45.0, 0.05), 1.0)
+    interval, level, cost_rate = PeriodicInspection(process, 15.0, **COSTS).optimum()
+
+    def exact(interval, level):
+        figures = peer.cycle(lambda t: -45 * np.expm1(-0.05 * t), 1, 15, interval, level, 100)
+        return peer.cost_rate(figures, interval, **COSTS)
+
+    assert_close(cost_rate, exact(interval, level), 1e-6)
+    for move in ([0.95, 1], [1.05, 1], [1, 0.9], [1, 1.1]):
+        assert cost_rate < exact(*np.multiply(move, [interval, level]))
+
+
+def test_the_cost_of_downtime_must_be_given():
+    for policy in (PeriodicInspection, AdaptiveInspection):
+        with pytest.raises(TypeError, match="downtime"):
+            policy(PROCESS, 15.0, inspection=5.0, preventive=50.0, corrective=100.0)
+
+
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+def test_levels_far_from_zero_keep_their_digits(dtype):
+    policy = PeriodicInspection(PROCESS, 1e9 + 15, **COSTS, initial=1e9)
+    assert_close(policy.cost_rate(4.0, 1e9 + 9), 6.460620029, 1e-5)
+    assert_close(policy.optimum().level - 1e9, 8.79202, 5e-3)
 
 
 def fitted(**parts):
