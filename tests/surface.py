@@ -1,7 +1,8 @@
 """What users can rely on, described as data, and how a later version may differ from it.
 
 `reference/released.json` is the output of `python tests/surface.py`, with the released egpjax first
-on PYTHONPATH. Write it anew only at a release.
+on PYTHONPATH. Write it anew only at a release. It holds only what the manual shows, apart from the
+generated API reference. Between releases, an entry goes only with an upgrade step in CHANGELOG.md.
 """
 
 import argparse
@@ -14,6 +15,7 @@ import io
 import json
 import os
 import pkgutil
+import re
 import runpy
 import sys
 from contextlib import redirect_stdout, suppress
@@ -195,7 +197,22 @@ def keys(node, path=""):
     return set()
 
 
+def shown(entries, root=Path(__file__).parents[1]):
+    """The names or keys whose last word is in the code of a page or a notebook, and the order of
+    each tuple's fields."""
+    code = []
+    for page in (root / "README.md", *root.glob("docs/*.md")):
+        code += re.findall(r"```.*?```|`.*?`", page.read_text(encoding="utf-8"), re.DOTALL)
+    for notebook in root.glob("notebooks/*.ipynb"):
+        cells = json.loads(notebook.read_text(encoding="utf-8"))["cells"]
+        code += ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
+    words = {*re.findall(r"\w+", " ".join(code)), *_OPERATORS, "[:]"}
+    return [entry for entry in entries if re.findall(r"\w+|\[:]", entry)[-1] in words]
+
+
 if __name__ == "__main__":
     output = json.loads(_command(*FULL_RUN, "--json"))
-    surface = {"version": egp.__version__, "names": names(), "flags": flags()}
-    print(json.dumps(surface | {"json": sorted(keys(output))}, indent=1))
+    found = names()
+    surface = {"version": egp.__version__, "names": {n: found[n] for n in shown(found)}}
+    surface["flags"] = flags()
+    print(json.dumps(surface | {"json": sorted(shown(keys(output)))}, indent=1))

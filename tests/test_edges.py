@@ -27,7 +27,7 @@ def test_the_main_job_on_simulated_readings(tmp_path, monkeypatch, capsys):
     jobs = []
 
     def run_once(options):
-        """The report, the comparison and the JSON are views of one slow analysis."""
+        """The report and the JSON are views of one slow analysis."""
         if not jobs:
             jobs.append(run_job(options))
         return jobs[0]
@@ -56,28 +56,26 @@ def test_the_main_job_on_simulated_readings(tmp_path, monkeypatch, capsys):
     fitted = egp.load(saved)
     assert abs(fitted.parameters["rate.growth"] + 0.15) < 4 * fitted.standard_errors["rate.growth"]
 
-    assert main([*surface.FULL_RUN, "--plain"]) == 0
-    text = capsys.readouterr().out
-    for phrase in ("prefer the extended", "left to unit 3", "paths agree"):
-        assert phrase in text
-
     assert main([*surface.FULL_RUN, "--json"]) == 0
-    found = surface.keys(json.loads(capsys.readouterr().out))
-    assert set(reference("released")["json"]) - found == set()
+    found = json.loads(capsys.readouterr().out)
+    assert set(reference("released")["json"]) - surface.keys(found) == set()
+    for part in ("age_at_failure", "remaining"):
+        for name in ("tenth", "median", "mean_given_failure"):
+            assert f" {found['prediction'][part][name]['value']:.5g} " in text
 
 
 @pytest.mark.parametrize(
-    ("name", "threshold", "preferred"),
+    ("name", "threshold", "chosen"),
     [("alloy_a.csv", "1.6", "extended"), ("gaas_laser.csv", "10", "standard")],
 )
-def test_the_main_job_gives_the_reference_fits(name, threshold, preferred, each_tuning, capsys):
-    assert main([str(shared_data(name)), "--threshold", threshold, "--json", "--plain"]) == 0
+def test_the_main_job_gives_the_reference_fits(name, threshold, chosen, each_tuning, capsys):
+    assert main([str(shared_data(name)), "--threshold", threshold, "--json", "--no-spread"]) == 0
     found = json.loads(capsys.readouterr().out)
     (case,) = (case for case in reference("fits")["fits"] if case["file"] == name)
     for model, rate in (("standard", "constant_rate"), ("extended", "exponential_rate")):
-        assert abs(found["fits"][model]["log_likelihood"] - case[rate]["log_likelihood"]) < 1e-5
-    assert found["preferred"] == preferred
-    assert found["prediction"]["simulation"]["agrees"]
+        fitted = found["candidates"][model]
+        assert abs(fitted["log_likelihood"] - case[rate]["log_likelihood"]) < 1e-5
+    assert found["chosen"] == chosen
 
 
 @pytest.mark.parametrize(
@@ -89,8 +87,13 @@ def test_the_main_job_gives_the_reference_fits(name, threshold, preferred, each_
             ["--no-noise"],
             "Unit A at time 2 has a negative increment",
         ),
-        ("unit,time,value\nA,1,2\nA,2,2\n", ["--plain"], "--resolution, or use --noise"),
-        ("unit,time,value\nnoise=True,1,2\nnoise=True,1,3\n", [], "Unit noise=True at time 1"),
+        ("unit,time,value\nA,1,2\nA,2,2\n", ["--no-noise"], "--resolution, or use --noise"),
+        ("unit,time,value\nnoise=True,-1,2\n", [], "Unit noise=True at time -1"),
+        (
+            "unit,time,value,temp\nA,1,2,333\nB,1,3,358\n",
+            ["--covariate", "temp"],
+            "in kelvins? If so, give --covariate temp:arrhenius_kelvin.",
+        ),
         ("unit,a,b\nA,1,2\nA,2,3\n", [], "Name it with --time."),
         ("unit,time,value\nA,0,2\nA,2,3\n", ["--threshold", "1"], "above the starting level 2"),
         ("unit,time,value\nA,0,2\n", ["--save", "wear.csv"], "must be different files"),

@@ -1,7 +1,6 @@
 """The command line: fit readings, choose a model, and predict failure."""
 
 import gc
-import importlib.util
 import json
 import os
 import sys
@@ -9,15 +8,15 @@ import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
-from pathlib import Path
 
 from .._messages import message_of
 from .._numerics.compiling import quick_options
-from .._progress import missing_extra, status, status_hidden
+from .._progress import status_hidden
 from ..analysis._threads import in_float64
 from ._arguments import parse, with_flags
 from ._cache import compilation_cache
 from ._job import run_job
+from ._outputs import check_outputs, write_outputs
 from ._report import as_data, as_text, plain_data
 
 _OBJECTS_A_COLLECTION = 100_000
@@ -67,7 +66,7 @@ def _exit_status(options: Namespace, cache: AbstractContextManager[None]) -> int
 
 
 def _run(options: Namespace) -> None:
-    _check_outputs(options)
+    check_outputs(options)
     job = run_job(options)
     if options.json:
         text = json.dumps(plain_data(as_data(job, options), with_flags), indent=2)
@@ -75,30 +74,7 @@ def _run(options: Namespace) -> None:
         text = with_flags(as_text(job, options))
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
-    if options.save:
-        job.analysis.fit.save(options.save)
-    if job.fleet is not None:
-        job.fleet.to_csv(options.fleet)
-    if options.plot:
-        with status("plotting"):
-            job.analysis.plot().savefig(options.plot, dpi=130)
-
-
-def _check_outputs(options: Namespace) -> None:
-    """Before the slow work, so that none of it is lost."""
-    outputs = [name for name in (options.plot, options.save, options.fleet) if name]
-    paths = [Path(name).resolve() for name in (options.file, *outputs) if name]
-    if len(set(paths)) < len(paths):
-        raise ValueError("The readings, --plot, --save and --fleet must be different files.")
-    for name in outputs:
-        if not Path(name).resolve().parent.is_dir() or Path(name).is_dir():
-            raise ValueError(
-                f"{name} cannot be written: it must be a file in a folder that exists."
-            )
-    if options.plot and importlib.util.find_spec("matplotlib") is None:
-        raise missing_extra("--plot", "plot")
-    if options.plot and Path(options.plot).suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
-        raise ValueError(f"--plot must end in .png, .pdf, .svg or .jpg, got {options.plot}.")
+    write_outputs(job, options)
 
 
 def _tell(kind: str, message: BaseException | str) -> None:

@@ -1,16 +1,16 @@
 """The maintenance policies that the costs on the command line call for."""
 
 import math
+import warnings
 from argparse import Namespace
 from typing import Any, NamedTuple
 
 from .._messages import Message, Option, joined, message_of
 from .._progress import status
-from ..analysis import Analysis
+from ..analysis import Analysis, Prediction
 from ..inference import Estimate
-from ..inference._results.table import Table
-from ..maintenance import AdaptiveInspection, AgeReplacement, PeriodicInspection
-from ..maintenance._wear import NEGLIGIBLE
+from ..inference._results.table import Table, figure
+from ..maintenance import AdaptiveInspection, AgeReplacement, MaxAgeWarning, PeriodicInspection
 
 _SAME_COST = 1e-3
 """Cost rates that differ by less than this share print alike."""
@@ -36,18 +36,21 @@ def advise(analysis: Analysis, options: Namespace) -> Advice:
     They are running to failure, replacement by age and, with a cost of inspection, both
     kinds of inspection. One that does not apply gets a note that says why.
     """
-    prediction, confidence = analysis.prediction, analysis.confidence
+    prediction = analysis.prediction
     assert prediction is not None
     if prediction.start > 0:
         problem = "No policy is given, since the level of a new unit is unknown: give "
         return Advice({}, [Message(problem, Option("level"), ".")])
-    if prediction.never > NEGLIGIBLE and not options.discount:
-        problem = (
-            "No policy is given. Under this model a unit may never fail, and keeping one such for "
-            "ever makes the long-run cost 0. To compare ages of replacement, give "
-        )
-        return Advice({}, [Message(problem, Option("discount"), ".")])
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", MaxAgeWarning)
+        plans, notes = _plans(analysis, prediction, options)
+    return Advice(plans, [*notes, *dict.fromkeys(message_of(found.message) for found in caught)])
+
+
+def _plans(analysis: Analysis, prediction: Prediction, options: Namespace) -> Advice:
+    confidence = analysis.confidence
     unit: dict[str, Any] = {"initial": prediction.level, "covariates": prediction.covariates}
+    unit["max_age"] = options.max_age
     replacing = {"preventive": options.preventive, "corrective": options.corrective}
     with status("choosing the age of replacement"):
         by_age = AgeReplacement(
@@ -62,9 +65,9 @@ def advise(analysis: Analysis, options: Namespace) -> Advice:
         if age < math.inf:
             plans["age"] = Plan({"age": age}, by_age.cost_interval(age, confidence))
     notes = ["No age of replacement is cheaper than running to failure."] * (age == math.inf)
-    if options.inspection is not None and prediction.never > NEGLIGIBLE:
-        notes.append("No inspections are given, since a unit may never fail.")
-    elif options.inspection is not None:
+    if options.max_age is not None:
+        notes.append(f"Under every policy, a unit is retired at the age {options.max_age:.6g}.")
+    if options.inspection is not None:
         costs = replacing | {"inspection": options.inspection, "downtime": options.downtime}
         arguments = {"threshold": prediction.threshold, "exact_gauge": options.exact_gauge}
         try:
@@ -104,18 +107,19 @@ def _add_inspections(
 _WORDS = {
     "run_to_failure": "replace at failure only",
     "age": "replace at age {age:.4g}, or at failure",
-    "periodic": "inspect every {interval:.4g}, replace from level {level:.4g}",
+    "periodic": "inspect every {interval:.4g}, replace from level {level}",
     "adaptive": "inspect at {first_wait:.4g}, then by age and level",
 }
 
 
-def as_text(advice: Advice, options: Namespace) -> str:
+def as_text(advice: Advice, options: Namespace, prediction: Prediction) -> str:
     if not advice.plans:
         return joined("\n", advice.notes)
     rows = [("policy", "cost rate", f"{100 * options.confidence:g} % interval")]
     for name, (settings, (value, lower, upper)) in advice.plans.items():
         ends = "" if math.isnan(lower) else f"{lower:.4g} to {upper:.4g}"
-        rows.append((_WORDS[name].format(**settings), f"{value:.4g}", ends))
+        level = figure(settings.get("level", 0), 4, prediction.threshold - prediction.level)
+        rows.append((_WORDS[name].format(**settings | {"level": level}), f"{value:.4g}", ends))
     notes = list(advice.notes)
     if "periodic" in advice.plans:
         notes.append(

@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 from .. import __version__
 from .._messages import Option, spelled
 from .._model import PANELS
+from .._tables.durations import SECONDS
 from .._tables.roles import LAYOUTS
 
 _SWITCHES = {
@@ -25,6 +26,7 @@ _NEEDS = (
     ("preventive", "corrective"),
     ("corrective", "preventive"),
     ("discount", "preventive"),
+    ("max_age", "preventive"),
     ("inspection", "preventive"),
     ("inspection", "downtime"),
     ("downtime", "inspection"),
@@ -48,16 +50,14 @@ def _flag(option: Option) -> str:
         return f"--{name}" if value else f"--no-{name}"
     if value is ...:
         return f"--{name}"
-    value = value[0] if isinstance(value, list) else value
-    return f"--{name} {shlex.quote(f'{value:.10g}' if isinstance(value, float) else str(value))}"
-
-
-class _Given(argparse.Action):
-    """Also notes the flag in `given`, since its default is a value that a user may choose."""
-
-    def __call__(self, parser: Any, options: Any, value: Any, flag: Any = None) -> None:
-        setattr(options, self.dest, value)
-        options.given = {*options.given, self.dest}
+    if isinstance(value, dict):
+        separator = ":" if name == "covariate" else "="
+        value = [f"{key}{separator}{item}" for key, item in value.items()]
+    words = [
+        f"{x:.12g}" if isinstance(x, float) else str(x)
+        for x in (value if isinstance(value, list) else [value])
+    ]
+    return " ".join(f"--{name} {shlex.quote(word)}" for word in words)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -87,10 +87,15 @@ def level(text: str) -> float | str:
     return text if text == "unknown" else number(text)
 
 
-def setting(text: str) -> tuple[str, float]:
+def entry(text: str) -> tuple[str, str]:
     name, _, value = text.rpartition("=")
     if not name:
         raise argparse.ArgumentTypeError(f"expected NAME=VALUE, got {text!r}")
+    return name, value
+
+
+def setting(text: str) -> tuple[str, float]:
+    name, value = entry(text)
     return name, number(value)
 
 
@@ -102,14 +107,12 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         "predict when units fail.",
         allow_abbrev=False,
     )
-    parser.set_defaults(given=frozenset())
     add = parser.add_argument
     add("file", nargs="?", help="CSV, TSV or .xlsx readings (default: simulated ones)")
     add("--threshold", type=number, metavar="L", help="the level at which a unit fails")
     add("--plot", metavar="OUT.png", help="draw the readings, the reliability and the residuals")
     add("--save", metavar="OUT.json", help="save the chosen fit, for egpjax.load")
     add("--fleet", metavar="OUT.csv", help="write each unit's remaining life, most urgent first")
-    add("--plain", action="store_true", help="only compare the two processes, with the flags given")
     add("--json", action="store_true", help="print the results as JSON")
     add(
         "--no-cache", dest="cache", action="store_false", help="neither keep nor reuse compilations"
@@ -130,7 +133,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     add("--decreasing", help="the measure falls with wear", **on)
     add("--increasing", help="it rises", **on)
     about = 'the level at time 0 if unread, or "unknown"'
-    group.add_argument("--initial", type=level, default=0.0, action=_Given, help=about)
+    group.add_argument("--initial", type=level, help=about)
     add = group.add_mutually_exclusive_group().add_argument
     add("--replacements", help="any large and lasting drop starts a new life", **on)
     add("--no-replacements", help="none does", **on)
@@ -143,7 +146,8 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     add("--no-noise", help="take the readings as exact", **on)
     group.add_argument("--no-thinning", help="fit all of a long run of noisy readings", **on)
     add = group.add_mutually_exclusive_group().add_argument
-    add("--covariate", metavar="NAME[:LAW]", help="LAW is linear, power or arrhenius", **many)
+    about = "LAW is linear, power, arrhenius, or that with _celsius, _kelvin or _fahrenheit"
+    add("--covariate", metavar="NAME[:LAW]", help=about, **many)
     add("--no-covariates", help="use no column as a stress", **on)
     add = group.add_mutually_exclusive_group().add_argument
     add("--spread", help="estimate differences between units", **on)
@@ -167,12 +171,18 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     add("--downtime", help="of each unit of time from a failure to the next inspection", **cost)
     about = "continuous, for each unit of time; for replacement by age"
     add("--discount", type=nonnegative_number, default=0.0, metavar="RATE", help=about)
+    about = "at which any unit is replaced (default: 20 median lives, if a unit may never fail)"
+    add("--max-age", type=positive_number, metavar="AGE", help=about)
     add("--exact-gauge", help="take inspections as exact, although the readings have errors", **on)
 
     add = parser.add_argument_group("file").add_argument
-    for role in ("unit", "time", "value"):
+    about = "the name of the unit column; repeat it if several name a unit together"
+    add("--unit", metavar="COLUMN", action="append", help=about)
+    for role in ("time", "value"):
         add(f"--{role}", metavar="COLUMN", help=f"the name of the {role} column")
-    add("--one-unit", dest="unit", action="store_const", const=False, help="no column of units")
+    add("--one-unit", help="there is no column of units", **on)
+    add("--where", type=entry, metavar="COLUMN=ENTRY", help="read only these rows", **many)
+    add("--ignore", metavar="COLUMN", help="leave this column out", **many)
     add("--layout", choices=LAYOUTS)
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark")
     add(
@@ -180,12 +190,14 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     )
     add("--month-first", dest="dayfirst", action="store_const", const=False, help="as 12/31/2024")
     add("--origin", metavar="DATE", help='the date of time 0, or "first" for each unit\'s first')
-    add("--time-unit", choices=["seconds", "minutes", "hours", "days", "years"], default="days")
+    add("--time-unit", choices=list(SECONDS), help="into which dates and durations are turned")
     add("--delimiter", metavar="CHARACTER")
     add("--encoding", metavar="NAME")
     add("--sheet", metavar="NAME")
 
     options = parser.parse_args(arguments)
+    if options.one_unit and options.unit:
+        parser.error("--one-unit cannot go with --unit")
     if not 0 < options.confidence < 1:
         parser.error(f"--confidence must be between 0 and 1, got {options.confidence}")
     if options.bootstrap < 0 or not 0 <= options.seed < 2**63:

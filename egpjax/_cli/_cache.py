@@ -14,7 +14,6 @@ import platform
 import shutil
 import stat
 import sys
-import tempfile
 import threading
 import zlib
 from collections.abc import Callable, Iterator
@@ -27,6 +26,7 @@ import jax
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from .. import __version__
+from .._files import write_file
 from .._numerics.compiling import supplied_by
 from .._numerics.tuning import tuning
 from ..analysis._threads import working_device
@@ -127,21 +127,11 @@ def _compile_and_save(lowered: jax.stages.Lowered, entry: Path) -> jax.stages.Co
     if "custom_call" not in lowered.as_text():
         # Whatever stops the saving costs only time.
         with suppress(Exception):
-            _write(entry, zlib.compress(pickle.dumps((entry.name, *serialize(executable))), 1))
-    return executable
-
-
-def _write(entry: Path, content: bytes) -> None:
-    """All at once, since another command may be reading."""
-    handle, draft = tempfile.mkstemp(_SUFFIX, dir=entry.parent)
-    try:
-        with open(handle, "wb") as file:
-            file.write(content)
-        if entry.is_dir():
+            content = zlib.compress(pickle.dumps((entry.name, *serialize(executable))), 1)
+            # What could not be loaded may be a folder, a link or read-only.
             _remove(entry)
-        os.replace(draft, entry)
-    finally:
-        Path(draft).unlink(missing_ok=True)
+            write_file(entry, content)
+    return executable
 
 
 def private_folder() -> Path | None:

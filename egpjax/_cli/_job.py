@@ -10,8 +10,10 @@ from jax import Array
 from .. import curves
 from .._progress import status
 from ..analysis import Analysis, analyse
+from ..analysis._prediction import Life, estimate_life
 from ..analysis._replicates import is_past
 from ..inference import DegradationModel, Estimate, Inspections, RemainingLife
+from ..inference._readings.repeats import averaged
 from ..io import read_inspections
 from ..process import ExtendedGammaProcess
 from ._advice import Advice, advise
@@ -19,19 +21,21 @@ from ._advice import Advice, advise
 _EXAMPLE = "Simulated readings (no file was given), from a(t) = 12 t, b(t) = 10 exp(-0.15 t)"
 _EXAMPLE_PROCESS = ExtendedGammaProcess(curves.Power(12.0, 1.0), curves.Exponential(10.0, -0.15))
 _EXAMPLE_THRESHOLD = 30.0
-_FILE_OPTIONS = "unit time value layout decimal dayfirst origin time_unit delimiter encoding sheet"
+_FILE_OPTIONS = (
+    "time value ignore layout decimal dayfirst origin time_unit delimiter encoding sheet"
+)
 
 
 class Job(NamedTuple):
-    """`history` is the label of the unit that was asked about, and `key` is for paths."""
+    """`history` is the label of the unit that was asked about, and `remaining` its life."""
 
     source: str
     analysis: Analysis
     history: Any
+    remaining: Life | None
     bootstrap: dict[str, Estimate] | None
     fleet: RemainingLife | None
     advice: Advice | None
-    key: Array
 
 
 def run_job(options: Namespace) -> Job:
@@ -44,17 +48,21 @@ def run_job(options: Namespace) -> Job:
         threshold = _EXAMPLE_THRESHOLD if threshold is None else threshold
     else:
         settings = {name: getattr(options, name) for name in _FILE_OPTIONS.split()}
+        settings |= {"unit": not options.one_unit and options.unit, "where": dict(options.where)}
         names = None if arguments["covariates"] is None else list(arguments["covariates"])
         with status("reading the file"):
             readings = read_inspections(options.file, covariates=names, **settings)
     _label(readings, options.history)
     analysis = analyse(readings, threshold, key=jax.random.fold_in(key, 1), **arguments)
     readings = analysis.fit.inspections
+    remaining = bootstrap = fleet = None
     if (history := _label(readings, options.history)) is not None:
-        last = readings.of_unit(history).value[-1]
+        last = averaged(readings.of_unit(history)).value[-1]
         if is_past(last, threshold, readings):
-            raise ValueError(f"Unit {history} has no life left: its last reading is {last:.6g}.")
-    bootstrap = fleet = None
+            raise ValueError(f"Unit {history} has no life left: its last reading is {last:.12g}.")
+        with status("predicting failure"):
+            unit = {"history": history}
+            remaining, _ = estimate_life(analysis.chosen._twin, threshold, unit, options.confidence)
     if options.bootstrap:
         with status("bootstrapping"):
             refits = analysis.fit.bootstrap(bootstrap_key, options.bootstrap)
@@ -63,32 +71,30 @@ def run_job(options: Namespace) -> Job:
         with status("predicting each unit"):
             fleet = analysis.remaining_life(horizon=options.horizon or _usual_interval(readings))
     advice = None if options.preventive is None else advise(analysis, options)
-    return Job(options.file or _EXAMPLE, analysis, history, bootstrap, fleet, advice, key)
+    return Job(options.file or _EXAMPLE, analysis, history, remaining, bootstrap, fleet, advice)
 
 
 def _arguments(options: Namespace) -> dict[str, Any]:
-    """Those of `analyse`. With --plain, nothing is left for the readings to settle."""
-    unsaid = False if options.plain else None
+    """Those of `analyse`."""
 
     def switch(on: bool, off: bool) -> bool | None:
-        return on or (False if off else unsaid)
+        return on or (False if off else None)
 
     effects = dict(_covariate(text) for text in options.covariate)
     return {
         "decreasing": switch(options.decreasing, options.increasing),
-        "initial": options.initial if options.plain or "initial" in options.given else None,
+        "initial": options.initial,
         "replacements": switch(options.replacements, options.no_replacements),
-        "outliers": not (options.plain or options.keep_outliers),
+        "outliers": not options.keep_outliers,
         "resolution": options.resolution or switch(False, options.no_resolution),
         "noise": switch(options.noise, options.no_noise),
-        "thinning": not (options.plain or options.no_thinning),
-        "covariates": effects if effects or options.plain or options.no_covariates else None,
+        "thinning": not options.no_thinning,
+        "covariates": effects if effects or options.no_covariates else None,
         "spread": switch(options.spread, options.no_spread),
         "shape": getattr(curves, options.shape.title()),
         "rate": getattr(curves, options.rate.title()),
         "fixed": dict(options.fix),
         "at": dict(options.at),
-        "checks": not options.plain,
         **{name: getattr(options, name) for name in ("free", "panels", "level", "confidence")},
     }
 
@@ -99,9 +105,9 @@ def _example(key: Array) -> Inspections:
     return Inspections(units, times, DegradationModel(_EXAMPLE_PROCESS).simulate(key, design))
 
 
-def _covariate(text: str) -> tuple[str, str]:
+def _covariate(text: str) -> tuple[str, str | None]:
     name, _, law = text.rpartition(":")
-    return (name, law) if name else (text, "linear")
+    return (name, law) if name else (text, None)
 
 
 def _label(readings: Inspections, text: str | None) -> Any:
@@ -112,5 +118,5 @@ def _label(readings: Inspections, text: str | None) -> Any:
 
 
 def _usual_interval(readings: Inspections) -> float:
-    rows = readings._increments()
+    rows = averaged(readings)._increments()
     return float(f"{np.median((rows.stop - rows.start)[rows.counted]):.6g}")

@@ -2,17 +2,15 @@
 
 import math
 from argparse import Namespace
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 from .._messages import joined
-from .._progress import status
 from ..analysis import Prediction
-from ..analysis._prediction import estimate_life
 from ..analysis._report import cells, life_table, report
 from ..inference import Fit
 from ..inference._results.table import Table
-from . import _advice, _comparison
+from . import _advice
 from ._job import Job
 
 _FIT_KEYS = "converged message increments log_likelihood aic bic parameters standard_errors"
@@ -26,28 +24,21 @@ def as_text(job: Job, options: Namespace) -> str:
         header = ("parameter", "estimate", f"{100 * analysis.confidence:g} % interval")
         rows = [(name, *cells(estimate)) for name, estimate in job.bootstrap.items()]
         bootstrap.append(str(Table(("Parametric bootstrap",), (header, *rows))))
-    advice = [_advice.as_text(job.advice, options)] if job.advice else []
-    if options.plain:
-        comparison = _comparison.compare(analysis, job.history, job.key)
-        parts = _comparison.as_text(analysis, comparison, job.source, job.history)
-        return joined("\n\n", [*parts[:4], *bootstrap, *parts[4:], *advice])
+    advice = [_advice.as_text(job.advice, options, prediction)] if job.advice and prediction else []
     parts = [report(analysis, job.source), *bootstrap]
-    if job.history is not None and prediction is not None:
-        fit, unit = analysis.chosen._twin, {"history": job.history}
-        with status("predicting failure"):
-            life, _ = estimate_life(fit, prediction.threshold, unit, analysis.confidence)
-        age = fit.inspections.of_unit(job.history).time[-1]
-        title = f"Time left to unit {job.history}, from its last reading at {age:.6g}"
-        parts.append(str(life_table(title, life, analysis.confidence, prediction.supported - age)))
+    if job.remaining is not None and prediction is not None:
+        age = analysis.fit.inspections.of_unit(job.history).time[-1]
+        title = f"Time left to unit {job.history}, from its last reading at {age:.12g}"
+        table = life_table(title, job.remaining, analysis.confidence, prediction.supported - age)
+        parts.append(str(table))
     if job.fleet is not None:
         parts.append(f"The remaining lives of {len(job.fleet)} units are in {options.fleet}.")
     return joined("\n\n", [*parts, *advice])
 
 
 def as_data(job: Job, options: Namespace) -> dict[str, Any]:
-    """The object that `--json` prints. Its keys are released, and must keep their meaning."""
+    """The object that `--json` prints: the report's own figures."""
     analysis, confidence = job.analysis, job.analysis.confidence
-    comparison = _comparison.compare(analysis, job.history, job.key)
     prediction = analysis.prediction
     return {
         "file": options.file,
@@ -58,11 +49,8 @@ def as_data(job: Job, options: Namespace) -> dict[str, Any]:
         "candidates": {c.name: _fit_data(c.fit, confidence) for c in analysis.candidates},
         "chosen": analysis.chosen.name,
         "checks": [vars(check) for check in analysis.checks],
-        "fits": {name: _fit_data(fit, confidence) for name, fit in comparison.fits.items()},
-        "likelihood_ratio": comparison.test,
-        "preferred": comparison.preferred,
         "bootstrap": job.bootstrap,
-        "prediction": prediction and _prediction_data(prediction, comparison.forecast, job.history),
+        "prediction": prediction and _prediction_data(prediction, job),
         "maintenance": job.advice and _advice.as_data(job.advice),
     }
 
@@ -72,29 +60,23 @@ def _fit_data(fit: Fit, confidence: float) -> dict[str, Any]:
     return figures | {"intervals": fit.intervals(confidence)}
 
 
-def _prediction_data(
-    prediction: Prediction, forecast: _comparison.Forecast | None, history: Hashable
-) -> dict[str, Any]:
+def _prediction_data(prediction: Prediction, job: Job) -> dict[str, Any]:
     """The key "prediction" of that object."""
-    assert forecast is not None
     columns = {
         "time": prediction._grid[prediction._shown],
         "age": prediction.times,
         **prediction.reliability._asdict(),
         "observed": prediction.observed,
-        "simulated": forecast.simulated,
     }
     ages = ("median", "tenth", "mean_given_failure", "never", "supported")
     return {
         "threshold": prediction.threshold,
         **prediction._unit,
         "age_at_failure": {name: getattr(prediction, name) for name in ages},
-        "lives": forecast.lives,
-        "remaining": forecast.remaining and {"unit": history, **forecast.remaining._asdict()},
+        "remaining": job.remaining and {"unit": job.history, **job.remaining._asdict()},
         "reliability": [
             dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
         ],
-        "simulation": forecast.simulation,
     }
 
 
