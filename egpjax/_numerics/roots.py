@@ -100,9 +100,11 @@ def search_root(
 
 @compiled(quick=is_small)
 def _begin(guess: Array, lower: ArrayLike, upper: ArrayLike) -> _Search:
-    lower, upper, nan, inf, reach = (
-        jnp.full_like(guess, value) for value in (lower, upper, np.nan, np.inf, _FIRST_STRIDE)
+    # On JAX 0.7, `full_like` refuses a value that varies by device.
+    lower, upper = (
+        jnp.broadcast_to(jnp.asarray(bound, guess.dtype), guess.shape) for bound in (lower, upper)
     )
+    nan, inf, reach = (jnp.full_like(guess, value) for value in (np.nan, np.inf, _FIRST_STRIDE))
     x, untried = jnp.clip(guess, lower, upper), (jnp.zeros_like(guess),) * 2
     return _Search(x, lower, upper, untried, nan, inf, inf, reach, ~jnp.isnan(guess))
 

@@ -71,6 +71,19 @@ def test_plain_functions_in_shard_map_under_the_accelerator_tuning(name, build, 
         assert lengths_in_shard_map(lambda p: METHODS[name](build(p), p * jnp.ones(3))) == {6}
 
 
+def test_a_mean_in_shard_map_under_the_accelerator_tuning(accelerator_tuning):
+    mesh, varying = jax.sharding.Mesh(np.array(jax.devices()[:1]), ("i",)), PartitionSpec("i")
+    t = np.float32([1, 2])
+    with single_precision():
+        mean = jax.shard_map(
+            lambda t: readme_process(t).marginal(t).mean(),
+            mesh=mesh,
+            in_specs=varying,
+            out_specs=varying,
+        )
+        np.testing.assert_allclose(jax.jit(mean)(t), 2 * ((t + 1) ** 3 - 1) / 3, 2e-5)
+
+
 def test_paths_that_leave_stragglers_on_a_cpu_do_not_depend_on_the_tuning():
     process = egp.ExtendedGammaProcess(2.0, egp.curves.Exponential(1.0, 0.5))
 

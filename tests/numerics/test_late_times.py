@@ -80,7 +80,7 @@ def test_a_life_from_a_high_level():
     life, t = STEADY.lifetime(1e7 + 2.4, level=1e7), np.array([100.0, 500.0, 900.0])
     assert life.threshold == 1e7 + 2.4
     assert_close(life.logsf(t), exact(t).logcdf(2.4), 1e-5)
-    assert_close(jax.jit(lambda life: life._margin())(life._cast()[0]), 2.4, 1e-6)
+    assert_close(jax.jit(lambda life: life._cast()[0]._margin())(life), 2.4, 1e-6)
 
 
 @pytest.mark.parametrize("process", PROCESSES)
