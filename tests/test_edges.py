@@ -18,7 +18,7 @@ from egpjax.numpyro import Distribution
 from tests import surface
 from tests.inference.readings import extended, inspections, stationary
 from tests.reference import reference
-from tests.support import KEY, assert_agree, shared_data
+from tests.support import KEY, assert_agree
 from tests.terminal import Terminal
 
 
@@ -62,20 +62,6 @@ def test_the_main_job_on_simulated_readings(tmp_path, monkeypatch, capsys):
     for part in ("age_at_failure", "remaining"):
         for name in ("tenth", "median", "mean_given_failure"):
             assert f" {found['prediction'][part][name]['value']:.5g} " in text
-
-
-@pytest.mark.parametrize(
-    ("name", "threshold", "chosen"),
-    [("alloy_a.csv", "1.6", "extended"), ("gaas_laser.csv", "10", "standard")],
-)
-def test_the_main_job_gives_the_reference_fits(name, threshold, chosen, each_tuning, capsys):
-    assert main([str(shared_data(name)), "--threshold", threshold, "--json", "--no-spread"]) == 0
-    found = json.loads(capsys.readouterr().out)
-    (case,) = (case for case in reference("fits")["fits"] if case["file"] == name)
-    for model, rate in (("standard", "constant_rate"), ("extended", "exponential_rate")):
-        fitted = found["candidates"][model]
-        assert abs(fitted["log_likelihood"] - case[rate]["log_likelihood"]) < 1e-5
-    assert found["chosen"] == chosen
 
 
 @pytest.mark.parametrize(

@@ -62,7 +62,8 @@ class Rows:
         """
         numpy: Any = np if is_concrete(inspections, dropped) else jnp
         kept, index = numpy.cumsum(~dropped), np.arange(len(inspections))
-        rest = inspections._at_rows(numpy.searchsorted(kept, numpy.minimum(index + 1, kept[-1])))
+        order = numpy.argsort(dropped, stable=True)
+        rest = inspections._at_rows(order[numpy.minimum(index, kept[-1] - 1)])
         spells = self.spells
         if spells is not None:
             # The time up to a dropped reading counts towards its unit's next one, if there is one.

@@ -99,7 +99,7 @@ def find_backsteps(readings: "Inspections") -> Backsteps:
 def wear_of(readings: "Inspections") -> Any:
     """Since the start, or since the first reading if the start is unknown or seems mistaken."""
     numpy = readings._module()
-    begins = numpy.searchsorted(readings.unit, readings.unit)
+    begins = numpy.argsort(~readings._first(), stable=True)[readings.unit]
     is_behind = (readings._steps()[1] < 0)[begins]
 
     def rise(_: Any, value: Any, initial: Any) -> Any:
