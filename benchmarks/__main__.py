@@ -9,7 +9,7 @@ import sys
 import jax
 import numpy as np
 
-from . import accuracy, core
+from . import accuracy, core, gradients
 from .harness import measure, seconds_a_uniform, settings
 
 SUITES = (
@@ -93,6 +93,7 @@ def each_precision(names):
 def comparisons(options, dtype):
     if options.check:
         yield from core.brief_comparisons(dtype)
+        yield from gradients.brief_comparisons(dtype)
         return
     for suite in options.suites or SUITES:
         yield from importlib.import_module(f"benchmarks.{suite}").comparisons(dtype)

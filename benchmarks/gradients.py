@@ -10,13 +10,62 @@ import numpy as np
 import egpjax as egp
 from egpjax.curves import Exponential, Power
 
-from .harness import Comparison, SelfTimed, scaled
+from .harness import Comparison, SelfTimed, scaled, target
 
 KEY = jax.random.key(0)
 DRAWS = 1000
 
 
 def comparisons(dtype):
+    yield from brief_comparisons(dtype)
+    yield likelihood_gradient(scaled(2000), 50, dtype, 1 / 3, missing=0.1)
+    yield Comparison(
+        "NUTS on Alloy-A, 1e3 effective draws",
+        "NumPyro's Gamma (approximate)",
+        *(partial(effective_draws, is_exact, dtype) for is_exact in (True, False)),
+        target(dtype, 1 / 7, None),
+    )
+
+
+def brief_comparisons(dtype):
+    """Those whose peers need only JAX."""
+    yield likelihood_gradient(21, 12, dtype, 1 / 15)
+    yield likelihood_gradient(scaled(2000), 50, dtype, 1 / 3)
+    yield path_gradient(dtype)
+
+
+def likelihood_gradient(units, intervals, dtype, aim, missing=0.0):
+    """Of units that are read at the same times. The peer always has all the readings."""
+    process = egp.ExtendedGammaProcess(Power(70.0, 0.85), Exponential(350.0, -1.4))
+    rng, edges = np.random.default_rng(0), np.linspace(0, 1.2, intervals + 1, dtype=dtype)
+    shapes, rates = held_constant(process, edges[:-1], edges[1:])
+    steps = rng.gamma(shapes, 1 / rates, (units, intervals))
+    values = np.where(rng.random(steps.shape) < missing, np.nan, steps.cumsum(1))
+    unit, times = np.repeat(np.arange(units), intervals), np.tile(edges[1:], units)
+    readings = egp.Inspections(unit, times, values.ravel())
+    # A small gradient takes less time than a call from Python, so one call computes many.
+    calls = max(50_000 // steps.size, 1)
+    processes = jax.tree.map(lambda x: np.full(calls, x, dtype), process)
+
+    def stepwise(process):
+        shapes, rates = held_constant(process, edges[:-1], edges[1:])
+        return jax.scipy.stats.gamma.logpdf(steps.astype(dtype), shapes, scale=1 / rates).sum()
+
+    def each(function):
+        return partial(jax.jit(partial(jax.lax.map, jax.value_and_grad(function))), processes)
+
+    return Comparison(
+        f"gradient of the likelihood, {units:,} units × {intervals} times"
+        + ", a tenth missing" * bool(missing)
+        + f", {calls} calls" * (calls > 1),
+        "a gamma density in JAX (approximate)",
+        each(lambda process: process.log_likelihood(readings)),
+        each(stepwise),
+        target(dtype, aim, None),
+    )
+
+
+def path_gradient(dtype):
     process = egp.ExtendedGammaProcess(Power(20.0, 1.2), Exponential(1.0, 0.5))
     edges, count = np.linspace(0, 3, 65, dtype=dtype), scaled(1000)
 
@@ -27,16 +76,12 @@ def comparisons(dtype):
         shapes, rates = held_constant(process, edges[:-1], edges[1:])
         return (jax.random.gamma(KEY, shapes, (count, len(shapes))) / rates).cumsum(1).mean()
 
-    yield Comparison(
+    return Comparison(
         "gradient of 1e3 paths × 64 times",
         "jax.random.gamma (approximate)",
         *(partial(jax.jit(jax.grad(mean)), process) for mean in (exact, stepwise)),
+        target(dtype, 3, None),
         accuracy=lambda *sides: "slopes {:.2f} and {:.2f}".format(*(x.rate.growth for x in sides)),
-    )
-    yield Comparison(
-        "NUTS on Alloy-A, 1e3 effective draws",
-        "NumPyro's Gamma (approximate)",
-        *(partial(effective_draws, is_exact, dtype) for is_exact in (True, False)),
     )
 
 

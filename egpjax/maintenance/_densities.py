@@ -19,8 +19,9 @@ from .._numerics.quadrature import chebyshev, chebyshev_sum
 from .._numerics.tables import count_below
 from ..curves import Constant
 from ..inversion._contour import log_values
-from ..inversion._short import log_gamma_density, total_shape
+from ..inversion._densities import total_shape
 from ..inversion._sources import Span
+from ..inversion._table import log_gamma_density
 from ..special._regularized import gamma_tails
 
 _ORDER, _PROBES = 14, 17

@@ -19,12 +19,13 @@ from .._numerics.checks import (
 from .._numerics.compiling import compiled
 from .._numerics.differences import Rounded, rounding_field
 from .._numerics.elementary import log
+from .._numerics.groups import Groups
 from .._numerics.quantiles import exponential
-from .._numerics.stages import staged
-from .._numerics.trees import as_array, is_concrete, pytree
+from .._numerics.stages import flatten, staged
+from .._numerics.trees import as_array, is_concrete, is_eager, pytree
 from .._numerics.types import Numbers, Parameter
+from ..inversion._densities import log_density
 from ..inversion._discretized import DiscretizedRate, cdf_bounds, cdf_bounds_of_width
-from ..inversion._short import log_density
 from ..inversion._sources import Span
 from ..random._stream import Stream
 from ..samplers import Exact
@@ -85,7 +86,24 @@ class Increment(Rounded, GammaSumLaw):
         if name != "pdf" or self._is_single():
             return super()._values(x, name, log)
         require_number("x", x)
-        return self._call(_densities, x, log=log)
+        if (groups := self._groups(x)) is None:
+            return self._call(_densities, x, log=log)
+        ends = {
+            name: np.broadcast_to(getattr(self, name), groups.slots.shape) for name in self._batched
+        }
+        distinct = dataclasses.replace(self, **jax.tree.map(groups.shared, ends))
+        points = groups.spread(np.asarray(x) if is_concrete(x) else jnp.asarray(x))
+        return groups.gathered(distinct._call(_densities, points, log=log))
+
+    def _groups(self, x: Numbers) -> Groups | None:
+        """The intervals that recur in a concrete vector of them. An eager call has none, since it
+        would compile anew for each layout."""
+        ends = [getattr(self, name) for name in self._batched]
+        if is_eager(self, x) or not is_concrete(ends) or self.process.batch_shape:
+            return None
+        if len(self.batch_shape) != 1 or np.shape(x)[-1:] != self.batch_shape:
+            return None
+        return Groups.of(list(np.broadcast_arrays(*ends)))
 
     def _is_single(self) -> bool:
         return np.size(self.start) == np.size(self.stop) == 1 and math.prod(self.batch_shape) == 1
@@ -181,17 +199,27 @@ def _bounds(
 
 @staged("log")
 def _densities(law: Increment, x: Array, log: bool) -> Array:
-    def on_block(law: Increment, x: Array) -> Array:
+    """The axes along which only x varies are the points of each law's table. An eager call has
+    one point a law, in blocks that arrays of any shape share."""
+
+    def read(law: Increment, x: Array) -> Array:
         # One of a batch of processes may have a single increment for all its points.
-        start, stop, lost = (
-            t if t.ndim else jnp.broadcast_to(t, x.shape)
-            for t in (law.start, law.stop, law._shortfall)
-        )
-        values = log_density(law.process, start, stop, x, shortfall=lost)[0]
+        ends = [getattr(law, name) for name in law._batched]
+        ends = [t if t.ndim else flatten(t, x.shape[-1:]) for t in ends]
+        values = log_density(Span(law.process, *ends), x)[0]
         return values if log else exponential(values)
 
-    size = math.prod(jnp.broadcast_shapes(law.start.shape, law.stop.shape, x.shape))
-    return law._map(on_block, x, blocks=(law._blocks(size)[0], max(size, 1)))
+    batch = law._batch_shape() or ()
+    shape = jnp.broadcast_shapes(batch, x.shape)
+    if is_eager(law, x) or not math.prod(shape):
+        size = math.prod(shape)
+        return law._map(read, x, blocks=(law._blocks(size)[0], max(size, 1)))
+    batch = (1,) * (len(shape) - len(batch)) + batch
+    axes = sorted(range(len(shape)), key=lambda axis: batch[axis] > 1)
+    points = jnp.broadcast_to(x, shape).transpose(axes)
+    flat = dataclasses.replace(law, **{n: flatten(getattr(law, n), batch) for n in law._batched})
+    values = read(flat, points.reshape(-1, math.prod(batch)))
+    return values.reshape(points.shape).transpose(np.argsort(axes))
 
 
 @compiled()

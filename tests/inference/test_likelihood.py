@@ -20,8 +20,9 @@ def atoms(start, stop):
     return 1.5 * (high - low) * WEIGHTS, 2 * np.exp(-0.3 * t)
 
 
-def density(start, stop, x, terms=60):
-    return models.gamma_sum_by_series(*atoms(start, stop), x, terms)[0]
+def density(start, stop, x, terms=60, shape_factor=1):
+    shapes, rates = atoms(start, stop)
+    return models.gamma_sum_by_series(shape_factor * shapes, rates, x, terms)[0]
 
 
 def test_many_increments_short_and_long(dtype):

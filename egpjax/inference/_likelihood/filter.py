@@ -27,7 +27,7 @@ from ..._numerics.control import scan
 from ..._numerics.elementary import log, log1mexp
 from ..._numerics.quadrature import chebyshev, chebyshev_sum, gauss_legendre
 from ..._numerics.tuning import tuning
-from ...inversion._short import log_gamma_density
+from ...inversion._table import log_gamma_density
 
 CELLS = 96
 _WINDOW = 7

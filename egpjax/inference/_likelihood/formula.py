@@ -14,9 +14,9 @@ from ..._numerics.checks import is_positive
 from ..._numerics.compiling import compiled
 from ..._numerics.control import scan
 from ..._numerics.elementary import log
-from ..._numerics.trees import is_concrete, pytree
+from ..._numerics.trees import is_concrete, is_eager, pytree
 from ...curves import Constant
-from ...inversion._short import log_density, total_shape
+from ...inversion._densities import log_density, total_shape
 from ...inversion._sources import Span
 from .filter import Gauge, Steps, filtered, with_correction
 from .rows import Rows
@@ -105,6 +105,8 @@ class Exposure(NamedTuple):
 
 def exact_log_likelihood(cast: CastModel, rows: Rows) -> Array:
     """Outside a transformation, the contour is compiled only if an increment needs it."""
+    if is_concrete(rows) and not is_eager(cast):
+        rows = rows.grouped()
     if is_concrete(cast, rows):
         value, approximate = checked_log_likelihood(cast, rows, fall_back=False)
         if is_concrete(approximate) and not approximate:
@@ -166,11 +168,18 @@ def given_scales(
     factor = unit_scale * exposure.scale[None]
 
     def exact(x: Array) -> tuple[Array, Array]:
-        points = (x * factor[None]).reshape(-1, len(change))
-        values, approximate = log_density(
-            cast.process, exposure.start, exposure.stop, points, fall_back, exposure.shortfall
-        )
-        values = values.reshape(-1, *factor.shape) + log(factor)[None]
+        span, points = Span(cast.process, *exposure[:3]), x * factor[None]
+        if (groups := rows.groups) is not None:
+            span = span.joined(jax.tree.map(groups.shared, exposure[:3]))
+            points = groups.spread(points)
+        values, approximate = log_density(span, points.reshape(-1, points.shape[-1]), fall_back)
+        values = values.reshape(points.shape)
+        if groups is not None:
+            values, approximate = (
+                groups.gathered(values),
+                approximate[groups.slots % len(approximate)],
+            )
+        values += log(factor)[None]
         values = jnp.where(rows.repeat[None, None], -np.inf, values)
         return values, jnp.any(approximate & counted & ~rows.repeat)
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._numerics.groups import Groups
 from ..._numerics.trees import is_concrete, pytree, static
 from ...process._likelihood import Increments
 from .._readings.inspections import Inspections
@@ -33,6 +34,8 @@ class Rows:
     """None if each unit's stresses are constant."""
     units: int = static()
     longest: int = static()
+    groups: Groups | None = None
+    """The rows that share a law. It is the last thing to be set, since it refers to their order."""
 
     @classmethod
     def of(cls, inspections: Inspections, covariates: Collection[str]) -> "Rows":
@@ -72,6 +75,15 @@ class Rows:
             spells = spells._replace(row=numpy.where(has_heir, heir, len(index)))
         rows = Rows.of(rest, self.covariates)._counting(index < kept[-1])
         return dataclasses.replace(rows, spells=spells).cast(self.increments.stop.dtype), rest
+
+    def grouped(self, shapes: list[tuple[int, int]] | None = None) -> "Rows":
+        """Concrete rows have one law if they have the same interval and the same, constant
+        stresses. `shapes` are as for `Groups.of`."""
+        if self.spells is not None:
+            return self
+        start, stop, _, counted, _ = self.increments
+        keys = [start, stop, self.length, counted, *self.covariates.values()]
+        return dataclasses.replace(self, groups=Groups.of(list(map(np.asarray, keys)), shapes))
 
     def padded(self, size: int, units: int, longest: int = 0) -> "Rows":
         """With rows that count for nothing, so that data sets of a similar size compile once."""

@@ -182,7 +182,9 @@ def _bucketed(rows: Rows) -> Rows:
             size *= 4 if size < 2048 else 2
         return size
 
-    return rows.padded(room(len(rows.free), 512), room(rows.units, 128), longest=64)
+    size = room(len(rows.free), 512)
+    grids = [(depth, 3 * size // (2 * depth)) for depth in (1024, 128, 16) if 32 * depth <= size]
+    return rows.padded(size, room(rows.units, 128), longest=64).grouped(grids)
 
 
 def _value_and_gradient(values: Array, rows: Rows, layout: Layout, exact: bool) -> Array:

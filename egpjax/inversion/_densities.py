@@ -1,0 +1,120 @@
+"""The densities of many increments, from one table for each interval, or else by the contour."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._model import Model
+from .._numerics.blocks import any_in_batch, map_blocks, unfused
+from .._numerics.checks import is_positive
+from .._numerics.compiling import compiled
+from .._numerics.loops import Mode, with_partials
+from .._numerics.reductions import reduce_rows
+from .._numerics.stages import array_module, redo_where
+from .._numerics.tables import count_below
+from .._numerics.tuning import tuning
+from ..curves import Constant
+from ._contour import log_values
+from ._fixed_rules import coarse_rule, fine_rule
+from ._series import series_table
+from ._sources import Span
+from ._table import EXACT, INVALID, Table
+
+_FEW_LAWS = 2048
+"""Up to this many laws, the cheaper rule in time would not repay its compilation."""
+_LEAST_REDONE = 256
+
+
+def log_density(span: Span, x: Array, fall_back: bool = True) -> tuple[Array, Array]:
+    """The log-density at x, whose last axis is the span's laws, and which laws are approximate.
+
+    It is staged. Without `fall_back` no contour is compiled, and a law that needs one gets the
+    gamma density with its shape and mean, or NaN.
+    """
+    model, columns = span.model, (span.start, span.stop, span.shortfall, x)
+    result = _from_tables(model, *columns)
+    if not fall_back or isinstance(model.rate, Constant):
+        return result
+    points = max(x.size // max(x.shape[-1], 1), 1)
+    least, most = (max(n // points, 2) for n in (_LEAST_REDONE, tuning().contour_block))
+    by_contour = partial(_by_contour, model)
+    return redo_where(result[1], by_contour, result, *columns, least=least, most=most)
+
+
+def total_shape(model: Model, start: Array, stop: Array) -> Array:
+    """The growth of the shape over (start, stop], jumps included."""
+    growth, breaks = model.growth(start, stop), model.all_breaks()
+    if not breaks.size:
+        return growth
+    smooth = count_below(breaks, start) == count_below(breaks, stop, inclusive=True)
+    return jnp.where(smooth, growth, model.shape_at(stop) - model.shape_at(start))
+
+
+@compiled()
+def _from_tables(
+    model: Model, start: Array, stop: Array, shortfall: Array | None, x: Array
+) -> tuple[Array, Array]:
+    columns, block = (start, stop, shortfall, jnp.atleast_2d(x)), tuning().series_block
+    fine = partial(_read, _fine_table, model)
+    if isinstance(model.rate, Constant):
+        result = _read(_gamma_table, model, *columns)[0], jnp.zeros(start.shape, bool)
+    elif len(start) <= _FEW_LAWS:
+        result = fine(*columns)
+    else:
+        result = map_blocks(partial(_read, _coarse_table, model), *columns, block=block)
+        limits = {"least": max(_LEAST_REDONE // len(columns[-1]), 8), "most": block // 8}
+        result = redo_where(result[1], jax.checkpoint(fine), result, *columns, **limits)
+    return result[0].reshape(x.shape), result[1]
+
+
+def _read(
+    fill: Any, model: Model, start: Array, stop: Array, shortfall: Array | None, x: Array
+) -> tuple[Array, Array]:
+    """Fill each law's table for the range of its points, and read them off it."""
+    fixed = lax.stop_gradient(x)
+    nearest, farthest = None, jnp.where(is_positive(fixed[0]), fixed[0], 1)
+    if len(x) > 1:
+        lowest, highest = (jnp.where(is_positive(fixed), fixed, other) for other in (np.inf, 0))
+        ends = reduce_rows(minima=[lowest], maxima=[highest])
+        nearest, farthest = (jnp.where(ends[1] > 0, end, 1) for end in ends)
+    table = fill(model, (start, stop, shortfall, nearest, farthest))
+    read = partial(table.log_density, x, farthest)
+    # Fused into the copy that joins the blocks, the reading would not be vectorised.
+    values = unfused(any_in_batch(farthest > 0), read, x) if fill is _coarse_table else read()
+    return values, table.status != EXACT
+
+
+def _gamma_table(model: Model, columns: Any) -> Table:
+    """For a constant rate."""
+    span = Span(model, *columns[:3])
+    start, stop = span.start, span.stop
+    shape, rate = total_shape(model, start, stop), jnp.broadcast_to(model.rate.value, start.shape)
+    if span.shortfall is not None:
+        shape += span.lost_growth()
+    valid = (start >= 0) & (stop >= start) & (stop < np.inf) & (shape >= 0) & is_positive(rate)
+    zero = jnp.zeros_like(start)
+    return Table(shape, rate, zero, zero[None][:0], jnp.where(valid, zero + EXACT, INVALID))
+
+
+def _coarse_table(model: Model, columns: Any) -> Table:
+    *ends, nearest, farthest = columns
+    return series_table(coarse_rule, Span(model, *ends), nearest, farthest, Mode.REVERSE)
+
+
+@with_partials
+def _fine_table(model: Model, columns: Any, mode: Mode) -> Table:
+    *ends, nearest, farthest = columns
+    return series_table(fine_rule, Span(model, *ends), nearest, farthest, mode)
+
+
+def _by_contour(
+    model: Model, start: Array, stop: Array, shortfall: Array | None, x: Array
+) -> tuple[Any, Any]:
+    module = array_module(x)
+    outside = (x < 0) | (x == np.inf)
+    pdf = log_values(Span(model, start, stop, shortfall), module.where(outside, 1, x)).pdf
+    return module.where(outside & ~module.isnan(pdf), -np.inf, pdf), np.zeros(start.shape, bool)

@@ -1,0 +1,161 @@
+"""The table of a law over whose interval the rate changes little, as a corrected gamma density.
+
+With atoms (w, b) of total weight A and mean rate c, d = 1 − b/c, and Π (1 − dz)^(−w) = Σ c_k z^k,
+
+    f(x) = gamma(x; A, c) Π (1 − d)^w Σ c_k (cx)^k / (A)_k.
+
+Only the last sum sees x, and its terms belong to the interval. They take a hundredth of the work of
+one contour. Where the series or its rule in time has not converged, the table says so.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._model import Model
+from .._numerics import libm
+from .._numerics.blocks import stored
+from .._numerics.checks import is_positive
+from .._numerics.control import short_scan
+from .._numerics.elementary import Pair, log1pmx, quotient
+from .._numerics.loops import Mode, repeat
+from .._numerics.polynomials import by_precision
+from .._numerics.tables import count_below
+from ._fixed_rules import Rule, add_rows, coarse_rule, extremes, sums
+from ._sources import Span
+from ._table import APPROXIMATE, EXACT, INVALID, Table, polynomial_in_rows, terms_a_round
+
+_MOST_GROWING_TERMS, _SLOWEST, _GREATEST_SECOND_TERM = 20, 0.01, 10
+"""Limits on |b − c| x − A, on b / c and on the series' second term. Beyond them the terms grow for
+too long, or without bound (empirical)."""
+_MOST_CANCELLATION = (30, 1e3)
+"""In float32 and float64: how many times its sum the sizes of the series' terms may add up to."""
+_RULE_TOLERANCE = (1e-4, 2e-10)
+"""In float32 and float64: the error in a log-density that the rule in time may cause."""
+
+
+def series_table(
+    make_rule: Callable[..., Rule], span: Span, nearest: Array | None, farthest: Array, mode: Mode
+) -> Table:
+    """The module's formula on the atoms of `make_rule`, for x from `nearest` to `farthest`.
+
+    With no `nearest` it is for the one point. Where the series has not converged, the table is
+    that of the gamma law with the same mean.
+    """
+    model, dtype = span.model, farthest.dtype
+    share: Any = np.ones(1, dtype) if nearest is None else nearest / farthest
+    ordinary, start, stop = _with_stand_ins(span.start, span.stop)
+    weights, rates, error = make_rule(model, start, stop)
+    if span.shortfall is not None:
+        weights *= 1 + quotient(jnp.where(ordinary, span.shortfall, 0), stop - start)[None]
+    lightest, slowest, heaviest, fastest = extremes(weights, rates)
+    usable = (lightest >= 0) & is_positive(heaviest) & (slowest > 0) & (fastest < np.inf)
+    weights, rates = (jnp.where(usable[None], array, 1) for array in (weights, rates))
+    total, moment, mean = sums(weights, weights * rates, quotient(weights, rates))
+    centre = quotient(moment, total)
+    reach = centre * farthest
+    deviation = jnp.maximum(centre - slowest, fastest - centre) * farthest
+    mild = usable & (deviation < total + _MOST_GROWING_TERMS) & (slowest > _SLOWEST * centre)
+    offsets = jnp.where(mild[None], quotient(centre[None] - rates, centre[None]), 0)
+    # Σ w d is 0 only to rounding, which a large shape magnifies and the series then sees.
+    log_factor = stored(*sums(stored(weights * (log1pmx(-offsets) - offsets))))
+    mild &= -log_factor * reach * reach < _GREATEST_SECOND_TERM * (total + 1) ** 2
+    rounds = 1 if make_rule is coarse_rule else 8
+    reached = jnp.where(mild, reach, 0)
+    terms, converged = _terms(weights, offsets, total, reached, share, rounds, mode)
+    converged &= mild
+    # Far in the right tail, the slowest atoms count exponentially more than the rule's tests show.
+    tilt = lax.stop_gradient(jnp.maximum((centre - slowest) * farthest - total, 0))
+    error = error + (error + float(jnp.finfo(dtype).eps)) * (libm.exp(tilt) - 1)
+    sensitivity = jnp.maximum(reach - total, total - reach * share) + jnp.sqrt(total) + 1
+    exact = ordinary & converged & (error * sensitivity < by_precision(dtype, *_RULE_TOLERANCE))
+    exact &= _has_no_break(model, start, stop)
+    return Table(
+        total,
+        jnp.where(converged, centre, quotient(total, mean)),
+        jnp.where(converged, log_factor, 0),
+        jnp.where(converged[None], terms, 0),
+        jnp.where(usable, jnp.where(exact, EXACT, APPROXIMATE), INVALID).astype(dtype),
+    )
+
+
+def _has_no_break(model: Model, start: Array, stop: Array) -> Array | bool:
+    breaks = model.all_breaks()
+    return not breaks.size or count_below(breaks, start) == count_below(
+        breaks, stop, inclusive=True
+    )
+
+
+def _with_stand_ins(start: Array, stop: Array) -> tuple[Array, Array, Array]:
+    """Which intervals are ordinary, and harmless ends for the others. Those keep NaN out of the
+    gradients of the laws that the contour will take."""
+    ordinary = (stop > start) & (start >= 0) & (stop < np.inf)
+    last = lax.stop_gradient(jnp.where(ordinary, stop, 0).max(initial=0))
+    last = jnp.where(last > 0, last, 1)
+    return ordinary, jnp.where(ordinary, start, last / 2), jnp.where(ordinary, stop, last)
+
+
+class _Progress(NamedTuple):
+    """Each atom's part of the last term, and all the terms so far."""
+
+    parts: Array
+    last: Array
+    terms: Array
+    least: Array
+    """The sum at the nearest point. By Jensen's inequality, it only grows from there."""
+    power: Array
+    """That of the nearest point in the last term."""
+    tail: Array
+    """The size of the last two terms."""
+
+
+def _terms(
+    weights: Array,
+    offsets: Array,
+    total: Array,
+    reach: Array,
+    nearest: Array,
+    rounds: int,
+    mode: Mode,
+) -> tuple[Array, Array]:
+    """Those from the first on at cx = `reach`, and whether they give the sum at every point from
+    the share `nearest` of that."""
+    dtype = total.dtype
+    count, tolerance = terms_a_round(dtype), by_precision(dtype, 3e-6, 2e-11)
+
+    def add_term(state: Pair, step: Pair) -> tuple[Pair, Array]:
+        """k c_k = Σ w Σ dⁿ c_(k−n), of which each atom keeps its own inner sum."""
+        (parts, last), (ratio, k) = state, step
+        parts = offsets * ratio[None] * (parts + weights * last[None])
+        term = add_rows(parts) / k
+        return (parts, term), term
+
+    def add_round(done: Any, state: _Progress) -> _Progress:
+        first = jnp.asarray(done * count, np.int32)
+        orders = first.astype(dtype) + np.arange(1, count + 1, dtype=dtype)
+        ratios = reach[None] / (total[None] + (orders - 1)[:, None])
+        (parts, last), new = short_scan(add_term, (state.parts, state.last), (ratios, orders))
+        fixed = lax.stop_gradient(new)
+        return _Progress(
+            parts,
+            last,
+            lax.dynamic_update_slice_in_dim(state.terms, new, first, 0),
+            state.least + state.power * polynomial_in_rows(fixed, nearest[None], 0)[0],
+            state.power * nearest**count,
+            abs(fixed[-1]) + abs(fixed[-2]),
+        )
+
+    def unfinished(_: Array, state: _Progress) -> Array:
+        return state.tail > tolerance * state.least
+
+    one, blank = jnp.ones_like(total), jnp.zeros((rounds * count, len(total)), dtype)
+    state = _Progress(jnp.zeros_like(weights), one, blank, one, one, one)
+    state = (
+        add_round(0, state) if rounds == 1 else repeat(unfinished, add_round, state, rounds, mode)
+    )
+    size = 1 + add_rows(abs(lax.stop_gradient(state.terms)))
+    converged = state.tail < tolerance * state.least
+    return state.terms, converged & (size < by_precision(dtype, *_MOST_CANCELLATION) * state.least)
