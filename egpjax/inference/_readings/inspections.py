@@ -15,6 +15,7 @@ from ..._tables.cells import warn_of_lookalikes
 from ..._tables.columns import Columns, Options, columns_of_frame
 from ..._tables.dates import Origin
 from ...process._likelihood import Increments
+from .columns import length_bound, number_column, rounded_off, unit_column
 from .obstacles import require_rising
 from .repeats import averaged
 from .unread import Unread, find_unread
@@ -86,13 +87,13 @@ class Inspections:
             raise ValueError("unit must not be traced. Build the Inspections outside jit.")
         if covariates is not None and not hasattr(covariates, "items"):
             raise ValueError("covariates must map names to columns, such as {'load': loads}.")
-        times = _column("time", time)
-        values = _column("value", value, len(times))
+        times = number_column("time", time)
+        values = number_column("value", value, len(times))
         stresses = {
-            str(name): _column(f"covariate {name!r}", column, len(times))
+            str(name): number_column(f"covariate {name!r}", column, len(times))
             for name, column in (() if covariates is None else covariates.items())
         }
-        names = _unit_column(unit, len(times))
+        names = unit_column(unit, len(times))
         present = ~np.isnan(values) if is_concrete(values) else np.ones(len(times), bool)
         if not present.any():
             raise ValueError("There are no readings: value is empty, or all of it is missing.")
@@ -111,12 +112,12 @@ class Inspections:
             labels=tuple(labels.tolist()),
             decreasing=bool(decreasing),
             missing=int((~present).sum()),
-            _longest=_length_bound(codes),
+            _longest=length_bound(codes),
             _unread=find_unread(names, times, stresses, present),
         )
         self._check()
         self._fill(initial=self._starting_levels(initial))
-        self._fill(_rounding=jax.tree.map(_rounded_off, (self.time, self.value, self.initial)))
+        self._fill(_rounding=jax.tree.map(rounded_off, (self.time, self.value, self.initial)))
 
     @classmethod
     def from_frame(
@@ -402,49 +403,3 @@ class Inspections:
         """Raise for a change that readings without noise cannot show."""
         if is_concrete(self):
             require_rising(self, resolution)
-
-
-def _length_bound(unit: np.ndarray) -> int:
-    """A bound on the readings of a unit, for loops that need it when the units are traced.
-    It is coarse, so that similar data sets are pytrees of one structure."""
-    bound, longest = 16, np.bincount(unit).max()
-    while bound < longest:
-        bound *= 4
-    return bound
-
-
-def _rounded_off(column: Any) -> Any:
-    if not is_concrete(column):
-        return np.zeros(column.shape)
-    return shortfall(0, column, np.dtype(np.float32)) + np.zeros(column.shape)
-
-
-def _column(name: str, column: Any, size: int | None = None) -> Any:
-    try:
-        if is_concrete(column) and np.asarray(column).dtype.kind in "mMc":
-            raise TypeError
-        array = np.asarray(column, float) if is_concrete(column) else jnp.asarray(column, float)
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"{name} must hold real numbers. Inspections.from_frame converts text and dates."
-        ) from None
-    if array.ndim != 1 or size not in (None, len(array)):
-        entries = "an entry" if size is None else f"{size} entries, one"
-        raise ValueError(
-            f"{name} must be a vector with {entries} for each reading, got shape {array.shape}."
-        )
-    return array
-
-
-def _unit_column(unit: Any, size: int) -> np.ndarray:
-    names = np.asarray(unit)
-    if names.shape not in ((), (size,)):
-        raise ValueError(f"unit must have {size} entries, one for each reading, got {names.shape}.")
-    if names.dtype == object:
-        if any(name is None or str(name) in ("nan", "<NA>") for name in names.ravel()):
-            raise ValueError("unit must name the unit of every reading, but one is missing.")
-        plain = np.array(names.tolist())
-        names = names.astype(str) if plain.dtype == object else plain
-    if names.dtype.kind == "f" and np.isnan(names).any():
-        raise ValueError("unit must name the unit of every reading, but one is NaN.")
-    return np.broadcast_to(names if names.dtype.kind in "biufU" else names.astype(str), (size,))
