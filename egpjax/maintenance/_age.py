@@ -201,8 +201,9 @@ class _Life(NamedTuple):
     @classmethod
     def of(cls, law: Any, dtype: np.dtype, max_age: ArrayLike | None) -> "_Life":
         life = cls(law, dtype)
-        # A formula may have no value at infinity.
-        ever = life.tails(np.asarray(np.inf if hasattr(law, "isf") else _AGES[-1], dtype))[1]
+        # A user's formula may be NaN at infinity, and well before it.
+        late = np.asarray(np.inf, dtype) if hasattr(law, "isf") else jnp.asarray(_AGES, dtype)
+        ever = jnp.nanmax(life.tails(late)[1])
         rare = np.array([NEGLIGIBLE, 1e-30], dtype)
         median, near, far = life.ages_at(jnp.append(survivors_at(0.5, ever), rare))
         # A heavy tail needs the far age. One that is heavier still has no mean worth the name.

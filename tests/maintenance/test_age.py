@@ -52,6 +52,13 @@ def test_a_rare_unit_that_never_fails_does_not_decide_the_policy(never):
 
 
 @pytest.mark.extra
+def test_a_reliability_whose_formula_overflows_late():
+    with single_precision():
+        policy = AgeReplacement(lambda t: (1 + t + t * t / 2) * jnp.exp(-t), 1, 12)
+        assert_close(policy.cost_rate(np.inf), 12 / stats.gamma(3).mean(), 1e-5)
+
+
+@pytest.mark.extra
 def test_the_wheels_are_replaced():
     """Under their fit, two in 1e12 never fail."""
     with single_precision():
