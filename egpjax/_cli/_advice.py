@@ -11,6 +11,7 @@ from ..analysis import Analysis, Prediction
 from ..inference import Estimate
 from ..inference._results.table import Table, figure
 from ..maintenance import AdaptiveInspection, AgeReplacement, MaxAgeWarning, PeriodicInspection
+from ..maintenance._horizon import MATERIAL
 
 _SAME_COST = 1e-3
 """Cost rates that differ by less than this share print alike."""
@@ -67,7 +68,11 @@ def _plans(analysis: Analysis, prediction: Prediction, options: Namespace) -> Ad
     notes = ["No age of replacement is cheaper than running to failure."] * (age == math.inf)
     if options.max_age is not None:
         notes.append(f"Under every policy, a unit is retired at the age {options.max_age:.6g}.")
-    if options.inspection is not None:
+    if options.inspection is not None and options.max_age is None and prediction.never > MATERIAL:
+        # Following such units to the default age takes minutes, for costs that depend on that age.
+        problem = "No inspections are given, since many units may never fail. For those, give "
+        notes.append(Message(problem, Option("max_age"), "."))
+    elif options.inspection is not None:
         costs = replacing | {"inspection": options.inspection, "downtime": options.downtime}
         arguments = {"threshold": prediction.threshold, "exact_gauge": options.exact_gauge}
         try:

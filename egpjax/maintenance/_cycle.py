@@ -53,7 +53,10 @@ class Grid(NamedTuple):
 def wear_grid(panels: int, dtype: np.dtype) -> Grid:
     """Even in arcsin √(x / L), where a law of either x or L − x has about one width throughout."""
     inner = 2 * np.log(np.tan(np.arange(1, panels) * np.pi / (2 * panels)))
-    edges = np.concatenate([inner[0] - _END_PANELS[::-1], inner, inner[-1] + _END_PANELS])
+    # The last increments of a wear that levels off are narrow, and lie in the end panels.
+    splits = 1 if panels <= 24 else min(panels // 12, 8)
+    ends = np.interp(np.arange(1, 3 * splits + 1) / splits, range(4), [0, *_END_PANELS])
+    edges = np.concatenate([inner[0] - ends[::-1], inner, inner[-1] + ends])
     nodes = np.polynomial.legendre.leggauss(_ORDER)[0]
     logits = edges[:-1, None] + np.diff(edges)[:, None] * (nodes + 1) / 2
     to_series = np.linalg.inv(chebyshev.chebvander(nodes, _ORDER - 1))
@@ -72,8 +75,8 @@ class Cycle(NamedTuple):
 
 
 class Units(NamedTuple):
-    """The `model` of units that fail at these `thresholds`, in these `shares`. Every cycle is over
-    by the age `horizon`, and every unit has failed by the age `end`."""
+    """The `model` of units that fail at these `thresholds`, in these `shares`. From the age
+    `horizon` on an inspection replaces any unit, and after the age `end` no unit fails."""
 
     model: Model
     thresholds: Array
@@ -116,6 +119,12 @@ def _cycle(units: Units, grid: Grid, mode: Mode, interval: Array) -> Cycle:
     def advance(_: Array, state: _Progress) -> _Progress:
         """Add one panel's terms. The last of an interval adds those of the inspection too."""
         start = state.inspections * interval
+        # A unit that outlasts the end wears no more, so all its further inspections are alike.
+        is_settled = start >= units.end
+        left = lax.stop_gradient(
+            jnp.ceil((units.horizon - start) / jnp.where(is_settled, interval, 1))
+        )
+        alike, start = jnp.where(is_settled, left, 1), jnp.minimum(start, units.end)
         length = jnp.minimum(interval, jnp.maximum(units.end - start, 0))
         shares, spans, reached = _time_rule(units, start, length, state.reached)
         is_last = ~(reached < 1)
@@ -130,12 +139,12 @@ def _cycle(units: Units, grid: Grid, mode: Mode, interval: Array) -> Cycle:
         stops = start + length * jnp.append(shares, 1)
         in_use, failed, tails, roughness = _figures(units, grid, start, stops, mixing)
         total = Cycle(
-            state.total.at_nodes + jnp.concatenate([at_end * in_use[None], failed]),
+            state.total.at_nodes + jnp.concatenate([at_end * alike * in_use[None], failed]),
             state.total.at_zero + jnp.where(start == 0, jnp.append(at_end, tails), 0),
             jnp.maximum(state.total.roughness, lax.stop_gradient(roughness)),
         )
         goes_on = in_use[-1, -1] > by_precision(dtype, 1e-7, 1e-10)
-        goes_on &= start + interval < units.horizon
+        goes_on &= (start + interval < units.horizon) & ~is_settled
         reached = jnp.where(is_last, 0, reached)
         following = _Progress(total, state.inspections + at_end, reached, ~is_last | goes_on)
         return select(state.pending, following, state)
@@ -212,7 +221,9 @@ def _figures(
     in_use, beyond = jnp.split(running(integrands), [1])
     in_use += laws.cdf[:1, :, None, None]
     failed = in_use * (tails[..., None, None] + beyond) - running(passing * in_use)
-    last_terms = jnp.matmul(integrands[:2], grid.to_series[:, -2:], precision="highest")
+    # An error in f(L − x) moves G only in proportion to the units whose wear lies above x.
+    felt = jnp.concatenate([wear, passing[:1] * (in_use[..., -1:, -1:] - in_use)])
+    last_terms = jnp.matmul(felt, grid.to_series[:, -2:], precision="highest")
     roughness = jnp.maximum(mean(jnp.abs(last_terms)).sum((1, 2)).max(), 30 * laws.error)
     return mean(in_use)[0], mean(failed), mean(tails), roughness
 

@@ -1,7 +1,8 @@
 """The laws of a few increments, at thousands of points that they share.
 
-Each density is a gamma density of the same shape times a factor that is smooth in log y. That
-factor is 1 for a constant rate. Otherwise it is interpolated between a few dozen contour integrals.
+Each density is a gamma density of the same shape and about its mean, times a factor that is
+smooth in log y. That factor is 1 for a constant rate. Otherwise it is interpolated between a few
+dozen contour integrals.
 """
 
 from typing import NamedTuple
@@ -45,14 +46,17 @@ def laws_at(model: Model, starts: Array, stops: Array, y: Array, ends: Array, sp
     shapes = total_shape(model, starts, stops)[:, None]
     idle = shapes == 0
     shapes = jnp.where(idle, 1, jnp.where(shapes > 0, shapes, np.nan))
-    rates = model.rate_at((starts + stops) / 2)[:, None]
+    span, rates = Span(model, starts[:, None], stops[:, None]), model.rate_at(stops)[:, None]
+    if not isinstance(model.rate, Constant):
+        # With the same mean, the factor stays small however far the rate has moved.
+        mean, reach = _mean_and_reach(lax.stop_gradient(span))
+        rates = lax.stop_gradient(shapes) / mean
     rates = jnp.where(idle, 1, jnp.where(rates > 0, rates, np.nan))
     if isinstance(model.rate, Constant):
         cdf, sf = gamma_tails(*jnp.broadcast_arrays(shapes, rates * ends, log(rates * ends)))[1:3]
         factors, error = jnp.zeros_like(shapes), jnp.zeros((), ends.dtype)
     else:
-        span, gamma = Span(model, starts[:, None], stops[:, None]), (shapes, rates)
-        factors, cdf, sf, error = _interpolated(span, gamma, idle, y, ends, splits)
+        factors, cdf, sf, error = _interpolated(span, (shapes, rates), reach, idle, y, ends, splits)
     # Centred on the mean, with one exponential for each point and nothing else of any cost.
     constants = log(shapes) / 2 - HALF_LOG_TWO_PI - stirling_error(shapes)
     excess = shapes * (stored(log(y))[None] - log(shapes / rates)) - (rates * y[None] - shapes)
@@ -62,7 +66,13 @@ def laws_at(model: Model, starts: Array, stops: Array, y: Array, ends: Array, sp
 
 
 def _interpolated(
-    span: Span, gamma: tuple[Array, Array], idle: Array, y: Array, ends: Array, splits: int
+    span: Span,
+    gamma: tuple[Array, Array],
+    reach: Array,
+    idle: Array,
+    y: Array,
+    ends: Array,
+    splits: int,
 ) -> tuple[Array, Array, Array, Array]:
     """The logarithms of the factors and of both tails, and the error."""
     count = len(_PIECES) - 1
@@ -70,7 +80,7 @@ def _interpolated(
     edges, (positions, to_series) = edges.astype(y.dtype), chebyshev(_ORDER, y.dtype)
     depths = edges[:-1, None] + np.diff(edges)[:, None] * (positions + 1) / 2
     top = lax.stop_gradient(jnp.maximum(y.max(), ends.max()))
-    reach = jnp.where(idle, top, jnp.fmin(_reach(lax.stop_gradient(span)), top))
+    reach = jnp.where(idle, top, jnp.fmin(reach, top))
     nodes = reach * np.exp(depths).reshape(1, -1)
     values = log_values(span, jnp.concatenate([nodes, jnp.where(ends > reach, reach, ends)], 1))
     (pdf, _), (below, cdf), (above, sf) = (jnp.split(v, [depths.size], 1) for v in values)
@@ -95,11 +105,12 @@ def _interpolated(
     return factors, cdf, jnp.where(ends > reach, -np.inf, sf), errors.max()
 
 
-def _reach(span: Span) -> Array:
-    """Where the tail is below about 1e-11. Further out, a contour takes many times as long."""
+def _mean_and_reach(span: Span) -> tuple[Array, Array]:
+    """Roughly the mean, and where the tail is below about 1e-11. Further out, a contour takes many
+    times as long."""
     shares = np.linspace(0, 1, _PROBES, dtype=span.stop.dtype)[None]
     times = span.start + (span.stop - span.start) * shares
     steps, rates = jnp.diff(span.model.shape_at(times)), span.model.rate_at(times)
     scales = 1 / jnp.minimum(rates[:, 1:], rates[:, :-1])
     mean, var = ((steps * scales**n).sum(1, keepdims=True) for n in (1, 2))
-    return mean + 7 * jnp.sqrt(var) + 25 * scales.max(1, keepdims=True)
+    return mean, mean + 7 * jnp.sqrt(var) + 25 * scales.max(1, keepdims=True)

@@ -18,7 +18,7 @@ from .._numerics.trees import as_floats, is_concrete
 
 MEDIAN_LIVES = 20
 """The default greatest age. Even an exponential life lasts so long only once in a million."""
-_MATERIAL = 0.01 / MEDIAN_LIVES
+MATERIAL = 0.01 / MEDIAN_LIVES
 """If this share of the units reach that age, they add a hundredth to the mean life."""
 
 
@@ -47,7 +47,7 @@ def warn_if_material(given: Any, age: Array, reliability: Callable[[Array], Any]
     if given is not None or not is_concrete(age) or np.asarray(age) == np.inf:
         return
     share = reliability(age)
-    if is_concrete(share) and float(share) > _MATERIAL:
+    if is_concrete(share) and float(share) > MATERIAL:
         problem = (
             f"Under this model {100 * float(share):.2g} % of the units still work at the age "
             f"{float(age):.4g}, which is {MEDIAN_LIVES} median lives of those that fail. They are "

@@ -208,7 +208,7 @@ class PeriodicInspection(Inspection):
         figures = at_levels(cycle, column, worn / wear.margin, panels)
         ever = if_any(interval == np.inf, wear.ever, lambda: np.ones((), wear.dtype), wear.model)
         rate = _rate(figures, interval, costs)
-        return _with_limits(rate, interval, worn, plan.horizon(), ever, costs)
+        return _with_limits(rate, interval, worn, plan.horizon, ever, costs)
 
 
 @pytree
@@ -255,7 +255,7 @@ def _scan(
     A narrow life makes a dip wherever a whole number of intervals just fits in it, so long
     intervals are tried closely.
     """
-    end = float(plan.horizon())
+    end = float(plan.horizon)
     median = min(float(plan.median), end)
     longer = np.geomspace(1.25 * median, max(min(end, 30 * median), 2 * median), 4)
     points = np.log(np.append(median * np.geomspace(0.12, 1.1, 28), longer))

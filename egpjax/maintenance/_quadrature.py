@@ -33,8 +33,9 @@ class Quadrature(NamedTuple):
 
     Attributes:
         median: the median life of the units that fail.
-        end: the age by which all lives are over, which may be infinite.
+        end: the age after which no unit fails, which may be infinite.
         max_age: the age from which an inspection replaces any unit, which may be infinite.
+        horizon: the same, or the `end` if that is sooner and no unit outlasts it.
         panels: how many cover the wear from new to the threshold.
         chosen: whether that number is automatic, and so may be raised.
         scales: the number of nodes over a spread.
@@ -43,37 +44,45 @@ class Quadrature(NamedTuple):
     median: Array
     end: Array
     max_age: Array
+    horizon: Array
     panels: int
     chosen: bool
     scales: int
 
     @classmethod
     def of(cls, wear: Wear, panels: int | None) -> "Quadrature":
-        median, _, end = ages = wear.ages_at([0.5, 0.99], [NEGLIGIBLE])
-        max_age = greatest_age(wear.max_age, end == np.inf, median)
+        nearly_all = 1 - by_precision(wear.dtype, 1e-5, 1e-7)
+        median, _, settled, last = ages = wear.ages_at([0.5, 0.99, nearly_all], [NEGLIGIBLE])
+        max_age = greatest_age(wear.max_age, last == np.inf, median)
+        end, horizon = jnp.where(last == np.inf, settled, last), jnp.minimum(last, max_age)
         if panels is not None:
             require_size("wear_panels", panels, 2)
         wanted_panels, wanted_scales = _wanted_sizes(wear.model, wear.spread, ages)
         if not is_eager(ages, wear.model):
             panels = panels or _TRACED_PANELS
-            end = jnp.where((wear.spread is None) | (wanted_scales <= 3 * panels), end, np.nan)
-            return cls(median, end, max_age, panels, False, 3 * panels)
+            is_enough = (wear.spread is None) | (wanted_scales <= 3 * panels)
+            return cls(
+                median,
+                end,
+                max_age,
+                jnp.where(is_enough, horizon, np.nan),
+                panels,
+                False,
+                3 * panels,
+            )
         doublings = math.ceil(math.log2(max(float(wanted_panels) / _FEWEST_PANELS, 1)))
         automatic = min(_FEWEST_PANELS * 2**doublings, _MOST_PANELS)
         scales = 4 * math.ceil(float(wanted_scales) / 4)
-        return cls(median, end, max_age, panels or automatic, panels is None, scales)
-
-    def horizon(self) -> Array:
-        """The age from which no unit is kept. It is inf if none ever fails."""
-        return jnp.minimum(self.end, self.max_age)
+        return cls(median, end, max_age, horizon, panels or automatic, panels is None, scales)
 
     def warn_if_material(self, wear: Wear) -> None:
         warn_if_material(wear.max_age, self.max_age, lambda age: wear.life().sf(age))
 
     def cycles(self, wear: Wear, intervals: AnyArray) -> tuple[Cycle, int]:
         """Averaged over the spread, with the number of panels that it took."""
-        horizon = jnp.where(self.horizon() == np.inf, 0, self.horizon())
-        _require_few_steps(intervals, horizon)
+        horizon = jnp.where(self.horizon == np.inf, 0, self.horizon)
+        last_step = jnp.minimum(horizon, self.end)
+        _require_few_steps(intervals, last_step)
         scales, shares = _scale_rule(wear.spread, self.scales, wear.margin)
         units = Units(wear.model, scales * wear.margin, shares, horizon, self.end)
         numpy = array_module(intervals)
@@ -89,7 +98,7 @@ class Quadrature(NamedTuple):
                 break
             panels *= 2
         if has_nan(cycle):
-            self._explain(wear, cycle, horizon, panels)
+            self._explain(wear, cycle, last_step, panels)
         return cycle, panels
 
     def _explain(self, wear: Wear, cycle: Cycle, horizon: Array, panels: int) -> None:

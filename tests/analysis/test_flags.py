@@ -143,6 +143,7 @@ def test_costs_for_a_unit_that_may_never_fail(run):
     flags += " --shape saturating --no-spread"
     text = " ".join(run(levels, flags)[0].split())
     assert "replace at failure" in text and "keep a unit as --max-age." in text
+    assert "No inspections are given" in text
     text = " ".join(run(levels, f"{flags} --max-age 40")[0].split())
     assert "inspect every" in text and "retired at the age 40" in text and "--max-age" not in text
 

@@ -118,6 +118,10 @@ def test_units_that_may_never_fail_are_retired():
     cycles = [peer.cycle(lambda t: -40 * np.expm1(-0.1 * t), 1, 30, 2, x, 41) for x in (5, 28)]
     expected = [peer.cost_rate(figures, 2, **COSTS) for figures in cycles]
     assert_close(policy.cost_rate(2.0, [5.0, 28.0]), expected, 1e-6)
+    # Long before this age the wear has stopped.
+    figures = peer.cycle(lambda t: -40 * np.expm1(-0.1 * t), 1, 30, 2, 28, 501)
+    late = PeriodicInspection(process, 30.0, **COSTS, max_age=501.0).cost_rate(2.0, 28.0)
+    assert_close(late, peer.cost_rate(figures, 2, **COSTS), 1e-6)
     assert_close(policy.cost_rate(np.inf, 28.0), 25 * special.gammaincc(40, 30), 1e-9)
     assert_simulates(policy.simulate(KEY, 2.0, 28.0, 40_000), expected[1])
     adaptive = AdaptiveInspection(**vars(policy)).optimum()
@@ -141,6 +145,16 @@ def test_a_rare_unit_that_never_fails_does_not_decide_the_policy():
     assert_close(cost_rate, exact(interval, level), 1e-6)
     for move in ([0.95, 1], [1.05, 1], [1, 0.9], [1, 1.1]):
         assert cost_rate < exact(*np.multiply(move, [interval, level]))
+
+
+@pytest.mark.extra
+@pytest.mark.optimised
+def test_wear_that_levels_off_since_its_rate_grows():
+    """Many of the units never fail, and their last increments are tiny."""
+    process = egp.ExtendedGammaProcess(Power(4.0, 1.1), Exponential(0.5, 0.09))
+    with single_precision(), pytest.warns(MaxAgeWarning):
+        policy = PeriodicInspection(process, 140.0, **COSTS)
+        assert_simulates(policy.simulate(KEY, 4.0, 125.0, 40_000), policy.cost_rate(4.0, 125.0))
 
 
 def test_the_cost_of_downtime_must_be_given():
