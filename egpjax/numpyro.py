@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ._numerics.batches import member_key
-from ._numerics.checks import as_shape
-from ._numerics.law import Law
-from ._numerics.trees import as_floats, is_concrete
+from ._arrays.trees import as_floats, is_concrete
 from ._progress import missing_extra
+from ._shell.batches import member_key
+from ._shell.checks import as_shape
+from ._shell.law import Law
 from .branching import CountLaw, FellerTransition
 from .ou import Innovation
 from .process import Lifetime

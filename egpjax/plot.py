@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ._numerics.law import Law
 from ._progress import missing_extra
+from ._shell.law import Law
 from .curves import Step
 from .inference import Estimate, Fit, Inspections, Residuals
 from .inference._likelihood.simulation import GRID_POINTS, PATHS, true_levels

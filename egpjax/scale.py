@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ._numerics.checks import refuse_nan, require_size
-from ._numerics.trees import float_dtype, is_concrete
-from ._numerics.types import PyTree
+from ._arrays.trees import float_dtype, is_concrete
+from ._arrays.types import PyTree
 from ._progress import progress_bar
+from ._shell.checks import refuse_nan, require_size
 from .inference import DegradationModel, Inspections
 from .inference._likelihood.degradation import with_gross_errors
 from .inference._likelihood.formula import CastModel, checked_log_likelihood

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from egpjax._cli import quick_compilation_flags
-from egpjax._numerics import tuning
+from egpjax._loops import tuning
 
 jax.config.update("jax_enable_x64", True)
 

@@ -13,7 +13,7 @@ import pytest
 import egpjax as egp
 from egpjax import _cli
 from egpjax._cli import _cache
-from egpjax._numerics.quantiles import exponential
+from egpjax._shell.quantiles import exponential
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX permissions")
 
@@ -22,7 +22,7 @@ SCRIPT = """
 import json, sys, warnings
 import jax, numpy as np
 from egpjax import _cli
-from egpjax._numerics.compiling import compiled
+from egpjax._loops.compiling import compiled
 
 traced = []
 

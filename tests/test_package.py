@@ -10,13 +10,13 @@ import egpjax as egp
 
 ROOT = Path(egp.__file__).parent
 LAYERS = [
-    {"_files", "_messages", "_numerics", "_progress"},
+    {"_files", "_messages", "_arrays", "_progress"},
+    {"_loops"},
+    {"_math"},
+    {"_shell"},
     {"special", "_tables"},
     {"random"},
     {"curves"},
-    {"_user_curve"},
-    {"_model"},
-    {"_origin"},
     {"inversion"},
     {"samplers"},
     {"process"},

@@ -9,8 +9,8 @@ from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 
+from .._loops.compiling import quick_options
 from .._messages import message_of
-from .._numerics.compiling import quick_options
 from .._progress import status_hidden
 from ..analysis._threads import in_float64
 from ._arguments import parse, with_flags

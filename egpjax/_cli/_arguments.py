@@ -8,9 +8,9 @@ from typing import Any, NoReturn
 
 from .. import __version__
 from .._messages import Option, spelled
-from .._model import PANELS
 from .._tables.durations import SECONDS
 from .._tables.roles import LAYOUTS
+from ..curves._model import PANELS
 
 _SWITCHES = {
     Option("decreasing", False): "--increasing",

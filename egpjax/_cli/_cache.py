@@ -27,8 +27,8 @@ from jax.experimental.serialize_executable import deserialize_and_load, serializ
 
 from .. import __version__
 from .._files import write_file
-from .._numerics.compiling import supplied_by
-from .._numerics.tuning import tuning
+from .._loops.compiling import supplied_by
+from .._loops.tuning import tuning
 from ..analysis._threads import working_device
 
 MAX_BYTES = 200_000_000

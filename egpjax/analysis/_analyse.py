@@ -9,12 +9,13 @@ import jax
 import numpy as np
 from jax import Array
 
+from .._arrays.trees import is_concrete
 from .._messages import Message, Option
-from .._model import PANELS
-from .._numerics.checks import is_finite, require
-from .._numerics.trees import is_concrete
 from .._progress import status
-from ..curves import Curve, CurveLike, Exponential, Power
+from .._shell.checks import is_finite, require
+from ..curves import Curve, Exponential, Power
+from ..curves._base import CurveLike
+from ..curves._model import PANELS
 from ..inference import Effect, Inspections
 from ..inference._fit import require_readings
 from ..inference._readings.inspections import Initial

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.experimental
 
-from .._numerics.tuning import default_platform
+from .._loops.tuning import default_platform
 from .._progress import abandoned
 
 

@@ -9,17 +9,16 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._numerics import libm
-from .._numerics.blocks import when_any
-from .._numerics.checked import NONNEGATIVE, POSITIVE, Checked
-from .._numerics.checks import as_shape, is_nonnegative, require, require_nonnegative
-from .._numerics.control import scan
-from .._numerics.differences import time_steps
-from .._numerics.elementary import power
-from .._numerics.functions import Traced, as_traced
-from .._numerics.paths import require_paths, sum_for_each, transitions
-from .._numerics.trees import as_floats, default, pytree
-from .._numerics.types import Numbers, Parameter
+from .._arrays.trees import as_floats, default, pytree
+from .._arrays.types import Numbers, Parameter
+from .._loops.blocks import when_any
+from .._loops.control import scan
+from .._math.elementary import exp, log, log1p, power
+from .._math.programs import Traced, accurately, as_traced
+from .._shell.checked import NONNEGATIVE, POSITIVE, Checked
+from .._shell.checks import as_shape, is_nonnegative, require, require_nonnegative
+from .._shell.differences import time_steps
+from .._shell.paths import require_paths, sum_for_each, transitions
 from ..random._heavy_tailed import draw_log_linnik
 from ..random._loops import draw_array
 from ..random._no_gradient import refuse_gradient
@@ -217,25 +216,25 @@ class StableCBI(Checked):
             count = draw_poisson(stream.fork(0), families)
             # Linnik variates of one index add up their shapes.
             logs = draw_log_linnik(stream.fork(1), alpha, (count + d / c) / alpha)
-            point = jnp.where(t == 0, z, scale * libm.exp(logs))
-            return count, point, libm.exp(families + count * libm.log(scale))
+            point = jnp.where(t == 0, z, scale * exp(logs))
+            return count, point, exp(families + count * log(scale))
 
         t, initial = (jnp.where(is_nonnegative(x), x, np.nan) for x in (t, initial))
         count, point, weight = draw_array(draw, key, shape, t, initial)
-        values = jax.vmap(libm.accurately(derivative))(count.ravel(), point.ravel())
+        values = jax.vmap(accurately(derivative))(count.ravel(), point.ravel())
         return weight * values.astype(weight.dtype).reshape(shape)
 
     def _laplace_transform(self, s: Array, t: Array, initial: Array) -> Array:
         s, t, initial = jnp.broadcast_arrays(s, t, initial)
-        log_u = libm.log1p(self.alpha * self.c * t * power(s, self.alpha)) / self.alpha
-        value = libm.exp(-self.d / self.c * log_u - initial * (s * libm.exp(-log_u)))
+        log_u = log1p(self.alpha * self.c * t * power(s, self.alpha)) / self.alpha
+        value = exp(-self.d / self.c * log_u - initial * (s * exp(-log_u)))
         valid = is_nonnegative(s) & is_nonnegative(t) & is_nonnegative(initial)
         return jnp.where(valid, value, np.nan)
 
     def _extinction_probability(self, t: Array, initial: Array) -> Array:
         t, initial = jnp.broadcast_arrays(t, initial)
         inverse_scale = power(self.alpha * self.c * jnp.where(t == 0, 1, t), -1 / self.alpha)
-        later = libm.exp(-initial * jnp.minimum(inverse_scale, jnp.finfo(t.dtype).max))
+        later = exp(-initial * jnp.minimum(inverse_scale, jnp.finfo(t.dtype).max))
         value = jnp.where(t == 0, initial == 0, jnp.where(self.d > 0, 0, later))
         return jnp.where((t >= 0) & is_nonnegative(initial), value, np.nan)
 
@@ -276,8 +275,8 @@ class StableCBI(Checked):
 
         def immigrate(new: Array) -> Array:
             # In logarithms, as k can underflow where k times a Linnik variate does not.
-            logs = draw_log_linnik(stream.fork(3), self.alpha, beta) + libm.log(clock) / self.alpha
-            return jnp.where(diffusive, new, new + libm.exp(logs))
+            logs = draw_log_linnik(stream.fork(3), self.alpha, beta) + log(clock) / self.alpha
+            return jnp.where(diffusive, new, new + exp(logs))
 
         new = when_any(~diffusive, jump, when_any(diffusive, diffuse, z))
         return jnp.where(dt == 0, z, when_any(~diffusive & (beta > 0), immigrate, new))

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics import libm
-from .._numerics.checked import Checked, Domain
-from .._numerics.checks import as_shape, is_number, require, require_probability
-from .._numerics.recurrences import compensated_add
-from .._numerics.trees import as_floats
-from .._numerics.types import Numbers
+from .._arrays.trees import as_floats
+from .._arrays.types import Numbers
+from .._loops.recurrences import compensated_add
+from .._math.elementary import exp
+from .._shell.checked import Checked, Domain
+from .._shell.checks import as_shape, is_number, require, require_probability
 from ..random._binomial import draw_split
 from ..random._loops import draw_array, iterate
 from ..random._no_gradient import refuse_gradient
@@ -41,7 +41,7 @@ class CountLaw(Checked):
 
     def pmf(self, k: Numbers) -> Array:
         """P(N = k)."""
-        return libm.exp(self.logpmf(k))
+        return exp(self.logpmf(k))
 
     def cdf(self, k: Numbers) -> Array:
         """P(N ≤ k)."""

@@ -6,21 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics import libm
-from .._numerics.checked import NONNEGATIVE, POSITIVE, CheckedLaw
-from .._numerics.checks import is_nonnegative
-from .._numerics.elementary import (
-    Pair,
-    complex_log1p,
-    complex_product,
-    complex_reciprocal,
-    log_of_positive,
-    sin_pi,
-)
-from .._numerics.law import Evaluator, LogValues
-from .._numerics.log_mean import safe_log
-from .._numerics.trees import pytree
-from .._numerics.types import Numbers, Parameter
+from .._arrays.trees import pytree
+from .._arrays.types import Numbers, Pair, Parameter
+from .._math import libm
+from .._math.angles import complex_log1p, complex_product, complex_reciprocal, sin_pi
+from .._math.elementary import exp, expm1, log_of_positive, safe_log
+from .._shell.checked import NONNEGATIVE, POSITIVE, CheckedLaw
+from .._shell.checks import is_nonnegative
+from .._shell.law import Evaluator, LogValues
 from ..inversion._explicit import explicit_log_values
 from ..random._gamma import draw_gamma
 from ..random._loops import draw_array
@@ -123,7 +116,7 @@ class _Exponent:
     families: Array
 
     def at(self, log_z: Array) -> Array:
-        return self.immigrants * log_z - self.families * libm.expm1(-log_z)
+        return self.immigrants * log_z - self.families * expm1(-log_z)
 
     def log_slope(self, log_z: Array) -> Array:
         return libm.logaddexp(safe_log(self.immigrants), safe_log(self.families) - log_z)
@@ -131,7 +124,7 @@ class _Exponent:
     def change(self, log_z: Array, u: Pair) -> Pair:
         logs = complex_log1p(*u)
         shares = complex_product(u, complex_reciprocal((1 + u[0], u[1])))
-        tilted = (self.families * libm.exp(-log_z))[None]
+        tilted = (self.families * exp(-log_z))[None]
         real, imaginary = (
             self.immigrants * a + tilted * b for a, b in zip(logs, shares, strict=True)
         )

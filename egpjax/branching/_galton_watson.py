@@ -7,13 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics import libm
-from .._numerics.checked import Checked
-from .._numerics.checks import as_shape, require, require_probability, require_size
-from .._numerics.control import scan
-from .._numerics.log_mean import safe_log
-from .._numerics.trees import pytree
-from .._numerics.types import Numbers
+from .._arrays.trees import pytree
+from .._arrays.types import Numbers
+from .._loops.control import scan
+from .._math.elementary import exp, log1p, safe_log
+from .._shell.checked import Checked
+from .._shell.checks import as_shape, require, require_probability, require_size
 from ..random._loops import draw_array
 from ..random._no_gradient import refuse_gradient
 from ..random._stream import Stream
@@ -162,7 +161,7 @@ class GaltonWatson(Checked):
         s = in_unit_interval(s)
         (pair, log_product), _ = scan(compose, ((s, 1 - s), 0 * s), length=generations)
         log_family, log_product, initial = jnp.broadcast_arrays(_log(*pair), log_product, initial)
-        value = libm.exp(initial * jnp.where(initial == 0, 0, log_family) + log_product)
+        value = exp(initial * jnp.where(initial == 0, 0, log_family) + log_product)
         return jnp.where(_is_count(initial), value, np.nan)
 
 
@@ -178,4 +177,4 @@ def _times(a: Array, b: Array) -> Array:
 
 def _log(value: Array, gap: Array) -> Array:
     """log(value), from whichever of it and gap = 1 − value is the smaller."""
-    return jnp.where(gap < 0.5, libm.log1p(-jnp.where(gap < 0.5, gap, 0)), safe_log(value))
+    return jnp.where(gap < 0.5, log1p(-jnp.where(gap < 0.5, gap, 0)), safe_log(value))

@@ -15,14 +15,24 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._numerics import libm
-from .._numerics.checked import CheckedLaw
-from .._numerics.checks import is_nonnegative, require_nonnegative
-from .._numerics.elementary import MAX_EXPONENT, expm1mx, log1mexp, power
-from .._numerics.law import Evaluator, LogValues
-from .._numerics.log_mean import log_mean, safe_log
-from .._numerics.trees import is_concrete, pytree
-from .._numerics.types import Numbers, Parameter
+from .._arrays.trees import is_concrete, pytree
+from .._arrays.types import Numbers, Parameter
+from .._math import libm
+from .._math.elementary import (
+    MAX_EXPONENT,
+    exp,
+    expm1,
+    expm1mx,
+    log,
+    log1mexp,
+    log1p,
+    power,
+    safe_log,
+)
+from .._math.log_mean import log_mean
+from .._shell.checked import CheckedLaw
+from .._shell.checks import is_nonnegative, require_nonnegative
+from .._shell.law import Evaluator, LogValues
 from ..random._heavy_tailed import draw_linnik
 from ..random._loops import draw_array
 from ..random._no_gradient import refuse_gradient, refuse_gradient_at
@@ -55,7 +65,7 @@ class _GammaMixture(CheckedLaw):
         return CheckedLaw.sample(law, key, sample_shape)
 
     def _transform(self, s: Array) -> Array:
-        return libm.exp(-self._linnik_shape() * libm.log1p(power(s, self.alpha)))
+        return exp(-self._linnik_shape() * log1p(power(s, self.alpha)))
 
     def _linnik_shape(self) -> Array:
         return 1 / self.alpha + (self._shape - 1)
@@ -88,16 +98,16 @@ class _GammaMixture(CheckedLaw):
         alpha = self._nan_where_invalid().alpha
 
         def evaluate(x: Array) -> LogValues:
-            log_x = libm.log(jnp.where(x == 0, 1, x))
+            log_x = log(jnp.where(x == 0, 1, x))
             # The integrand dies away at least exponentially beyond 0 and the point where xy = 1.
             turn = lax.stop_gradient(-alpha * log_x)
             narrowing = lax.stop_gradient(jnp.where(alpha == 1, 1, alpha * (1 - alpha)))
-            margin = 4 - math.log(jnp.finfo(x.dtype).eps) - libm.log(narrowing)
+            margin = 4 - math.log(jnp.finfo(x.dtype).eps) - log(narrowing)
             lower, width = jnp.minimum(turn, 0) - margin, jnp.abs(turn) + 2 * margin
             which = jnp.arange(3, dtype=x.dtype).reshape(3, *[1] * x.ndim)
             integrand = partial(_log_integrand, self._shape, self._weight)
             logs = log_mean(integrand, lower, width, alpha, log_x, which, pieces=16)
-            pdf, cdf, sf = logs + libm.log(width)[None]
+            pdf, cdf, sf = logs + log(width)[None]
             left = cdf < sf
             other = log1mexp(jnp.where(left, cdf, sf))
             values = pdf, jnp.where(left, cdf, other), jnp.where(left, other, sf)
@@ -134,7 +144,7 @@ class JumpLaw(_GammaMixture):
 
     def _transform(self, s: Array) -> Array:
         large = s > 1
-        far = -libm.expm1(-libm.log1p(libm.power(jnp.where(large, s, 1), -self.alpha)) / self.alpha)
+        far = -expm1(-log1p(power(jnp.where(large, s, 1), -self.alpha)) / self.alpha)
         return jnp.where(large, far, 1 - s * super()._transform(s))
 
     def _has_differentiable_draws(self) -> bool:
@@ -185,13 +195,13 @@ def _log_integrand(
     """The pdf, cdf or sf (`which` = 0, 1 or 2) of G(shape)/y, times the density of the logit."""
     log_y, log_density = _rate_and_density(logit, alpha)
     log_v = log_x + log_y
-    v = libm.exp(jnp.minimum(log_v, MAX_EXPONENT))
+    v = exp(jnp.minimum(log_v, MAX_EXPONENT))
     # Outside the clipped range, the cdf is the first term of its series, or 1.
-    middle = libm.exp(log_v.clip(math.log(jnp.finfo(v.dtype).eps), 4))
-    whole = libm.expm1(middle) if shape == 1 else expm1mx(middle)
-    cdf = libm.log(whole) - middle + shape * jnp.where(v < middle, log_v - libm.log(middle), 0)
+    middle = exp(log_v.clip(math.log(jnp.finfo(v.dtype).eps), 4))
+    whole = expm1(middle) if shape == 1 else expm1mx(middle)
+    cdf = log(whole) - middle + shape * jnp.where(v < middle, log_v - log(middle), 0)
     pdf = log_y + (shape - 1) * log_v - v
-    sf = (shape - 1) * libm.log1p(v) - v
+    sf = (shape - 1) * log1p(v) - v
     return jnp.where(which == 0, pdf, jnp.where(which == 1, cdf, sf)) + weight * log_y + log_density
 
 
@@ -201,7 +211,7 @@ def _rate_and_density(logit: Array, alpha: Array) -> tuple[Array, Array]:
     With u the logistic function of `logit`, Y^α = sin(παu) / sin(πα(1 − u)).
     """
     share, rest = log_shares(logit)
-    log_alpha, log_gap = libm.log(alpha), safe_log(1 - alpha)
+    log_alpha, log_gap = log(alpha), safe_log(1 - alpha)
     rising = log_sin_pi(log_alpha + share, libm.logaddexp(log_gap, log_alpha + rest))
     falling = log_sin_pi(log_alpha + rest, libm.logaddexp(log_gap, log_alpha + share))
     modulus = falling - log_sin_pi(log_alpha, jnp.where(alpha == 1, -1, log_gap))

@@ -3,9 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics import libm
-from .._numerics.arithmetic import log1p
-from .._numerics.elementary import log_of_positive, stirling_error
+from .._math.elementary import exp, log1p, log_of_positive
+from .._math.stirling import stirling_error
 from ..random._loops import compound_sum, rejection
 from ..random._poisson import draw_poisson
 from ..random._stream import Stream, to_normal
@@ -47,14 +46,14 @@ def _propose(stream: Stream, alpha: Array) -> tuple[Array, Array]:
     log_gamma, penalty = propose_log_gamma_ratio(weight, zero, to_normal(radial, angular), zero)
     surplus = allowance - log_of_positive(level) - penalty - weight * angle
     log_jump = weight * (log_of_positive(alpha * surplus) + angle)
-    return libm.exp(log_jump + (weight - 1) * (_log_rest(alpha) - log_gamma)), surplus > 0
+    return exp(log_jump + (weight - 1) * (_log_rest(alpha) - log_gamma)), surplus > 0
 
 
 def _acceptance(alpha: Array) -> Array:
     """The chance that `_propose` accepts: the product of two ratios of areas."""
     weight = 1 / alpha
     gamma = stirling_error(weight) + (weight - 0.5) * log1p(1 / (3 * weight - 1)) - 1 / 3
-    return libm.exp(gamma + (weight - 1) * _log_rest(alpha)) / envelope_area(alpha, weight)
+    return exp(gamma + (weight - 1) * _log_rest(alpha)) / envelope_area(alpha, weight)
 
 
 def _log_rest(alpha: Array) -> Array:

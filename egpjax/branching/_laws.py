@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._numerics import libm
-from .._numerics.checked import NONNEGATIVE, Domain
-from .._numerics.checks import require
-from .._numerics.elementary import power, stirling_error
-from .._numerics.log_mean import safe_log
-from .._numerics.trees import default, is_concrete, pytree
-from .._numerics.types import Parameter
+from .._arrays.trees import default, is_concrete, pytree
+from .._arrays.types import Parameter
+from .._math import libm
+from .._math.elementary import exp, expm1, log, log1p, power, safe_log
+from .._math.stirling import stirling_error
+from .._shell.checked import NONNEGATIVE, Domain
+from .._shell.checks import require
 from ..random._heavy_tailed import draw_discrete_stable, draw_sibuya
 from ..random._loops import compound_sum
 from ..random._sibuya import draw_sibuya_excess
@@ -49,11 +49,11 @@ class Sibuya(CountLaw):
 
     def _logpmf(self, k: Array) -> Array:
         size = jnp.maximum(k, 1)
-        positive = safe_log(self.d) + libm.log(self.alpha / size) + self._log_tail(size)
+        positive = safe_log(self.d) + log(self.alpha / size) + self._log_tail(size)
         return jnp.where(k == 0, safe_log(1 - self.d), positive)
 
     def _cdf(self, k: Array) -> Array:
-        return (1 - self.d) - self.d * libm.expm1(self._log_tail(k + 1))
+        return (1 - self.d) - self.d * expm1(self._log_tail(k + 1))
 
     def _var(self) -> Array:
         return jnp.where(self._mean() < np.inf, self.d * (1 - self.d), np.inf)
@@ -61,13 +61,13 @@ class Sibuya(CountLaw):
     def _log_tail(self, k: Array) -> Array:
         """log P(N ≥ k | N ≥ 1) = log Γ(k − alpha) / (Γ(k) Γ(1 − alpha)), centred for large k."""
         alpha, size = self.alpha, jnp.maximum(k, 2)
-        ratio = (size - alpha - 0.5) * libm.log1p(-alpha / size) + alpha * (1 - libm.log(size))
+        ratio = (size - alpha - 0.5) * log1p(-alpha / size) + alpha * (1 - log(size))
         ratio += stirling_error(size - alpha) - stirling_error(size)
         return jnp.where(k == 1, 0, ratio + safe_log(1 - alpha) - libm.lgamma(2 - alpha))
 
     def _transform(self, s: Array, gap: Array) -> tuple[Array, Array]:
         fall = power(gap, self.alpha)
-        near_zero = -libm.expm1(self.alpha * libm.log1p(-jnp.where(s < 0.5, s, 0)))
+        near_zero = -expm1(self.alpha * log1p(-jnp.where(s < 0.5, s, 0)))
         return 1 - self.d + self.d * jnp.where(s < 0.5, near_zero, 1 - fall), self.d * fall
 
     def _mean(self) -> Array:
@@ -78,7 +78,7 @@ class Sibuya(CountLaw):
         return jnp.where(arrives, draw_sibuya(stream.fork(1), self.alpha), 0)
 
     def _sum_sampler(self) -> SumSampler:
-        log_share = libm.log(self.d) + self._log_tail(jnp.full_like(self.d, MAX_SORTED_SIZE))
+        log_share = log(self.d) + self._log_tail(jnp.full_like(self.d, MAX_SORTED_SIZE))
         return power_tail_sum_sampler(self.alpha, [(1 - self.d, self.d)], log_share)
 
 
@@ -103,7 +103,7 @@ def power_tail_sum_sampler(
         return (size < len(first_odds)) | (remaining * index > _SINGLES_PER_SPLIT * size)
 
     def add_up(stream: Stream, count: Array) -> Array:
-        count = jnp.where(libm.log(count) + log_share < math.log(_MAX_SINGLES), count, np.nan)
+        count = jnp.where(log(count) + log_share < math.log(_MAX_SINGLES), count, np.nan)
         size, singles, total = split_by_size(
             stream.fork(0), count, odds, worthwhile, MAX_SORTED_SIZE
         )
@@ -141,14 +141,14 @@ class DiscreteStable(CountLaw):
     def _cdf(self, k: Array) -> Array:
         empty = self.d == 0
         value = discrete_stable_cdf(self.alpha, jnp.where(empty, 1, self.d), jnp.maximum(k, 1))
-        return jnp.where((k == 0) | empty, libm.exp(-self.d), value)
+        return jnp.where((k == 0) | empty, exp(-self.d), value)
 
     def _var(self) -> Array:
         return self._mean()
 
     def _transform(self, s: Array, gap: Array) -> tuple[Array, Array]:
         exponent = -self.d * power(gap, self.alpha)
-        return libm.exp(exponent), -libm.expm1(exponent)
+        return exp(exponent), -expm1(exponent)
 
     def _mean(self) -> Array:
         return jnp.where((self.alpha == 1) | (self.d == 0), self.d, np.inf)

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics import libm
-from .._numerics.decreasing import trace_scalar
-from .._numerics.functions import Traced, apply_scalar
-from .._numerics.law import Law, LogValues, log_values_of
-from .._numerics.log_mean import log_mean, safe_log
-from .._numerics.trees import pytree
-from .._numerics.types import Parameter
+from .._arrays.trees import pytree
+from .._arrays.types import Parameter
+from .._math import libm
+from .._math.decreasing import trace_scalar
+from .._math.elementary import exp, log, safe_log
+from .._math.log_mean import log_mean
+from .._math.programs import Traced, accurately, apply_scalar
+from .._shell.law import Law, LogValues, log_values_of
 from ..random._loops import compound_sum
 from ..random._no_gradient import refuse_gradient
 from ..random._poisson import _log_mass, draw_poisson
@@ -81,24 +82,22 @@ class _CastMixedPoisson(CountLaw):
         """log ∫ exp(log_integrand(the mixing's values, x, *parameters)) dx / x."""
 
         def at(log_x: Array, *parameters: Array) -> Array:
-            x = libm.exp(log_x)
+            x = exp(log_x)
             return log_integrand(log_values_of(self._law(), x), x, *parameters)
 
         reach = -math.log(_least(self.one)) * self.one
-        return log_mean(at, -reach, 2 * reach, *parameters, pieces=16) + libm.log(2 * reach)
+        return log_mean(at, -reach, 2 * reach, *parameters, pieces=16) + log(2 * reach)
 
     def _logpmf(self, k: Array) -> Array:
         def term(law: LogValues, x: Array, k: Array) -> Array:
             # For k = 0, the integral by parts counts an atom at 0 too.
-            return jnp.where(k == 0, law.cdf, law.pdf) + libm.log(x) + _log_poisson(k, x)
+            return jnp.where(k == 0, law.cdf, law.pdf) + log(x) + _log_poisson(k, x)
 
         return self._integral(term, k)
 
     def _cdf(self, k: Array) -> Array:
         """N ≤ k exactly if S is below the (k + 1)-th arrival of a unit Poisson process."""
-        return libm.exp(
-            self._integral(lambda law, x, k: law.cdf + libm.log(x) + _log_poisson(k, x), k)
-        )
+        return exp(self._integral(lambda law, x, k: law.cdf + log(x) + _log_poisson(k, x), k))
 
     def _transform(self, s: Array, gap: Array) -> tuple[Array, Array]:
         """E e^(−gap S) and its complement.
@@ -107,10 +106,10 @@ class _CastMixedPoisson(CountLaw):
         """
 
         def term(law: LogValues, x: Array, gap: Array, upper: Array) -> Array:
-            return jnp.where(upper > 0, law.sf, law.cdf) + libm.log(gap * x) - gap * x
+            return jnp.where(upper > 0, law.sf, law.cdf) + log(gap * x) - gap * x
 
         sides = jnp.arange(2, dtype=s.dtype).reshape(2, *[1] * gap.ndim)
-        value, fall = libm.exp(self._integral(term, jnp.where(gap == 0, 1, gap)[None], sides))
+        value, fall = exp(self._integral(term, jnp.where(gap == 0, 1, gap)[None], sides))
         fall = jnp.where(gap == 0, 0, fall)
         return jnp.where(fall < 0.5, 1 - fall, value), fall
 
@@ -123,7 +122,7 @@ class _CastMixedPoisson(CountLaw):
     def _draw_mean(self, stream: Stream) -> Array:
         mixing = refuse_gradient("The mixed Poisson sampler", self.mixing)
         if isinstance(mixing, Traced):
-            means = apply_scalar(libm.accurately(mixing), stream.keys(), self.one.dtype)
+            means = apply_scalar(accurately(mixing), stream.keys(), self.one.dtype)
         else:
             means = jax.vmap(lambda key: mixing._sample(key, ()))(stream.keys())
         return jnp.where(means >= 0, means, np.nan)

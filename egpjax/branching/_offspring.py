@@ -6,14 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics import libm
-from .._numerics.checked import POSITIVE
-from .._numerics.checks import require
-from .._numerics.elementary import power
-from .._numerics.log_mean import safe_log
-from .._numerics.quadrature import tanh_sinh
-from .._numerics.trees import is_concrete, pytree
-from .._numerics.types import Parameter
+from .._arrays.trees import is_concrete, pytree
+from .._arrays.types import Parameter
+from .._math.elementary import exp, log, power, safe_log
+from .._math.quadrature import tanh_sinh
+from .._shell.checked import POSITIVE
+from .._shell.checks import require
 from ..random._binomial import draw_split
 from ..random._loops import compound_sum
 from ..random._stream import Stream
@@ -60,7 +58,7 @@ class CriticalOffspring(CountLaw):
         if isinstance(law, Sibuya):
             return StableOffspring(law.alpha, law.d / (1 + law.alpha))._cdf(k)
         size = law.probabilities.size + 1 if isinstance(law, Tabulated) else _CDF_TABLE
-        sums = jnp.cumsum(libm.exp(self._logpmf(jnp.arange(size, dtype=k.dtype))))
+        sums = jnp.cumsum(exp(self._logpmf(jnp.arange(size, dtype=k.dtype))))
         # Beyond the table there is less than P(m > size − 2) / size.
         left = (1 - law._cdf(jnp.asarray(size - 2, k.dtype))) / size
         known = (k < size) | isinstance(law, Tabulated) | (left <= jnp.finfo(k.dtype).eps)
@@ -70,7 +68,7 @@ class CriticalOffspring(CountLaw):
         return self.immigration._mean()
 
     def _log_family(self, size: Array) -> Array:
-        return self.immigration._logpmf(size - 1) - libm.log(size)
+        return self.immigration._logpmf(size - 1) - log(size)
 
     def _transform(self, s: Array, gap: Array) -> tuple[Array, Array]:
         """1 − f(s) is the integral of g from s to 1."""
@@ -104,9 +102,9 @@ class CriticalOffspring(CountLaw):
         dtype = law._mean().dtype
         if isinstance(law, Tabulated):
             sizes = jnp.arange(law.probabilities.size + 1, dtype=dtype)
-            return Tabulated(libm.exp(self._logpmf(sizes)))._sum_sampler()
+            return Tabulated(exp(self._logpmf(sizes)))._sum_sampler()
         sizes = jnp.arange(1, _SUM_TABLE, dtype=dtype)
-        masses = libm.exp(self._log_family(sizes)) * (_SUM_TABLE - sizes) / (_SUM_TABLE - 1)
+        masses = exp(self._log_family(sizes)) * (_SUM_TABLE - sizes) / (_SUM_TABLE - 1)
         add_small = Tabulated(jnp.append(jnp.maximum(1 - masses.sum(), 0), masses))._sum_sampler()
 
         def add_up(stream: Stream, count: Array) -> Array:
@@ -153,11 +151,11 @@ class StableOffspring(CountLaw):
 
     def _logpmf(self, k: Array) -> Array:
         family = CriticalOffspring(self._immigration_law())._log_family(jnp.maximum(k, 1))
-        return jnp.where(k == 0, libm.log(self.c), family)
+        return jnp.where(k == 0, log(self.c), family)
 
     def _cdf(self, k: Array) -> Array:
         size = jnp.maximum(k, 1)
-        tail = self.alpha / size * libm.exp(self._immigration_law()._log_tail(size))
+        tail = self.alpha / size * exp(self._immigration_law()._log_tail(size))
         return jnp.where(k == 0, self.c, 1 - self.c * tail)
 
     def _var(self) -> Array:
@@ -176,7 +174,7 @@ class StableOffspring(CountLaw):
     def _sum_sampler(self) -> SumSampler:
         alpha, c, source = self.alpha, self.c, self._immigration_law()
         size = jnp.full_like(c, MAX_SORTED_SIZE)
-        log_share = libm.log(c * alpha / size) + source._log_tail(size)
+        log_share = log(c * alpha / size) + source._log_tail(size)
         return power_tail_sum_sampler(1 + alpha, [(c, 1 - c), (1 - source.d, c * alpha)], log_share)
 
 

@@ -9,13 +9,12 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from .._numerics import libm
-from .._numerics.checks import as_shape, refuse_nan
-from .._numerics.compiling import compiled
-from .._numerics.decreasing import is_decreasing, log_inverse, log_of_function, trace_scalar
-from .._numerics.elementary import log
-from .._numerics.functions import Traced
-from .._numerics.trees import as_floats
+from .._arrays.trees import as_floats
+from .._loops.compiling import compiled
+from .._math.decreasing import is_decreasing, log_inverse, log_of_function, trace_scalar
+from .._math.elementary import exp, log
+from .._math.programs import Traced, accurately
+from .._shell.checks import as_shape, refuse_nan
 from ..random._heavy_tailed import draw_fejer
 from ..random._loops import draw_array
 from ..random._no_gradient import refuse_gradient
@@ -62,7 +61,7 @@ def polya(
 @compiled("shape")
 def _polya(key: Array, phi: Traced, one: Array, shape: tuple[int, ...]) -> Array:
     """Y/Z, with Z found by inverting its survival function. It is NaN if `phi` fails the checks."""
-    function = libm.accurately(refuse_gradient("The Pólya sampler", phi))
+    function = accurately(refuse_gradient("The Pólya sampler", phi))
 
     def survival(t: Array) -> Array:
         value, change = jax.jvp(function, (t,), (t,))
@@ -79,6 +78,6 @@ def _polya(key: Array, phi: Traced, one: Array, shape: tuple[int, ...]) -> Array
 
     def draw(stream: Stream) -> Array:
         log_level = jnp.where(valid, log(stream.fork(0).uniform(one.dtype)), np.nan)
-        return draw_fejer(stream.fork(1), one) * libm.exp(-log_inverse(log_survival, log_level))
+        return draw_fejer(stream.fork(1), one) * exp(-log_inverse(log_survival, log_level))
 
     return draw_array(draw, key, shape)

@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics import libm
-from .._numerics.arithmetic import log1p
-from .._numerics.elementary import log, sin_pi
-from .._numerics.log_mean import log_mean, safe_log
-from .._numerics.roots import find_root
+from .._math import libm
+from .._math.angles import sin_pi
+from .._math.elementary import exp, log, log1p, safe_log
+from .._math.log_mean import log_mean
+from .._math.roots import find_root
 from ..random._poisson import _log_mass
 from ..special._elementwise import map_elements
 from ..special._regularized import gamma_tails
@@ -33,7 +33,7 @@ def log_discrete_stable_mass(alpha: Array, d: Array, k: Array) -> Array:
     index = jnp.where(poisson, 0.5, alpha)
     lower = _lowest_logit(index, d, k)
     width = jnp.where(poisson, 0, _HIGHEST_LOGIT - lower)
-    mass = log_mean(_log_integrand, lower, width, index, d, k, pieces=8) + libm.log(
+    mass = log_mean(_log_integrand, lower, width, index, d, k, pieces=8) + log(
         _HIGHEST_LOGIT - lower
     )
     return jnp.where(poisson, _log_mass(k, k - d, d), mass)
@@ -52,19 +52,19 @@ def discrete_stable_cdf(alpha: Array, d: Array, k: Array) -> Array:
     mean = log_mean(_log_cdf_integrand, lower, width, index, d, k, pieces=8)
     order, rate = jnp.broadcast_arrays(k + 1, d)
     of_poisson = map_elements(lambda a, x: gamma_tails(a, x, log(x)).upper, order, rate)
-    return libm.exp(jnp.where(poisson, of_poisson, mean + libm.log(_HIGHEST_LOGIT - lower)))
+    return exp(jnp.where(poisson, of_poisson, mean + log(_HIGHEST_LOGIT - lower)))
 
 
 def _lowest_logit(alpha: Array, d: Array, k: Array) -> Array:
     """The integrand falls in θ, and is flat below the scale of the tail d (1 − α) k^(−1−α)."""
-    flat = libm.log(jnp.minimum(d, 1) * alpha * (1 - alpha)) - (1 + alpha) * libm.log(k)
+    flat = log(jnp.minimum(d, 1) * alpha * (1 - alpha)) - (1 + alpha) * log(k)
     return lax.stop_gradient(flat) - (4 - math.log(jnp.finfo(k.dtype).eps))
 
 
 def log_sin_pi(log_x: Array, log_rest: Array) -> Array:
     """log sin(πx), given the logarithms of x and of 1 − x."""
     smaller = jnp.where(log_x < log_rest, log_x, log_rest)
-    x = libm.exp(jnp.maximum(smaller, -25))
+    x = exp(jnp.maximum(smaller, -25))
     return smaller + log(sin_pi(x) / x)
 
 
@@ -119,11 +119,11 @@ def _along_path(logit: Array, alpha: Array, d: Array, k: Array) -> tuple[Array, 
         return height + (log(d) - log(k) - math.log(math.pi)) - theta
 
     sides = _triangle(theta, remainder, find_root(phase, lax.stop_gradient(-logit)))
-    phi = libm.exp(sides.phi)
+    phi = exp(sides.phi)
     # The law of cosines keeps the digits of log |s| when s is near 1.
     near = sides.distance < -1
-    distance = libm.exp(jnp.where(near, sides.distance, -1))
+    distance = exp(jnp.where(near, sides.distance, -1))
     cosine_law = log1p(distance * (distance - 2 * sin_pi(0.5 - phi))) / 2
-    exponent = d * libm.exp(jnp.minimum(alpha * sides.distance, 60)) * sin_pi(0.5 - alpha * phi)
+    exponent = d * exp(jnp.minimum(alpha * sides.distance, 60)) * sin_pi(0.5 - alpha * phi)
     height = -exponent - k * jnp.where(near, cosine_law, sides.radius)
     return height, libm.logaddexp(theta, sides.phi)

@@ -23,13 +23,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics import libm
-from .._numerics.control import scan
-from .._numerics.elementary import log
-from .._numerics.log_mean import safe_log
-from .._numerics.loops import Mode
-from .._numerics.tables import count_below
-from .._numerics.tuning import tuning
+from .._loops.control import scan
+from .._loops.loops import Mode
+from .._loops.tuning import tuning
+from .._math import libm
+from .._math.elementary import exp, log, safe_log
+from .._math.tables import count_below
 from ..inversion._atoms import Atoms, Units, huge_rate
 from ..inversion._purposes import ForIntegrals
 from ..inversion._sources import Span
@@ -166,7 +165,7 @@ def _cells(rate: PosteriorRate, failures: Array, edges: Array) -> _Cells:
     sizes = np.arange(1, len(failures) + 1, dtype=dtype)[:, None]
 
     def add(sums: Array, weights: Array, rates: Array) -> Array:
-        return sums + weights * libm.exp(-sizes * log(rates))
+        return sums + weights * exp(-sizes * log(rates))
 
     sums = atoms.fold(add, jnp.zeros((len(failures), len(stop)), dtype), most=1)
     # In units of a typical rate, the logarithms stay small and keep their digits.
@@ -187,9 +186,7 @@ def _inverse_powers(rates: Array, arguments: list[Array]) -> list[Array]:
     """
     largest, fall = (x[None] for x in arguments)
     sizes = (jnp.ones_like(largest), jnp.sqrt(largest), largest)
-    return [
-        (1 + k * fall) * libm.exp(jnp.minimum(-k * log(rates), _MAX_LOG_INTEGRAND)) for k in sizes
-    ]
+    return [(1 + k * fall) * exp(jnp.minimum(-k * log(rates), _MAX_LOG_INTEGRAND)) for k in sizes]
 
 
 def _sum_over_partitions(log_weights: Array) -> tuple[Array, Array]:
@@ -219,7 +216,7 @@ def _sum_over_partitions(log_weights: Array) -> tuple[Array, Array]:
 
 def _choose(log_weights: Array, uniform: Array) -> Array:
     """An index into the first axis, drawn in proportion to the weights by inversion."""
-    sums = jnp.cumsum(libm.exp(log_weights - log_weights.max(0, keepdims=True)), axis=0)
+    sums = jnp.cumsum(exp(log_weights - log_weights.max(0, keepdims=True)), axis=0)
     return jnp.sum(sums < (uniform * sums[-1])[None], 0, dtype=np.int32)
 
 
@@ -229,7 +226,7 @@ def _choose_rate(atoms: Atoms, cell: Array, size: Array, level: Array) -> Array:
     def visit(state: tuple[Array, Array], weights: Array, rates: Array) -> tuple[Array, Array]:
         left, chosen = state
         weights, rates = weights[:, cell], rates[:, cell]
-        terms = weights * libm.exp(-size[None] * log(rates))
+        terms = weights * exp(-size[None] * log(rates))
         reached = (jnp.cumsum(terms, 0) - terms <= left[None]) & (terms > 0)
         last = len(terms) - 1 - lax.argmax(reached[::-1], 0, np.int32)
         candidate = jnp.take_along_axis(rates, last[None], 0)[0]

@@ -10,10 +10,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._model import Model
-from .._numerics.batches import batch_shape
-from .._numerics.calls import run
-from .._numerics.checks import (
+from .._arrays.trees import as_floats, is_concrete, pytree
+from .._arrays.types import Numbers, Parameter
+from .._loops.compiling import compiled
+from .._math.tables import count_below
+from .._shell.batches import batch_shape
+from .._shell.calls import run
+from .._shell.checks import (
     are_valid_times,
     as_shape,
     is_nonnegative,
@@ -21,11 +24,8 @@ from .._numerics.checks import (
     require_nonnegative,
     require_times,
 )
-from .._numerics.compiling import compiled
-from .._numerics.differences import comparable
-from .._numerics.tables import count_below
-from .._numerics.trees import as_floats, is_concrete, pytree
-from .._numerics.types import Numbers, Parameter
+from .._shell.differences import comparable
+from ..curves._model import Model
 from ..process import ExtendedGammaProcess
 from ..process._resolution import resolved_times
 from ..random._no_gradient import refuse_gradient

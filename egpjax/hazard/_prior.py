@@ -7,20 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._model import Model
-from .._numerics import libm
-from .._numerics.arithmetic import log1p
-from .._numerics.batches import (
-    Batched,
-    Field,
-)
-from .._numerics.calls import run
-from .._numerics.checks import is_finite, require
-from .._numerics.compiling import compiled
-from .._numerics.elementary import quotient, reciprocal
-from .._numerics.log_mean import safe_log
-from .._numerics.trees import pytree
-from .._numerics.types import Numbers
+from .._arrays.trees import pytree
+from .._arrays.types import Numbers
+from .._loops.compiling import compiled
+from .._math import libm
+from .._math.elementary import exp, expm1, log, log1p, quotient, reciprocal, safe_log
+from .._shell.batches import Batched, Field
+from .._shell.calls import run
+from .._shell.checks import is_finite, require
+from ..curves._model import Model
 from ..inversion._sources import Span, integrate
 from ..process import ExtendedGammaProcess, Increment
 from ..samplers._cells import faults
@@ -44,7 +39,7 @@ class DykstraLaud:
 
     def sf(self, t: Numbers) -> Array:
         """P(life > t) = exp(−∫ log(1 + (t − s)/b(s)) da(s)), over s ≤ t."""
-        return libm.exp(self.logsf(t))
+        return exp(self.logsf(t))
 
     def logsf(self, t: Numbers) -> Array:
         """log P(life > t)."""
@@ -52,7 +47,7 @@ class DykstraLaud:
 
     def cdf(self, t: Numbers) -> Array:
         """P(life ≤ t)."""
-        return -libm.expm1(self.logsf(t))
+        return -expm1(self.logsf(t))
 
     def hazard(self, t: Numbers) -> Array:
         """pdf / sf = ∫ da(s) / (b(s) + t − s): the mean hazard of the units that are left."""
@@ -131,10 +126,10 @@ def _hazard(model: Model, t: Array) -> Array:
     last_break = jnp.where(breaks < t, breaks, 0).max(initial=0)
     now = model.interior(last_break, t)[1]
     log_rate = model.log_rate_at(now)
-    is_steep = (log_rate < libm.log(reach)) & (log_rate > -np.inf)
+    is_steep = (log_rate < log(reach)) & (log_rate > -np.inf)
     cut = t - lax.stop_gradient(jnp.where(is_steep, jnp.minimum(reach, t - last_break), 0))
     value = Increment(PosteriorRate.of(model, t[None]).model(), jnp.zeros_like(t), cut)._mean()
-    depth = jnp.where(is_steep, libm.log(jnp.where(is_steep, t - cut, 1)) - log_rate, 0)
+    depth = jnp.where(is_steep, log(jnp.where(is_steep, t - cut, 1)) - log_rate, 0)
     value += jnp.where(is_steep, model.slope_at(now) * libm.softplus(depth), 0)
     if model.may_jump():
         value += quotient(*model.jumps_within(cut[None], t[None])).sum()

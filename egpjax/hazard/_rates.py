@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._model import Model
-from .._numerics.elementary import quotient
-from .._numerics.tables import count_below
+from .._math.elementary import quotient
+from .._math.tables import count_below
 from ..curves import Curve
+from ..curves._model import Model
 
 
 class _FromPrior(Curve):

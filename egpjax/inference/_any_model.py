@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
+from .._arrays.trees import as_floats, float_dtype, is_concrete
+from .._arrays.types import T
 from .._messages import Message
-from .._numerics.checks import require_size
-from .._numerics.trees import as_floats, float_dtype, is_concrete
-from .._numerics.types import T
+from .._shell.checks import require_size
 from ._fit import ConvergenceWarning
 from ._optimiser.maximum import maximise
 from ._optimiser.parameters import Parameters

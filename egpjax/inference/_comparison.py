@@ -10,7 +10,8 @@ from typing import NamedTuple, Unpack
 import jax
 import numpy as np
 
-from ..curves import Constant, Curve, CurveLike, Exponential, Linear, Power
+from ..curves import Constant, Curve, Exponential, Linear, Power
+from ..curves._base import CurveLike
 from ._fit import ConvergenceWarning, FitOptions, fit
 from ._readings.inspections import Inspections
 from ._results.fit import Fit

@@ -8,12 +8,13 @@ from typing import TypedDict
 
 import numpy as np
 
+from .._arrays.trees import float_dtype, is_concrete
 from .._messages import Message
-from .._model import PANELS
-from .._numerics.checks import require_positive, require_size
-from .._numerics.trees import float_dtype, is_concrete
 from .._progress import progress_bar
-from ..curves import Curve, CurveLike, Exponential, Power
+from .._shell.checks import require_positive, require_size
+from ..curves import Curve, Exponential, Power
+from ..curves._base import CurveLike
+from ..curves._model import PANELS
 from ..process import ExtendedGammaProcess
 from ._boundary import at_boundary
 from ._likelihood.covariates import Effect

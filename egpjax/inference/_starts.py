@@ -7,8 +7,9 @@ from typing import Any, Literal, NamedTuple
 import jax
 import numpy as np
 
-from .._numerics.checks import require_positive
-from ..curves import Curve, CurveLike, Linear, Power
+from .._shell.checks import require_positive
+from ..curves import Curve, Linear, Power
+from ..curves._base import CurveLike
 from ._likelihood.covariates import Effect, arrhenius_law
 from ._likelihood.rows import Rows
 from ._optimiser.lbfgs import profile_maximum

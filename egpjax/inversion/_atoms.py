@@ -15,12 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics import libm
-from .._numerics.checks import is_nonnegative, is_positive
-from .._numerics.elementary import is_extreme, log, power_of_two_near
-from .._numerics.loops import Mode, repeat
-from .._numerics.trees import pytree, static
-from .._origin import PowerLaws
+from .._arrays.trees import pytree, static
+from .._loops.loops import Mode, repeat
+from .._math.elementary import exp, is_extreme, log, power_of_two_near
+from .._shell.checks import is_nonnegative, is_positive
+from ..curves._origin import PowerLaws
 
 Total = TypeVar("Total")
 
@@ -173,10 +172,10 @@ def in_units(rates: Array, log_rates: Array, units: Units) -> tuple[Array, Array
     """
     scaled, log_scaled = rates * units.factor[None], log_rates + log(units.factor)[None]
     from_log = ((scaled < units.least) | is_extreme(rates)) & jnp.isfinite(log_rates)
-    log_scaled, log_least = jnp.where(from_log, log_scaled, 0), libm.log(units.least)
+    log_scaled, log_least = jnp.where(from_log, log_scaled, 0), log(units.least)
     log_shifts = jnp.where(from_log & (log_scaled < log_least), log_least - log_scaled, 0)
     log_huge = math.log(huge_rate(rates.dtype))
-    recovered = libm.exp(jnp.clip(log_scaled, log_least, log_huge))
+    recovered = exp(jnp.clip(log_scaled, log_least, log_huge))
     # A rate that is held at the upper limit has none of its logarithm's error.
     inexact = from_log & (log_scaled < log_huge)
     roundings = 1 + jnp.where(inexact, jnp.abs(lax.stop_gradient(log_rates)) / 2, 0)

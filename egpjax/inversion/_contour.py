@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._model import PANELS
-from .._numerics import libm
-from .._numerics.blocks import batch_size
-from .._numerics.checks import require_size
-from .._numerics.compiling import compiled
-from .._numerics.elementary import log
-from .._numerics.law import LogValues
-from .._numerics.loops import Mode, with_partials
-from .._numerics.stages import flatten, padded_length, unflatten
-from .._numerics.trees import is_eager, pytree, static
-from .._numerics.tuning import tuning
+from .._arrays.trees import is_eager, pytree, static
+from .._loops.blocks import batch_size
+from .._loops.compiling import compiled
+from .._loops.loops import Mode
+from .._loops.stages import flatten, padded_length, unflatten
+from .._loops.tuning import tuning
+from .._math.elementary import exp, log
+from .._math.partials import with_partials
+from .._shell.checks import require_size
+from .._shell.law import LogValues
+from ..curves._model import PANELS
 from ._atoms import Units, huge_rate, usable_rates
 from ._interpolant import MANY, NODES, interpolant_length, interpolated
 from ._kernel import invert
@@ -67,7 +67,7 @@ class Contour(Method):
         if isinstance(source, Span):
             source = dataclasses.replace(source, model=source.model.with_panels(self.panels))
         values = log_values(source, x)
-        return libm.exp(values.pdf), libm.exp(values.cdf)
+        return exp(values.pdf), exp(values.cdf)
 
 
 def block_lengths(size: int, shared: bool = False) -> tuple[int, int]:

@@ -9,13 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics import libm
-from .._numerics.arithmetic import log1p
-from .._numerics.elementary import (
-    log,
-    log1mexp,
-    quotient,
-)
+from .._math import libm
+from .._math.elementary import exp, log, log1mexp, log1p, quotient
 from ._atoms import Atoms
 from ._deep_tail import deep_tail
 from ._sums import Inverse
@@ -78,7 +73,7 @@ def with_log_shift(values: Inverse, log_shift: Array) -> Inverse:
     sensitivities are multiplied by exp(`log_shift`).
     """
     raised, lowered = log_shift > 0, jnp.where(log_shift < 0, log_shift, 0)
-    unshifted = libm.exp(jnp.where(raised, values.relative, 0))
+    unshifted = exp(jnp.where(raised, values.relative, 0))
     relative = jnp.where(
         raised, log(unshifted + jnp.where(raised, log_shift, 0)), values.relative + lowered
     )

@@ -16,10 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics.arithmetic import HALF_LOG_TWO_PI, log1p
-from .._numerics.elementary import log, quotient, stirling_error
-from .._numerics.loops import repeat
-from .._numerics.reductions import sum_rows
+from .._loops.loops import repeat
+from .._math.elementary import log, log1p, quotient
+from .._math.reductions import sum_rows
+from .._math.stirling import HALF_LOG_TWO_PI, stirling_error
 from ._atoms import Atoms, negligible_weight
 
 _MAX_STEPS, _TOLERANCE = 12, 1e-4

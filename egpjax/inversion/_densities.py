@@ -8,16 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._model import Model
-from .._numerics.blocks import any_in_batch, map_blocks, unfused
-from .._numerics.checks import is_positive
-from .._numerics.compiling import compiled
-from .._numerics.loops import Mode, with_partials
-from .._numerics.reductions import reduce_rows
-from .._numerics.stages import array_module, redo_where
-from .._numerics.tables import count_below
-from .._numerics.tuning import tuning
+from .._loops.blocks import any_in_batch, map_blocks, unfused
+from .._loops.compiling import compiled
+from .._loops.loops import Mode
+from .._loops.stages import array_module, redo_where
+from .._loops.tuning import tuning
+from .._math.partials import with_partials
+from .._math.reductions import reduce_rows
+from .._math.tables import count_below
+from .._shell.checks import is_positive
 from ..curves import Constant
+from ..curves._model import Model
 from ._contour import log_values
 from ._fixed_rules import coarse_rule, fine_rule
 from ._series import series_table

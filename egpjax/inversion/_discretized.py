@@ -12,13 +12,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._numerics import libm
-from .._numerics.blocks import block_for, map_rows
-from .._numerics.checks import require
-from .._numerics.compiling import compiled
-from .._numerics.loops import Mode
-from .._numerics.polynomials import by_precision
-from .._numerics.trees import is_concrete, pytree, static
+from .._arrays.trees import is_concrete, pytree, static
+from .._loops.blocks import block_for, map_rows
+from .._loops.compiling import compiled
+from .._loops.loops import Mode
+from .._math.elementary import exp
+from .._math.polynomials import by_precision
+from .._shell.checks import require
 from ._atoms import Atoms, huge_rate
 from ._contour import Method
 from ._fourier import fourier_integrals, truncation_bound
@@ -174,7 +174,7 @@ def _cdf_bounds(
         atoms, x = inputs
         point = jnp.clip(x, 0, huge_rate(x.dtype))
         if by_contour:
-            cdf, error = libm.exp(invert(atoms, point).cdf), jnp.zeros_like(x)
+            cdf, error = exp(invert(atoms, point).cdf), jnp.zeros_like(x)
         else:
             _, cdf, error = fourier_integrals(atoms, jnp.where(x == np.inf, 0, point), cutoff)
             error += truncation_bound(atoms, cutoff)

@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics import libm
-from .._numerics.blocks import block_for, flatten_batch, map_blocks
-from .._numerics.contours import Hyperbola
-from .._numerics.elementary import Pair, log, log1mexp, quotient, reciprocal
-from .._numerics.law import LogValues
-from .._numerics.roots import search_root
-from .._numerics.trees import select
+from .._arrays.trees import select
+from .._arrays.types import Pair
+from .._loops.blocks import block_for, flatten_batch, map_blocks
+from .._math import libm
+from .._math.contours import Hyperbola
+from .._math.elementary import exp, expm1, log, log1mexp, log1p, quotient, reciprocal
+from .._math.roots import search_root
+from .._shell.law import LogValues
 from ._sums import Integrals, contour_sums, logarithms
 
 _LIGHT = 0.25
@@ -71,13 +72,13 @@ def _invert(exponent: Exponent, x: Array) -> tuple[Array, Array, Array]:
     """Derivatives hold the contour fixed in units of 1/x, since the integral is the same on any."""
     limits, fixed = jnp.finfo(x.dtype), lax.stop_gradient(x)
     log_z, slope, curvature = _saddle(lax.stop_gradient(exponent), fixed)
-    half = libm.exp(log_z / 2)
+    half = exp(log_z / 2)
     gap = fixed * half * half
-    crossing = jnp.where(log_z > 0, -gap, fixed) * libm.expm1(-jnp.abs(log_z))
+    crossing = jnp.where(log_z > 0, -gap, fixed) * expm1(-jnp.abs(log_z))
     # So far out, Chernoff's bound is all of a logarithm that shows.
     far = jnp.maximum(gap, x) > float(limits.max) ** 0.4
     move = jnp.where(far, 0, x - fixed)
-    log_z += libm.log1p(move / gap) - libm.log1p(move / fixed)
+    log_z += log1p(move / gap) - log1p(move / fixed)
     at_saddle = exponent.at(log_z)
     log_scale = crossing * jnp.where(far, quotient(x, fixed), 1) - at_saddle
     side, one = jnp.where(log_z > 0, 1, -1).astype(x.dtype), jnp.ones_like(x)
@@ -105,8 +106,8 @@ def _invert(exponent: Exponent, x: Array) -> tuple[Array, Array, Array]:
     enclosed, left_out = hyperbola.pole_shares(crossing)
     taken_off = light & (enclosed > 0)
     log_constant = -jnp.where(taken_off, at_saddle, 0)
-    left = left_out + jnp.where(taken_off, libm.exp(log_constant) * enclosed, 0)
-    right = enclosed * jnp.where(taken_off, -libm.expm1(log_constant), 1)
+    left = left_out + jnp.where(taken_off, exp(log_constant) * enclosed, 0)
+    right = enclosed * jnp.where(taken_off, -expm1(log_constant), 1)
     total = select(far, bound, Integrals(log_scale, *sums, left, right))  # type: ignore[call-arg]
     return logarithms(total, log(x))[:3]
 
@@ -121,5 +122,5 @@ def _saddle(exponent: Exponent, x: Array) -> tuple[Array, Array, Array]:
     highest = 0.9 * math.log(jnp.finfo(x.dtype).max) - log_x
     log_z = search_root(lambda y: jax.jvp(excess, (y,), (one,)), 0 * x, -log_x - 1, highest)
     log_slope, trend = jax.jvp(exponent.log_slope, (log_z,), (one,))
-    slope = libm.exp(jnp.minimum(log_slope, highest + log_x))
+    slope = exp(jnp.minimum(log_slope, highest + log_x))
     return log_z, slope, slope * jnp.maximum(1 - trend, 0)

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._model import Model
-from .._numerics.blocks import any_in_batch, stored, unfused
-from .._numerics.panels import gauss_nodes
-from .._numerics.polynomials import by_precision
-from .._numerics.quadrature import gauss_legendre, tanh_sinh
-from .._numerics.reductions import reduce_rows, sum_rows
-from ..curves import _Formula
+from .._loops.blocks import any_in_batch, stored, unfused
+from .._math.panels import gauss_nodes
+from .._math.polynomials import by_precision
+from .._math.quadrature import gauss_legendre, tanh_sinh
+from .._math.reductions import reduce_rows, sum_rows
+from ..curves._formulas import _Formula
+from ..curves._model import Model
 
 _FEW_ROWS = 12
 """XLA vectorises up to this many operations in a row, but not a reduction so short."""

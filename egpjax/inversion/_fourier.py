@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics import libm
-from .._numerics.elementary import complex_log1p, cos_and_sin, log
-from .._numerics.loops import repeat
-from .._numerics.quadrature import gauss_legendre
+from .._loops.loops import repeat
+from .._math.angles import complex_log1p, cos_and_sin
+from .._math.elementary import exp, log
+from .._math.quadrature import gauss_legendre
 from ._atoms import Atoms
 
 _ORDER = 16
@@ -47,7 +47,7 @@ def fourier_integrals(atoms: Atoms, x: Array, cutoff: Array) -> tuple[Array, Arr
         width = (end - start)[None] / _PANELS_A_STEP
         u = start[None] + width * nodes
         decay, phase = atoms.sum(lambda w, b: _exponents(w, b, u))
-        size = width * weights * libm.exp(-decay)
+        size = width * weights * exp(-decay)
         cos, sin = cos_and_sin(phase - u * x[None])
         rounding = (
             4
@@ -84,4 +84,4 @@ def _exponents(weights: Array, rates: Array, u: Array) -> tuple[Array, Array]:
 def truncation_bound(atoms: Atoms, cutoff: Array) -> Array:
     """Π (b/K)^w / (π Σ w)."""
     weight, exponent = atoms.sum(lambda w, b: (w, w * (log(b) - log(cutoff))))
-    return jnp.where(atoms.valid, libm.exp(exponent) / (math.pi * weight), np.nan)
+    return jnp.where(atoms.valid, exp(exponent) / (math.pi * weight), np.nan)

@@ -9,16 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics import libm
-from .._numerics.arithmetic import log1p
-from .._numerics.blocks import map_blocks
-from .._numerics.compiling import compiled, is_small
-from .._numerics.elementary import log
-from .._numerics.law import LogValues
-from .._numerics.polynomials import by_precision
-from .._numerics.quadrature import chebyshev, chebyshev_sum
-from .._numerics.stages import flatten, map_padded, redo_where
-from .._numerics.tuning import tuning
+from .._loops.blocks import map_blocks
+from .._loops.compiling import compiled, is_small
+from .._loops.stages import flatten, map_padded, redo_where
+from .._loops.tuning import tuning
+from .._math.elementary import exp, log, log1p
+from .._math.polynomials import by_precision
+from .._math.quadrature import chebyshev, chebyshev_sum
+from .._shell.law import LogValues
 
 NODES = 256
 MANY = 6 * NODES
@@ -70,10 +68,10 @@ def _lay_out(x: Array) -> tuple[_Pieces, Array]:
     high = jnp.where(high > 0, high, 1)
     low = jnp.where(_is_regular(x), x, high).min()
     # On narrower pieces, rounding at the nodes would spoil the derivative in x.
-    width = jnp.maximum(libm.log(high / low) / count, 0.1)
+    width = jnp.maximum(log(high / low) / count, 0.1)
     lowest = float(jnp.finfo(x.dtype).tiny) ** 0.75
-    edges = jnp.maximum(high * libm.exp(width * np.arange(-count, 0, dtype=x.dtype)), lowest)
-    nodes = edges[None] * libm.exp(width * (chebyshev(order, x.dtype)[0][:, None] + 1) / 2)
+    edges = jnp.maximum(high * exp(width * np.arange(-count, 0, dtype=x.dtype)), lowest)
+    nodes = edges[None] * exp(width * (chebyshev(order, x.dtype)[0][:, None] + 1) / 2)
     return _Pieces(edges, width), nodes.reshape(-1)
 
 
@@ -98,7 +96,7 @@ def _look_up(pieces: _Pieces, at_nodes: LogValues, x: Array) -> tuple[LogValues,
         position = 2 * log1p((safe - edges[piece]) / edges[piece]) / width - 1
         pdf, odds = (chebyshev_sum([c[piece] for c in series[:, f]], position) for f in (0, 1))
         left, right = jnp.where(odds < 0, odds, 0), jnp.where(odds < 0, 0, -odds)
-        larger = -log1p(libm.exp(left + right))
+        larger = -log1p(exp(left + right))
         return LogValues(pdf, larger + left, larger + right), ~(regular & good[piece])
 
     return map_blocks(on_block, x, block=tuning().lookup_block)

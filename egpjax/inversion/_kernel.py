@@ -6,7 +6,7 @@ are bx. A pass of the algorithm has four steps:
 
 1. Find the saddle point s₀ of the integrand on the real axis (`_saddle`).
 2. Evaluate K at s₀, and along a hyperbola through it (`_transform`). The contour is that of
-   Weideman and Trefethen (2007), in `_numerics.contours`.
+   Weideman and Trefethen (2007), in `_math.contours`.
 3. Sum the integrand over the nodes, relative to its value at s₀ (`_sums`).
 4. At a huge shape those terms are rounding noise. There the saddle-point approximation (Daniels
    1954) replaces the sums.
@@ -33,18 +33,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics import libm
-from .._numerics.arithmetic import log1p
-from .._numerics.blocks import any_in_batch, when_any
-from .._numerics.contours import Hyperbola
-from .._numerics.elementary import (
-    expm1,
-    log,
-    reciprocal,
-)
-from .._numerics.loops import repeat
-from .._numerics.polynomials import by_precision
-from .._numerics.trees import select
+from .._arrays.trees import select
+from .._loops.blocks import any_in_batch, when_any
+from .._loops.loops import repeat
+from .._math.contours import Hyperbola
+from .._math.elementary import exp, expm1, log, log1p, reciprocal
+from .._math.polynomials import by_precision
 from ._atoms import Atoms, huge_rate
 from ._corrections import with_deep_tail, with_killing, with_log_shift
 from ._deep_tail import log_deep_level
@@ -250,7 +244,7 @@ def _slow_limit(
     """
     cancels = saddle.curvature < by_precision(slow_bound.dtype, *_MIN_CURVATURE)
     known = jnp.where(has_extra, jnp.minimum(total.density, total.sensitivity), total.density)
-    harmless = saddle.width * libm.exp(log_scale - total.log_scale) < _ALLOWED_CANCELLATION * known
+    harmless = saddle.width * exp(log_scale - total.log_scale) < _ALLOWED_CANCELLATION * known
     all_slow = (saddle.weight < _SMALL_WEIGHT) & (
         saddle.curvature >= _SMALL_WEIGHT_SHARE * saddle.weight
     )
@@ -300,10 +294,10 @@ def _integrals_of_pass(
     sums: _Sums, saddle: Saddle, split: _Split, x: Array, log_share: Array, log_scale: Array
 ) -> Integrals:
     """The sums, with what the pole at 0 adds to each tail. Its residue is 1 − c after a split."""
-    share = libm.exp(log_share)
+    share = exp(log_share)
     residue = jnp.where(split.limit > 0, -expm1(-split.minus_log_c), 1)
     # If every atom was slow, exp(K_fast) is 1, and what remains is a point mass c at 0.
-    at_zero = jnp.where((split.limit > 0) & ~split.continues, libm.exp(-split.minus_log_c), 0)
+    at_zero = jnp.where((split.limit > 0) & ~split.continues, exp(-split.minus_log_c), 0)
     left, right = share * (residue * sums.left_out + at_zero), share * residue * sums.enclosed
     # Out of range, the logarithms of the density and of the right tail are −bx to rounding.
     far = jnp.where(saddle.lowest < huge_rate(x.dtype), log_share - saddle.lowest * x, -np.inf)
@@ -318,7 +312,7 @@ def _integrals_of_pass(
 def _add(total: Integrals, part: Integrals) -> Integrals:
     # The first pass sets the scale: later contours lie further left, where the integrand is less.
     first = total.log_scale == -np.inf
-    factor = libm.exp(jnp.where(first, 0, part.log_scale - total.log_scale))
+    factor = exp(jnp.where(first, 0, part.log_scale - total.log_scale))
     return Integrals(
         jnp.where(first, part.log_scale, total.log_scale),
         total.density + factor * part.density,

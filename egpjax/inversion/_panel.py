@@ -11,14 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._model import Model
-from .._numerics import libm
-from .._numerics.blocks import stored
-from .._numerics.elementary import Pair, log, power, power_of_two_near, quotient
-from .._numerics.jacobi import jacobi_rules, legendre_rules
-from .._numerics.polynomials import by_precision
-from .._origin import PowerLaws, first_piece, power_laws
-from ..curves import Power, _Formula
+from .._arrays.types import Pair
+from .._loops.blocks import stored
+from .._math.elementary import exp, log, power, power_of_two_near, quotient
+from .._math.jacobi import jacobi_rules, legendre_rules
+from .._math.polynomials import by_precision
+from ..curves import Power
+from ..curves._formulas import _Formula
+from ..curves._model import Model
+from ..curves._origin import PowerLaws, first_piece, power_laws
 from ._atoms import Units, huge_rate, in_units, usable_rates
 
 _RISE_ROUNDINGS = 16
@@ -140,7 +141,7 @@ def _origin_rule(model: Model, horizon: Array) -> _OriginRule | None:
     # Whole powers of t are left to the smooth factor, which makes a″ as easy as a′.
     fraction = exponent - (jnp.ceil(lax.stop_gradient(exponent)) - 1)
     nodes, weights = jacobi_rules(order, fraction)
-    plain, flat = weights * libm.exp((fraction - 1)[None] * libm.log(nodes)), (exponent > 1)[None]
+    plain, flat = weights * exp((fraction - 1)[None] * log(nodes)), (exponent > 1)[None]
     vanishes = (np.arange(len(nodes)) == order)[:, None] & flat
     return _OriginRule(
         nodes, jnp.where(vanishes, 0, weights), jnp.where(flat, plain / plain[:1], 0)
@@ -211,7 +212,7 @@ def _unit_rule(
     dtype = panel.upper.dtype
     u, weights = legendre_rules(rule_order(dtype), dtype, both)
     length = log(panel.upper / jnp.where(is_first, panel.upper, panel.lower))[None]
-    spaced = libm.exp((u - 1) * length)
+    spaced = exp((u - 1) * length)
     shares = jnp.where(is_first[None], u, spaced)
     steps = weights * jnp.where(is_first[None], 1, spaced * length)
     if origin.rule is None:
@@ -246,7 +247,7 @@ def _scaled_slopes(model: Model, times: Array, extent: Array) -> Array:
     if isinstance(model.shape, _Formula) and not isinstance(model.shape, Power):
         return extent * slopes
     overflows = (slopes == np.inf) & (extent < 1)
-    from_logs = libm.exp(jnp.where(overflows, log(extent) + model.log_slope_at(times), 0))
+    from_logs = exp(jnp.where(overflows, log(extent) + model.log_slope_at(times), 0))
     return jnp.where(overflows, from_logs, extent * slopes)
 
 

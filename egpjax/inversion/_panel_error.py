@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._model import Model
-from .._numerics.polynomials import by_precision
-from .._numerics.reductions import reduce_rows
-from ..curves import _Formula
+from .._math.polynomials import by_precision
+from .._math.reductions import reduce_rows
+from ..curves._formulas import _Formula
+from ..curves._model import Model
 from ._atoms import huge_rate, usable_rates
 from ._panel import Nodes, rounding_of_rise, rule_order
 from ._purposes import Assessment, ErrorCriterion, PanelSummary, State, TestFunctions

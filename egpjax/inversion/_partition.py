@@ -12,18 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._model import Model
-from .._numerics.blocks import map_rows
-from .._numerics.checks import is_positive, require_positive, require_size
-from .._numerics.compiling import compiled
-from .._numerics.control import scan
-from .._numerics.elementary import Pair
-from .._numerics.polynomials import by_precision
-from .._numerics.recurrences import running
-from .._numerics.roots import find_root
-from .._numerics.tables import count_below
-from .._numerics.trees import is_concrete
+from .._arrays.trees import is_concrete
+from .._arrays.types import Pair
+from .._loops.blocks import map_rows
+from .._loops.compiling import compiled
+from .._loops.control import scan
+from .._loops.recurrences import running
+from .._math.polynomials import by_precision
+from .._math.roots import find_root
+from .._math.tables import count_below
+from .._shell.checks import is_positive, require_positive, require_size
 from ..curves import Linear
+from ..curves._model import Model
 from ._sources import Span, integrate
 
 MAX_CELLS = 2**20

@@ -6,14 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics import libm
-from .._numerics.arithmetic import log1p
-from .._numerics.blocks import block_for
-from .._numerics.checks import require_size
-from .._numerics.control import short_scan
-from .._numerics.elementary import log
-from .._numerics.loops import Mode
-from .._numerics.trees import pytree, static
+from .._arrays.trees import pytree, static
+from .._loops.blocks import block_for
+from .._loops.control import short_scan
+from .._loops.loops import Mode
+from .._math.elementary import exp, log, log1p
+from .._shell.checks import require_size
 from ._atoms import Atoms, huge_rate
 from ._contour import Method
 from ._sources import Source, at_points
@@ -75,7 +73,7 @@ def _approximate(atoms: Atoms, x: Array, order: int) -> Array:
 
     def terms(weights: Array, rates: Array) -> tuple[Array, Array]:
         log_ratio = log1p(jnp.minimum(rates / intensity[None], huge_rate(x.dtype)))
-        moments = weights[:, None] * libm.exp(-powers[None, :, None] * log_ratio[:, None])
+        moments = weights[:, None] * exp(-powers[None, :, None] * log_ratio[:, None])
         return weights * log1p(jnp.minimum(intensity[None] / rates, huge_rate(x.dtype))), moments
 
     exponent, moments = atoms.sum(terms)
@@ -92,4 +90,4 @@ def _approximate(atoms: Atoms, x: Array, order: int) -> Array:
     first = jnp.zeros_like(moments).at[0].set(1)
     start = first, jnp.ones_like(x)
     (history, total), log_scales = short_scan(advance, start, powers)
-    return jnp.stack([intensity * history[0], total]) * libm.exp(log_scales.sum(0) - exponent)[None]
+    return jnp.stack([intensity * history[0], total]) * exp(log_scales.sum(0) - exponent)[None]

@@ -17,11 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics import libm
-from .._numerics.arithmetic import log1p
-from .._numerics.elementary import log_of_positive
-from .._numerics.polynomials import by_precision
-from .._numerics.trees import pytree, static
+from .._arrays.trees import pytree, static
+from .._math.elementary import exp, log1p, log_of_positive
+from .._math.polynomials import by_precision
 from ._atoms import huge_rate
 
 State = TypeVar("State")
@@ -208,7 +206,7 @@ class LawCriterion(NamedTuple):
         earlier = state.gap - (state.lowest - lowest)
         gap = jnp.maximum(_max_if_finite(earlier, bound), 1 / self.greatest)
         gap = _max_if_finite(gap, self._least_saddle(state) + lowest)
-        weight = state.weight * libm.exp((lowest - state.lowest) / gap)
+        weight = state.weight * exp((lowest - state.lowest) / gap)
         return state._replace(lowest=lowest, gap=gap, weight=weight)
 
     def _least_saddle(self, state: _LawState) -> Array:
@@ -240,7 +238,7 @@ class LawCriterion(NamedTuple):
         middle = (jnp.maximum(summary.middle - state.lowest, 0) + gap)[None]
         level = log_of_positive(jnp.clip(distance / middle, 1 / huge, huge))
         pole = relevance / (level * level + (np.pi / 2) ** 2)
-        counted = relevance * libm.exp(jnp.minimum(summary.lowest[None] - rates, 0) / gap[None])
+        counted = relevance * exp(jnp.minimum(summary.lowest[None] - rates, 0) / gap[None])
         rounding = 4 * eps * relevance * (1 + rates / distance)
         values = [2 * pole, pole * level, relevance * level, log1p(ratio) + log_shifts]
         return TestFunctions(values, relevance, counted, rounding)
@@ -252,8 +250,8 @@ class LawCriterion(NamedTuple):
         faster, and at most 1."""
         tiny = float(jnp.finfo(size.dtype).tiny)
         gap = _resolved_gap(state)
-        discount = libm.exp((state.lowest - summary.lowest) / gap)
-        floor = (state.weight + tiny) * libm.exp((summary.lowest_with_missed - state.lowest) / gap)
+        discount = exp((state.lowest - summary.lowest) / gap)
+        floor = (state.weight + tiny) * exp((summary.lowest_with_missed - state.lowest) / gap)
         floor = jnp.minimum(floor, 1)
         # An error that is small beside the whole panel may still swamp its slow end.
         coarseness = (

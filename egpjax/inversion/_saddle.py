@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics.elementary import Pair
-from .._numerics.loops import repeat
-from .._numerics.reductions import reduce_rows
+from .._arrays.types import Pair
+from .._loops.loops import repeat
+from .._math.reductions import reduce_rows
 from ._atoms import Atoms, huge_rate, negligible_weight
 
 _MAX_STEPS = 100

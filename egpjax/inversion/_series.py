@@ -15,15 +15,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._model import Model
-from .._numerics import libm
-from .._numerics.blocks import stored
-from .._numerics.checks import is_positive
-from .._numerics.control import short_scan
-from .._numerics.elementary import Pair, log1pmx, quotient
-from .._numerics.loops import Mode, repeat
-from .._numerics.polynomials import by_precision
-from .._numerics.tables import count_below
+from .._arrays.types import Pair
+from .._loops.blocks import stored
+from .._loops.control import short_scan
+from .._loops.loops import Mode, repeat
+from .._math.elementary import exp, log1pmx, quotient
+from .._math.polynomials import by_precision
+from .._math.tables import count_below
+from .._shell.checks import is_positive
+from ..curves._model import Model
 from ._fixed_rules import Rule, add_rows, coarse_rule, extremes, sums
 from ._sources import Span
 from ._table import APPROXIMATE, EXACT, INVALID, Table, polynomial_in_rows, terms_a_round
@@ -69,7 +69,7 @@ def series_table(
     converged &= mild
     # Far in the right tail, the slowest atoms count exponentially more than the rule's tests show.
     tilt = lax.stop_gradient(jnp.maximum((centre - slowest) * farthest - total, 0))
-    error = error + (error + float(jnp.finfo(dtype).eps)) * (libm.exp(tilt) - 1)
+    error = error + (error + float(jnp.finfo(dtype).eps)) * (exp(tilt) - 1)
     sensitivity = jnp.maximum(reach - total, total - reach * share) + jnp.sqrt(total) + 1
     exact = ordinary & converged & (error * sensitivity < by_precision(dtype, *_RULE_TOLERANCE))
     exact &= _has_no_break(model, start, stop)

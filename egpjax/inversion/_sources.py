@@ -11,14 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._model import Model
-from .._numerics.blocks import map_blocks
-from .._numerics.elementary import log, quotient
-from .._numerics.loops import Mode, with_partials
-from .._numerics.stages import flatten, map_padded, padded_length, unflatten
-from .._numerics.trees import pytree, static
-from .._numerics.tuning import tuning
+from .._arrays.trees import pytree, static
+from .._loops.blocks import map_blocks
+from .._loops.loops import Mode
+from .._loops.stages import flatten, map_padded, padded_length, unflatten
+from .._loops.tuning import tuning
+from .._math.elementary import log, quotient
+from .._math.partials import with_partials
 from ..curves import Constant
+from ..curves._model import Model
 from ._atoms import Atoms, Units, huge_rate, in_units
 from ._panel import Intervals
 from ._purposes import ErrorCriterion, ForIntegrals, LawCriterion

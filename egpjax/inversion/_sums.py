@@ -7,7 +7,7 @@ With K the logarithm of the transform, and in units of x, the Bromwich integrals
 The second holds if the contour encloses the pole at 0, and is F − 1 if it does not. The integrand
 is taken relative to its value at the point s₀ where the contour crosses the real axis, which gives
 relative accuracy in both tails. `_kernel` and `_explicit` supply K, and the rule is that of
-`_numerics.contours`.
+`_math.contours`.
 """
 
 from typing import NamedTuple
@@ -16,18 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics import libm
-from .._numerics.elementary import (
-    Pair,
-    complex_product,
-    complex_reciprocal,
-    cos_and_sin,
-    expm1,
-    log,
-    log1mexp,
-)
-from .._numerics.reductions import sum_rows
-from .._numerics.trees import select
+from .._arrays.trees import select
+from .._arrays.types import Pair
+from .._math.angles import complex_product, complex_reciprocal, cos_and_sin
+from .._math.elementary import exp, expm1, log, log1mexp
+from .._math.reductions import sum_rows
 
 _MAX_LOG_SCALE = 30
 """Keeps exp(log_scale) finite. A valid law stays far below it."""
@@ -90,7 +83,7 @@ def contour_sums(
     """
     (offset, weight), (exponent, slow) = nodes, exponents
     # XLA repeats a product in every loop that uses it, but computes a quotient once.
-    damping = libm.exp(jnp.minimum(-exponent[0], _NEGLIGIBLE))
+    damping = exp(jnp.minimum(-exponent[0], _NEGLIGIBLE))
     rotated = complex_product(cos_and_sin(exponent[1]), weight)
     plain = rotated[0] / damping, rotated[1] / damping
     terms = select(subtracting[None], complex_product(plain, _one_minus_exp(slow)), plain)
@@ -111,7 +104,7 @@ def logarithms(total: Integrals, log_x: Array) -> Inverse:
     empty = total.log_scale == -np.inf
     log_scale = jnp.where(empty, 0, total.log_scale)
     density, tail, sensitivity = (jnp.where(empty, 0, sum_) for sum_ in total[1:4])
-    plain = libm.exp(jnp.minimum(log_scale, _MAX_LOG_SCALE)) * tail
+    plain = exp(jnp.minimum(log_scale, _MAX_LOG_SCALE)) * tail
     use_left = plain + total.left < total.right - plain
     constant = jnp.where(use_left, total.left, total.right)
     no_constant = constant == 0
@@ -136,7 +129,7 @@ def logarithms(total: Integrals, log_x: Array) -> Inverse:
 def _one_minus_exp(z: Pair) -> Pair:
     """1 − exp(z) for a complex z, without cancellation near 0."""
     cos, sin = cos_and_sin(z[1] / 2)
-    shrinkage = libm.exp(-z[0])
+    shrinkage = exp(-z[0])
     return (2 * sin * sin + expm1(-z[0])) / shrinkage, -2 * sin * cos / shrinkage
 
 

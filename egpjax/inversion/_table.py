@@ -12,12 +12,12 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from .._numerics.arithmetic import HALF_LOG_TWO_PI
-from .._numerics.blocks import when_any
-from .._numerics.checks import is_positive
-from .._numerics.control import scan
-from .._numerics.elementary import log, log1pmx, quotient, stirling_error
-from .._numerics.polynomials import by_precision
+from .._loops.blocks import when_any
+from .._loops.control import scan
+from .._math.elementary import log, log1pmx, quotient
+from .._math.polynomials import by_precision
+from .._math.stirling import HALF_LOG_TWO_PI, stirling_error
+from .._shell.checks import is_positive
 
 EXACT, APPROXIMATE, INVALID = 0, 1, 2
 

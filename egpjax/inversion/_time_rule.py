@@ -21,14 +21,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._model import Model
-from .._numerics import libm
-from .._numerics.elementary import log
-from .._numerics.loops import Mode, repeat, tabulate
-from .._numerics.polynomials import by_precision
-from .._numerics.tables import count_below
-from .._numerics.trees import select
-from .._numerics.types import PyTree
+from .._arrays.trees import select
+from .._arrays.types import PyTree
+from .._loops.loops import Mode, repeat, tabulate
+from .._math.elementary import exp, log
+from .._math.polynomials import by_precision
+from .._math.tables import count_below
+from ..curves._model import Model
 from ._atoms import Atoms, Units, huge_rate
 from ._panel import (
     Intervals,
@@ -205,7 +204,7 @@ def _next_trial(
     upper = jnp.minimum(march.upper, whole)
     continued = march.continued | in_first_piece & (origin.switch == whole)
     switch = jnp.where(in_first_piece & ~continued, origin.switch, 0)
-    lower = jnp.maximum(upper * libm.exp(-march.step), switch)
+    lower = jnp.maximum(upper * exp(-march.step), switch)
     panel = Panel(march.piece, jnp.where(march.stepping, lower, 0), upper, continued)
     scale = jnp.where(continued | (switch > 0), 1, jnp.minimum(stop, 1))
     return _Trial(panel, lower, switch, log(upper * scale) + _log_range(stop.dtype))
@@ -253,9 +252,7 @@ def _step_factor(ratio: Array, order: int) -> Array:
     (empirical).
     """
     failed = ratio > 1
-    factor = _SAFETY * libm.exp(
-        log(ratio) * jnp.where(failed, -0.7, -0.5).astype(ratio.dtype) / order
-    )
+    factor = _SAFETY * exp(log(ratio) * jnp.where(failed, -0.7, -0.5).astype(ratio.dtype) / order)
     return jnp.where(failed, jnp.clip(factor, *_CUT_RANGE), jnp.minimum(factor, _MAX_GROWTH))
 
 

@@ -15,18 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics.blocks import any_in_batch
-from .._numerics.elementary import (
-    Pair,
-    complex_log1p,
-    log,
-    log_near_one,
-    quotient,
-    reciprocal,
-)
-from .._numerics.loops import Mode
-from .._numerics.reductions import sum_rows
-from .._numerics.tuning import tuning
+from .._arrays.types import Pair
+from .._loops.blocks import any_in_batch
+from .._loops.loops import Mode
+from .._loops.tuning import tuning
+from .._math.angles import complex_log1p
+from .._math.elementary import log, log_near_one, quotient, reciprocal
+from .._math.reductions import sum_rows
 from ._atoms import Atoms, huge_rate
 from ._saddle import Saddle
 

@@ -4,10 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics import libm
-from .._numerics.compiling import compiled
-from .._numerics.ranked import on_ordered
-from .._numerics.recurrences import running
+from .._loops.compiling import compiled
+from .._loops.recurrences import running
+from .._math.elementary import exp, log
+from .._shell.ranked import on_ordered
 from ._levy import log_tail, masked
 
 
@@ -22,8 +22,8 @@ def log_density(alpha: Array, sigma: Array, jumps: Array, in_logs: bool) -> Arra
         mass, index, log_sum, total, last = jnp.broadcast_arrays(
             *masked(alpha, sigma), log_x.sum(-1), x.sum(-1), log_x[..., -1]
         )
-        intensity = x.shape[-1] * libm.log(mass) - (1 + index) * log_sum - total
-        return intensity - libm.exp(log_tail(mass, index, last)[0])
+        intensity = x.shape[-1] * log(mass) - (1 + index) * log_sum - total
+        return intensity - exp(log_tail(mass, index, last)[0])
 
     return on_ordered(inside, jumps, in_logs=in_logs, rising=False)
 
@@ -36,6 +36,6 @@ def log_density_of_ratios(alpha: Array, sigma: Array, largest: Array, ratios: Ar
     factors = jnp.concatenate([jnp.broadcast_to(x, (*batch, n)) for x, n in columns], axis=-1)
     inside = (factors > 0) & (factors < np.inf)
     outside = jnp.any(~inside & ~jnp.isnan(factors), -1) | jnp.any(factors[..., 1:] > 1, -1)
-    logs = running(jnp.add, libm.log(jnp.where(outside[..., None], 1, factors)), axis=-1)
+    logs = running(jnp.add, log(jnp.where(outside[..., None], 1, factors)), axis=-1)
     value = log_density(alpha, sigma, jnp.where(outside[..., None], -np.inf, logs), True)
     return value + jnp.broadcast_to(logs[..., :-1].sum(-1), value.shape)

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics import libm
-from .._numerics.checks import as_shape, is_positive, require_positive, require_size
-from .._numerics.compiling import compiled
-from .._numerics.elementary import log1mexp
-from .._numerics.recurrences import running
-from .._numerics.trees import as_floats, pytree, static
-from .._numerics.types import Parameter, PyTree
+from .._arrays.trees import as_floats, pytree, static
+from .._arrays.types import Parameter, PyTree
+from .._loops.compiling import compiled
+from .._loops.recurrences import running
+from .._math import libm
+from .._math.elementary import exp, log1mexp
+from .._shell.checks import as_shape, is_positive, require_positive, require_size
 from ..random._arrivals import draw_exponentials
 from ..random._loops import draw_array
 from ..random._stream import Stream
@@ -126,7 +126,7 @@ def _stick_breaking(
 
     alpha = jnp.where(is_positive(alpha), alpha, np.nan)
     weights, rest = draw_array(draw, key, shape, alpha, bytes_each=32 * (sticks or 0))
-    return Weights(weights, rest) if in_logs else Weights(libm.exp(weights), libm.exp(rest))
+    return Weights(weights, rest) if in_logs else Weights(exp(weights), exp(rest))
 
 
 class RandomMeasure(NamedTuple):

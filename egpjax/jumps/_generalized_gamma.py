@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics import libm
-from .._numerics.arithmetic import log1p
-from .._numerics.blocks import map_scalars
-from .._numerics.checked import Checked
-from .._numerics.checks import as_shape, is_number, refuse_nan, require, require_size
-from .._numerics.compiling import compiled
-from .._numerics.ranked import is_rank, require_rank, require_sequence
-from .._numerics.trees import as_floats, default, pytree
-from .._numerics.types import Numbers, Parameter
+from .._arrays.trees import as_floats, default, pytree
+from .._arrays.types import Numbers, Parameter
+from .._loops.blocks import map_scalars
+from .._loops.compiling import compiled
+from .._math import libm
+from .._math.elementary import exp, log1p
+from .._shell.checked import Checked
+from .._shell.checks import as_shape, is_number, refuse_nan, require, require_size
+from .._shell.ranked import is_rank, require_rank, require_sequence
 from ..random._gamma import draw_gamma
 from ..random._loops import draw_array
 from ..random._stream import Stream
@@ -130,7 +130,7 @@ class GeneralizedGamma(Checked):
         method._check(alpha, sigma, n)
         logs = _log_jumps(key, alpha, sigma, method, n, as_shape("sample_shape", sample_shape))
         refuse_nan(logs, f"These jumps are beyond working precision. {self._failure}")
-        return logs if log else libm.exp(logs)
+        return logs if log else exp(logs)
 
     def sample_weights(
         self,
@@ -241,7 +241,7 @@ def _from_logs(
         jumps, remainder = jumps - jumps[..., :1], remainder - jumps[..., 0]
         total = libm.logaddexp(libm.logsumexp(jumps, axis=-1), remainder)
         jumps, remainder = jumps - total[..., None], remainder - total
-    return (jumps, remainder) if in_logs else (libm.exp(jumps), libm.exp(remainder))
+    return (jumps, remainder) if in_logs else (exp(jumps), exp(remainder))
 
 
 @compiled("sample_shape")
@@ -252,7 +252,7 @@ def _total(key: Array, alpha: Array, sigma: Array, sample_shape: tuple[int, ...]
         # At so small an index the two laws agree to rounding, and the mass α/σ could overflow.
         is_gamma = sigma < float(jnp.finfo(sigma.dtype).eps) ** 2
         index = jnp.where(is_gamma, 0.5, sigma)
-        mass = jnp.where(is_gamma, 0, alpha * libm.exp(libm.lgamma(1 - index)) / index)
+        mass = jnp.where(is_gamma, 0, alpha * exp(libm.lgamma(1 - index)) / index)
         tempered = draw_tempered_stable(stream.fork(0), index, mass)
         return jnp.where(is_gamma, draw_gamma(stream.fork(1), alpha), tempered)
 
@@ -265,7 +265,7 @@ def _laplace_transform(alpha: Array, sigma: Array, s: Array) -> Array:
     edge = (s == -1) | (s == np.inf)
     growth = box_cox(sigma, log1p(jnp.where(edge, 0, s)))
     at_edge = jnp.where(s > 0, np.inf, -1 / jnp.where(edge, sigma, 1))
-    return libm.exp(-alpha * libm.exp(libm.lgamma(1 - sigma)) * jnp.where(edge, at_edge, growth))
+    return exp(-alpha * exp(libm.lgamma(1 - sigma)) * jnp.where(edge, at_edge, growth))
 
 
 @compiled()

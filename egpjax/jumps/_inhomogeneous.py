@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._numerics import libm
-from .._numerics.blocks import block_for, flatten_batch, map_blocks
-from .._numerics.checks import as_shape, refuse_nan, require, require_nonnegative, require_size
-from .._numerics.compiling import compiled
-from .._numerics.functions import as_traced
-from .._numerics.trees import as_floats, is_concrete, pytree, static
-from .._numerics.types import AnyArray, PyTree
+from .._arrays.trees import as_floats, is_concrete, pytree, static
+from .._arrays.types import AnyArray, PyTree
+from .._loops.blocks import block_for, flatten_batch, map_blocks
+from .._loops.compiling import compiled
+from .._math.elementary import exp, log
+from .._math.programs import accurately, as_traced
+from .._shell.checks import as_shape, refuse_nan, require, require_nonnegative, require_size
 from ..random._arrivals import draw_arrivals
 from ..random._loops import draw_array
 from ..random._stream import Stream, stream_for
@@ -161,7 +161,7 @@ def _parameter_at(
 def _map_locations(
     function: Callable[[PyTree], Array], locations: PyTree, shape: tuple[int, ...]
 ) -> Array:
-    mapped = libm.accurately(function)
+    mapped = accurately(function)
     for _ in shape:
         mapped = jax.vmap(mapped)
     return mapped(locations)
@@ -192,11 +192,11 @@ def _jumps(
         logs = _independent_jumps(key, alpha, sigma, method.method, shape)
     else:
         draw = partial(draw_arrivals, count=shape[-1], dtype=alpha.dtype)
-        arrivals = libm.log(draw_array(draw, key, shape[:-1]))
+        arrivals = log(draw_array(draw, key, shape[:-1]))
         # With the long axis last: a TPU pads a short one to 128 when it flattens an array.
         logs = log_jump(alpha.T, sigma.T, arrivals.T).T
     logs = jnp.where(absent, -np.inf, logs)
-    return logs if in_logs else libm.exp(logs)
+    return logs if in_logs else exp(logs)
 
 
 def _independent_jumps(

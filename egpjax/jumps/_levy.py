@@ -4,11 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics import libm
-from .._numerics.checked import POSITIVE, Domain
-from .._numerics.checks import is_positive
-from .._numerics.compiling import compiled
-from .._numerics.elementary import log
+from .._loops.compiling import compiled
+from .._math.elementary import exp, log
+from .._shell.checked import POSITIVE, Domain
+from .._shell.checks import is_positive
 from ..special._elementwise import map_elements
 from ..special._upper_gamma import invert_upper_gamma, upper_gamma
 
@@ -31,7 +30,7 @@ def log_tail(alpha: Array, sigma: Array, log_x: Array) -> tuple[Array, Array]:
     """log N(x), the log of the mean number of jumps above x, and its slope in −log x."""
 
     def evaluate(log_alpha: Array, order: Array, log_x: Array) -> tuple[Array, Array]:
-        value, slope = upper_gamma(order, libm.exp(log_x), log_x)
+        value, slope = upper_gamma(order, exp(log_x), log_x)
         return log_alpha + value, slope + jnp.zeros_like(log_alpha)
 
     return map_elements(evaluate, log(alpha), -sigma, log_x)

@@ -8,17 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics import libm
-from .._numerics.arithmetic import log1p
-from .._numerics.checks import require
-from .._numerics.compiling import compiled
-from .._numerics.control import scan
-from .._numerics.elementary import log, log_of_positive
-from .._numerics.polynomials import by_precision, polynomial
-from .._numerics.recurrences import in_order, running
-from .._numerics.roots import find_root
-from .._numerics.trees import is_concrete, pytree, static
-from .._numerics.types import AnyArray
+from .._arrays.trees import is_concrete, pytree, static
+from .._arrays.types import AnyArray
+from .._loops.compiling import compiled
+from .._loops.control import scan
+from .._loops.recurrences import in_order, running
+from .._math import libm
+from .._math.elementary import exp, log, log1p, log_of_positive
+from .._math.polynomials import by_precision, polynomial
+from .._math.roots import find_root
+from .._shell.checks import require
 from ..random._arrivals import draw_arrivals, draw_exponentials
 from ..random._gamma import propose_gamma
 from ..random._implicit import at_fixed_level
@@ -140,12 +139,12 @@ class JointRejection(_Rejection):
     """
 
     def _log_acceptance(self, alpha: Array, sigma: Array, n: int) -> Array:
-        stable = -alpha * libm.exp(libm.lgamma(1 - sigma)) / sigma
+        stable = -alpha * exp(libm.lgamma(1 - sigma)) / sigma
         return jnp.where(sigma == 0, -alpha * np.euler_gamma - libm.lgamma(alpha + 1), stable)
 
     def _draw(self, stream: Stream, alpha: Array, sigma: Array, n: int, valid: Array) -> Array:
         propose = partial(_propose_jointly, n)
-        parameters = alpha, sigma, libm.exp(libm.lgamma(1 - sigma))
+        parameters = alpha, sigma, exp(libm.lgamma(1 - sigma))
         return rejection(propose, stream, parameters, valid=valid, max_tries=self._max_tries())
 
 
@@ -170,7 +169,7 @@ def _propose_jointly(n: int, stream: Stream, parameters: tuple[Array, ...]) -> t
     first, kept = propose_gamma(True, stream.fork(1), jnp.where(is_gamma & (alpha > 0), alpha, 1))
     by_ratios = rows(first) - (arrivals - gaps[:1]) / rows(alpha)
     logs = jnp.where(rows(is_gamma), by_ratios, -log(arrivals * rows(sigma / alpha)) / rows(sigma))
-    jumps = libm.exp(logs)
+    jumps = exp(logs)
     lost = jnp.where(is_gamma, ein(jumps[-1]), _tempering_loss(sigma, gamma_factor, logs[-1]))
     penalty = alpha * lost + jumps[1:].sum(0) + jnp.where(is_gamma, 0, jumps[0])
     return logs, (kept | ~is_gamma) & (stream.fork(2).exponential(alpha.dtype) > penalty)
@@ -181,11 +180,11 @@ def _tempering_loss(sigma: Array, gamma_factor: Array, log_x: Array) -> Array:
 
     A small x takes the power series. A large one takes Γ(1 − σ)/σ − x^(−σ)/σ + Γ(−σ, x).
     """
-    x = libm.exp(log_x)
+    x = exp(log_x)
     orders = range(1, by_precision(x.dtype, 12, 20))
     terms = [(-1) ** (k + 1) / math.factorial(k) / (k - sigma) for k in orders]
-    series = libm.exp((1 - sigma) * log_x) * polynomial(x, terms)
-    beyond = libm.exp(-sigma * log_x) * (1 / sigma - libm.exp(-x) / continued_fraction(-sigma, x))
+    series = exp((1 - sigma) * log_x) * polynomial(x, terms)
+    beyond = exp(-sigma * log_x) * (1 / sigma - exp(-x) / continued_fraction(-sigma, x))
     return jnp.where(x > SERIES_LIMIT, gamma_factor / sigma - beyond, series)
 
 
@@ -210,8 +209,8 @@ class SequentialRejection(_Rejection):
         super()._check(alpha, sigma, n)
 
     def _log_acceptance(self, alpha: Array, sigma: Array, n: int) -> Array:
-        tries = 2 * alpha * (1 + libm.log(alpha)) + sigma * n
-        return jnp.where(alpha >= 1, -libm.log(tries), np.nan)
+        tries = 2 * alpha * (1 + log(alpha)) + sigma * n
+        return jnp.where(alpha >= 1, -log(tries), np.nan)
 
     def _draw(self, stream: Stream, alpha: Array, sigma: Array, n: int, valid: Array) -> Array:
         """Run the Markov chain of the ranked jumps, with one rejection loop for each jump.
@@ -240,12 +239,12 @@ class SequentialRejection(_Rejection):
 @compiled()
 def _unit_tail(sigma: Array, log_x: Array) -> Array:
     """The tail N(x) = Γ(−σ, x) of the Lévy density with α = 1."""
-    return libm.exp(upper_gamma(-sigma, libm.exp(log_x), log_x)[0])
+    return exp(upper_gamma(-sigma, exp(log_x), log_x)[0])
 
 
 def _log_unit_ratio(first: Array, sigma: Array, log_x: Array, tail: Array) -> Array:
     """The density of the next jump for α = 1 over the proposal's, up to a constant factor."""
-    return -tail - (1 + sigma) * log_x - jnp.where(first, 0, libm.exp(log_x))
+    return -tail - (1 + sigma) * log_x - jnp.where(first, 0, exp(log_x))
 
 
 def _log_mode(sigma: Array, decay: int) -> Array:
@@ -253,7 +252,7 @@ def _log_mode(sigma: Array, decay: int) -> Array:
     sigma = jnp.maximum(sigma, float(jnp.finfo(sigma.dtype).eps) ** 2)
 
     def excess(log_x: Array) -> Array:
-        x = libm.exp(log_x)
+        x = exp(log_x)
         return log((x + log1p(sigma + decay * x)) / (-sigma * log_x))
 
     return find_root(excess, log(sigma) - 2, upper=-1.0)

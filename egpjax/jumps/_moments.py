@@ -7,9 +7,10 @@ parameters put it.
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics import libm
-from .._numerics.arrivals import adaptive_grids, log_density
-from .._numerics.polynomials import by_precision
+from .._math import libm
+from .._math.arrivals import adaptive_grids, log_density
+from .._math.elementary import exp, log
+from .._math.polynomials import by_precision
 from ._levy import log_jump
 
 # Where E J² is less than this many times (E J)², their difference would lose about two digits or
@@ -24,7 +25,7 @@ def mean_and_variance(alpha: Array, sigma: Array, rank: Array) -> tuple[Array, A
     """
 
     def logs(t: Array) -> tuple[Array, Array]:
-        return log_density(rank, t), log_jump(alpha, sigma, libm.log(rank) + t)
+        return log_density(rank, t), log_jump(alpha, sigma, log(rank) + t)
 
     def integrands(t: Array) -> Array:
         density, jump = logs(t)
@@ -33,10 +34,10 @@ def mean_and_variance(alpha: Array, sigma: Array, rank: Array) -> tuple[Array, A
 
     (t,), log_cell = adaptive_grids(integrands, [rank], by_precision(rank.dtype, 128, 256))
     density, jump = logs(t)
-    mean, square = (libm.exp(libm.logsumexp(density + p * jump) + log_cell) for p in (1, 2))
+    mean, square = (exp(libm.logsumexp(density + p * jump) + log_cell) for p in (1, 2))
     # For a narrow law the difference would cancel, but then the grid covers the density too.
     weights = libm.softmax(density)
-    centred = jnp.sum(weights * (libm.exp(jump) - jnp.sum(weights * libm.exp(jump))) ** 2)
+    centred = jnp.sum(weights * (exp(jump) - jnp.sum(weights * exp(jump))) ** 2)
     return mean, jnp.where(square < _NARROW_RATIO * mean**2, centred, square - mean**2)
 
 
@@ -51,11 +52,11 @@ def product_moment(alpha: Array, sigma: Array, first: Array, second: Array) -> A
     stand_in = jnp.maximum(gap, 1)
 
     def integrand(t: Array, s: Array) -> Array:
-        earlier = libm.log(rank) + t
-        later = libm.logaddexp(earlier[:, None], (libm.log(gap) + s)[None])
+        earlier = log(rank) + t
+        later = libm.logaddexp(earlier[:, None], (log(gap) + s)[None])
         jumps = log_jump(alpha, sigma, jnp.concatenate([earlier[:, None], later], axis=1))
         densities = log_density(rank, t)[:, None] + log_density(stand_in, s)[None]
         return densities + jumps[:, :1] + jumps[:, 1:]
 
     grids, log_cell = adaptive_grids(integrand, [rank, stand_in], by_precision(rank.dtype, 64, 160))
-    return libm.exp(libm.logsumexp(integrand(*grids)) + log_cell)
+    return exp(libm.logsumexp(integrand(*grids)) + log_cell)

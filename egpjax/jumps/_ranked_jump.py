@@ -6,14 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics import libm
-from .._numerics.blocks import map_scalars
-from .._numerics.checked import CheckedLaw
-from .._numerics.elementary import log
-from .._numerics.law import Evaluator, LogValues
-from .._numerics.ranked import RANK
-from .._numerics.trees import pytree
-from .._numerics.types import Parameter
+from .._arrays.trees import pytree
+from .._arrays.types import Parameter
+from .._loops.blocks import map_scalars
+from .._math.elementary import exp, log
+from .._shell.checked import CheckedLaw
+from .._shell.law import Evaluator, LogValues
+from .._shell.ranked import RANK
 from ..random._gamma import draw_log_gamma
 from ..random._loops import draw_array
 from ..special._elementwise import map_elements
@@ -59,7 +58,7 @@ class RankedJump(CheckedLaw):
     def _sample(self, key: Array, sample_shape: tuple[int, ...]) -> Array:
         alpha, sigma, rank = self._parameters()
         shape = sample_shape + np.broadcast_shapes(alpha.shape, sigma.shape, rank.shape)
-        return libm.exp(log_jump(alpha, sigma, draw_array(draw_log_gamma, key, shape, rank)))
+        return exp(log_jump(alpha, sigma, draw_array(draw_log_gamma, key, shape, rank)))
 
 
 def _evaluate(alpha: Array, sigma: Array, rank: Array, x: Array) -> LogValues:
@@ -67,9 +66,9 @@ def _evaluate(alpha: Array, sigma: Array, rank: Array, x: Array) -> LogValues:
     log_x = log(jnp.where(x == 0, 1, x))
     log_count, slope = log_tail(alpha, sigma, log_x)
     # At 0, and wherever the mean count overflows, some jump of this rank is sure to be larger.
-    sure = ((x == 0) | (libm.exp(log_count) == np.inf)) & ~jnp.isnan(log_count + rank)
+    sure = ((x == 0) | (exp(log_count) == np.inf)) & ~jnp.isnan(log_count + rank)
     log_count = jnp.where(sure, 0, log_count)
-    tails = gamma_tails(rank, libm.exp(log_count), log_count)
+    tails = gamma_tails(rank, exp(log_count), log_count)
     return LogValues(
         jnp.where(sure, _log_pdf_at_zero(alpha, sigma, rank), tails.kernel + log(slope) - log_x),
         jnp.where(sure, -np.inf, tails.upper),

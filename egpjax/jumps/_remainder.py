@@ -4,8 +4,8 @@ import jax
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from .._numerics import libm
-from .._numerics.compiling import compiled
+from .._loops.compiling import compiled
+from .._math.elementary import exp
 from ..random._loops import draw_array
 from ..random._stream import Stream
 from ..random._truncated import MAX_PIECES, draw_log_truncated
@@ -29,8 +29,8 @@ def log_remainder(key: Array, alpha: Array, sigma: Array, log_jumps: Array) -> A
 @compiled()
 def _draw(key: Array, alpha: Array, sigma: Array, log_last: Array) -> Array:
     def draw(stream: Stream, alpha: Array, sigma: Array, log_last: Array) -> Array:
-        intensity = alpha * libm.exp(-sigma * log_last)
-        return log_last + draw_log_truncated(stream.fork(1), sigma, intensity, libm.exp(log_last))
+        intensity = alpha * exp(-sigma * log_last)
+        return log_last + draw_log_truncated(stream.fork(1), sigma, intensity, exp(log_last))
 
     return draw_array(draw, key, log_last.shape, alpha, sigma, log_last)
 

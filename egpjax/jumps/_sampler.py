@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.types import PyTree
+from .._arrays.types import PyTree
 
 Sampler = Callable[[Array, tuple[int, ...]], PyTree]
 

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._numerics.checks import require_nonnegative, require_number, require_size
-from .._numerics.trees import as_floats, pytree, static
+from .._arrays.trees import as_floats, pytree, static
+from .._shell.checks import require_nonnegative, require_number, require_size
 from ._dynamic import MOST_WAITS, solve, transitions
 from ._periodic import AtLevel, Inspection, PeriodicInspection, PeriodicOptimum
 from ._quadrature import Quadrature

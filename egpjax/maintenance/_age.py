@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._numerics import libm
-from .._numerics.checks import is_nonnegative, is_positive, refuse_nan, require
-from .._numerics.log_mean import log_mean, safe_log
-from .._numerics.polynomials import by_precision
-from .._numerics.trees import as_floats, default, float_dtype, is_concrete, pytree
-from .._numerics.types import Parameter
+from .._arrays.trees import as_floats, default, float_dtype, is_concrete, pytree
+from .._arrays.types import Parameter
+from .._math.elementary import exp, expm1, log1p, safe_log
+from .._math.log_mean import log_mean
+from .._math.polynomials import by_precision
+from .._shell.checks import is_nonnegative, is_positive, refuse_nan, require
 from ..inference import DegradationModel, Estimate, Fit
 from ..inference._likelihood.degradation import Stresses
 from ._horizon import greatest_age, survivors_at, warn_if_material
@@ -161,7 +161,7 @@ class AgeReplacement:
         endless = stop == np.inf
         stop = jnp.where(endless | ~(stop >= 0), 0, stop)
         length, waiting = _discounted_areas(life, life.median, stop, discount)
-        alive, failed = (libm.exp(-discount * stop) * tail for tail in life.tails(stop))
+        alive, failed = (exp(-discount * stop) * tail for tail in life.tails(stop))
         # By parts, 1 − P − δD is a sum, and keeps its digits where failure is rare.
         terms = jnp.broadcast_arrays(preventive, alive, corrective, failed + discount * waiting)
         cost = terms[0] * terms[1] + terms[2] * terms[3]
@@ -215,7 +215,7 @@ class _Life(NamedTuple):
         """The reliability, and the probability of having failed."""
         if hasattr(self.law, "_log_values"):
             logs = self.law._log_values(t)
-            return libm.exp(logs.sf), libm.exp(logs.cdf)
+            return exp(logs.sf), exp(logs.cdf)
         alive = jnp.asarray(getattr(self.law, "sf", self.law)(t), self.dtype)
         alive = jnp.where((alive >= 0) & (alive <= 1 + 1e-6), alive, np.nan)
         failed = self.law.cdf(t) if hasattr(self.law, "cdf") else 1 - alive
@@ -244,7 +244,7 @@ def _discounted_areas(
     """∫ exp(−δt) R dt and ∫ exp(−δt) (1 − R) dt up to `stop`, in log(1 + t / `typical`)."""
 
     def log_integrand(depth: Array, unit: Array, discount: Array, failing: Array) -> Array:
-        t = unit * libm.expm1(depth)
+        t = unit * expm1(depth)
         alive, failed = life.tails(t)
         return safe_log(jnp.where(failing > 0, failed, alive)) - discount * t + depth
 
@@ -259,9 +259,9 @@ def _discounted_areas(
     noise = 16 * float(jnp.finfo(life.dtype).eps) * (not hasattr(life.law, "cdf"))
     units = lax.stop_gradient(jnp.where((typical > 0) & (typical < stops), typical, stops))
     units = jnp.where(units > 0, units, 1)
-    depths = libm.log1p(stops / units)
+    depths = log1p(stops / units)
     means = log_mean(
         log_integrand, 0 * stops, depths, units, discounts, failing, noise=noise, slack=10
     )
-    areas = (libm.exp(means) * depths * units)[:, :size].reshape(-1, *stop.shape)
+    areas = (exp(means) * depths * units)[:, :size].reshape(-1, *stop.shape)
     return areas[0], areas[-1]

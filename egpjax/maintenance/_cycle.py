@@ -19,15 +19,17 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import chebyshev
 
-from .._model import Model
-from .._numerics import libm
-from .._numerics.blocks import map_rows
-from .._numerics.compiling import compiled
-from .._numerics.loops import Mode, repeat, with_partials
-from .._numerics.polynomials import by_precision
-from .._numerics.quadrature import chebyshev_sum, gauss_legendre
-from .._numerics.tables import count_below
-from .._numerics.trees import select
+from .._arrays.trees import select
+from .._loops.blocks import map_rows
+from .._loops.compiling import compiled
+from .._loops.loops import Mode, repeat
+from .._math import libm
+from .._math.elementary import log, log1p, power
+from .._math.partials import with_partials
+from .._math.polynomials import by_precision
+from .._math.quadrature import chebyshev_sum, gauss_legendre
+from .._math.tables import count_below
+from ..curves._model import Model
 from ._densities import laws_at
 
 MOST_STEPS = 2**14
@@ -165,16 +167,16 @@ def _time_rule(
     u log u there if the level is the threshold, and in a new unit a power of u. They end at breaks.
     """
     nodes, weights = gauss_legendre(_TIME_ORDER, start.dtype)
-    power = jnp.where(start == 0, 3, 2).astype(start.dtype)
-    count = _time_panels(*lax.stop_gradient((units, start, length)), power)
+    degree = jnp.where(start == 0, 3, 2).astype(start.dtype)
+    count = _time_panels(*lax.stop_gradient((units, start, length)), degree)
     upper = (jnp.floor(lower * count + 0.01) + 1) / count
     if (breaks := units.model.all_breaks()).size:
         ahead = (breaks > start) & (breaks < start + length)
-        places = libm.power(jnp.where(ahead, (breaks - start) / length, 1), 1 / power)
+        places = power(jnp.where(ahead, (breaks - start) / length, 1), 1 / degree)
         upper = jnp.minimum(upper, jnp.where(places > lower, places, 1).min())
     roots = lower + (upper - lower) * nodes
     slopes = jnp.where(start == 0, roots * roots, roots)
-    return slopes * roots, power * slopes * (upper - lower) * weights, upper
+    return slopes * roots, degree * slopes * (upper - lower) * weights, upper
 
 
 def _time_panels(units: Units, start: Array, length: Array, power: Array) -> Array:
@@ -235,7 +237,7 @@ def at_levels(cycle: Cycle, column: Array, share: Array, panels: int) -> Array:
     column, share = jnp.broadcast_arrays(column, share)
     inside = (share > 0) & (share < 1)
     safe = jnp.where(inside, share, 0.5)
-    logit = jnp.where(inside, libm.log(safe) - libm.log1p(-safe), grid.edges[-1])
+    logit = jnp.where(inside, log(safe) - log1p(-safe), grid.edges[-1])
     logit = jnp.clip(logit, grid.edges[0], grid.edges[-1])
     edges = jnp.asarray(grid.edges)
     panel = count_below(edges[1:-1], logit)

@@ -11,14 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._model import Model
-from .._numerics import libm
-from .._numerics.arithmetic import HALF_LOG_TWO_PI
-from .._numerics.blocks import stored
-from .._numerics.elementary import log, stirling_error
-from .._numerics.quadrature import chebyshev, chebyshev_sum
-from .._numerics.tables import count_below
+from .._loops.blocks import stored
+from .._math.elementary import exp, log
+from .._math.quadrature import chebyshev, chebyshev_sum
+from .._math.stirling import HALF_LOG_TWO_PI, stirling_error
+from .._math.tables import count_below
 from ..curves import Constant
+from ..curves._model import Model
 from ..inversion._contour import log_values
 from ..inversion._densities import total_shape
 from ..inversion._sources import Span
@@ -60,8 +59,8 @@ def laws_at(model: Model, starts: Array, stops: Array, y: Array, ends: Array, sp
     # Centred on the mean, with one exponential for each point and nothing else of any cost.
     constants = log(shapes) / 2 - HALF_LOG_TWO_PI - stirling_error(shapes)
     excess = shapes * (stored(log(y))[None] - log(shapes / rates)) - (rates * y[None] - shapes)
-    densities = libm.exp(excess + jnp.where(idle, -np.inf, constants) + factors)
-    cdf, sf = jnp.where(idle, 1, libm.exp(cdf)), jnp.where(idle, 0, libm.exp(sf))
+    densities = exp(excess + jnp.where(idle, -np.inf, constants) + factors)
+    cdf, sf = jnp.where(idle, 1, exp(cdf)), jnp.where(idle, 0, exp(sf))
     return Laws(densities, cdf, sf, error)
 
 
@@ -99,9 +98,9 @@ def _interpolated(
 
     # The last term of each piece's series, times about the probability of that piece.
     below, above = (tail.reshape(-1, *depths.shape) for tail in (below, above))
-    masses = libm.exp(jnp.minimum(below[..., -1], above[..., 0]))
+    masses = exp(jnp.minimum(below[..., -1], above[..., 0]))
     errors = jnp.where(masses > 0, jnp.abs(series[-1]) * masses, 0).sum(1)
-    errors += jnp.where(is_cut[:, 0], libm.exp(above[:, -1, -1]), 0)
+    errors += jnp.where(is_cut[:, 0], exp(above[:, -1, -1]), 0)
     return factors, cdf, jnp.where(ends > reach, -np.inf, sf), errors.max()
 
 

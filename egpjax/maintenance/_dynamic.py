@@ -19,9 +19,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics.compiling import compiled
-from .._numerics.control import scan
-from .._numerics.quadrature import gauss_legendre
+from .._loops.compiling import compiled
+from .._loops.control import scan
+from .._math.quadrature import gauss_legendre
 from ._wear import Costs, Wear
 
 MOST_WAITS = 96

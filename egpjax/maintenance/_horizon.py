@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._arrays.trees import as_floats, is_concrete
 from .._messages import Message, Option
-from .._numerics.checks import require
-from .._numerics.trees import as_floats, is_concrete
+from .._shell.checks import require
 
 MEDIAN_LIVES = 20
 """The default greatest age. Even an exponential life lasts so long only once in a million."""

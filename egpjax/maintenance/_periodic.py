@@ -10,19 +10,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._numerics.batches import broadcast_shapes
-from .._numerics.checks import (
-    is_nonnegative,
-    is_positive,
-    require,
-    require_number,
-    require_size,
-)
-from .._numerics.compiling import compiled
-from .._numerics.polynomials import by_precision
-from .._numerics.stages import if_any
-from .._numerics.trees import as_floats, is_concrete, pytree, static
-from .._numerics.types import Numbers
+from .._arrays.trees import as_floats, is_concrete, pytree, static
+from .._arrays.types import Numbers
+from .._loops.compiling import compiled
+from .._loops.stages import if_any
+from .._math.polynomials import by_precision
+from .._shell.batches import broadcast_shapes
+from .._shell.checks import is_nonnegative, is_positive, require, require_number, require_size
 from ..inference import DegradationModel, Estimate, Fit
 from ..inference._likelihood.degradation import Stresses
 from ..process import ExtendedGammaProcess

@@ -8,14 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._model import Model
-from .._numerics import libm
-from .._numerics.checks import has_nan, is_positive, require_size
-from .._numerics.compiling import compiled
-from .._numerics.polynomials import by_precision
-from .._numerics.stages import array_module, map_padded
-from .._numerics.trees import is_concrete, is_eager
-from .._numerics.types import AnyArray
+from .._arrays.trees import is_concrete, is_eager
+from .._arrays.types import AnyArray
+from .._loops.compiling import compiled
+from .._loops.stages import array_module, map_padded
+from .._math import libm
+from .._math.elementary import exp
+from .._math.polynomials import by_precision
+from .._shell.checks import has_nan, is_positive, require_size
+from ..curves._model import Model
 from ..inference._likelihood.scales import Rule, log_scale_rule
 from ._cycle import MOST_STEPS, Cycle, Units, cycles
 from ._horizon import greatest_age, warn_if_material
@@ -135,7 +136,7 @@ def _scale_rule(spread: Array | None, count: int, like: Array) -> tuple[Array, A
     order = spread**-2
     rule = Rule(np.linspace(-_SCALE_REACH, _SCALE_REACH, count), np.ones(count))
     log_scales, log_weights = log_scale_rule(order, order[None], 0 * order[None], rule)
-    return libm.exp(log_scales[:, 0]), libm.exp(libm.log_softmax(log_weights[:, 0]))
+    return exp(log_scales[:, 0]), exp(libm.log_softmax(log_weights[:, 0]))
 
 
 @compiled("limit")

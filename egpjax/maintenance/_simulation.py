@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._model import Model
-from .._numerics.blocks import any_in_batch
-from .._numerics.checks import has_nan
-from .._numerics.compiling import compiled
-from .._numerics.control import while_loop
-from .._numerics.trees import as_floats
+from .._arrays.trees import as_floats
+from .._loops.blocks import any_in_batch
+from .._loops.compiling import compiled
+from .._loops.control import while_loop
+from .._shell.checks import has_nan
+from ..curves._model import Model
 from ..random._gamma import draw_gamma
 from ..random._no_gradient import refuse_gradient
 from ..random._stream import Stream

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._arrays.trees import as_floats, is_concrete
 from .._messages import Message, Option
-from .._model import Model
-from .._numerics.batches import is_batch
-from .._numerics.checks import is_finite, require, require_nonnegative, require_positive
-from .._numerics.differences import difference
-from .._numerics.law import Law
-from .._numerics.trees import as_floats, is_concrete
+from .._shell.batches import is_batch
+from .._shell.checks import is_finite, require, require_nonnegative, require_positive
+from .._shell.differences import difference
+from .._shell.law import Law
+from ..curves._model import Model
 from ..inference import DegradationModel, Fit
 from ..process import ExtendedGammaProcess
 from ._horizon import survivors_at

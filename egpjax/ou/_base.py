@@ -8,9 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics import libm
-from .._numerics.checked import Checked, CheckedLaw, Domain
-from .._numerics.checks import (
+from .._arrays.trees import is_concrete, pytree
+from .._arrays.types import Numbers, Parameter
+from .._loops.control import scan
+from .._math.decreasing import log_inverse
+from .._math.elementary import MAX_EXPONENT, exp, expm1, log, log1mexp, safe_log
+from .._shell.checked import Checked, CheckedLaw, Domain
+from .._shell.checks import (
     as_shape,
     is_nonnegative,
     require,
@@ -18,13 +22,7 @@ from .._numerics.checks import (
     require_probability,
     require_size,
 )
-from .._numerics.control import scan
-from .._numerics.decreasing import log_inverse
-from .._numerics.elementary import MAX_EXPONENT, log, log1mexp
-from .._numerics.law import Evaluator, LogValues
-from .._numerics.log_mean import safe_log
-from .._numerics.trees import is_concrete, pytree
-from .._numerics.types import Numbers, Parameter
+from .._shell.law import Evaluator, LogValues
 from ..inversion._explicit import explicit_log_values
 from ..random._loops import draw_array
 from ..random._no_gradient import refuse_gradient
@@ -142,14 +140,14 @@ class SelfDecomposable(Moments):
         def log_weight(t: Array, log_s: Array, log_gap: Array, step: Array) -> Array:
             log_x = t + log_s + log_gap
             rise = jnp.where(
-                log_x < _LOG_X_RANGE[0], log_x, log1mexp(-libm.exp(log_x.clip(*_LOG_X_RANGE)))
+                log_x < _LOG_X_RANGE[0], log_x, log1mexp(-exp(log_x.clip(*_LOG_X_RANGE)))
             )
-            return rise - libm.exp(jnp.minimum(t + log_s - step, MAX_EXPONENT))
+            return rise - exp(jnp.minimum(t + log_s - step, MAX_EXPONENT))
 
-        product = -s * libm.expm1(-step)
+        product = -s * expm1(-step)
         vanishes = product == 0
         s, step = jnp.where(vanishes, 1, s), jnp.where(vanishes, 1, step)
-        parameters = libm.log(s), log1mexp(-step), step
+        parameters = log(s), log1mexp(-step), step
         exponent = integral_over_scales(self._log_g, log_weight, s.dtype, *parameters)
         # The first-order term keeps the derivative right where the exponent itself is 0.
         mean = lax.stop_gradient(self._cumulant(1))
@@ -165,8 +163,8 @@ class SelfDecomposable(Moments):
 
     def _draw_jump_above(self, stream: Stream, eps: Array) -> Array:
         """One draw in each lane, with survival function G(y)/G(eps), for y ≥ eps."""
-        log_level = self._log_g(libm.log(eps)) + log(stream.uniform(eps.dtype))
-        return jnp.maximum(libm.exp(self._log_g_inverse(log_level)), eps)
+        log_level = self._log_g(log(eps)) + log(stream.uniform(eps.dtype))
+        return jnp.maximum(exp(self._log_g_inverse(log_level)), eps)
 
 
 class Invertible(SelfDecomposable, CheckedLaw):
@@ -226,7 +224,7 @@ class Innovation(Moments, CheckedLaw):
 
     def _cumulant(self, n: int) -> Array:
         cumulant = self.law._cumulant(n)
-        return -libm.expm1(-n * self.step) * jnp.where(
+        return -expm1(-n * self.step) * jnp.where(
             (self.step == 0) & (cumulant == np.inf), 0, cumulant
         )
 
@@ -254,11 +252,11 @@ class Innovation(Moments, CheckedLaw):
         return evaluate
 
     def _zero_probability(self) -> Array:
-        return libm.exp(-self.step * jnp.where(self.step == 0, 0, self.law._activity()))
+        return exp(-self.step * jnp.where(self.step == 0, 0, self.law._activity()))
 
     def _laplace_transform(self, s: Array) -> Array:
         s, step = jnp.broadcast_arrays(s, self.step)
-        return jnp.where(is_nonnegative(s), libm.exp(-self.law._exponent(s, step)), np.nan)
+        return jnp.where(is_nonnegative(s), exp(-self.law._exponent(s, step)), np.nan)
 
     def _draw_array(self, key: Array, shape: tuple[int, ...]) -> Array:
         return draw_array(self.law._draw_innovation, key, shape, self.step)
@@ -275,7 +273,7 @@ class Innovation(Moments, CheckedLaw):
                 wait, age = stream.fork(index).uniforms(2, step.dtype)
                 arrival = carry[0] + to_exponential(wait)
                 log_jump = law._log_g_inverse(log(arrival / jnp.where(step == 0, 1, step)))
-                return (arrival, carry[1] + libm.exp(log_jump - step * age)), None
+                return (arrival, carry[1] + exp(log_jump - step * age)), None
 
             zeros = jnp.zeros(stream.lane.shape, step.dtype)
             total = scan(add, (zeros, zeros), lax.iota(np.int32, terms))[0][1]
@@ -293,7 +291,7 @@ def as_step(rho: Numbers | None, step: Numbers | None) -> Numbers:
         return step
     require_probability("rho", rho)
     if not is_concrete(rho):
-        return -libm.log(jnp.asarray(rho))
+        return -log(jnp.asarray(rho))
     with np.errstate(divide="ignore"):
         step = np.abs(np.log(np.asarray(rho)))
     return step if hasattr(rho, "dtype") and not getattr(rho, "weak_type", False) else step.tolist()

@@ -7,19 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics import libm
-from .._numerics.checked import POSITIVE
-from .._numerics.decreasing import (
-    log_largest,
-    log_of_function,
-    probes,
-    trace_scalar,
-)
-from .._numerics.elementary import log
-from .._numerics.functions import Traced, apply_scalar
-from .._numerics.log_mean import safe_log
-from .._numerics.trees import pytree, static
-from .._numerics.types import Numbers, Parameter
+from .._arrays.trees import pytree, static
+from .._arrays.types import Numbers, Parameter
+from .._math.decreasing import log_largest, log_of_function, probes, trace_scalar
+from .._math.elementary import exp, expm1, log, safe_log
+from .._math.programs import Traced, accurately, apply_scalar
+from .._shell.checked import POSITIVE
 from ..random._stream import Stream, example_key
 from ._base import Innovation, SelfDecomposable, as_step, require_law
 from ._scales import integral_over_scales, is_resolved
@@ -87,22 +80,22 @@ class _TracedFinite(ShotNoise):
         return jnp.where(value > 0, 0, value)
 
     def _log_g_inverse(self, log_level: Array) -> Array:
-        log_q = log_level - libm.log(self.tau)
+        log_q = log_level - log(self.tau)
         inside = jnp.where(log_q < 0, log_q, -1)
         if self.isf is None:
-            t = super()._log_g_inverse(inside + libm.log(self.tau))
+            t = super()._log_g_inverse(inside + log(self.tau))
         else:
-            t = log(apply_scalar(libm.accurately(self.isf), libm.exp(inside), inside.dtype))
+            t = log(apply_scalar(accurately(self.isf), exp(inside), inside.dtype))
         return jnp.where(log_q < 0, t, -np.inf)
 
     def _draw_jump(self, stream: Stream) -> Array:
         dtype = self._dtype()
         if self.sampler is not None:
-            jumps = apply_scalar(libm.accurately(self.sampler), stream.keys(), dtype)
+            jumps = apply_scalar(accurately(self.sampler), stream.keys(), dtype)
         elif self.isf is not None:
-            jumps = apply_scalar(libm.accurately(self.isf), stream.uniform(dtype), dtype)
+            jumps = apply_scalar(accurately(self.isf), stream.uniform(dtype), dtype)
         else:
-            jumps = libm.exp(self._log_isf(log(stream.uniform(dtype))))
+            jumps = exp(self._log_isf(log(stream.uniform(dtype))))
         return jnp.where(jumps >= 0, jumps, np.nan)
 
 
@@ -149,7 +142,7 @@ class _TracedInfinite(SelfDecomposable):
     def _log_g_inverse(self, log_level: Array) -> Array:
         if self.inverse is None:
             return super()._log_g_inverse(log_level)
-        return log(apply_scalar(libm.accurately(self.inverse), libm.exp(log_level), self.dtype))
+        return log(apply_scalar(accurately(self.inverse), exp(log_level), self.dtype))
 
     def _draw_innovation(self, stream: Stream, step: Array) -> Array:
         raise ValueError(
@@ -185,19 +178,19 @@ class EpsilonApproximation(ShotNoise):
         require_law("target", self.target)
 
     def _activity(self) -> Array:
-        return libm.exp(self.target._log_g(libm.log(self.eps)))
+        return exp(self.target._log_g(log(self.eps)))
 
     def _log_g(self, t: Array) -> Array:
-        log_eps = libm.log(self.eps)
+        log_eps = log(self.eps)
         return self.target._log_g(jnp.where(t < log_eps, log_eps, t))
 
     def _log_sf(self, t: Array) -> Array:
-        log_eps = libm.log(self.eps)
+        log_eps = log(self.eps)
         fall = self.target._log_g(jnp.where(t < log_eps, log_eps, t)) - self.target._log_g(log_eps)
         return jnp.where((t < log_eps) | (fall > 0), 0, fall)
 
     def _log_g_inverse(self, log_level: Array) -> Array:
-        top = self.target._log_g(libm.log(self.eps))
+        top = self.target._log_g(log(self.eps))
         t = self.target._log_g_inverse(jnp.minimum(log_level, top))
         return jnp.where(log_level < top, t, -np.inf)
 
@@ -208,12 +201,12 @@ class EpsilonApproximation(ShotNoise):
 def _bias(innovation: Innovation) -> Array:
     """−(1 − rho) ∫₀^eps (G(y) − G(eps)) dy, for the innovation of an `EpsilonApproximation`."""
     law: Any = innovation.law
-    log_eps = libm.log(law.eps)
+    log_eps = log(law.eps)
     top = law.target._log_g(log_eps)
 
     # In y/eps, and relative to G(eps), the integral is of order 1 whatever eps is.
     def log_excess(t: Array) -> Array:
-        return safe_log(libm.expm1(law.target._log_g(jnp.minimum(t, 0) + log_eps) - top))
+        return safe_log(expm1(law.target._log_g(jnp.minimum(t, 0) + log_eps) - top))
 
     lost = integral_over_scales(log_excess, lambda t: t, top.dtype)
-    return libm.expm1(-innovation.step) * law.eps * libm.exp(top) * lost
+    return expm1(-innovation.step) * law.eps * exp(top) * lost

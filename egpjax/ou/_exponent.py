@@ -4,20 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics import libm
-from .._numerics.elementary import (
-    MAX_EXPONENT,
-    Pair,
-    complex_log1p,
-    complex_product,
-    complex_reciprocal,
-    cos_and_sin,
-    expm1,
-    log,
-    log1mexp,
-)
-from .._numerics.log_mean import safe_log
-from .._numerics.trees import pytree
+from .._arrays.trees import pytree
+from .._arrays.types import Pair
+from .._math import libm
+from .._math.angles import complex_log1p, complex_product, complex_reciprocal, cos_and_sin
+from .._math.elementary import MAX_EXPONENT, exp, expm1, log, log1mexp, log1p, safe_log
 from ..special._expansions import box_cox
 
 LONGEST_STEP = 1e4
@@ -40,10 +31,10 @@ class InnovationExponent:
 
     def at(self, log_z: Array) -> Array:
         """ψ at a real z, from log(y/z) = log(rho + (1 − rho)/z), so that nothing cancels."""
-        excess = -libm.expm1(-self.step) * libm.expm1(jnp.minimum(-log_z, MAX_EXPONENT))
+        excess = -expm1(-self.step) * expm1(jnp.minimum(-log_z, MAX_EXPONENT))
         near = jnp.abs(excess) < 0.5
         far = libm.logaddexp(-self.step, log1mexp(-self.step) - log_z)
-        log_ratio = jnp.where(near, libm.log1p(jnp.where(near, excess, 0)), far)
+        log_ratio = jnp.where(near, log1p(jnp.where(near, excess, 0)), far)
         if self.alpha is None:
             return -self.weight * log_ratio
         return -self._power(log_z) * box_cox(self.alpha, log_ratio)
@@ -106,7 +97,7 @@ class InnovationExponent:
     def _power(self, log_z: Array) -> Array:
         """weight × z^alpha, in two factors, since the power alone may overflow."""
         assert self.alpha is not None
-        half = libm.exp(self.alpha * log_z / 2)
+        half = exp(self.alpha * log_z / 2)
         return self.weight * half * half
 
 

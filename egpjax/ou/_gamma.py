@@ -6,14 +6,13 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics import libm
-from .._numerics.blocks import when_any
-from .._numerics.checked import POSITIVE
-from .._numerics.decreasing import log_largest
-from .._numerics.elementary import log_of_positive
-from .._numerics.log_mean import safe_log
-from .._numerics.trees import default, pytree
-from .._numerics.types import Parameter
+from .._arrays.trees import default, pytree
+from .._arrays.types import Parameter
+from .._loops.blocks import when_any
+from .._math import libm
+from .._math.decreasing import log_largest
+from .._math.elementary import exp, expm1, log, log1p, log_of_positive, safe_log
+from .._shell.checked import POSITIVE
 from ..random._compound_poisson import compound_poisson
 from ..random._gamma import draw_gamma
 from ..random._no_gradient import refuse_gradient
@@ -46,16 +45,16 @@ class Gamma(ShotNoise, Invertible):
         return self.shape
 
     def _log_sf(self, t: Array) -> Array:
-        return _weibull_log_sf(t + libm.log(self.rate))
+        return _weibull_log_sf(t + log(self.rate))
 
     def _log_g_inverse(self, log_level: Array) -> Array:
-        return safe_log((libm.log(self.shape) - log_level) / self.rate)
+        return safe_log((log(self.shape) - log_level) / self.rate)
 
     def _cumulant(self, n: int) -> Array:
-        return self.shape * libm.exp(math.lgamma(n) - (n - 1) * libm.log(self.rate)) / self.rate
+        return self.shape * exp(math.lgamma(n) - (n - 1) * log(self.rate)) / self.rate
 
     def _exponent(self, s: Array, step: Array) -> Array:
-        return self.shape * libm.log1p(-s * libm.expm1(-step) / (self.rate + s * libm.exp(-step)))
+        return self.shape * log1p(-s * expm1(-step) / (self.rate + s * exp(-step)))
 
     def _tempered_form(self) -> tuple[None, Array, Array]:
         return None, self.shape, self.rate
@@ -86,7 +85,7 @@ def draw_jump_and_age(stream: Stream, span: Array) -> tuple[Array, Array]:
 
 def _draw_decayed_jump(stream: Stream, step: Array) -> Array:
     jump, age = draw_jump_and_age(stream, step)
-    return jump * libm.exp(-age)
+    return jump * exp(-age)
 
 
 def _draw_mixture(stream: Stream, shape: Array, step: Array) -> Array:
@@ -97,16 +96,12 @@ def _draw_mixture(stream: Stream, shape: Array, step: Array) -> Array:
     that rho may underflow.
     """
     stationary = draw_gamma(stream.fork(0), shape)
-    mean_count = stationary * libm.expm1(jnp.minimum(step, log_largest(step.dtype)))
+    mean_count = stationary * expm1(jnp.minimum(step, log_largest(step.dtype)))
     # Past this count, G(N) is its mean to rounding. A negative shape skips the lane.
     concentrated = mean_count > float(jnp.finfo(step.dtype).eps) ** -2
     counts = draw_poisson(stream.fork(1), jnp.where(concentrated, 0, mean_count))
     ratio = draw_gamma(stream.fork(2), jnp.where(counts > 0, counts, -1)) / mean_count
-    return (
-        stationary
-        * -libm.expm1(-step)
-        * jnp.where(concentrated, 1, jnp.where(counts > 0, ratio, 0))
-    )
+    return stationary * -expm1(-step) * jnp.where(concentrated, 1, jnp.where(counts > 0, ratio, 0))
 
 
 @pytree
@@ -130,18 +125,18 @@ class WeibullShotNoise(ShotNoise):
         return self.tau
 
     def _log_sf(self, t: Array) -> Array:
-        return _weibull_log_sf(self.power * (t - libm.log(self.scale)))
+        return _weibull_log_sf(self.power * (t - log(self.scale)))
 
     def _log_g_inverse(self, log_level: Array) -> Array:
-        return safe_log(libm.log(self.tau) - log_level) / self.power + libm.log(self.scale)
+        return safe_log(log(self.tau) - log_level) / self.power + log(self.scale)
 
     def _cumulant(self, n: int) -> Array:
-        return self.tau / n * libm.exp(libm.lgamma(1 + n / self.power) + n * libm.log(self.scale))
+        return self.tau / n * exp(libm.lgamma(1 + n / self.power) + n * log(self.scale))
 
     def _draw_jump(self, stream: Stream) -> Array:
         exponential = -log_of_positive(stream.uniform(self.scale.dtype))
-        return self.scale * libm.exp(log_of_positive(exponential) / self.power)
+        return self.scale * exp(log_of_positive(exponential) / self.power)
 
 
 def _weibull_log_sf(t: Array) -> Array:
-    return -libm.exp(jnp.minimum(t, log_largest(t.dtype) - 8))
+    return -exp(jnp.minimum(t, log_largest(t.dtype) - 8))

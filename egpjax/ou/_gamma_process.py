@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics import libm
-from .._numerics.blocks import when_any
-from .._numerics.checked import POSITIVE
-from .._numerics.checks import is_nonnegative, require_nonnegative
-from .._numerics.compiling import compiled
-from .._numerics.differences import time_steps
-from .._numerics.paths import require_paths
-from .._numerics.trees import as_floats, pytree
-from .._numerics.types import Numbers, Parameter
+from .._arrays.trees import as_floats, pytree
+from .._arrays.types import Numbers, Parameter
+from .._loops.blocks import when_any
+from .._loops.compiling import compiled
+from .._math.elementary import exp, expm1, log1p
+from .._shell.checked import POSITIVE
+from .._shell.checks import is_nonnegative, require_nonnegative
+from .._shell.differences import time_steps
+from .._shell.paths import require_paths
 from ..random._compound_poisson import compound_poisson
 from ..random._gamma import draw_gamma
 from ..random._loops import draw_array
@@ -108,7 +108,7 @@ class GammaOU(Process):
         start = self._start(key, initial, shape)
         values = accumulate(start, steps, remaining / self.rate)
         before = jnp.concatenate([start[..., None], values], -1)[..., :-1]
-        decayed = before * jnp.broadcast_to(-libm.expm1(-steps), before.shape) + lost / self.rate
+        decayed = before * jnp.broadcast_to(-expm1(-steps), before.shape) + lost / self.rate
         integrals = accumulate(jnp.zeros_like(start), jnp.zeros_like(steps), decayed / self.decay)
         return IntegratedPath(*(x.reshape(shape + gaps.shape) for x in (values, integrals)))
 
@@ -125,7 +125,7 @@ def _steepest_fall(steps: Array, spans: Array, values: Array, resolution: Array)
     high = values[..., :-1] - resolution / 2
     low = values[..., 1:] + (resolution / 2 + least_value(values))
     usable = (high > low) & jnp.broadcast_to(gaps > 0, low.shape)
-    fall = libm.log1p(jnp.where(usable, high - low, 0) / jnp.where(usable, low, 1)) - 2 * eps
+    fall = log1p(jnp.where(usable, high - low, 0) / jnp.where(usable, low, 1)) - 2 * eps
     span = jnp.broadcast_to(jnp.where(gaps > 0, gaps + eps * ends, 1), fall.shape)
     valid = is_nonnegative(steps).all() & is_nonnegative(values).all() & is_nonnegative(resolution)
     return jnp.where(valid, jnp.max(fall / span, initial=0), np.nan)
@@ -136,7 +136,7 @@ def _draw_jump_totals(stream: Stream, shape: Array, step: Array) -> tuple[Array,
 
     def term(stream: Stream, span: Array) -> tuple[Array, Array]:
         jump, age = draw_jump_and_age(stream, span)
-        return jump * libm.exp(-age), jump * -libm.expm1(-age)
+        return jump * exp(-age), jump * -expm1(-age)
 
     jumps, old_count, old_jumps = stream.fork(1).split(3)
     span = jnp.minimum(step, Gamma(shape, jnp.ones_like(shape))._horizon())

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics.checks import is_nonnegative
-from .._numerics.differences import is_exact
-from .._numerics.stages import array_module
-from .._numerics.trees import as_array
+from .._arrays.trees import as_array
+from .._loops.stages import array_module
+from .._shell.checks import is_nonnegative
+from .._shell.differences import is_exact
 from ._base import Innovation, SelfDecomposable
 from ._paths import decay_terms
 

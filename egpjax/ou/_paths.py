@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics import libm
-from .._numerics.blocks import padded_size
-from .._numerics.control import scan
-from .._numerics.elementary import Pair, expm1
-from .._numerics.recurrences import compensated_add, linear_recurrence
-from .._numerics.tuning import tuning
+from .._arrays.types import Pair
+from .._loops.blocks import padded_size
+from .._loops.control import scan
+from .._loops.recurrences import compensated_add, linear_recurrence
+from .._loops.tuning import tuning
+from .._math.elementary import exp, expm1
 from ..random._loops import draw_array
 from ..random._stream import Stream
 
@@ -20,7 +20,7 @@ from ..random._stream import Stream
 def decay_terms(step: Array) -> tuple[Array, Array]:
     """rho as whole + part, with whole 0 or 1, so that a rho near 1 keeps its distance from 1."""
     short = step < 0.5
-    return short.astype(step.dtype), jnp.where(short, expm1(-step), libm.exp(-step))
+    return short.astype(step.dtype), jnp.where(short, expm1(-step), exp(-step))
 
 
 class _Step(NamedTuple):

@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._numerics import libm
-from .._numerics.checked import POSITIVE
-from .._numerics.checks import as_shape, is_nonnegative, require_nonnegative
-from .._numerics.differences import time_steps
-from .._numerics.paths import require_paths, sum_for_each, transitions
-from .._numerics.trees import as_floats, pytree
-from .._numerics.types import Numbers, Parameter
+from .._arrays.trees import as_floats, pytree
+from .._arrays.types import Numbers, Parameter
+from .._math.elementary import exp
+from .._shell.checked import POSITIVE
+from .._shell.checks import as_shape, is_nonnegative, require_nonnegative
+from .._shell.differences import time_steps
+from .._shell.paths import require_paths, sum_for_each, transitions
 from ..random._loops import draw_array
 from ._base import Innovation, Moments, SelfDecomposable, require_law
 from ._exponent import LONGEST_STEP
@@ -167,7 +167,7 @@ class Process(Moments):
         return self.marginal._cumulant(n)
 
     def _autocorrelation(self, lag: Array) -> Array:
-        return libm.exp(-self.decay * jnp.abs(lag))
+        return exp(-self.decay * jnp.abs(lag))
 
     def _autocovariance(self, lag: Array) -> Array:
         return self._cumulant(2) * self._autocorrelation(lag)

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics import libm
-from .._numerics.decreasing import LogFunction, is_decreasing, probes
-from .._numerics.log_mean import log_mean
-from .._numerics.polynomials import by_precision
+from .._math.decreasing import LogFunction, is_decreasing, probes
+from .._math.elementary import exp
+from .._math.log_mean import log_mean
+from .._math.polynomials import by_precision
 
 _STRIDE = 3.0
 """The distance in log y between the three points to which a tail's power is fitted."""
@@ -48,7 +48,7 @@ def integral_over_scales(
         return log_g(t) + log_weight(t, *rest)
 
     width = upper - lower
-    total = width * libm.exp(log_mean(log_integrand, lower, width, *parameters, pieces=16))
+    total = width * exp(log_mean(log_integrand, lower, width, *parameters, pieces=16))
     uncertainty = jnp.zeros_like(total)
     for end, inward in ((lower, _STRIDE), (upper, -_STRIDE)):
         logs = [log_integrand(end + k * inward, *parameters) for k in range(3)]
@@ -63,7 +63,7 @@ def _power_tail(last: Array, second: Array, third: Array) -> tuple[Array, Array]
     An integrand that falls as e^(−c t) leaves its last value over c. The two gaps give two
     estimates of c, and the difference between their results is the uncertainty.
     """
-    height = libm.exp(last)
+    height = exp(last)
     ended = height == 0
     near, far = (jnp.where(ended, 1, gap / _STRIDE) for gap in (second - last, third - second))
     diverges = (near < _FLAT) & (far < _FLAT) & (jnp.abs(near - far) < 100 * _FLAT)

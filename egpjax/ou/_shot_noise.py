@@ -10,15 +10,14 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._numerics import libm
-from .._numerics.checked import CheckedLaw, Domain
-from .._numerics.checks import is_nonnegative, require_nonnegative
-from .._numerics.decreasing import log_largest, probes
-from .._numerics.elementary import log1mexp
-from .._numerics.law import Evaluator, LogValues
-from .._numerics.log_mean import log_mean, safe_log
-from .._numerics.trees import pytree
-from .._numerics.types import Numbers, Parameter
+from .._arrays.trees import pytree
+from .._arrays.types import Numbers, Parameter
+from .._math.decreasing import log_largest, probes
+from .._math.elementary import exp, expm1, log, log1mexp, safe_log
+from .._math.log_mean import log_mean
+from .._shell.checked import CheckedLaw, Domain
+from .._shell.checks import is_nonnegative, require_nonnegative
+from .._shell.law import Evaluator, LogValues
 from ..random._compound_poisson import compound_poisson
 from ..random._loops import draw_array
 from ..random._no_gradient import refuse_gradient
@@ -53,10 +52,10 @@ class ShotNoise(SelfDecomposable):
         raise NotImplementedError
 
     def _log_isf(self, log_q: Array) -> Array:
-        return self._log_g_inverse(log_q + libm.log(self._activity()))
+        return self._log_g_inverse(log_q + log(self._activity()))
 
     def _log_g(self, t: Array) -> Array:
-        return libm.log(self._activity()) + self._log_sf(t)
+        return log(self._activity()) + self._log_sf(t)
 
     def _draw_jump(self, stream: Stream) -> Array:
         """One V in each lane."""
@@ -74,7 +73,7 @@ class ShotNoise(SelfDecomposable):
 
     def _draw_term(self, stream: Stream, step: Array) -> Array:
         age = step * stream.fork(0).uniform(step.dtype)
-        return self._draw_jump(stream.fork(1)) * libm.exp(-age)
+        return self._draw_jump(stream.fork(1)) * exp(-age)
 
     def _draw_innovation(self, stream: Stream, step: Array) -> Array:
         """A Poisson(tau × step) sum of terms V rho^U (Mena and Walker 2004, Theorem 1).
@@ -124,7 +123,7 @@ class Compounded(CheckedLaw):
 
     def _moment(self, n: int) -> Array:
         step = self._nonzero_step()
-        value = self.law._cumulant(n) / self.law._activity() * -libm.expm1(-n * step) / step
+        value = self.law._cumulant(n) / self.law._activity() * -expm1(-n * step) / step
         return jnp.where(self._valid(), value, np.nan)
 
     def _mean(self) -> Array:
@@ -137,7 +136,7 @@ class Compounded(CheckedLaw):
     def _quantile_guess(self, log_cdf: Array, log_sf: Array) -> Array:
         log_sf, step = jnp.broadcast_arrays(log_sf, self.step)
         law = lax.stop_gradient(self.law)
-        return law._log_isf(lax.stop_gradient(log_sf)) + step * -libm.expm1(log_sf) - step
+        return law._log_isf(lax.stop_gradient(log_sf)) + step * -expm1(log_sf) - step
 
     def _has_differentiable_draws(self) -> bool:
         return False
@@ -153,7 +152,7 @@ class Compounded(CheckedLaw):
         def evaluate(y: Array) -> LogValues:
             y, steps = jnp.broadcast_arrays(y, step)
             zero = (y == 0) & (steps > 0)
-            t = libm.log(jnp.where(zero, 1, y))
+            t = log(jnp.where(zero, 1, y))
             values = (self._log_pdf(t, steps), *self._log_tails(t, steps))
             limits: tuple[ArrayLike, ...] = (self._log_pdf_at_zero(steps), -np.inf, 0)
             return LogValues(*(jnp.where(zero, *pair) for pair in zip(limits, values, strict=True)))
@@ -174,13 +173,13 @@ class Compounded(CheckedLaw):
             return log_sf(t + width * v**3) + safe_log(3 * v * v)
 
         upper = log_mean(graded, jnp.zeros_like(t), jnp.ones_like(t), t, width, pieces=8)
-        upper += libm.log(width / step)
+        upper += log(width / step)
         left = upper > -math.log(2)
         noise = self.law._sf_noise * float(jnp.finfo(t.dtype).eps)
         inside = log_mean(
-            lambda t: safe_log(-libm.expm1(log_sf(t))), t, jnp.where(left, width, 0), noise=noise
+            lambda t: safe_log(-expm1(log_sf(t))), t, jnp.where(left, width, 0), noise=noise
         )
-        lower = safe_log((width * libm.exp(inside) + (step - width)) / step)
+        lower = safe_log((width * exp(inside) + (step - width)) / step)
         other = log1mexp(jnp.where(left, lower, upper))
         return jnp.where(left, lower, other), jnp.where(left, other, upper)
 
@@ -189,7 +188,7 @@ class Compounded(CheckedLaw):
         start = self.law._log_sf(t)
         reference = jnp.where(start > -np.inf, start, 0)
         end = self.law._log_sf(jnp.minimum(t + step, log_largest(t.dtype)))
-        fall = -libm.expm1(end - reference)
+        fall = -expm1(end - reference)
         # A small fall cancels, so it is taken from the density of V, unless V has an atom there.
         small = fall < _SMALL_FALL
         slope = log_mean(self._log_density, t, jnp.where(small, step, 0)) - reference
@@ -198,7 +197,7 @@ class Compounded(CheckedLaw):
             * float(jnp.finfo(t.dtype).eps)
             * (1 + jnp.abs(reference * t) - reference)
         )
-        smooth = small & (jnp.abs(libm.exp(slope) * step - fall) <= rounding)
+        smooth = small & (jnp.abs(exp(slope) * step - fall) <= rounding)
         return start + jnp.where(smooth, slope, safe_log(fall / step)) - t
 
     def _log_density(self, t: Array) -> Array:
@@ -212,4 +211,4 @@ class Compounded(CheckedLaw):
         nearest, second = self._log_density(t) - t
         limit = jnp.where(nearest > second, np.inf, -np.inf)
         at_zero = jnp.where(jnp.abs(nearest - second) < _CONSTANT_LOG_DENSITY, nearest, limit)
-        return at_zero + step + log1mexp(-step) - libm.log(step)
+        return at_zero + step + log1mexp(-step) - log(step)

@@ -6,13 +6,12 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics import libm
-from .._numerics.arithmetic import log1p
-from .._numerics.checked import POSITIVE, Domain
-from .._numerics.decreasing import log_largest
-from .._numerics.elementary import expm1, log_of_positive
-from .._numerics.trees import default, pytree
-from .._numerics.types import Parameter
+from .._arrays.trees import default, pytree
+from .._arrays.types import Parameter
+from .._math import libm
+from .._math.decreasing import log_largest
+from .._math.elementary import exp, expm1, log, log1p, log_of_positive, power
+from .._shell.checked import POSITIVE, Domain
 from ..random._compound_poisson import compound_poisson
 from ..random._gamma import draw_gamma
 from ..random._inverse_gaussian import draw_unit_inverse_gaussian
@@ -40,8 +39,8 @@ class _Tempered(Invertible):
 
     def _log_g(self, t: Array) -> Array:
         alpha, mass, rate = self._standard()
-        t = jnp.minimum(t + libm.log(rate), log_largest(t.dtype) - 8)
-        return libm.log(mass * alpha) - libm.lgamma(1 - alpha) - alpha * t - libm.exp(t)
+        t = jnp.minimum(t + log(rate), log_largest(t.dtype) - 8)
+        return log(mass * alpha) - libm.lgamma(1 - alpha) - alpha * t - exp(t)
 
     def _cumulant(self, n: int) -> Array:
         alpha, mass, rate = self._standard()
@@ -50,9 +49,9 @@ class _Tempered(Invertible):
 
     def _exponent(self, s: Array, step: Array) -> Array:
         alpha, mass, rate = self._standard()
-        kept = s * libm.exp(-step)
-        gap = libm.log1p(-s * libm.expm1(-step) / (rate + kept))
-        return mass * libm.exp(alpha * libm.log1p(kept / rate)) * libm.expm1(alpha * gap)
+        kept = s * exp(-step)
+        gap = log1p(-s * expm1(-step) / (rate + kept))
+        return mass * exp(alpha * log1p(kept / rate)) * expm1(alpha * gap)
 
     def _tempered_form(self) -> tuple[Array, Array, Array]:
         alpha, mass, rate = self._standard()
@@ -83,7 +82,7 @@ class _Tempered(Invertible):
         """G(y)/G(eps) is a Pareto times an exponential survival function: take the minimum."""
         alpha, _, rate = self._standard()
         first, second = (-log_of_positive(u) for u in stream.uniforms(2, eps.dtype))
-        return jnp.minimum(eps * libm.exp(first / alpha), eps + second / rate)
+        return jnp.minimum(eps * exp(first / alpha), eps + second / rate)
 
 
 def _horizon(alpha: Array, mass: Array) -> Array:
@@ -93,7 +92,7 @@ def _horizon(alpha: Array, mass: Array) -> Array:
     about eps.
     """
     depth = -math.log(jnp.finfo(mass.dtype).eps)
-    by_tails = libm.log(2 * (alpha * mass + depth)) + libm.log1p(depth / mass) / alpha
+    by_tails = log(2 * (alpha * mass + depth)) + log1p(depth / mass) / alpha
     return depth + jnp.minimum(depth / alpha, by_tails)
 
 
@@ -117,14 +116,14 @@ class TemperedStable(_Tempered):
         return False
 
     def _standard(self) -> tuple[Array, Array, Array]:
-        return self.alpha, self.mass * libm.power(self.rate, self.alpha), self.rate
+        return self.alpha, self.mass * power(self.rate, self.alpha), self.rate
 
     def _draw_standard(self, stream: Stream, alpha: Array, mass: Array) -> Array:
         return draw_tempered_stable(stream, alpha, mass)
 
     def _draw_standard_term(self, stream: Stream, parameters: tuple[Array, Array]) -> Array:
         alpha, width = parameters
-        shrink = libm.exp(-log1p(width * stream.fork(0).uniform(alpha.dtype)) / alpha)
+        shrink = exp(-log1p(width * stream.fork(0).uniform(alpha.dtype)) / alpha)
         return draw_gamma(stream.fork(1), 1 - alpha) * shrink
 
 

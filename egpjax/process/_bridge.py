@@ -8,22 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics.batches import Field, Shape, batch_shape, broadcast_shapes
-from .._numerics.calls import Evaluable, run
-from .._numerics.checks import (
+from .._arrays.trees import as_floats, float_dtype, is_eager, pytree
+from .._arrays.types import Numbers, Parameter
+from .._loops.compiling import compiled
+from .._loops.stages import array_module
+from .._math.polynomials import by_precision
+from .._math.roots import find_root, search_root
+from .._shell.batches import Field, Shape, batch_shape, broadcast_shapes
+from .._shell.calls import Evaluable, run
+from .._shell.checks import (
     as_shape,
     require,
     require_nonnegative,
     require_probability,
     require_times,
 )
-from .._numerics.compiling import compiled
-from .._numerics.differences import Rounded, comparable, is_exact, rounding_field, shortfall
-from .._numerics.polynomials import by_precision
-from .._numerics.roots import find_root, search_root
-from .._numerics.stages import array_module
-from .._numerics.trees import as_floats, float_dtype, is_eager, pytree
-from .._numerics.types import Numbers, Parameter
+from .._shell.differences import Rounded, comparable, is_exact, rounding_field, shortfall
 from ..inversion._sources import Span
 from ..random._no_gradient import refuse_gradient
 from ._bridge_law import BridgeMarginal, check_ends, explain_ends, require_between

@@ -9,8 +9,15 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._numerics import libm
-from .._numerics.checks import (
+from .._arrays.trees import is_concrete, pytree
+from .._arrays.types import Numbers, Parameter
+from .._loops.compiling import compiled, is_small
+from .._loops.control import scan
+from .._loops.stages import staged
+from .._math import libm
+from .._math.elementary import exp, log, log1mexp, safe_log
+from .._math.log_mean import log_mean
+from .._shell.checks import (
     is_finite,
     is_positive,
     require,
@@ -18,15 +25,8 @@ from .._numerics.checks import (
     require_number,
     require_positive,
 )
-from .._numerics.compiling import compiled, is_small
-from .._numerics.control import scan
-from .._numerics.differences import Rounded, rounding_field
-from .._numerics.elementary import log1mexp
-from .._numerics.law import Law, LogValues, quantiles
-from .._numerics.log_mean import log_mean, safe_log
-from .._numerics.stages import staged
-from .._numerics.trees import is_concrete, pytree
-from .._numerics.types import Numbers, Parameter
+from .._shell.differences import Rounded, rounding_field
+from .._shell.law import Law, LogValues, quantiles
 from ..inversion._contour import log_values
 from ..inversion._sources import Span
 from ..random._stream import stream_for
@@ -57,7 +57,7 @@ class BridgeMarginal(Rounded, Law):
             return super()._values(x, name, log)
         require_number("x", x)
         values = self._call(_log_densities, x)
-        return values if log else libm.exp(values)
+        return values if log else exp(values)
 
     def _check(self) -> None:
         check_ends(self.start, self.stop, self.change, self._shortfall)
@@ -81,7 +81,7 @@ class BridgeMarginal(Rounded, Law):
         return _with_tails(self, y, _log_density(self, y))
 
     def _quantile_guess(self, log_cdf: Array, log_sf: Array) -> Array:
-        return jnp.broadcast_to(libm.log(self.change / 2), log_cdf.shape)
+        return jnp.broadcast_to(log(self.change / 2), log_cdf.shape)
 
     def _mean(self) -> Array:
         return self._map(_moments)[0]
@@ -185,7 +185,7 @@ def _log_integral(
         return (densities + shares).sum(0) + log_scale + power * safe_log(distance)
 
     before, after, _ = _intervals(law)
-    given = (*before, *after[1:], law.change, libm.log(law.change) - log_whole)
+    given = (*before, *after[1:], law.change, log(law.change) - log_whole)
     ends = tuple(jnp.broadcast_to(x, lower.shape) for x in given)
     mean = log_mean(log_integrand, lower, upper - lower, *ends, centre, power, pieces=8, slack=100)
     return mean + safe_log(upper - lower)
@@ -216,7 +216,7 @@ def _with_tails(law: BridgeMarginal, y: Array, pdf: Array) -> LogValues:
     law, y = _broadcast(law, y)
     x, reach = law.change, _reach(y)
     inside = (y > 0) & (y < x)
-    logit = libm.log(jnp.where(inside, y, 1)) - libm.log(jnp.where(inside, x - y, 1))
+    logit = log(jnp.where(inside, y, 1)) - log(jnp.where(inside, x - y, 1))
     first = jnp.minimum(logit, -reach)
     lower, upper = jnp.stack([first, logit]), jnp.stack([logit, jnp.full_like(y, reach)])
     start, end, whole = _log_ends(law, jnp.where(first < -reach, y, x * math.exp(-reach)))
@@ -236,7 +236,7 @@ def _moments(law: BridgeMarginal) -> tuple[Array, Array]:
     """The variance is taken about the mean, so that a narrow law loses no digits."""
     (law,) = _broadcast(law)
     x, reach = law.change, jnp.full_like(law.change, _reach(law.change))
-    start, end, whole = _log_ends(law, x * libm.exp(-reach))
+    start, end, whole = _log_ends(law, x * exp(-reach))
     bounds = jnp.stack([reach, reach])
 
     def moment(centre: Array, power: Array) -> tuple[Array, Array]:
@@ -244,10 +244,8 @@ def _moments(law: BridgeMarginal) -> tuple[Array, Array]:
         powers = jnp.stack([jnp.zeros_like(x), jnp.full_like(x, power)])
         inner = _log_integral(law, whole, -bounds, bounds, jnp.stack([centre, centre]), powers)
         total = libm.logsumexp(jnp.stack([start, inner[0], end]), axis=0)
-        at_ends = (
-            libm.exp(start - total) * centre**power + libm.exp(end - total) * (1 - centre) ** power
-        )
-        value = libm.exp(inner[1] - total) + at_ends
+        at_ends = exp(start - total) * centre**power + exp(end - total) * (1 - centre) ** power
+        value = exp(inner[1] - total) + at_ends
         return lax.stop_gradient(value), value
 
     mean, var = scan(moment, jnp.zeros_like(x), np.array([1, 2], x.dtype))[1]

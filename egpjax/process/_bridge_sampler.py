@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics import libm
-from .._numerics.checks import is_positive
-from .._numerics.elementary import expm1mx, log
-from .._numerics.loops import Mode, repeat
-from .._numerics.roots import search_root
+from .._loops.loops import Mode, repeat
+from .._math import libm
+from .._math.elementary import exp, expm1mx, log
+from .._math.roots import search_root
+from .._shell.checks import is_positive
 from ..inversion._atoms import Atoms, huge_rate
 from ..inversion._sources import Span
 from ..random._gamma import draw_log_gamma
@@ -48,7 +48,7 @@ def draw_bridge(span: Span, key: Array, change: Array, shape: tuple[int, ...]) -
         log_total = libm.logsumexp(increments, axis=0)
         log_ratio = libm.logsumexp(gammas, axis=0) - log_total - log(total_shape)
         accepted = stream.fork(1).exponential(change.dtype) > total_shape * expm1mx(log_ratio)
-        return libm.exp(increments - log_total[None]), accepted
+        return exp(increments - log_total[None]), accepted
 
     def draw(stream: Stream) -> Array:
         sums = jnp.cumsum(rejection(propose, stream, (), valid=valid, max_tries=MAX_TRIES), axis=0)
@@ -66,7 +66,7 @@ def _tilted(atoms: Atoms, x: Array) -> Atoms:
     atoms = dataclasses.replace(atoms, rates=distances)
 
     def shortfall(log_gap: Array) -> tuple[Array, Array]:
-        gap = libm.exp(log_gap)
+        gap = exp(log_gap)
 
         def terms(weights: Array, distances: Array) -> list[Array]:
             means = weights / (distances + gap)
@@ -77,7 +77,7 @@ def _tilted(atoms: Atoms, x: Array) -> Atoms:
 
     bound = float(np.log(huge)) / 2
     # Any shift gives the same law, so it need not be precise.
-    gap = libm.exp(search_root(shortfall, jnp.zeros_like(x), -bound, bound))
+    gap = exp(search_root(shortfall, jnp.zeros_like(x), -bound, bound))
     return dataclasses.replace(atoms, rates=distances + gap)
 
 

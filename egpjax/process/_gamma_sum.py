@@ -7,9 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics import libm
-from .._numerics.arithmetic import log1p
-from .._numerics.checks import (
+from .._arrays.trees import float_dtype, pytree
+from .._arrays.types import Numbers, Parameter
+from .._loops.compiling import compiled
+from .._loops.control import scan
+from .._loops.stages import array_module, staged
+from .._math.elementary import exp, log1p, power, quotient
+from .._shell.checks import (
     is_nonnegative,
     is_positive,
     require_nonnegative,
@@ -17,13 +21,7 @@ from .._numerics.checks import (
     require_positive,
     require_size,
 )
-from .._numerics.compiling import compiled
-from .._numerics.control import scan
-from .._numerics.elementary import power, quotient
-from .._numerics.law import Law, LogValues
-from .._numerics.stages import array_module, staged
-from .._numerics.trees import float_dtype, pytree
-from .._numerics.types import Numbers, Parameter
+from .._shell.law import Law, LogValues
 from ..inversion._atoms import Units
 from ..inversion._contour import Contour, Method, block_lengths, log_values
 from ..inversion._sources import Source, Terms, integrate
@@ -159,7 +157,7 @@ def _laplace_transform(law: GammaSumLaw, real: Array, imaginary: Array | None = 
         integrands, law._source(), *(s * unit for s in parts), unit=unit, logarithmic=True
     )
     decay += jnp.where(size > 0, escape, 0)
-    size = jnp.where(beyond > 0, np.inf, jnp.where(infinite & (decay > 0), 0, libm.exp(-decay)))
+    size = jnp.where(beyond > 0, np.inf, jnp.where(infinite & (decay > 0), 0, exp(-decay)))
     return (
         size
         if imaginary is None

@@ -9,21 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics.checks import (
+from .._arrays.trees import as_array, is_concrete, is_eager, pytree
+from .._arrays.types import Numbers, Parameter
+from .._loops.compiling import compiled
+from .._loops.groups import Groups
+from .._loops.stages import flatten, staged
+from .._math.elementary import log
+from .._shell.checks import (
     is_finite,
     require,
     require_nonnegative,
     require_number,
     require_positive,
 )
-from .._numerics.compiling import compiled
-from .._numerics.differences import Rounded, rounding_field
-from .._numerics.elementary import log
-from .._numerics.groups import Groups
-from .._numerics.quantiles import exponential
-from .._numerics.stages import flatten, staged
-from .._numerics.trees import as_array, is_concrete, is_eager, pytree
-from .._numerics.types import Numbers, Parameter
+from .._shell.differences import Rounded, rounding_field
+from .._shell.quantiles import exponential
 from ..inversion._densities import log_density
 from ..inversion._discretized import DiscretizedRate, cdf_bounds, cdf_bounds_of_width
 from ..inversion._sources import Span

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._model import Model
-from .._numerics import libm
-from .._numerics.compiling import compiled, is_small
-from .._numerics.polynomials import by_precision
-from .._numerics.quadrature import tanh_sinh
-from .._numerics.roots import search_root
+from .._loops.compiling import compiled, is_small
+from .._math.elementary import exp, log
+from .._math.polynomials import by_precision
+from .._math.quadrature import tanh_sinh
+from .._math.roots import search_root
+from ..curves._model import Model
 from ..inversion._atoms import huge_rate
 
 _STEADY_SHAPE = (1e28, 1e36)
@@ -79,10 +79,8 @@ def hand_over(
     drift, log_speed = _drift(model, time, stop, late & infinite)
     margin = jnp.where(late, plain.margin, 1)
     # The scatter of what the drift stands for is at most about √(D / b).
-    log_variance = libm.log(jnp.minimum(drift, margin)) - model.log_rate_at(time)
-    steady = log_variance - 2 * libm.log(margin) < math.log(
-        by_precision(dtype, *_NEGLIGIBLE_VARIANCE)
-    )
+    log_variance = log(jnp.minimum(drift, margin)) - model.log_rate_at(time)
+    steady = log_variance - 2 * log(margin) < math.log(by_precision(dtype, *_NEGLIGIBLE_VARIANCE))
     drifts = late & steady & (drift < margin)
     out_of_range = infinite | (model.shape_at(stop) > huge_rate(dtype) / 256)
     failed = late & (out_of_range | steady & ~far_tail) & (drift >= margin)
@@ -104,33 +102,31 @@ def _handover_time(model: Model, start: Array, stop: Array) -> Array:
     level = by_precision(stop.dtype, *_STEADY_SHAPE)
 
     def side(log_time: Array) -> tuple[Array, Array]:
-        now, later = model.shape_at(jnp.stack([libm.exp(log_time), 1.25 * libm.exp(log_time)]))
+        now, later = model.shape_at(jnp.stack([exp(log_time), 1.25 * exp(log_time)]))
         # With a small coefficient, a formula overflows on the way to a modest value.
         growth = jnp.where(later < np.inf, now - base, np.inf)
-        return libm.log(jnp.maximum(growth / level, limits.tiny)), jnp.full_like(growth, np.nan)
+        return log(jnp.maximum(growth / level, limits.tiny)), jnp.full_like(growth, np.nan)
 
-    lower = libm.log(jnp.maximum(start, limits.tiny))
-    upper = jnp.maximum(libm.log(stop), lower)
-    return jnp.clip(libm.exp(search_root(side, upper, lower, upper)), start, stop)
+    lower = log(jnp.maximum(start, limits.tiny))
+    upper = jnp.maximum(log(stop), lower)
+    return jnp.clip(exp(search_root(side, upper, lower, upper)), start, stop)
 
 
 def _drift(model: Model, time: Array, stop: Array, infinite: Array) -> tuple[Array, Array]:
     """∫ da / b from `time` to `stop`, or to infinity as a power law, and log(a′/b) at `stop`."""
     nodes, _, weights = tanh_sinh(by_precision(time.dtype, 65, 257), time.dtype, 3.2)
-    first, last = libm.log(time)[..., None], libm.log(stop)[..., None]
+    first, last = log(time)[..., None], log(stop)[..., None]
     log_times = jnp.concatenate(
         [first + jnp.tensordot((last - first)[..., 0], nodes, 0), last - _TREND, last], -1
     )
-    log_slopes, log_rates = (
-        f(libm.exp(log_times)) for f in (model.log_slope_at, model.log_rate_at)
-    )
+    log_slopes, log_rates = (f(exp(log_times)) for f in (model.log_slope_at, model.log_rate_at))
     # Where both overflow even as logarithms, earlier times have shown which of them wins.
     log_speeds = jnp.where(log_rates == np.inf, -np.inf, log_slopes - log_rates)
     densities = log_speeds + log_times
-    terms = libm.exp(densities[..., :-2]) * jnp.broadcast_to(weights, densities[..., :-2].shape)
+    terms = exp(densities[..., :-2]) * jnp.broadcast_to(weights, densities[..., :-2].shape)
     drift = (last - first)[..., 0] * terms.sum(-1)
     earlier, final = densities[..., -2], densities[..., -1]
     fades = infinite & (final > -np.inf) & (final < earlier)
-    rest = libm.exp(final) * _TREND / jnp.where(fades, earlier - final, 1)
+    rest = exp(final) * _TREND / jnp.where(fades, earlier - final, 1)
     rest = jnp.where(fades, rest, jnp.where(infinite & (final > -np.inf), np.inf, 0))
     return drift + rest, log_speeds[..., -1]

@@ -9,16 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics import libm
-from .._numerics.compiling import compiled, is_small
-from .._numerics.law import LogValues
-from .._numerics.loops import Mode, with_partials
-from .._numerics.panels import Panels, gauss_nodes, subdivide
-from .._numerics.polynomials import by_precision
-from .._numerics.reductions import sum_rows
-from .._numerics.stages import flatten, map_padded, staged, unflatten
-from .._numerics.trees import as_array
-from .._numerics.tuning import tuning
+from .._arrays.trees import as_array
+from .._loops.compiling import compiled, is_small
+from .._loops.loops import Mode
+from .._loops.stages import flatten, map_padded, staged, unflatten
+from .._loops.tuning import tuning
+from .._math.elementary import exp, log
+from .._math.panels import Panels, gauss_nodes, subdivide
+from .._math.partials import with_partials
+from .._math.polynomials import by_precision
+from .._math.reductions import sum_rows
+from .._shell.law import LogValues
 from ._time_scales import TimeGrid
 
 _PARTS = 8
@@ -86,7 +87,7 @@ def _first_panels(life: Any, grid: TimeGrid) -> tuple[Array, Array]:
     # Even steps in log t, from well before the typical life.
     shares = np.linspace(1, 0, _PARTS, dtype=end.dtype)[:, None]
     ratio = jnp.where(end > typical[None], typical[None] / end, 1) / 2
-    edges = jnp.concatenate([0 * end, end * libm.exp(shares * libm.log(ratio))])
+    edges = jnp.concatenate([0 * end, end * exp(shares * log(ratio))])
     breaks = life.process.all_breaks()
     if breaks.size:
         cuts = jnp.clip(breaks[:, None] - life.start.reshape(1, -1), 0, end)
@@ -102,7 +103,7 @@ def _horizon(grid: TimeGrid, margin: Array) -> tuple[Array, Array]:
     exponents = jnp.cumsum(steps, axis=1)
     log_bound = (levels[:, None] - exponents).min(0)
     typical = grid.typical_time(exponents[0])
-    log_weight = 2 * libm.log(jnp.maximum(grid.times / typical, 1))
+    log_weight = 2 * log(jnp.maximum(grid.times / typical, 1))
     negligible = log_bound + log_weight < by_precision(margin.dtype, -18, -34)
     may_survive = grid.converges(steps[0]) & (log_bound[-1] > _LOG_IMPOSSIBLE)
     horizon = jnp.append(grid.times, np.nan)[jnp.argmax(jnp.append(negligible, True))]
@@ -134,7 +135,7 @@ def _areas(edges: Array, law: LogValues) -> _Areas:
     is_fine = (np.arange(_NODES) < _ORDER)[:, None, None]
     fine, widths = jnp.where(is_fine, weights, 0), jnp.diff(edges, axis=0)
     since = (times - edges[None, :-1]) / jnp.where(widths > 0, widths, 1)[None]
-    alive, failed = libm.exp(law.sf), libm.exp(law.cdf)
+    alive, failed = exp(law.sf), exp(law.cdf)
     terms = [fine * tail * factor for tail in (alive, failed) for factor in (1, since)]
     *areas, coarse = sum_rows([*terms, (weights - fine) * alive])
     # Both rules may miss a sudden drop alike: at an end, or midway, where both are symmetric. The

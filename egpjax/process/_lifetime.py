@@ -10,16 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._model import Model
-from .._numerics import libm
-from .._numerics.checks import is_finite, require, require_nonnegative, require_number
-from .._numerics.compiling import compiled, is_small
-from .._numerics.differences import Rounded, rounding_field
-from .._numerics.elementary import log
-from .._numerics.law import Law, LogValues, may_be_infinite, quantiles
-from .._numerics.stages import flatten, if_any, staged, unflatten
-from .._numerics.trees import default, is_concrete, pytree
-from .._numerics.types import Numbers, Parameter
+from .._arrays.trees import default, is_concrete, pytree
+from .._arrays.types import Numbers, Parameter
+from .._loops.compiling import compiled, is_small
+from .._loops.stages import flatten, if_any, staged, unflatten
+from .._math.elementary import exp, log
+from .._shell.checks import is_finite, require, require_nonnegative, require_number
+from .._shell.differences import Rounded, rounding_field
+from .._shell.law import Law, LogValues, may_be_infinite, quantiles
+from ..curves._model import Model
 from ..inversion._contour import block_lengths, inverse
 from ..inversion._interpolant import MANY, interpolated
 from ..inversion._sources import Span
@@ -204,7 +203,7 @@ def _within_life(t: Array) -> Array:
 @compiled(quick=is_small)
 def _hazard(t: Array, final: Array | None, values: LogValues, log_hazard: Array) -> Array:
     idle = (log_hazard == -np.inf) | (t < 0) | (t == np.inf)
-    hazard = jnp.where(idle, 0, libm.exp(jnp.where(idle, 0, log_hazard)))
+    hazard = jnp.where(idle, 0, exp(jnp.where(idle, 0, log_hazard)))
     hazard = hazard if final is None else jnp.where(t == np.inf, final, hazard)
     return jnp.where(jnp.isnan(values.sf), np.nan, hazard)
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.trees import is_concrete
+from .._arrays.trees import is_concrete
 
 
 class Increments(NamedTuple):

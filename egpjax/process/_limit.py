@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics.compiling import compiled, is_small
-from .._numerics.law import LogValues
-from .._numerics.trees import as_floats, pytree
+from .._arrays.trees import as_floats, pytree
+from .._loops.compiling import compiled, is_small
+from .._shell.law import LogValues
 from ..inversion._contour import log_values
 from ..inversion._sources import Span
 from ._gamma_sum import GammaSumLaw

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._model import Model
-from .._numerics import libm
-from .._numerics.compiling import compiled
-from .._numerics.elementary import log, power, power_of_two_near
-from .._numerics.loops import Mode, with_partials
-from .._numerics.polynomials import by_precision
-from .._origin import PowerLaws, first_piece, power_laws
+from .._loops.compiling import compiled
+from .._loops.loops import Mode
+from .._math.elementary import exp, log, power, power_of_two_near
+from .._math.partials import with_partials
+from .._math.polynomials import by_precision
+from ..curves._model import Model
+from ..curves._origin import PowerLaws, first_piece, power_laws
 from ..inversion._sources import Span, each_law, integrate
 
 
@@ -46,7 +46,7 @@ def _of_laws(span: Span, columns: Any, mode: Mode) -> Array:
         near_origin, error = _near_origin(laws, n)
         start = jnp.where(laws.time > 0, laws.time, start)
     log_rate, overflows = _typical_rate(*lax.stop_gradient((model, start, stop, n)))
-    unit = power_of_two_near(libm.exp(jnp.clip(-log_rate, *_log_range(n.dtype))))
+    unit = power_of_two_near(exp(jnp.clip(-log_rate, *_log_range(n.dtype))))
     (scaled,) = integrate(
         lambda rates, n: [power(rates, -n)],
         dataclasses.replace(span, start=start, stop=stop, shortfall=shortfall),
@@ -78,7 +78,7 @@ def _near_origin(laws: PowerLaws, n: Array) -> tuple[Array, Array]:
     margin, uncertainty = 1 - n * laws.ratio, 3 * n * laws.drift
     finite = margin > uncertainty + 32 * eps
     margin, empty = jnp.where(finite, margin, 1), (laws.time == 0) | (laws.log_mass == -np.inf)
-    size = libm.exp(jnp.where(empty, 0, laws.log_mass) - n * laws.log_rate)
+    size = exp(jnp.where(empty, 0, laws.log_mass) - n * laws.log_rate)
     # The logarithms lose digits, so they serve only where the plain product leaves the floats.
     half = power(laws.rate, -n / 2)
     plain = (half > 0) & (half < np.inf) & (laws.mass > 0)

@@ -9,23 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._model import PANELS, Model
-from .._numerics.batches import Shape, batch_shape, is_batch, over_batch
-from .._numerics.calls import Castable, run
-from .._numerics.checks import are_valid_times, as_shape, require_size, require_times
-from .._numerics.compiling import compiled
-from .._numerics.differences import comparable, shortfall
-from .._numerics.stages import array_module
-from .._numerics.trees import (
-    as_floats,
-    float_dtype,
-    is_concrete,
-    is_list_of_numbers,
-    pytree,
-    static,
-)
-from .._numerics.types import Numbers
-from ..curves import Constant, CurveField, Linear
+from .._arrays.trees import as_floats, float_dtype, is_concrete, is_list_of_numbers, pytree, static
+from .._arrays.types import Numbers
+from .._loops.compiling import compiled
+from .._loops.stages import array_module
+from .._shell.batches import Shape, batch_shape, is_batch, over_batch
+from .._shell.calls import Castable, run
+from .._shell.checks import are_valid_times, as_shape, require_size, require_times
+from .._shell.differences import comparable, shortfall
+from ..curves import Constant, Linear
+from ..curves._base import CurveField
+from ..curves._model import PANELS, Model
 from ..random._no_gradient import refuse_gradient
 from ..random._stream import Stream
 from ..samplers import Exact

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._model import Model
-from .._numerics import libm
-from .._numerics.batches import batch_shape, broadcast_shapes, over_batch
-from .._numerics.compiling import compiled, is_small
-from .._numerics.differences import is_exact
-from .._numerics.trees import as_floats, float_dtype, is_concrete
-from .._numerics.types import Numbers
+from .._arrays.trees import as_floats, float_dtype, is_concrete
+from .._arrays.types import Numbers
+from .._loops.compiling import compiled, is_small
+from .._math.elementary import expm1
+from .._shell.batches import batch_shape, broadcast_shapes, over_batch
+from .._shell.differences import is_exact
 from ..curves import Constant, Curve, Exponential, Linear, Power, Saturating
+from ..curves._model import Model
 
 _FEW_ROUNDINGS = 128
 """An interval that spans more than this is never refused."""
@@ -148,7 +148,7 @@ def _interval_is_blurred(model: Model, start: Array, stop: Array, length: Array)
     lower, upper = lower - rounding * (lower == start), upper + rounding * (upper == stop)
     times = lower[None] + jnp.tensordot(_PROBES, upper - lower, 0)
     slopes, rates = model.log_slope_at(times), model.log_rate_at(times)
-    change = -libm.expm1(jnp.minimum(*(x.min(0) - x.max(0) for x in (slopes, rates))))
+    change = -expm1(jnp.minimum(*(x.min(0) - x.max(0) for x in (slopes, rates))))
     return change * jnp.minimum(rounding / (2 * length), 1) > _TOLERANCE
 
 

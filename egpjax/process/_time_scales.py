@@ -14,12 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._model import Model
-from .._numerics import libm
-from .._numerics.compiling import compiled
-from .._numerics.polynomials import by_precision
-from .._numerics.reductions import reduce_rows
-from .._numerics.roots import find_root
+from .._loops.compiling import compiled
+from .._math import libm
+from .._math.elementary import exp, log
+from .._math.polynomials import by_precision
+from .._math.reductions import reduce_rows
+from .._math.roots import find_root
+from ..curves._model import Model
 from ..inversion._atoms import huge_rate
 
 _STEPS_A_DOUBLING = 2
@@ -84,16 +85,16 @@ class TimeGrid(NamedTuple):
 
     def exponent_steps(self, s: Array) -> Array:
         """Each step's share of Λ, a little too small."""
-        log_ratios = libm.log(s) - self.log_rates
+        log_ratios = log(s) - self.log_rates
         # s / b may underflow while its product with the growth does not.
-        by_mean = libm.exp(libm.log(self.growth) + jnp.minimum(log_ratios, 0))
+        by_mean = exp(log(self.growth) + jnp.minimum(log_ratios, 0))
         return jnp.where(
             log_ratios < _LINEAR_BELOW, by_mean, self.growth * libm.softplus(log_ratios)
         )
 
     def moment_steps(self, n: Array | int) -> Array:
         """Each step's share of ∫ da / bⁿ."""
-        return jnp.where(self.growth > 0, libm.exp(libm.log(self.growth) - n * self.log_rates), 0)
+        return jnp.where(self.growth > 0, exp(log(self.growth) - n * self.log_rates), 0)
 
     def final_hazard(self, margin: Array) -> Array:
         """The limit of the hazard, from its trend where the steps end.
@@ -108,7 +109,7 @@ class TimeGrid(NamedTuple):
 
         def shortfall(log_s: Array) -> Array:
             terms = -libm.logaddexp(self.log_rates[None], log_s[:, None])
-            return libm.log(margin) - libm.logsumexp(terms, axis=1, b=growth)
+            return log(margin) - libm.logsumexp(terms, axis=1, b=growth)
 
         bound = -2 * float(np.log(jnp.finfo(margin.dtype).tiny))
         log_s = find_root(shortfall, jnp.zeros(2, margin.dtype), -bound, bound)

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from .._numerics.recurrences import in_order, running
+from .._loops.recurrences import in_order, running
 from ._stream import Stream
 
 

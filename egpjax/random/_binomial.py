@@ -5,12 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics import libm
-from .._numerics.arithmetic import log1p
-from .._numerics.blocks import when_any
-from .._numerics.checks import is_nonnegative
-from .._numerics.elementary import log
-from .._numerics.polynomials import by_precision
+from .._loops.blocks import when_any
+from .._math.elementary import exp, expm1, log, log1p
+from .._math.polynomials import by_precision
+from .._shell.checks import is_nonnegative
 from ._loops import rejection
 from ._poisson import _log_mass
 from ._stream import Stream
@@ -39,7 +37,7 @@ def draw_split(stream: Stream, count: Array, left: Array, right: Array) -> tuple
 def _invert(count: Array, share: Array, stream: Stream) -> Array:
     """Count the k with U < P(N > k). Working from the upper tail keeps tiny means right."""
     level, log_none = stream.uniform(count.dtype), count * log1p(-share)
-    mass, tail, odds = libm.exp(log_none), -libm.expm1(log_none), share / (1 - share)
+    mass, tail, odds = exp(log_none), -expm1(log_none), share / (1 - share)
     # Below this the subtractions leave only rounding error, and the search has to end.
     floor = tail * float(jnp.finfo(count.dtype).eps) / 16
     successes = jnp.zeros_like(level)

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics.blocks import any_in_batch, padded_size, unfused, when_any
-from .._numerics.control import while_loop
-from .._numerics.types import PyTree
+from .._arrays.types import PyTree
+from .._loops.blocks import any_in_batch, padded_size, unfused, when_any
+from .._loops.control import while_loop
 from ._loops import compound_sum, take_lanes
 from ._poisson import draw_poisson
 from ._stream import Stream, to_exponential

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics import libm
+from .._math.elementary import exp
 
 _HEADROOM = 2.0**20
 """Room for the derivative of a draw's logarithm, by which the draw is multiplied."""
@@ -18,7 +18,7 @@ def from_log(logs: Array) -> Array:
 
     A bounded function of a draw is flat there, and the chain rule would give 0 × inf.
     """
-    return libm.exp(logs)
+    return exp(logs)
 
 
 @from_log.defjvp

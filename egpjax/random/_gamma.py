@@ -10,12 +10,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from .._numerics import libm
-from .._numerics.blocks import skip_if_idle
-from .._numerics.checks import draw_shape, is_nonnegative, require_positive
-from .._numerics.compiling import compiled
-from .._numerics.elementary import log1pmx, log_near_one, log_of_positive
-from .._numerics.trees import as_floats
+from .._arrays.trees import as_floats
+from .._loops.blocks import skip_if_idle
+from .._loops.compiling import compiled
+from .._math.elementary import exp, log, log1pmx, log_near_one, log_of_positive
+from .._shell.checks import draw_shape, is_nonnegative, require_positive
 from ._gamma_gradient import log_gamma_slope
 from ._loops import draw_array, rejection
 from ._stream import Stream, to_exponential, to_normal
@@ -114,8 +113,8 @@ def _propose_small(stream: Stream, a: Array, log_scale: Array) -> tuple[Array, A
     share = jnp.where(right, position * over_right, (1 - position) * over_left)
     excess = jnp.where(right, share - 1, (a - position) * over_left)
     y = log_near_one(share, excess) * jnp.where(right, -over_left, over_right)
-    accepted = libm.exp(y - 1) - jnp.maximum(y, 0) < -log_of_positive(level)
-    return libm.exp(y + (log_scale - 1)), accepted
+    accepted = exp(y - 1) - jnp.maximum(y, 0) < -log_of_positive(level)
+    return exp(y + (log_scale - 1)), accepted
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -129,7 +128,7 @@ def _draw_jvp(in_logs: bool, primals: Any, tangents: Any) -> tuple[Array, Array]
     value = _draw(in_logs, stream, a)
     vanished = (a == 0) if in_logs else (value == 0)
     safe = jnp.where(vanished, 1, value)
-    slope = log_gamma_slope(jnp.where(vanished, 1, a), safe if in_logs else libm.log(safe))
+    slope = log_gamma_slope(jnp.where(vanished, 1, a), safe if in_logs else log(safe))
     return value, jnp.where(vanished, 0, slope if in_logs else slope * safe) * tangents[1]
 
 
@@ -145,7 +144,7 @@ def propose_gamma(
     value = centre * (1 + w) ** 3
     # G(a) = G(a + 1) exp(−E/a), and an accepted surplus is a fresh exponential E.
     log_boost = jnp.where(boosted, -surplus / jnp.abs(a), 0) + log_scale
-    draw = log_of_positive(value) + log_boost if in_logs else value * libm.exp(log_boost)
+    draw = log_of_positive(value) + log_boost if in_logs else value * exp(log_boost)
     return draw, surplus > 0
 
 

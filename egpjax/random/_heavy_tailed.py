@@ -8,11 +8,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from .._numerics import libm
-from .._numerics.checks import draw_shape, is_nonnegative, require_nonnegative
-from .._numerics.compiling import compiled
-from .._numerics.elementary import log
-from .._numerics.trees import as_floats
+from .._arrays.trees import as_floats
+from .._loops.compiling import compiled
+from .._math.elementary import exp, log
+from .._shell.checks import draw_shape, is_nonnegative, require_nonnegative
 from ._from_log import from_log
 from ._gamma import draw_log_gamma
 from ._loops import draw_array, rejection
@@ -137,7 +136,7 @@ def draw_discrete_stable(stream: Stream, alpha: Array, lam: Array) -> Array:
     # One factor of lam stays out of the exponent, so that alpha = 1 has the exact Poisson rate.
     log_lam = log(jnp.where(lam == 0, 1, lam))
     log_factor = draw_log_stable(stream.fork(0), alpha) + (1 - alpha) / alpha * log_lam
-    factor = libm.exp(log_factor / 2)
+    factor = exp(log_factor / 2)
     rate = jnp.where((lam == 0) & is_index(alpha), 0, lam * factor * factor)
     counts = jnp.where(rate == np.inf, np.inf, draw_poisson(stream.fork(1), rate))
     return jnp.where(is_nonnegative(lam), counts, np.nan)

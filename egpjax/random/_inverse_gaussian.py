@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from .._numerics import libm
-from .._numerics.checks import draw_shape, is_positive, require_positive
-from .._numerics.compiling import compiled
-from .._numerics.control import short_scan
-from .._numerics.polynomials import by_precision
-from .._numerics.trees import as_floats
+from .._arrays.trees import as_floats
+from .._loops.compiling import compiled
+from .._loops.control import short_scan
+from .._math.elementary import exp
+from .._math.polynomials import by_precision
+from .._shell.checks import draw_shape, is_positive, require_positive
 from ._loops import draw_array
 from ._stream import Stream, to_squared_normal
 
@@ -83,7 +83,7 @@ def _draw_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 def _mills_shortfall(z: Array) -> Array:
     """1 − z P(N > z) / φ(z), by Laplace's continued fraction where that would cancel."""
     near, far = jnp.minimum(z, _FRACTION_FROM), jnp.maximum(z, _FRACTION_FROM)
-    mills = math.sqrt(math.pi / 2) * lax.erfc(near * math.sqrt(0.5)) * libm.exp(near * near / 2)
+    mills = math.sqrt(math.pi / 2) * lax.erfc(near * math.sqrt(0.5)) * exp(near * near / 2)
     orders = np.arange(by_precision(z.dtype, 16, 60), 0, -1, dtype=z.dtype)
     tail = short_scan(lambda tail, k: (k / (far + tail), None), jnp.zeros_like(far), orders)[0]
     return jnp.where(z < _FRACTION_FROM, 1 - near * mills, tail / (far + tail))

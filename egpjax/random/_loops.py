@@ -17,11 +17,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics.blocks import any_in_batch, block_for, flatten_batch, map_blocks, unfused
-from .._numerics.control import cond, while_loop
-from .._numerics.tables import count_below
-from .._numerics.tuning import CPU, is_for_an_accelerator, tuning
-from .._numerics.types import PyTree
+from .._arrays.types import PyTree
+from .._loops.blocks import any_in_batch, block_for, flatten_batch, map_blocks, unfused
+from .._loops.control import cond, while_loop
+from .._loops.tuning import CPU, is_for_an_accelerator, tuning
+from .._math.tables import count_below
 from ._queues import Queues
 from ._stream import Stream, stream_for
 

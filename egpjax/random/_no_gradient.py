@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics.placement import any_holds
-from .._numerics.trees import is_concrete
-from .._numerics.types import PyTree
+from .._arrays.placement import any_holds
+from .._arrays.trees import is_concrete
+from .._arrays.types import PyTree
 
 T = TypeVar("T")
 

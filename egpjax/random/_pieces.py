@@ -15,11 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics.blocks import unfused
-from .._numerics.control import while_loop
-from .._numerics.tables import count_below
-from .._numerics.tuning import tuning
-from .._numerics.types import PyTree
+from .._arrays.types import PyTree
+from .._loops.blocks import unfused
+from .._loops.control import while_loop
+from .._loops.tuning import tuning
+from .._math.tables import count_below
 from ._loops import take_lanes
 from ._stream import Stream
 

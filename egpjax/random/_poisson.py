@@ -9,15 +9,14 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from .._numerics import libm
-from .._numerics.arithmetic import HALF_LOG_TWO_PI, stirling_series
-from .._numerics.blocks import any_in_batch
-from .._numerics.checks import draw_shape, require, require_nonnegative
-from .._numerics.compiling import compiled
-from .._numerics.control import cond, while_loop
-from .._numerics.elementary import expm1, log, log1pmx
-from .._numerics.polynomials import by_precision
-from .._numerics.trees import as_floats
+from .._arrays.trees import as_floats
+from .._loops.blocks import any_in_batch
+from .._loops.compiling import compiled
+from .._loops.control import cond, while_loop
+from .._math.elementary import exp, expm1, log, log1pmx
+from .._math.polynomials import by_precision
+from .._math.stirling import HALF_LOG_TWO_PI, stirling_series
+from .._shell.checks import draw_shape, require, require_nonnegative
 from ._loops import draw_array, rejection
 from ._no_gradient import refuse_gradient
 from ._stream import Stream
@@ -120,7 +119,7 @@ def _invert(stream: Stream, rate: Array) -> Array:
         return k, mass, tail, count, (k < _MAX_TERMS) & any_in_batch(count == k.astype(np.int32))
 
     none = jnp.zeros(stream.lane.shape, np.int32)
-    start = (jnp.zeros((), rate.dtype), libm.exp(-rate), positive, none, jnp.asarray(True))
+    start = (jnp.zeros((), rate.dtype), exp(-rate), positive, none, jnp.asarray(True))
     return while_loop(lambda carry: carry[4], search, start)[3]
 
 

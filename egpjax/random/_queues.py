@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics.blocks import unfused
+from .._loops.blocks import unfused
 
 _ONE = np.uint32(1)
 

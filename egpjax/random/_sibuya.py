@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics.blocks import skip_if_idle
-from .._numerics.elementary import expm1, log_of_positive
-from .._numerics.polynomials import by_precision, polynomial
+from .._loops.blocks import skip_if_idle
+from .._math.elementary import expm1, log_of_positive
+from .._math.polynomials import by_precision, polynomial
 from ._no_gradient import refuse_gradient
 from ._stream import Stream
 

@@ -8,12 +8,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from .._numerics import libm
-from .._numerics.checks import draw_shape, is_nonnegative, require, require_nonnegative
-from .._numerics.compiling import compiled
-from .._numerics.elementary import log
-from .._numerics.placement import any_holds
-from .._numerics.trees import as_floats, is_concrete
+from .._arrays.placement import any_holds
+from .._arrays.trees import as_floats, is_concrete
+from .._loops.compiling import compiled
+from .._math.elementary import log, log1p
+from .._shell.checks import draw_shape, is_nonnegative, require, require_nonnegative
 from ._from_log import from_log
 from ._gamma import draw_log_gamma
 from ._loops import draw_array, rejection
@@ -121,6 +120,6 @@ def _propose(stream: Stream, parameters: tuple[Array, Array]) -> tuple[Array, Ar
 
 def log_kanter(alpha: Array, angle: Array, log_gamma: Array) -> Array:
     """log (A(u)/G)^((1−α)/α), from `angle` = D(u) and log G. NaN for a bad index."""
-    log_rest = libm.log1p(-jnp.where(alpha < 1, alpha, 0))
+    log_rest = log1p(-jnp.where(alpha < 1, alpha, 0))
     value = log(alpha) + (angle + (1 - alpha) * (log_rest - log_gamma)) / alpha
     return jnp.where(is_index(alpha), value, np.nan)

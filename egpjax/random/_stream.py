@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics.arithmetic import log1p
-from .._numerics.batches import MemberKey
-from .._numerics.elementary import log_of_positive, sin_pi
-from .._numerics.trees import pytree, static
+from .._arrays.trees import pytree, static
+from .._math.angles import sin_pi
+from .._math.elementary import log1p, log_of_positive
+from .._shell.batches import MemberKey
 
 _CIPHER = "threefry2x32"
 _GOLDEN = np.uint32(0x9E3779B9)

@@ -17,12 +17,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from .._numerics import libm
-from .._numerics.arithmetic import log1p
-from .._numerics.checks import draw_shape, is_nonnegative, require, require_nonnegative
-from .._numerics.compiling import compiled
-from .._numerics.elementary import expm1mx, log, log1pmx, log_of_positive
-from .._numerics.trees import as_floats
+from .._arrays.trees import as_floats
+from .._loops.compiling import compiled
+from .._math.elementary import exp, expm1mx, log, log1p, log1pmx, log_of_positive, power
+from .._shell.checks import draw_shape, is_nonnegative, require, require_nonnegative
 from ._gamma import marsaglia_tsang
 from ._loops import draw_array, rejection
 from ._no_gradient import refuse_gradient
@@ -110,18 +108,18 @@ def _tempered_stable(
 def draw_tempered_stable(stream: Stream, alpha: Array, mass: Array, rate: Any = 1.0) -> Array:
     """One draw a lane of `tempered_stable`. A mass of 0 gives 0; bad parameters give NaN."""
     alpha, mass, rate = refuse_gradient(_NAME, (alpha, mass, jnp.asarray(rate, mass.dtype)))
-    unit_mass = mass * libm.power(rate, alpha)
+    unit_mass = mass * power(rate, alpha)
     value = _draw_scaled(stream, alpha, unit_mass, rate)
     # The mean stays out of the exponent, whose rounding would swamp the spread of a huge mass.
     light = unit_mass <= 1
-    factor = libm.exp(value + jnp.where(light, log(mass) / alpha + log(alpha), 0))
+    factor = exp(value + jnp.where(light, log(mass) / alpha + log(alpha), 0))
     return jnp.where(light, 1, alpha * unit_mass / rate) * factor
 
 
 def draw_log_tempered_stable(stream: Stream, alpha: Array, mass: Array, rate: Any = 1.0) -> Array:
     """The logarithm of `draw_tempered_stable`."""
     alpha, mass, rate = refuse_gradient(_NAME, (alpha, mass, jnp.asarray(rate, mass.dtype)))
-    unit_mass = mass * libm.power(rate, alpha)
+    unit_mass = mass * power(rate, alpha)
     log_scale = jnp.where(unit_mass <= 1, log(mass) / alpha, log(unit_mass) - log(rate))
     return _draw_scaled(stream, alpha, unit_mass, rate) + (log_scale + log(alpha))
 
@@ -155,7 +153,7 @@ def _propose(stream: Stream, parameters: tuple[Array, Array]) -> tuple[Array, Ar
 def _untempered(alpha: Array, mass: Array, angle: Array, exponential: Array) -> tuple[Array, Array]:
     """A plain stable candidate x, and x itself as the penalty: accepted e^(−m) of the time."""
     value = (angle + (1 - alpha) * (log1p(-alpha) - log_of_positive(exponential))) / alpha
-    return value, alpha * libm.exp(value + log(mass) / alpha)
+    return value, alpha * exp(value + log(mass) / alpha)
 
 
 def _centred(

@@ -17,9 +17,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from .._numerics import libm
-from .._numerics.arithmetic import log1p
-from .._numerics.checks import (
+from .._arrays.trees import as_floats
+from .._loops.compiling import compiled
+from .._math import libm
+from .._math.elementary import exp, log, log1p, log_of_positive, power
+from .._shell.checks import (
     draw_shape,
     is_nonnegative,
     is_positive,
@@ -28,9 +30,6 @@ from .._numerics.checks import (
     require_nonnegative,
     require_positive,
 )
-from .._numerics.compiling import compiled
-from .._numerics.elementary import log, log_of_positive
-from .._numerics.trees import as_floats
 from ..special._expansions import box_cox
 from ._loops import draw_array
 from ._no_gradient import refuse_gradient
@@ -127,9 +126,7 @@ def _as_intensity(alpha: Array | None, mass: Array) -> tuple[Array, Array]:
     if alpha is None:
         return jnp.zeros((), mass.dtype), mass
     alpha = jnp.where(is_proper_index(alpha), alpha, np.nan)
-    return alpha, jnp.multiply(
-        *jnp.broadcast_arrays(mass, alpha * libm.exp(-libm.lgamma(1 - alpha)))
-    )
+    return alpha, jnp.multiply(*jnp.broadcast_arrays(mass, alpha * exp(-libm.lgamma(1 - alpha))))
 
 
 @compiled("shape")
@@ -137,8 +134,8 @@ def _truncated(
     key: Array, sigma: Array, intensity: Array, rate: Array, bound: Array, shape: tuple[int, ...]
 ) -> Array:
     def draw(stream: Stream, sigma: Array, intensity: Array, rate: Array, bound: Array) -> Array:
-        scaled = jnp.where(is_positive(bound), intensity * libm.power(bound, -sigma), np.nan)
-        return bound * libm.exp(draw_log_truncated(stream, sigma, scaled, rate * bound))
+        scaled = jnp.where(is_positive(bound), intensity * power(bound, -sigma), np.nan)
+        return bound * exp(draw_log_truncated(stream, sigma, scaled, rate * bound))
 
     parameters = refuse_gradient("The truncated subordinator", (sigma, intensity, rate, bound))
     return draw_array(draw, key, shape, *parameters)
@@ -159,7 +156,7 @@ def draw_log_truncated(stream: Stream, sigma: Array, intensity: Array, rate: Arr
     """
     zoom = jnp.maximum(rate, 1)
     small_share = jnp.where(rate > 1, 1 / (1 + (1 - sigma) / np.e), 1)
-    mean = intensity * libm.power(zoom, sigma) / ((1 - sigma) * small_share)
+    mean = intensity * power(zoom, sigma) / ((1 - sigma) * small_share)
     count = jnp.ceil(mean / _PIECE_MEAN)
     valid = (sigma >= 0) & (sigma < 1) & (mean >= 0) & (count <= MAX_PIECES) & is_nonnegative(rate)
     # Every lane needs a piece, so those with none to draw get a harmless one.
@@ -176,9 +173,7 @@ def draw_log_truncated(stream: Stream, sigma: Array, intensity: Array, rate: Arr
 
 def _outcome(state: Array, count: Array) -> tuple[Array, Array]:
     """Whether a chain has stopped, and where. A lone piece could underflow, so it stays a log."""
-    return (state <= 0) | (state >= 1), jnp.where(
-        (state > 0) | (count == 1), state, libm.exp(state)
-    )
+    return (state <= 0) | (state >= 1), jnp.where((state > 0) | (count == 1), state, exp(state))
 
 
 def _advance(uniforms: tuple[Array, ...], state: Array, piece: _Piece) -> Array:
@@ -190,8 +185,8 @@ def _advance(uniforms: tuple[Array, ...], state: Array, piece: _Piece) -> Array:
     radial, angular, level, choice, length = uniforms
     log_start = _propose_start(piece, radial, angular, to_exponential(level))
     going = state > 0
-    x = jnp.where(going, 1 / state, libm.exp(log_start))
-    tempered = jnp.where(going, 1, libm.exp(-jnp.minimum(piece.rate, 1) * x))
+    x = jnp.where(going, 1 / state, exp(log_start))
+    tempered = jnp.where(going, 1, exp(-jnp.minimum(piece.rate, 1) * x))
     jump, kept = _propose_jump(piece, length)
     stops = choice < (1 - piece.mean) * tempered
     survives = (x + jump > 1) & ((1 - choice) * (x + jump) < piece.mean * tempered * kept)
@@ -204,9 +199,9 @@ def _propose_jump(piece: _Piece, uniform: Array) -> tuple[Array, Array]:
     large = uniform < 1 - piece.small_share
     share = jnp.where(large, 1 - piece.small_share, piece.small_share)
     log_level = log_of_positive(jnp.where(large, uniform, 1 - uniform) / share)
-    jump = jnp.where(large, 1 - log_level, libm.exp(log_level * (1 / (1 - piece.sigma))))
+    jump = jnp.where(large, 1 - log_level, exp(log_level * (1 / (1 - piece.sigma))))
     loss = jnp.where(large, piece.sigma * log_of_positive(jump), jnp.minimum(piece.rate, 1) * jump)
-    return jump, jnp.where(large & (jump > piece.rate), 0, libm.exp(-loss))
+    return jump, jnp.where(large & (jump > piece.rate), 0, exp(-loss))
 
 
 def _propose_start(piece: _Piece, radial: Array, angular: Array, exponential: Array) -> Array:
@@ -216,11 +211,11 @@ def _propose_start(piece: _Piece, radial: Array, angular: Array, exponential: Ar
     angle. So the angle is reweighted by P(E > κ), and the surplus E − κ is again exponential.
     """
     sigma, odds = piece.sigma, piece.sigma / (1 - piece.sigma)
-    growth, allowance = propose_angle(sigma, libm.exp(piece.log_scale) / sigma, radial, angular)
+    growth, allowance = propose_angle(sigma, exp(piece.log_scale) / sigma, radial, angular)
     rise = growth * (1 / (1 - sigma))
     log_scale = piece.log_scale + rise  # log(bκ)
     floor = 0.8 * np.log(jnp.finfo(sigma.dtype).tiny).item()
-    scale = libm.exp(jnp.maximum(log_scale, floor))
+    scale = exp(jnp.maximum(log_scale, floor))
     surplus = exponential + allowance - scale * box_cox(-jnp.ones_like(sigma), rise) * (1 / odds)
     log_ratio = log1p(odds * surplus / scale) + jnp.maximum(floor - log_scale, 0)
     return jnp.where(surplus > 0, -log_ratio * (1 / odds), np.nan)

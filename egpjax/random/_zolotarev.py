@@ -9,9 +9,9 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.arithmetic import log1p
-from .._numerics.elementary import sin_pi
-from .._numerics.polynomials import by_precision
+from .._math.angles import sin_pi
+from .._math.elementary import log1p
+from .._math.polynomials import by_precision
 from ._stream import to_normal
 
 

@@ -8,15 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics import libm
-from .._numerics.blocks import map_scalars
-from .._numerics.checked import Checked
-from .._numerics.checks import as_shape, refuse_nan, require_size
-from .._numerics.compiling import compiled
-from .._numerics.ranked import on_ordered, require_rank, require_sequence
-from .._numerics.recurrences import running
-from .._numerics.trees import as_floats, default, pytree
-from .._numerics.types import Numbers, Parameter
+from .._arrays.trees import as_floats, default, pytree
+from .._arrays.types import Numbers, Parameter
+from .._loops.blocks import map_scalars
+from .._loops.compiling import compiled
+from .._loops.recurrences import running
+from .._math import libm
+from .._math.elementary import exp, log, log1p
+from .._shell.checked import Checked
+from .._shell.checks import as_shape, refuse_nan, require_size
+from .._shell.ranked import on_ordered, require_rank, require_sequence
 from ..random._arrivals import draw_exponentials
 from ..random._loops import draw_array
 from ..random._stream import Stream
@@ -170,7 +171,7 @@ def _draw(
 
 @compiled("in_logs")
 def _at_rate(records: Draw, rate: Array, in_logs: bool) -> Array:
-    scale = jnp.broadcast_to((libm.log(rate) if in_logs else rate)[..., None], records.logs.shape)
+    scale = jnp.broadcast_to((log(rate) if in_logs else rate)[..., None], records.logs.shape)
     return records.logs - scale if in_logs else records.values / scale
 
 
@@ -186,12 +187,10 @@ def _log_times(key: Array, shape: Array, records: Draw) -> Array:
     shapes = shape[..., None] if shape.ndim else shape
     tails = map_elements(gamma_tails, shapes, records.values, records.logs)
     # Far out −log F is sf, and only its logarithm is left.
-    log_rate = jnp.where(tails.upper < LOG_NEGLIGIBLE, tails.upper, libm.log(-tails.lower))
+    log_rate = jnp.where(tails.upper < LOG_NEGLIGIBLE, tails.upper, log(-tails.lower))
     gaps = draw_array(lambda s: draw_exponentials(s.fork(1), n, shape.dtype), key, tuple(batch))
-    log_ratio = libm.log(gaps) - log_rate
-    log_waits = jnp.where(
-        log_ratio > -LOG_NEGLIGIBLE, log_ratio, libm.log1p(jnp.floor(libm.exp(log_ratio)))
-    )
+    log_ratio = log(gaps) - log_rate
+    log_waits = jnp.where(log_ratio > -LOG_NEGLIGIBLE, log_ratio, log1p(jnp.floor(exp(log_ratio))))
     first = jnp.where(jnp.isnan(log_waits[..., :1]), np.nan, jnp.zeros_like(gaps[..., :1]))
     steps = jnp.concatenate([first, log_waits[..., :-1]], axis=-1)
     return running(libm.logaddexp, steps, axis=-1)
@@ -209,7 +208,7 @@ def _log_likelihood(shape: Array, rate: Array, records: Array, in_logs: bool) ->
     parameters = [value[..., None] if value.ndim else value for value in _masked(shape, rate)]
 
     def terms(shape: Array, rate: Array, x: Array, log_x: Array) -> tuple[Array, Array]:
-        tails = gamma_tails(shape, rate * x, libm.log(rate) + log_x)
+        tails = gamma_tails(shape, rate * x, log(rate) + log_x)
         return -tails.upper_ratio - log_x, tails.upper
 
     def log_density(x: Array, log_x: Array) -> Array:

@@ -8,14 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics import libm
-from .._numerics.arithmetic import log1p
-from .._numerics.blocks import any_in_batch, block_for
-from .._numerics.checks import require_size
-from .._numerics.control import while_loop
-from .._numerics.elementary import log, log1pmx, log_of_positive
-from .._numerics.recurrences import running
-from .._numerics.trees import pytree, static
+from .._arrays.trees import pytree, static
+from .._loops.blocks import any_in_batch, block_for
+from .._loops.control import while_loop
+from .._loops.recurrences import running
+from .._math.elementary import exp, expm1, log, log1p, log1pmx, log_of_positive
+from .._shell.checks import require_size
 from ..random._arrivals import draw_arrivals
 from ..random._gamma import draw_log_gamma
 from ..random._implicit import at_fixed_level
@@ -107,14 +105,14 @@ def _to_position(log_x: Array) -> Array:
 
     x itself would underflow for a tiny shape, and log x would lose digits for a large one.
     """
-    return jnp.where(log_x < 0, log_x, libm.expm1(log_x))
+    return jnp.where(log_x < 0, log_x, expm1(log_x))
 
 
 def _from_position(position: Array) -> tuple[Array, Array]:
     """x and log x, from the encoding of `_to_position`."""
     below = position < 0
     low, high = jnp.where(below, position, 0), jnp.where(below, 0, position)
-    return jnp.where(below, libm.exp(low), 1 + high), jnp.where(below, low, log1p(high))
+    return jnp.where(below, exp(low), 1 + high), jnp.where(below, low, log1p(high))
 
 
 def _differentiable(shape: Array, positions: Array) -> Draw:
@@ -145,14 +143,14 @@ def _propose_for_small(shape: Array, last: Array, uniform: Array) -> tuple[Array
     m^(a−1) e^(−y) beyond m = max(x, 1). One uniform chooses the piece and the point in it. An
     exponential envelope alone would almost never accept for an x far below 1.
     """
-    room = -libm.expm1(shape * jnp.minimum(last, 0))  # 1 − x^a, which is a times the first area
+    room = -expm1(shape * jnp.minimum(last, 0))  # 1 − x^a, which is a times the first area
     area = room + shape / np.e
     beyond = uniform * area < shape / np.e
     inner = log1p(shape / np.e - uniform * area) / shape
     start, step = jnp.maximum(last, 0), -log(uniform * area * (np.e / shape))
     return (
         jnp.where(beyond, start + step, inner),
-        jnp.where(beyond, (1 - shape) * log1p(step / (1 + start)), libm.exp(inner)),
+        jnp.where(beyond, (1 - shape) * log1p(step / (1 + start)), exp(inner)),
     )
 
 
@@ -163,7 +161,7 @@ def _propose_for_large(shape: Array, last: Array, uniform: Array) -> tuple[Array
     often is the positive root of m² + (x − a) m = x, and the envelope then touches the target
     y^(a−1) e^(−y) at y = x + m. The root is taken in the form that does not cancel.
     """
-    x = jnp.where(last < 0, libm.exp(last), 1 + last)
+    x = jnp.where(last < 0, exp(last), 1 + last)
     half_gap = 0.5 * (x - shape)
     root = jnp.abs(half_gap) + jnp.sqrt(half_gap * half_gap + x)
     mean = jnp.where(half_gap > 0, x / root, root)
@@ -209,7 +207,7 @@ class Direct(Method):
         logs, times = map_lanes(
             partial(self._observe, n=n), stream, lax.stop_gradient(shape), block=block
         )
-        return _differentiable(shape, _to_position(logs))._replace(log_times=libm.log(times))
+        return _differentiable(shape, _to_position(logs))._replace(log_times=log(times))
 
     def _observe(self, stream: Stream, shape: Array, n: int) -> tuple[Array, Array]:
         """The logarithms of the records, and their times. Both are NaN past the budget.

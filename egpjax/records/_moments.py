@@ -6,15 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics import libm
-from .._numerics.arrivals import common_grid
-from .._numerics.polynomials import by_precision
+from .._math.arrivals import common_grid
+from .._math.elementary import log
+from .._math.polynomials import by_precision
 from ..special._regularized_inverse import gamma_quantile
 
 
 def _rule(ranks: Array, shape: Array, count: int) -> tuple[Array, Array]:
     # The records of a tiny shape stay near 0 until Γ passes −log(shape), so the grid goes further.
-    return common_grid(ranks, -libm.log(jnp.minimum(lax.stop_gradient(shape), 1)), count)
+    return common_grid(ranks, -log(jnp.minimum(lax.stop_gradient(shape), 1)), count)
 
 
 def mean_and_variance(shape: Array, rank: Array) -> tuple[Array, Array]:

@@ -6,14 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics import libm
-from .._numerics.blocks import map_scalars
-from .._numerics.checked import POSITIVE, CheckedLaw
-from .._numerics.elementary import log
-from .._numerics.law import Evaluator, LogValues
-from .._numerics.ranked import RANK
-from .._numerics.trees import pytree
-from .._numerics.types import Parameter
+from .._arrays.trees import pytree
+from .._arrays.types import Parameter
+from .._loops.blocks import map_scalars
+from .._math import libm
+from .._math.elementary import exp, expm1, log, power
+from .._shell.checked import POSITIVE, CheckedLaw
+from .._shell.law import Evaluator, LogValues
+from .._shell.ranked import RANK
 from ..random._gamma import draw_gamma
 from ..random._loops import draw_array
 from ..special._elementwise import map_elements
@@ -56,7 +56,7 @@ class Record(CheckedLaw):
     def _moment(self, order: int) -> Array:
         shape, rate, rank = self._parameters()
         moment = map_scalars(mean_and_variance, shape, rank)[order - 1]
-        return jnp.divide(*jnp.broadcast_arrays(moment, libm.power(rate, order)))
+        return jnp.divide(*jnp.broadcast_arrays(moment, power(rate, order)))
 
     def _mean(self) -> Array:
         return self._moment(1)
@@ -93,13 +93,13 @@ def _evaluate(shape: Array, rate: Array, rank: Array, x: Array) -> LogValues:
 def _log_pdf_at_zero(shape: Array, rate: Array, rank: Array) -> Array:
     """The cdf starts as ((rate x)^shape / Γ(1 + shape))^rank / rank!."""
     power = shape * rank
-    linear = libm.log(rate) - rank * libm.lgamma(1 + shape) - libm.lgamma(1 + rank)
+    linear = log(rate) - rank * libm.lgamma(1 + shape) - libm.lgamma(1 + rank)
     return jnp.where(power == 1, linear, jnp.where(power < 1, np.inf, -np.inf))
 
 
 def _guess(shape: Array, rate: Array, rank: Array, log_cdf: Array, log_sf: Array) -> Array:
     """A start for the log-quantile: a rough quantile of Γₖ, mapped through a rough inverse of H."""
     log_hazard = rough_log_quantile(rank, log_cdf, log_sf)
-    hazard = libm.exp(log_hazard)
-    lower = jnp.where(log_hazard < -20, log_hazard, libm.log(-libm.expm1(-hazard)))
+    hazard = exp(log_hazard)
+    lower = jnp.where(log_hazard < -20, log_hazard, log(-expm1(-hazard)))
     return rough_log_quantile(shape, lower, -hazard) - log(rate)

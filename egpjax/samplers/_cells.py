@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._model import Model
-from .._numerics.control import while_loop
-from .._numerics.reductions import reduce_rows
-from .._numerics.tables import count_below
-from .._numerics.tuning import tuning
-from .._numerics.types import PyTree
+from .._arrays.types import PyTree
+from .._loops.control import while_loop
+from .._loops.tuning import tuning
+from .._math.reductions import reduce_rows
+from .._math.tables import count_below
+from ..curves._model import Model
 from ..random._stream import Stream
 from ._continuation import is_singular
 from ._sampler import in_blocks

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._model import Model
-from .._numerics.elementary import log
-from .._numerics.polynomials import by_precision
-from .._origin import first_piece, power_laws
+from .._math.elementary import log
+from .._math.polynomials import by_precision
+from ..curves._model import Model
+from ..curves._origin import first_piece, power_laws
 
 
 class Continuation(NamedTuple):

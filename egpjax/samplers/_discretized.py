@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._model import Model
-from .._numerics.checks import require_nonnegative, require_positive
-from .._numerics.compiling import compiled
-from .._numerics.elementary import log
-from .._numerics.trees import as_floats, is_concrete, pytree, static
+from .._arrays.trees import as_floats, is_concrete, pytree, static
+from .._loops.compiling import compiled
+from .._math.elementary import log
+from .._shell.checks import require_nonnegative, require_positive
+from ..curves._model import Model
 from ..inversion._partition import Partition, cells_to_allow, partition
 from ..random._gamma import draw_scaled_gamma
 from ..random._stream import Stream

@@ -8,14 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._model import Model
-from .._numerics import libm
-from .._numerics.blocks import skip_if_idle, unfused
-from .._numerics.elementary import log_of_positive
-from .._numerics.panels import Panels, subdivide
-from .._numerics.reductions import reduce_rows
-from .._numerics.tables import count_below
-from .._numerics.trees import pytree, select
+from .._arrays.trees import pytree, select
+from .._loops.blocks import skip_if_idle, unfused
+from .._math.elementary import exp, log_of_positive
+from .._math.panels import Panels, subdivide
+from .._math.reductions import reduce_rows
+from .._math.tables import count_below
+from ..curves._model import Model
 from ..random._gamma import draw_scaled_gamma
 from ..random._loops import iterate
 from ..random._poisson import draw_modest_poisson
@@ -325,7 +324,7 @@ def _draw_cell(model: Model, origin: Continuation | None, stream: Stream, cell: 
                 continued & (cell.base == 0) & (origin.ratio > 0), log_rate, proposed
             )
             outside = outside & ~continued
-        jump = jnp.where(proposed >= log_rate, -log_of_positive(size) * libm.exp(-proposed), 0)
+        jump = jnp.where(proposed >= log_rate, -log_of_positive(size) * exp(-proposed), 0)
         return total + jnp.where(outside, np.nan, jump)
 
     affordable = candidates <= _MAX_CANDIDATES / 2

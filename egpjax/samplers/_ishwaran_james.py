@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._model import Model
-from .._numerics.checks import require_size
-from .._numerics.tables import count_below
-from .._numerics.trees import pytree, static
+from .._arrays.trees import pytree, static
+from .._math.tables import count_below
+from .._shell.checks import require_size
+from ..curves._model import Model
 from ..random._gamma import draw_scaled_gamma
 from ..random._stream import Stream
 from ._cells import faults, sum_cells

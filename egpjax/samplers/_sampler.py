@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._model import Model
-from .._numerics import libm
-from .._numerics.elementary import Pair
-from .._numerics.recurrences import compensated_add, in_order, linear_recurrence
-from .._numerics.tuning import tuning
+from .._arrays.types import Pair
+from .._loops.recurrences import compensated_add, in_order, linear_recurrence
+from .._loops.tuning import tuning
+from .._math.elementary import exp
+from ..curves._model import Model
 from ..inversion._contour import log_values
 from ..inversion._interpolant import MANY
 from ..inversion._sources import Span
@@ -81,7 +81,7 @@ def _implicit_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
     values, slopes = jax.jvp(laws, (model, edges), (tangents[1], tangents[3]))
     left = values.cdf < values.sf
-    ratio = libm.exp(jnp.where(moving, jnp.where(left, values.cdf, values.sf) - values.pdf, 0))
+    ratio = exp(jnp.where(moving, jnp.where(left, values.cdf, values.sf) - values.pdf, 0))
     return increments, jnp.where(moving, ratio * jnp.where(left, -slopes.cdf, slopes.sf), 0)
 
 

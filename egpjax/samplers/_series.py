@@ -9,14 +9,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._model import Model
-from .._numerics import libm
-from .._numerics.checks import is_positive, require, require_positive
-from .._numerics.compiling import compiled
-from .._numerics.elementary import expm1, expm1mx, log_near_one, log_of_positive
-from .._numerics.polynomials import polynomial
-from .._numerics.roots import find_root
-from .._numerics.trees import as_floats, pytree
+from .._arrays.trees import as_floats, pytree
+from .._loops.compiling import compiled
+from .._math.elementary import exp, expm1, expm1mx, log, log_near_one, log_of_positive
+from .._math.polynomials import polynomial
+from .._math.roots import find_root
+from .._shell.checks import is_positive, require, require_positive
+from ..curves._model import Model
 from ..random._loops import MAX_TERMS, compound_sum
 from ..random._poisson import draw_poisson
 from ..random._stream import Stream
@@ -121,7 +120,7 @@ class Series(Sampler):
             model, origin, time, jnp.where(lower == 0, growth * position, np.inf)
         )
         # In halves, so that a small jump at a rate below the floats stays finite.
-        root = libm.exp(-log_rate / 2)
+        root = exp(-log_rate / 2)
         return time, jnp.where((size == 0) & (root == np.inf), 0, size * root * root)
 
     def _draw(self, model: Model, stream: Stream, edges: Array) -> Array:
@@ -162,16 +161,16 @@ def _shares(series: type[Series], cutoff: Array) -> Moments:
 def _least_cutoff(series: type[Series], error: Array) -> Array:
     # The terms left out are the smallest, so the mean's share is the larger of the two.
     def excess(log_cutoff: Array) -> Array:
-        return libm.log(error) - libm.log(series._left_out(libm.exp(log_cutoff)).mean)
+        return log(error) - log(series._left_out(exp(log_cutoff)).mean)
 
-    return libm.exp(find_root(excess, libm.log(-libm.log(error))))
+    return exp(find_root(excess, log(-log(error))))
 
 
 def _below(size: Array) -> Moments:
     """The shares of the jumps of a standard gamma process that are below `size`."""
     small = jnp.minimum(size, 1)
-    var = jnp.where(size < 1, libm.exp(-small) * expm1mx(small), 1 - (1 + size) * libm.exp(-size))
-    return Moments(-libm.expm1(-size), var)
+    var = jnp.where(size < 1, exp(-small) * expm1mx(small), 1 - (1 + size) * exp(-size))
+    return Moments(-expm1(-size), var)
 
 
 @pytree
@@ -186,11 +185,11 @@ class Bondesson(Series):
 
     @staticmethod
     def _size(u: Array, uniform: Array) -> Array:
-        return libm.exp(-u) * -log_of_positive(uniform)
+        return exp(-u) * -log_of_positive(uniform)
 
     @staticmethod
     def _left_out(cutoff: Array) -> Moments:
-        return Moments(libm.exp(-cutoff), libm.exp(-2 * cutoff))
+        return Moments(exp(-cutoff), exp(-2 * cutoff))
 
 
 @pytree
@@ -206,11 +205,11 @@ class Rejection(Series):
     @staticmethod
     def _size(u: Array, uniform: Array) -> Array:
         size = 1 / expm1(u)
-        return jnp.where((1 + size) * libm.exp(-size) >= uniform, size, 0)
+        return jnp.where((1 + size) * exp(-size) >= uniform, size, 0)
 
     @staticmethod
     def _left_out(cutoff: Array) -> Moments:
-        return _below(1 / libm.expm1(cutoff))
+        return _below(1 / expm1(cutoff))
 
 
 @pytree
@@ -225,13 +224,13 @@ class Thinning(Series):
     """
 
     def _terms_per_shape(self) -> Array:
-        return jnp.minimum(self.cutoff, 1) + libm.log(jnp.maximum(self.cutoff, 1))
+        return jnp.minimum(self.cutoff, 1) + log(jnp.maximum(self.cutoff, 1))
 
     @staticmethod
     def _size(u: Array, uniform: Array) -> Array:
         """P = 1 − exp(−W) is uniform and below W, so a term that is kept has P ≤ min(1, 1/U). Only
         the points (U, P) under that curve are drawn, and `u` is the area under it up to U."""
-        height = libm.exp(jnp.minimum(1 - u, 0))
+        height = exp(jnp.minimum(1 - u, 0))
         size = -log_near_one((1 - height) + height * uniform, height * (uniform - 1))
         return jnp.where(size * jnp.minimum(u, 1) <= height, size, 0)
 
@@ -240,7 +239,7 @@ class Thinning(Series):
         q = 1 / cutoff
         small = jnp.minimum(q, 1)
         series = polynomial(small, [(-1) ** k * (k + 1) / math.factorial(k + 3) for k in range(18)])
-        var = jnp.where(q < 1, small**2 * series, 1 + libm.exp(-q) + 2 * cutoff * libm.expm1(-q))
+        var = jnp.where(q < 1, small**2 * series, 1 + exp(-q) + 2 * cutoff * expm1(-q))
         return Moments(cutoff * expm1mx(-q), var)
 
 

@@ -7,12 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics import libm
-from .._numerics.blocks import block_for, flatten_batch, map_blocks
-from .._numerics.checks import is_number, require
-from .._numerics.elementary import log
-from .._numerics.roots import find_root
-from .._numerics.types import PyTree
+from .._arrays.types import PyTree
+from .._loops.blocks import block_for, flatten_batch, map_blocks
+from .._math.elementary import exp, log
+from .._math.roots import find_root
+from .._shell.checks import is_number, require
 
 # Elements in a block on a CPU. The loops pass over their arrays many times, so a block should stay
 # in cache.
@@ -39,11 +38,9 @@ def require_argument(x: Array, in_logs: bool) -> None:
 def split_argument(x: Array, in_logs: bool) -> tuple[Array, Array, Array, Array]:
     """x and log x with x = 1 in place of 0 and ∞, and the masks of where x was 0 and where ∞."""
     zero = x == (-np.inf if in_logs else 0)
-    infinite = (libm.exp(x) if in_logs else x) == np.inf
+    infinite = (exp(x) if in_logs else x) == np.inf
     inner = jnp.where(zero | infinite, 0 if in_logs else 1, x)
-    return (
-        (libm.exp(inner), inner, zero, infinite) if in_logs else (inner, log(inner), zero, infinite)
-    )
+    return (exp(inner), inner, zero, infinite) if in_logs else (inner, log(inner), zero, infinite)
 
 
 def solve_by_halley(

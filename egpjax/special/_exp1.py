@@ -13,13 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics import libm
-from .._numerics.checks import require
-from .._numerics.compiling import compiled
-from .._numerics.elementary import log, log_of_positive
-from .._numerics.polynomials import by_precision, polynomial
-from .._numerics.trees import as_floats
-from .._numerics.types import Numbers
+from .._arrays.trees import as_floats
+from .._arrays.types import Numbers
+from .._loops.compiling import compiled
+from .._math.elementary import exp, log, log_of_positive
+from .._math.polynomials import by_precision, polynomial
+from .._shell.checks import require
 from ._expansions import interpolate
 
 # Up to here log x + γ is negative, so the series' two parts do not cancel.
@@ -95,7 +94,7 @@ def _offset(x: Array) -> Array:
 
 @jax.custom_jvp
 def _exp1(x: Array) -> Array:
-    return jnp.where(x > _SPLIT, libm.exp(-x) / (x + _offset(x)), _exp1_series(x))
+    return jnp.where(x > _SPLIT, exp(-x) / (x + _offset(x)), _exp1_series(x))
 
 
 @jax.custom_jvp
@@ -107,7 +106,7 @@ def _log_exp1(x: Array) -> Array:
 
 @jax.custom_jvp
 def _inverse(y: Array) -> Array:
-    decay = libm.exp(-y)
+    decay = exp(-y)
     near = decay * _growth(decay)
     return jnp.where(y > _EXP1_AT_SPLIT, near, _far_inverse(y))
 
@@ -115,14 +114,14 @@ def _inverse(y: Array) -> Array:
 @jax.custom_jvp
 def _log_inverse(y: Array) -> Array:
     near = y > _EXP1_AT_SPLIT
-    return log(jnp.where(near, _growth(libm.exp(-y)), _far_inverse(y))) - jnp.where(near, y, 0)
+    return log(jnp.where(near, _growth(exp(-y)), _far_inverse(y))) - jnp.where(near, y, 0)
 
 
 def _hazard(x: Array) -> Array:
     """−d log E₁ / dx, without forming the ratio of two numbers that underflow."""
     far = x > _SPLIT
     large, small = jnp.where(far, x, 1), jnp.where(far, _SPLIT, x)
-    return jnp.where(far, 1 + _offset(large) / large, libm.exp(-small) / (small * _exp1(small)))
+    return jnp.where(far, 1 + _offset(large) / large, exp(-small) / (small * _exp1(small)))
 
 
 def _log_inverse_slope(x: Array, y: Array) -> Array:
@@ -130,13 +129,13 @@ def _log_inverse_slope(x: Array, y: Array) -> Array:
     far = x > _SPLIT
     large = jnp.where(far, x, 1)
     scaled = jnp.where(far, y, 1) * (large + _offset(large))
-    return -jnp.where(far, 1 / scaled, libm.exp(jnp.where(far, 0, x)))
+    return -jnp.where(far, 1 / scaled, exp(jnp.where(far, 0, x)))
 
 
-_exp1.defjvps(lambda dx, _, x: -dx * (libm.exp(-x) / x))
+_exp1.defjvps(lambda dx, _, x: -dx * (exp(-x) / x))
 _log_exp1.defjvps(lambda dx, _, x: -dx * _hazard(x))
 _inverse.defjvps(lambda dy, x, y: dy * (x * _log_inverse_slope(x, y)))
-_log_inverse.defjvps(lambda dy, u, y: dy * _log_inverse_slope(libm.exp(u), y))
+_log_inverse.defjvps(lambda dy, u, y: dy * _log_inverse_slope(exp(u), y))
 
 
 def _growth(decay: Array) -> Array:

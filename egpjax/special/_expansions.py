@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics import libm
-from .._numerics.control import short_scan
-from .._numerics.polynomials import by_precision, polynomial
+from .._loops.control import short_scan
+from .._math.elementary import exp
+from .._math.polynomials import by_precision, polynomial
 
 SERIES_LIMIT = 1.25
 """Where the series give way to the continued fraction. Further out they would cancel."""
@@ -39,7 +39,7 @@ def box_cox(power: Array, log_x: Array) -> Array:
     near = jnp.abs(exponent) < 0.5
     terms = [1 / math.factorial(k + 1) for k in range(by_precision(exponent.dtype, 8, 15))]
     series = log_x * polynomial(jnp.where(near, exponent, 0), terms)
-    return jnp.where(near, series, (libm.exp(exponent) - 1) / jnp.where(near, 1, power))
+    return jnp.where(near, series, (exp(exponent) - 1) / jnp.where(near, 1, power))
 
 
 def _nest(step: Callable[[Array, Array], Array], start: Array, first: int, last: int) -> Array:
@@ -86,7 +86,7 @@ def upper_series(a: Array, x: Array, log_x: Array) -> Array:
     """
     negative = a <= 0
     magnitude = jnp.where(negative, -a, a)
-    power = libm.exp(magnitude * log_x)
+    power = exp(magnitude * log_x)
     last = by_precision(x.dtype, 9, 17)
     start = 1 / (a + (last + 1)) / (1 + x / (last + 3))
     rest = x * x / 2 * _nest(lambda k, t: 1 / (a + k) - x * (1 / (k + 1)) * t, start, 2, last)

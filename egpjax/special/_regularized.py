@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics import libm
-from .._numerics.arithmetic import HALF_LOG_TWO_PI, log1p, stirling_series
-from .._numerics.checks import is_positive, require_positive
-from .._numerics.compiling import compiled
-from .._numerics.elementary import log, log1mexp, log1pmx
-from .._numerics.polynomials import by_precision, polynomial
-from .._numerics.trees import as_floats
-from .._numerics.types import Numbers
+from .._arrays.trees import as_floats
+from .._arrays.types import Numbers
+from .._loops.compiling import compiled
+from .._math import libm
+from .._math.elementary import exp, log, log1mexp, log1p, log1pmx
+from .._math.polynomials import by_precision, polynomial
+from .._math.stirling import HALF_LOG_TWO_PI, stirling_series
+from .._shell.checks import is_positive, require_positive
 from ._elementwise import map_elements, require_argument, split_argument
 from ._expansions import SERIES_LIMIT, continued_fraction, lower_series, temme_series, upper_series
 
@@ -97,7 +97,7 @@ def raised_tails(log_p: Array, log_q: Array, power: Array) -> tuple[Array, Array
     is_small = log_q < math.log(jnp.finfo(log_q.dtype).eps)
     log_depth = jnp.where(is_small, log_q, log(-jnp.where(plain | is_small, -1, log_p)))
     log_depth = jnp.where(plain, 0, log_depth) + log(power)
-    raised = -libm.exp(log_depth)
+    raised = -exp(log_depth)
     stays_small = log_depth < math.log(jnp.finfo(log_q.dtype).eps)
     rest = jnp.where(stays_small, log_depth, log1mexp(jnp.where(stays_small, -1, raised)))
     return jnp.where(plain, log_p, raised), jnp.where(plain, log_q, rest)
@@ -137,7 +137,7 @@ def gamma_tails(a: Array, x: Array, log_x: Array) -> GammaTails:
     by_series = log(upper_series(small, *near) * small) - libm.lgamma(1 + small)
     tail = jnp.where(needs_upper_series, by_series, kernel + log_ratio)
     log_ratio = jnp.where(needs_upper_series, by_series - kernel, log_ratio)
-    is_upper, other = is_upper | needs_upper_series, log1p(-libm.exp(tail))
+    is_upper, other = is_upper | needs_upper_series, log1p(-exp(tail))
     return GammaTails(
         kernel,
         jnp.where(is_upper, other, tail),
@@ -168,9 +168,9 @@ def _tail_ratio(a: Array, x: Array) -> tuple[Array, Array]:
     near = jnp.where(far, 0, point)
     lower = lower_series(order, near) / order
     # √π erfcx(z), from Γ(½, z²) or from γ(½, z²).
-    growth = libm.exp(jnp.where(central, near, 0))
+    growth = exp(jnp.where(central, near, 0))
     error_function = jnp.where(far, z * upper, math.sqrt(math.pi) * growth - z * lower)
-    leading = error_function * (libm.exp(stirling_series(1 / shape)) / jnp.sqrt(2 * shape))
+    leading = error_function * (exp(stirling_series(1 / shape)) / jnp.sqrt(2 * shape))
     uniform = leading + side * temme_series(shape, eta) / shape
     return (
         jnp.where(central, uniform, jnp.where(far, upper, lower)),

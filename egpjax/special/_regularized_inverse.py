@@ -5,13 +5,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._numerics import libm
-from .._numerics.arithmetic import log1p
-from .._numerics.checks import is_positive, require, require_positive
-from .._numerics.compiling import compiled
-from .._numerics.elementary import log, log1mexp
-from .._numerics.trees import as_floats
-from .._numerics.types import Numbers
+from .._arrays.trees import as_floats
+from .._arrays.types import Numbers
+from .._loops.compiling import compiled
+from .._math import libm
+from .._math.elementary import exp, log, log1mexp, log1p
+from .._shell.checks import is_positive, require, require_positive
 from ._elementwise import map_elements, solve_by_halley
 from ._regularized import gamma_tails, raised_tails, usable_shape
 
@@ -82,18 +81,18 @@ def _solve(a: Array, log_p: Array, log_q: Array) -> tuple[Array, Array]:
     guess = jnp.where(overflows, 0, guess)
     # The unknown counts standard deviations from the guess: log x itself has too few digits.
     origin = jnp.maximum(guess, 0)
-    scale, width = libm.exp(origin), lax.rsqrt(jnp.maximum(lax.stop_gradient(a), 1))
+    scale, width = exp(origin), lax.rsqrt(jnp.maximum(lax.stop_gradient(a), 1))
     left = log_p < log_q
 
     def point(unknown: Array) -> tuple[Array, Array]:
-        return scale * libm.exp(width * unknown), origin + width * unknown
+        return scale * exp(width * unknown), origin + width * unknown
 
     def derivatives(unknown: Array) -> tuple[Array, Array, Array]:
         x, log_x = point(unknown)
         tails = gamma_tails(a, x, log_x)
         value = jnp.where(left, tails.lower - log_p, log_q - tails.upper)
         value = jnp.where(overflows, unknown, value)
-        slope = libm.exp(-jnp.where(left, tails.lower_ratio, tails.upper_ratio))
+        slope = exp(-jnp.where(left, tails.lower_ratio, tails.upper_ratio))
         slope = jnp.where(overflows, 1 / width, slope)
         return value, width * slope, width * (a - x + jnp.where(left, -slope, slope))
 
@@ -112,7 +111,7 @@ def rough_log_quantile(a: Array, log_p: Array, log_q: Array) -> Array:
     depth = jnp.maximum(log(a) - log_gamma - log_q, 1)
     far_out = log(depth - (1 - jnp.minimum(a, 1)) * log(depth + 0.6))
     outside = jnp.where(a < 1, far_out, _uniform_guess(jnp.maximum(a, 1), log_p, log_q))
-    share = libm.exp(near_zero) / (1 + a)
+    share = exp(near_zero) / (1 + a)
     guess = jnp.where(share < _SERIES_START_LIMIT, near_zero + share * (1 + 1.5 * share), outside)
     # A quotient keeps XLA from repeating all this in each of the solver's arrays.
     return guess * jnp.minimum(a, 1) / jnp.minimum(a, 1)
@@ -125,5 +124,5 @@ def _uniform_guess(a: Array, log_p: Array, log_q: Array) -> Array:
     eta = jnp.where(log_p < log_q, -z, z) * lax.rsqrt(a) - 1 / (3 * a)
     half_square = 0.5 * eta * eta
     above = log1p(half_square + log1p(jnp.abs(eta) + half_square * (2 / 3)))
-    below = libm.exp(eta - half_square / 3) - 1 - half_square
+    below = exp(eta - half_square / 3) - 1 - half_square
     return log(a) + jnp.where(eta > 0, above, below)

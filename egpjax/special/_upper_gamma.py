@@ -4,14 +4,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics import libm
-from .._numerics.arithmetic import log1p
-from .._numerics.checks import is_number, require
-from .._numerics.compiling import compiled
-from .._numerics.control import short_scan
-from .._numerics.elementary import log
-from .._numerics.trees import as_floats
-from .._numerics.types import Numbers
+from .._arrays.trees import as_floats
+from .._arrays.types import Numbers
+from .._loops.compiling import compiled
+from .._loops.control import short_scan
+from .._math.elementary import exp, log, log1p
+from .._shell.checks import is_number, require
 from ._elementwise import (
     map_elements,
     require_argument,
@@ -84,7 +82,7 @@ def _inverse(a: Array, log_y: Array, in_logs: bool) -> Array:
         order = jnp.where(_is_order(a), a, np.nan)
         log_x = invert_upper_gamma(order, jnp.where(limit, 0, log_y), any_order=True)
         log_x = jnp.where(limit & _is_order(a), -log_y, log_x)
-        return log_x if in_logs else libm.exp(log_x)
+        return log_x if in_logs else exp(log_x)
 
     return map_elements(solve, a, log_y)
 
@@ -99,7 +97,7 @@ def upper_gamma(a: Array, x: Array, log_x: Array, any_order: bool = False) -> tu
     near = jnp.where(far, 1, x), jnp.where(far, 0, log_x)
     scaled = _series_by_recurrence(a, *near) if any_order else upper_series(a, *near)
     fraction = continued_fraction(a, jnp.where(far, x, 2))
-    slope = jnp.where(far, fraction, libm.exp(-x)) / jnp.where(far, 1, scaled)
+    slope = jnp.where(far, fraction, exp(-x)) / jnp.where(far, 1, scaled)
     return a * log_x - x - log(slope), slope
 
 
@@ -109,7 +107,7 @@ def _series_by_recurrence(a: Array, x: Array, log_x: Array) -> Array:
     Each step lowers the order by 1, with Γ(a, x) = (Γ(a + 1, x) − x^a e^(−x)) / a.
     """
     steps = jnp.maximum(jnp.ceil(-lax.stop_gradient(a)) - 1, 0)
-    top, decay = a + steps, libm.exp(-x)
+    top, decay = a + steps, exp(-x)
 
     def descend(scaled: Array, k: Array) -> tuple[Array, None]:
         return jnp.where(k <= steps, (decay - x * scaled) / (k - top), scaled), None
@@ -125,7 +123,7 @@ def invert_upper_gamma(a: Array, log_y: Array, any_order: bool = False) -> Array
     target = jnp.where(overflows, 0, log_y)
 
     def derivatives(log_x: Array) -> tuple[Array, Array, Array]:
-        x = libm.exp(log_x)
+        x = exp(log_x)
         value, slope = upper_gamma(a, x, log_x, any_order)
         # A large slope is nearly x − a, and the exact f″/f′ would cancel.
         return target - value, slope, jnp.where(slope > _STEEP_SLOPE, x / slope, a - x + slope)
@@ -143,12 +141,12 @@ def _guess(index: Array, log_y: Array) -> Array:
     log_index = log(index)
     log_share = log_index + log_y
     huge = log_share > 30
-    share = jnp.where(huge, 0, libm.exp(log_share) + 0.5 * index / (1 + index))
+    share = jnp.where(huge, 0, exp(log_share) + 0.5 * index / (1 + index))
     small = -jnp.where(huge, log_share, log1p(share))
     # The solver cannot cross the distances that a huge log x brings, so the limit must be exact.
     at_limit = log_index + jnp.maximum(log_y, 0) < -40
     small, divisor = (
-        jnp.where(at_limit, -0.5 - libm.exp(log_y), small),
+        jnp.where(at_limit, -0.5 - exp(log_y), small),
         jnp.where(at_limit, 1, index),
     )
     large = log(-log_y - (1 + index) * log(-log_y / (1 + 0.3 * index)) * 0.9)

@@ -10,7 +10,7 @@ from jax.sharding import PartitionSpec as P
 from scipy import special, stats
 
 import egpjax as egp
-from egpjax._numerics.checks import has_nan
+from egpjax._shell.checks import has_nan
 
 POINTS = np.array([0.5, 1.0, 2.0, 4.0])
 

@@ -7,7 +7,8 @@ import pytest
 from scipy import special, stats
 
 import egpjax as egp
-from egpjax._numerics import libm
+from egpjax._math import libm
+from egpjax._math.programs import accurately
 from tests import models
 from tests.accelerator.tpu import TPU, inexact_on_a_tpu
 from tests.conftest import tuned_for
@@ -50,7 +51,7 @@ def on_a_tpu(function, *arguments):
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_substitutes_are_within_a_few_ulps_and_have_the_limits(name):
     function, exact, points = FUNCTIONS[name]
-    points, function = points.astype(np.float32), libm.accurately(function)
+    points, function = points.astype(np.float32), accurately(function)
     (actual,), _ = on_a_tpu(function, points)
     np.testing.assert_allclose(actual, exact(points.astype(float)), 4 * EPS)
     # C's pow(−inf, p) is a convention for a number that does not exist.
@@ -70,7 +71,7 @@ def test_the_gamma_functions():
 
 def test_derivatives_have_substitutes_too():
     def curvature(x):
-        return jax.grad(jax.grad(libm.accurately(lambda x: x**x)))(x)
+        return jax.grad(jax.grad(accurately(lambda x: x**x)))(x)
 
     (actual,), _ = on_a_tpu(curvature, np.float32(1.5))
     np.testing.assert_allclose(actual, 1.5**1.5 * ((np.log(1.5) + 1) ** 2 + 1 / 1.5), 8 * EPS)

@@ -12,7 +12,8 @@ from jax.sharding import PartitionSpec
 from scipy import stats
 
 import egpjax as egp
-from egpjax._numerics import exponents, tuning
+from egpjax._loops import tuning
+from egpjax._math import exponents
 from egpjax.analysis import _threads
 from tests.conftest import tuned_for
 from tests.contract.cases import CASES

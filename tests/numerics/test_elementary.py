@@ -3,7 +3,7 @@ import mpmath
 import numpy as np
 import pytest
 
-from egpjax._numerics import arithmetic, elementary
+from egpjax._math import angles, elementary, stirling
 
 POSITIVE = np.concatenate([np.geomspace(1e-30, 1e30, 61), np.linspace(0.5, 2, 100)])
 ABOVE_MINUS_ONE = np.concatenate(
@@ -28,7 +28,7 @@ def test_within_a_few_ulps_of_mpmath(name, dtype):
         expected = [float(exact(mpmath.mpf(float(x)))) for x in points]
     # Short arrays take another path.
     for copies in (1, 10):
-        actual = jax.jit(getattr(arithmetic if name == "log1p" else elementary, name))(
+        actual = jax.jit(getattr(angles if name == "sin_pi" else elementary, name))(
             np.tile(points, copies)
         )
         assert actual.dtype == dtype
@@ -39,7 +39,7 @@ def test_logarithms_at_their_limits(dtype):
     x = np.tile(np.array([0, np.inf, -1, np.nan], dtype), 200)
     expected = [-np.inf, np.inf, np.nan, np.nan] * 200
     np.testing.assert_array_equal(jax.jit(elementary.log)(x), expected)
-    np.testing.assert_array_equal(jax.jit(arithmetic.log1p)(x - 1), expected)
+    np.testing.assert_array_equal(jax.jit(elementary.log1p)(x - 1), expected)
 
 
 @pytest.mark.parametrize("copies", [1, 10])
@@ -59,4 +59,4 @@ def test_stirling_error():
             )
             for v in map(mpmath.mpf, x)
         ]
-    np.testing.assert_allclose(jax.jit(elementary.stirling_error)(x), expected, rtol=2e-12)
+    np.testing.assert_allclose(jax.jit(stirling.stirling_error)(x), expected, rtol=2e-12)

@@ -1,7 +1,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from egpjax._numerics.jacobi import jacobi_rules
+from egpjax._math.jacobi import jacobi_rules
 from tests.support import by_dtype
 
 

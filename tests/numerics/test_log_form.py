@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from egpjax._numerics.log_form import log_magnitude
+from egpjax._math.programs import log_magnitude
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from egpjax._numerics.log_mean import log_mean
+from egpjax._math.log_mean import log_mean
 
 
 def test_steep_integrands_in_float32():

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from egpjax._numerics.loops import repeat, with_partials
+from egpjax._loops.loops import repeat
+from egpjax._math.partials import with_partials
 
 COUNTS = np.array([0, 1, 3, 7], np.int32)
 X = np.array([0.5, 1.1, 0.9, 1.2])

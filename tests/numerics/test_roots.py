@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from egpjax._numerics.roots import find_root
+from egpjax._math.roots import find_root
 
 
 def cube_root(y):

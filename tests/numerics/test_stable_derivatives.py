@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from egpjax._numerics.stable_derivatives import with_stable_derivatives
+from egpjax._math.programs import with_stable_derivatives
 
 FUNCTIONS = [
     lambda c, t: c * t**c + jnp.sqrt(t) - jnp.cbrt(-t),

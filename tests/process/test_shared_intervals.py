@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import egpjax as egp
-from egpjax._numerics.groups import Groups
+from egpjax._loops.groups import Groups
 from egpjax.curves import Exponential, Power
 from tests.inference.test_likelihood import PROCESS, density
 from tests.support import assert_agree, assert_close, by_dtype, float64_is_extra

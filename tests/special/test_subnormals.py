@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from egpjax import special
-from egpjax._numerics import arithmetic, elementary
+from egpjax._math import elementary
 
 
 def cases(x, dtype):
@@ -19,7 +19,7 @@ def cases(x, dtype):
     tiny, log_x = mp.mpf(float(x[0])), mp.log(float(x[0]))
     a, half, one, three = dtype(1 / 64), dtype(0.5), dtype(1), dtype(3)
     yield elementary.log(x), log_x
-    yield arithmetic.log(jnp.asarray(x)), log_x
+    yield elementary.log(jnp.asarray(x)), log_x
     yield elementary.power(jnp.asarray(x), jnp.asarray(a)), tiny ** (1 / 64)
     yield special.exp1(x), mp.e1(tiny)
     yield special.log_exp1(x), mp.log(mp.e1(tiny))

@@ -7,7 +7,7 @@ import numpy as np
 
 import egpjax as egp
 from egpjax import curves
-from egpjax._numerics.trees import is_concrete
+from egpjax._arrays.trees import is_concrete
 
 KNOTS = 3
 FORMULAS = {

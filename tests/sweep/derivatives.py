@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from egpjax._numerics.compiling import quick_options
+from egpjax._loops.compiling import quick_options
 from tests.support import by_dtype
 
 from .cases import process_of, scaled

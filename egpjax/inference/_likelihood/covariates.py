@@ -7,11 +7,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from ..._arrays.trees import default, pytree, static
+from ..._arrays.types import Parameter
+from ..._math.elementary import exp, log
 from ..._messages import Message, Option
-from ..._numerics import libm
-from ..._numerics.checks import require
-from ..._numerics.trees import default, pytree, static
-from ..._numerics.types import Parameter
+from ..._shell.checks import require
 from ...curves import Curve
 from .._readings.stress_names import temperature_scale
 
@@ -60,7 +60,7 @@ class Effect:
     def factor(self, z: ArrayLike) -> Array:
         """The factor at the covariate's value z."""
         self._check("z", z)
-        return libm.exp(self._log_factor(jnp.asarray(z)))
+        return exp(self._log_factor(jnp.asarray(z)))
 
     def _check(self, name: str, z: Any) -> None:
         if self.law not in _LOWEST:
@@ -77,7 +77,7 @@ class Effect:
     def _log_factor(self, z: Array) -> Array:
         reference: Any = self.reference
         if self.law == "power":
-            return self.coefficient * libm.log(z / reference)
+            return self.coefficient * log(z / reference)
         distance = z - reference
         if self.law != "linear":
             zero, degree = _LOWEST[self.law], 5 / 9 if self.law == "arrhenius_fahrenheit" else 1

@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..._numerics import libm
-from ..._numerics.batches import batch_shape, is_batch
-from ..._numerics.calls import Castable
-from ..._numerics.checks import as_shape, has_nan, require_positive
-from ..._numerics.law import Law
-from ..._numerics.trees import as_array, as_floats, is_concrete, pytree
-from ..._numerics.types import Numbers
+from ..._arrays.trees import as_array, as_floats, is_concrete, pytree
+from ..._arrays.types import Numbers
+from ..._math import libm
+from ..._shell.batches import batch_shape, is_batch
+from ..._shell.calls import Castable
+from ..._shell.checks import as_shape, has_nan, require_positive
+from ..._shell.law import Law
 from ...curves import Curve, Step
 from ...process import ExtendedGammaProcess
 from .._readings.backsteps import find_backsteps, log_chance_of

@@ -20,13 +20,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._numerics import libm
-from ..._numerics.arithmetic import HALF_LOG_TWO_PI, log1p
-from ..._numerics.blocks import when_any
-from ..._numerics.control import scan
-from ..._numerics.elementary import log, log1mexp
-from ..._numerics.quadrature import chebyshev, chebyshev_sum, gauss_legendre
-from ..._numerics.tuning import tuning
+from ..._loops.blocks import when_any
+from ..._loops.control import scan
+from ..._loops.tuning import tuning
+from ..._math import libm
+from ..._math.elementary import exp, log, log1mexp, log1p
+from ..._math.quadrature import chebyshev, chebyshev_sum, gauss_legendre
+from ..._math.stirling import HALF_LOG_TWO_PI
 from ...inversion._table import log_gamma_density
 
 CELLS = 96
@@ -66,14 +66,14 @@ class Gauge(NamedTuple):
     def log_density(self, error: Array) -> Array:
         """Of the reading. With rounding it is the probability over the step."""
         if self.resolution is None:
-            return -0.5 * (error / self.noise) ** 2 - (libm.log(self.noise) + HALF_LOG_TWO_PI)
+            return -0.5 * (error / self.noise) ** 2 - (log(self.noise) + HALF_LOG_TWO_PI)
         if self.noise is None:
-            return jnp.zeros_like(error) - libm.log(self.resolution)
+            return jnp.zeros_like(error) - log(self.resolution)
         near, far = (
             libm.log_ndtr(jnp.clip((edge - jnp.abs(error)) / self.noise, lowest, 12))
             for edge, lowest in ((self.half_step(), -12), (-self.half_step(), -24))
         )
-        return near + log1mexp(far - near) - libm.log(self.resolution)
+        return near + log1mexp(far - near) - log(self.resolution)
 
 
 class Steps(NamedTuple):
@@ -159,7 +159,7 @@ def filtered(steps: Steps, gauge: Gauge, schedule: Schedule, ending: Array | Non
     """
     (scales, size), dtype = steps.rate.shape, steps.rate.dtype
     spacing = gauge.spacing()
-    reading = libm.exp(gauge.log_density(gauge.errors()) + libm.log(spacing))[None]
+    reading = exp(gauge.log_density(gauge.errors()) + log(spacing))[None]
     active = steps.counted | steps.free
     slots, last = schedule.arrange(steps.unit, active)
     # An idle slot repeats an active row, so that its unused derivatives are finite.
@@ -185,7 +185,7 @@ def filtered(steps: Steps, gauge: Gauge, schedule: Schedule, ending: Array | Non
         columns = [last, final, moments, step.anchored, step.free]
         rows = jax.tree.map(lambda x: x.reshape(schedule.steps, -1, *x.shape[1:]), columns)
         message, levels = scan(visit, message, rows)
-        levels = levels.ravel() + jnp.where(step.free, 0, log_scale - libm.log(spacing))
+        levels = levels.ravel() + jnp.where(step.free, 0, log_scale - log(spacing))
         return message, levels.reshape(layout)
 
     def on_block(message: Array, block: tuple[Array, Steps, Array]) -> tuple[Array, Array]:
@@ -211,7 +211,7 @@ def _step_back(later: Array, moments: Array, anchored: Array, free: Array) -> tu
     # Second derivatives of the bare quotient would overflow in the cube of a faint divisor.
     unit = lax.stop_gradient(1 / floored)
     share = (bent * unit) / (floored * unit)
-    message = straight * libm.exp(-jnp.clip(share, -1, 4))
+    message = straight * exp(-jnp.clip(share, -1, 4))
     message = jnp.where(anchored[:, None], message[:, CELLS // 2, None], message)
     anywhere = (later[:, 1:] + later[:, :-1]).sum(1, keepdims=True) / 2
     message = jnp.where(free[:, None], anywhere, message)
@@ -219,7 +219,7 @@ def _step_back(later: Array, moments: Array, anchored: Array, free: Array) -> tu
     possible = peak > faint
     message = jnp.where(possible[:, None], message / jnp.where(possible, peak, 1)[:, None], 1)
     ended = anchored | free
-    level = libm.log(peak) + libm.log(jnp.where(ended, message[:, 0], 1))
+    level = log(peak) + log(jnp.where(ended, message[:, 0], 1))
     message = jnp.where(ended[:, None], 1, message)
     return message, jnp.where(possible | jnp.isnan(peak), level, -np.inf)
 
@@ -250,11 +250,11 @@ def _cell_moments(step: Steps, spacing: Array) -> tuple[Array, Array]:
     lower, upper, cells = _panels(lattice, cuts)
     nodes, shares = (x[:, None, None] for x in gauss_legendre(3, dtype))
     span = log1p((upper - lower) / lower)[None]
-    x = lower[None] * libm.exp(span * nodes)
+    x = lower[None] * exp(span * nodes)
     # Below the least cut the density is a power of x, however singular. The one-point Gauss-Jacobi
     # rule for that power takes all the mass there.
     low_node = least * shape / (shape + 1)
-    low_weight = low_node * libm.exp(shape * libm.log1p(1 / shape)) / shape
+    low_weight = low_node * exp(shape * log1p(1 / shape)) / shape
     low_cell = jnp.floor(lax.stop_gradient(low_node - change) / spacing).clip(-CELLS - 1, CELLS)
     weights = jnp.concatenate([x * span * shares, low_weight[None] * shares], axis=2)
     x = jnp.concatenate([x, jnp.tile(low_node, (3, 1, 1))], axis=2)
@@ -267,7 +267,7 @@ def _cell_moments(step: Steps, spacing: Array) -> tuple[Array, Array]:
         density += chebyshev_sum(step.correction[:, None, :, None], position)
     density = jnp.where(inside, density, -np.inf)
     log_scale = lax.stop_gradient(jnp.maximum(density.max((0, 2)), -1e30))
-    mass = libm.exp(density - log_scale[None, :, None])
+    mass = exp(density - log_scale[None, :, None])
     theta = jnp.clip((x - change[None]) / spacing - (cells - CELLS).astype(dtype)[None], 0, 1)
     parts = jnp.stack([mass * p for p in (1 - theta, theta, theta * (1 - theta))], axis=2)
     # XLA's CPU back end is slow to reduce so short an axis.

@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._model import Model
-from ..._numerics import libm
-from ..._numerics.blocks import when_any
-from ..._numerics.checks import is_positive
-from ..._numerics.compiling import compiled
-from ..._numerics.control import scan
-from ..._numerics.elementary import log
-from ..._numerics.trees import is_concrete, is_eager, pytree
+from ..._arrays.trees import is_concrete, is_eager, pytree
+from ..._loops.blocks import when_any
+from ..._loops.compiling import compiled
+from ..._loops.control import scan
+from ..._math import libm
+from ..._math.elementary import exp, log
+from ..._shell.checks import is_positive
 from ...curves import Constant
+from ...curves._model import Model
 from ...inversion._densities import log_density, total_shape
 from ...inversion._sources import Span
 from .filter import Gauge, Steps, filtered, with_correction
@@ -42,7 +42,7 @@ class CastModel:
         logs = {"time": jnp.zeros_like(like), "wear": jnp.zeros_like(like)}
         for name, effect in self.effects.items():
             logs[effect.acts_on] += effect._log_factor(covariates[name])
-        return libm.exp(logs["time"]), libm.exp(logs["wear"])
+        return exp(logs["time"]), exp(logs["wear"])
 
     def ages(self, rows: Rows, times: Array) -> Array:
         """Those of the readings on the reference clock, from their own `times`."""
@@ -147,7 +147,7 @@ def log_likelihood(cast: CastModel, rows: Rows, fall_back: bool) -> tuple[Array,
         return terms.sum(), approximate
     rule = _SCALE_RULE_WITH_ERRORS if cast.has_errors() else _SCALE_RULE
     log_scales, log_weights = scale_rule(cast, rows, exposure, rule)
-    terms, approximate = given_scales(cast, rows, exposure, libm.exp(log_scales), fall_back)
+    terms, approximate = given_scales(cast, rows, exposure, exp(log_scales), fall_back)
     per_unit = libm.logsumexp(log_weights + rows.by_unit(terms), axis=0)
     # The rule's own error on the prior would otherwise be counted for each unit with no readings.
     seen = rows.by_unit(rows.increments.counted.astype(np.int32)) > 0
@@ -224,4 +224,4 @@ def scale_rule(cast: CastModel, rows: Rows, exposure: Exposure, rule: Rule) -> t
         # The first estimate counts the errors as wear, so it is kept near the prior's mean.
         shape, rate = given_errors(jnp.minimum(shape / rate, 1 + 2 * cast.spread))
         shape, rate = given_errors(shape / rate)
-    return log_scale_rule(order, shape, libm.log(shape / rate), rule)
+    return log_scale_rule(order, shape, log(shape / rate), rule)

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._numerics import libm
-from ..._numerics.compiling import compiled, is_small
-from ..._numerics.law import LogValues
-from ..._numerics.stages import padded_length
-from ..._numerics.trees import is_concrete, is_eager, pytree, static
-from ..._numerics.tuning import tuning
+from ..._arrays.trees import is_concrete, is_eager, pytree, static
+from ..._loops.compiling import compiled, is_small
+from ..._loops.stages import padded_length
+from ..._loops.tuning import tuning
+from ..._math import libm
+from ..._math.elementary import exp, log
+from ..._shell.law import LogValues
 from ...process import Lifetime
 from ...process._life_moments import life_moments
 from ...process._lifetime import life_values
@@ -114,13 +115,13 @@ def _mixed_moments(life: UnitLifetime) -> tuple[Array, Array]:
 @compiled(quick=is_small)
 def _condensed(life: UnitLifetime) -> tuple[UnitLifetime, Array]:
     """With a Gauss rule in the logarithm of the scale, and the deviation of that logarithm."""
-    logs, masses = libm.log(life.scales), libm.exp(life.log_weights)
+    logs, masses = log(life.scales), exp(life.log_weights)
     centre = (masses * logs).sum()
     width = jnp.sqrt((masses * (logs - centre) ** 2).sum())
     nodes, weights = _gauss_rule((logs - centre) / (8 * width), masses)
     # The largest scale stays, since it decides whether a unit may never fail.
-    scales = jnp.append(libm.exp(centre + 8 * width * nodes), life.scales.max())
-    log_weights = jnp.append(libm.log(weights), -60)
+    scales = jnp.append(exp(centre + 8 * width * nodes), life.scales.max())
+    log_weights = jnp.append(log(weights), -60)
     return replace(life, scales=scales, errors=0 * scales, log_weights=log_weights), width
 
 
@@ -129,7 +130,7 @@ def _few_components(life: UnitLifetime) -> tuple[Array, Array, Array]:
     count = life.scales.shape[-1] // life.levels
     stride = max(count // _FEWEST_SCALES, 1)
     kept = np.arange(count * life.levels).reshape(count, -1)[stride // 2 :: stride].ravel()
-    weights = libm.exp(libm.log_softmax(life.log_weights[..., kept]))
+    weights = exp(libm.log_softmax(life.log_weights[..., kept]))
     return life.start[..., None], life._margins(life._margin())[..., kept], weights
 
 
@@ -205,7 +206,7 @@ def _prior(spread: Array, count: int) -> tuple[Array, Array, Array]:
         x[:, 0] for x in log_scale_rule(order, order[None], 0 * order[None], Rule.even(count))
     )
     return (
-        libm.exp(log_scales),
+        exp(log_scales),
         jnp.zeros_like(log_scales),
         log_weights - libm.logsumexp(log_weights),
     )
@@ -221,7 +222,7 @@ def _posterior(
     log_scales = log_weights = jnp.zeros((1, rows.units), dtype)
     if cast.spread is not None:
         log_scales, log_weights = scale_rule(cast, rows, exposure, Rule.even(count))
-    scales = libm.exp(log_scales)
+    scales = exp(log_scales)
 
     def evidence(ending: Array) -> tuple[Array, Array]:
         terms = rows.by_unit(given_scales(cast, rows, exposure, scales, True, ending)[0]).T
@@ -240,7 +241,7 @@ def _posterior(
     else:
         terms, shares = evidence(ones)[1], of_units(ones[..., :1])
         errors = 0 * shares
-    log_shares = jnp.where(shares > 0, libm.log(jnp.where(shares > 0, shares, 1)), -np.inf)
+    log_shares = jnp.where(shares > 0, log(jnp.where(shares > 0, shares, 1)), -np.inf)
     scales, log_weights = (
         jnp.broadcast_to(of_units(x)[..., None], errors.shape)
         for x in (scales.T, log_weights.T + terms)

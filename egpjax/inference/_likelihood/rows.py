@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.groups import Groups
-from ..._numerics.trees import is_concrete, pytree, static
+from ..._arrays.trees import is_concrete, pytree, static
+from ..._loops.groups import Groups
 from ...process._likelihood import Increments
 from .._readings.inspections import Inspections
 from .filter import Schedule

@@ -6,11 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._numerics import libm
-from ..._numerics.arithmetic import HALF_LOG_TWO_PI
-from ..._numerics.control import scan
-from ..._numerics.elementary import expm1mx, stirling_error
-from ..._numerics.roots import find_root
+from ..._loops.control import scan
+from ..._math.elementary import expm1, expm1mx, log, log1p
+from ..._math.roots import find_root
+from ..._math.stirling import HALF_LOG_TWO_PI, stirling_error
 
 
 class Rule(NamedTuple):
@@ -45,14 +44,14 @@ def log_scale_rule(
         return jnp.sign(roots) * (expm1mx(u) - roots * roots / 2)
 
     guess = jnp.where(
-        roots > 0, libm.log1p(jnp.abs(roots) + roots * roots / 2), roots - roots * roots / 2
+        roots > 0, log1p(jnp.abs(roots) + roots * roots / 2), roots - roots * roots / 2
     )
     offsets = find_root(excess, guess)
     # Scales this far out carry no weight, but they must stay within the range of floats.
     log_scales = jnp.maximum(centre[None] + offsets, -30)
-    spacing = weights / jnp.sqrt(posterior)[None] * roots / libm.expm1(offsets)
-    normaliser = 0.5 * libm.log(order) - HALF_LOG_TWO_PI - stirling_error(order)
-    return log_scales, libm.log(spacing) + normaliser - order * expm1mx(centre[None] + offsets)
+    spacing = weights / jnp.sqrt(posterior)[None] * roots / expm1(offsets)
+    normaliser = 0.5 * log(order) - HALF_LOG_TWO_PI - stirling_error(order)
+    return log_scales, log(spacing) + normaliser - order * expm1mx(centre[None] + offsets)
 
 
 def least_squares_weights(

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._numerics.blocks import map_rows
-from ..._numerics.compiling import compiled
-from ..._numerics.trees import is_concrete
+from ..._arrays.trees import is_concrete
+from ..._loops.blocks import map_rows
+from ..._loops.compiling import compiled
 from ...curves import Constant
 from ...random._gamma import draw_gamma
 from ...random._stream import Stream

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._numerics.tables import count_below
-from ..._numerics.trees import is_concrete
+from ..._arrays.trees import is_concrete
+from ..._math.tables import count_below
 from ...curves import Curve
 from .._readings.inspections import Inspections
 

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..._numerics.compiling import compiled, is_small
-from ..._numerics.types import PyTree
+from ..._arrays.types import PyTree
+from ..._loops.compiling import compiled, is_small
 from .objective import Geometry, Objective, State
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._numerics.polynomials import by_precision
+from ..._math.polynomials import by_precision
 from .lbfgs import Descent, descend
 from .objective import Geometry, Objective, State
 from .parameters import Parameters

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..._numerics.checked import Checked, Domain
-from ...curves import Curve, Linear, Power, _Formula
+from ..._shell.checked import Checked, Domain
+from ...curves import Curve, Linear, Power
+from ...curves._formulas import _Formula
 from ...process import ExtendedGammaProcess, GammaSum
 from .._likelihood.degradation import DegradationModel
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics import libm
-from ..._numerics.compiling import compiled, is_small
-from ..._numerics.polynomials import by_precision
-from ..._numerics.tuning import tuning
+from ..._loops.compiling import compiled, is_small
+from ..._loops.tuning import tuning
+from ..._math.elementary import log
+from ..._math.polynomials import by_precision
 from .._likelihood.formula import Exposure, log_likelihood
 from .._likelihood.rows import Rows
 from .objective import Geometry, State
@@ -219,6 +219,6 @@ def _sensitivity(
 ) -> tuple[Array, Array]:
     def logs(values: Array) -> Array:
         exposure = Exposure.of(layout.build(values)._cast()[0], rows)
-        return libm.log(jnp.stack([exposure.shape, exposure.rate]))
+        return log(jnp.stack([exposure.shape, exposure.rate]))
 
     return jax.vmap(lambda d: jax.jvp(logs, (values,), (d,)), out_axes=(None, 2))(directions)

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from ..._numerics.polynomials import by_precision
-from ..._numerics.types import PyTree
+from ..._arrays.types import PyTree
+from ..._math.polynomials import by_precision
 from .objective import Geometry, State
 from .parameters import Parameters
 

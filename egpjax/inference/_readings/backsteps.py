@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._numerics import libm
-from ..._numerics.trees import is_concrete
+from ..._arrays.trees import is_concrete
+from ..._math.elementary import log
 
 if TYPE_CHECKING:
     from .inspections import Inspections
@@ -235,7 +235,5 @@ def log_chance_of(readings: "Inspections", bad: Any) -> Any:
     width = numpy.ptp(numpy.where(bad, 0, values))
     width = numpy.where(width > 0, width, 1)
     distance = numpy.where(bad, values - _median(values, ~bad), 0) / width
-    log = np.log if numpy is np else libm.log
-    return (
-        bad.sum() * log(OUTLIER_CHANCE / (np.pi * width)) - 2 * log(numpy.hypot(1, distance)).sum()
-    )
+    ln = np.log if numpy is np else log
+    return bad.sum() * ln(OUTLIER_CHANCE / (np.pi * width)) - 2 * ln(numpy.hypot(1, distance)).sum()

@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ..._numerics.differences import shortfall
-from ..._numerics.trees import is_concrete
+from ..._arrays.trees import is_concrete
+from ..._shell.differences import shortfall
 
 
 def length_bound(unit: np.ndarray) -> int:

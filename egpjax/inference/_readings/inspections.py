@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._numerics.differences import shortfall
-from ..._numerics.trees import as_array, as_floats, is_concrete
-from ..._numerics.types import Numbers
+from ..._arrays.trees import as_array, as_floats, is_concrete
+from ..._arrays.types import Numbers
+from ..._shell.differences import shortfall
 from ..._tables.cells import warn_of_lookalikes
 from ..._tables.columns import Columns, Options, columns_of_frame
 from ..._tables.dates import Origin

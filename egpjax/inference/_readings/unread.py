@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._numerics.trees import is_concrete
+from ..._arrays.trees import is_concrete
 
 
 class Unread(NamedTuple):

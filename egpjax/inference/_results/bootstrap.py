@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..._numerics.checks import require_size
-from ..._numerics.trees import float_dtype
+from ..._arrays.trees import float_dtype
 from ..._progress import progress_bar
+from ..._shell.checks import require_size
 from .._likelihood.degradation import DegradationModel
 from .._likelihood.simulation import simulate
 from .._optimiser.lbfgs import Descent, descend

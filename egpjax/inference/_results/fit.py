@@ -10,10 +10,10 @@ import jax
 import numpy as np
 from jax import Array
 
+from ..._arrays.trees import is_list_of_numbers
+from ..._arrays.types import Numbers
 from ..._messages import Message, Option
-from ..._numerics.law import Law
-from ..._numerics.trees import is_list_of_numbers
-from ..._numerics.types import Numbers
+from ..._shell.law import Law
 from ...process import ExtendedGammaProcess
 from .._likelihood.degradation import DegradationModel, Stresses
 from .._likelihood.residuals import Residuals, residuals

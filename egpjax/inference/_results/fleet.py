@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from ..._arrays.trees import as_floats
+from ..._arrays.types import Numbers
 from ..._files import write_file
-from ..._numerics.checks import is_finite, require, require_nonnegative, require_probability
-from ..._numerics.law import Law
-from ..._numerics.trees import as_floats
-from ..._numerics.types import Numbers
+from ..._shell.checks import is_finite, require, require_nonnegative, require_probability
+from ..._shell.law import Law
 from .._likelihood.degradation import DegradationModel
 from .._likelihood.prediction import reference_factors, unit_lifetime
 from .._readings.inspections import Inspections

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._numerics.checks import require
-from ..._numerics.polynomials import by_precision
-from ..._numerics.trees import float_dtype
+from ..._arrays.trees import float_dtype
+from ..._math.polynomials import by_precision
+from ..._shell.checks import require
 from .._optimiser.parameters import Parameters
 
 

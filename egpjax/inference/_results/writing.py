@@ -11,8 +11,8 @@ import jax
 import numpy as np
 
 from ... import curves as built_in
+from ..._arrays.trees import is_concrete
 from ..._files import write_file
-from ..._numerics.trees import is_concrete
 from ...curves import Curve
 from ...process import ExtendedGammaProcess
 from .._likelihood.covariates import Effect, Rescaled

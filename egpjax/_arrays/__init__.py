@@ -1,0 +1,1 @@
+"""Types, pytrees and dtypes, and where an array lives."""

@@ -1,0 +1,1 @@
+"""Loops, blocks and compilation, tuned for a CPU and for an accelerator."""

@@ -1,1 +1,0 @@
-"""Numerical mechanisms that know no model."""
