@@ -1,9 +1,9 @@
-"""Reliability, life quantiles and mean life, against SciPy's closed forms for a constant rate."""
+"""Reliability, quantiles and mean life, against SciPy's closed forms for a constant rate."""
 
 from functools import partial
 
 import numpy as np
-from scipy import integrate, special
+from scipy import integrate, special, stats
 
 import egpjax as egp
 from egpjax.curves import Exponential, Linear
@@ -29,6 +29,16 @@ def comparisons(dtype):
         "scipy.special.gdtrib (a simpler model)",
         partial(LIFE.ppf, shares),
         lambda: special.gdtrib(1.0, 1 - shares, THRESHOLD) / SLOPE,
+        target(dtype, 1 / 50, None),
+    )
+    times = np.linspace(0.25, 4, 16, dtype=dtype)[:, None]
+    levels = np.linspace(0.0005, 0.9995, scaled(1000), dtype=dtype)
+    yield Comparison(
+        "16,000 quantiles of 16 laws",
+        "scipy.stats.gamma.ppf (a simpler model)",
+        lambda: LIFE.process.marginal(times).ppf(levels),
+        lambda: stats.gamma.ppf(levels, SLOPE * times),
+        target(dtype, 1 / 2, None),
     )
     model = egp.DegradationModel(egp.ExtendedGammaProcess(SLOPE, 5.0), spread=SPREAD)
     yield Comparison(
@@ -36,6 +46,7 @@ def comparisons(dtype):
         "SciPy quad of betainc",
         lambda: model.lifetime(dtype(THRESHOLD)).mean(),
         partial(mean_life_with_spread, 5.0),
+        target(dtype, 1 / 20, None),
         accuracy=lambda ours, theirs: f"differ by {abs(float(ours) / theirs - 1):.0e}",
     )
 

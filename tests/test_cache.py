@@ -13,7 +13,7 @@ import pytest
 import egpjax as egp
 from egpjax import _cli
 from egpjax._cli import _cache
-from egpjax._shell.quantiles import exponential
+from egpjax.special import exp1
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX permissions")
 
@@ -211,7 +211,7 @@ def test_a_second_analysis_traces_nothing_and_gives_the_same_report(folder):
 
 
 def test_main_leaves_the_settings_and_the_cache_alone(tmp_path, monkeypatch):
-    monkeypatch.setattr(_cli, "_run", lambda options: exponential(1.0))
+    monkeypatch.setattr(_cli, "_run", lambda options: exp1(1.0))
     before = dict(jax.config.values)
     assert _cli.main([]) == _cli.main(["--no-cache"]) == 0
     assert jax.config.values == before

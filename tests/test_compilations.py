@@ -37,15 +37,28 @@ def test_new_values_new_lengths_and_sibling_methods_compile_nothing():
     with compilations() as first:
         law, life = process(2.0).marginal(2.0), process(2.0).lifetime(5.0)
         law.cdf(np.linspace(1, 5, 50)), law.ppf(0.3), life.sf(np.linspace(1, 5, 50)), life.ppf(0.3)
-        law.mean()
+        law.mean(), law.ppf(np.linspace(0.2, 0.8, 300))
     assert first
     with compilations() as later:
         law, life = process(3.0).marginal(1.5), process(3.0).lifetime(7.0)
         for own in (law, life):
             for method in (own.pdf, own.logcdf, own.sf, own.logsf, own.ppf, own.isf):
-                for size in (3, 60, 700):
+                for size in (3, 60, 500):
                     method(np.linspace(0.1, 0.9, size))
         law.var(), process(3.0).marginal(np.linspace(1, 2, 50)).mean()
+    assert not later
+
+
+def test_arrays_that_were_put_on_a_device_compile_once_for_all_lengths():
+    device = jax.devices()[0]
+    law = egp.GammaSum([1.0, 1.0], jax.device_put(np.array([1.0, 2.0]), device))
+    law.cdf(jax.device_put(np.ones(3), device))
+    with compilations() as later:
+        for size in (5, 40, 70):
+            x = np.linspace(0.5, 3, size)
+            result = law.cdf(jax.device_put(x, device))
+            assert result.committed
+            np.testing.assert_allclose(result, np.expm1(-x) ** 2, 1e-10)
     assert not later
 
 

@@ -1,6 +1,6 @@
 """Names for the kinds of value that pass through the package."""
 
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from jax import Array
@@ -34,3 +34,13 @@ else:
 Pair = tuple[Array, Array]
 """Mostly the real and imaginary parts of a complex array, whose own arithmetic XLA does not
 vectorise."""
+
+Shape = tuple[int, ...]
+
+
+class LogValues(NamedTuple):
+    """The logarithms of a law's density and of both its tails."""
+
+    pdf: Array
+    cdf: Array
+    sf: Array

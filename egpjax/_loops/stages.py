@@ -18,11 +18,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._arrays.placement import any_holds, is_placed
+from .._arrays.placement import any_holds, is_placed, through_the_host
 from .._arrays.trees import is_eager
 from .._arrays.types import PyTree, T
 from .blocks import any_in_batch, batch_size, map_blocks, when_any
-from .control import cond
+from .control import cond, scan
 from .sharding import shardable
 from .tuning import tuning
 
@@ -41,7 +41,9 @@ def staged(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
 
         @functools.wraps(function)
         def run(*arguments: PyTree, **options: Any) -> T:
-            return (function if is_eager(arguments) else whole)(*arguments, **options)
+            if is_eager(arguments):
+                return through_the_host(functools.partial(function, **options), *arguments)
+            return whole(*arguments, **options)
 
         return run
 
@@ -76,12 +78,33 @@ def unflatten(tree: PyTree, shape: tuple[int, ...]) -> PyTree:
     return jax.tree.map(restore, tree)
 
 
+def taken(columns: PyTree, index: Any) -> PyTree:
+    """The elements of the batch at this `index`."""
+    module = array_module(columns, index)
+    return jax.tree.map(lambda leaf: module.asarray(leaf)[..., index], columns)
+
+
 def padded_length(size: int, least: int, most: int) -> int:
     """The length of the blocks for an eager call: one of very few, so seldom compiled."""
     length = least
     while length * tuning().blocks_a_call < size:
         length *= _SIZE_RATIO
     return min(length, most)
+
+
+def padded(columns: PyTree, length: int | None = None) -> PyTree:
+    """For an eager call: with the last element repeated, up to a multiple of `length`, which is by
+    default the next power of 4."""
+    if not is_eager(columns):
+        return columns
+    size, module = batch_size(columns), array_module(columns)
+    room = -size % (length or 4 ** -(-(size - 1).bit_length() // 2))
+
+    def pad(leaf: Any) -> PyTree:
+        leaf = module.asarray(leaf)
+        return module.concatenate([leaf, module.repeat(leaf[..., -1:], room, -1)], -1)
+
+    return jax.tree.map(pad, columns)
 
 
 def map_padded(
@@ -108,14 +131,7 @@ def map_padded(
         return map_blocks(on_block, columns, block=block, recompute=False)
     if size == length:
         return function(shared, columns)
-    module = array_module(columns)
-
-    def padded(leaf: Any) -> PyTree:
-        leaf = module.asarray(leaf)
-        return module.concatenate([leaf, module.repeat(leaf[..., -1:], -size % length, -1)], -1)
-
-    leaves, structure = jax.tree.flatten(columns)
-    leaves = [padded(leaf) for leaf in leaves]
+    leaves, structure = jax.tree.flatten(padded(columns, length))
     results = [
         function(
             shared, jax.tree.unflatten(structure, [x[..., first : first + length] for x in leaves])
@@ -160,6 +176,39 @@ def redo_where(
     return when_any(needed, redo, results) if size else results
 
 
+def in_two_rounds(
+    compute: Callable[..., PyTree],
+    first: PyTree,
+    estimate: Callable[[PyTree], tuple[PyTree, Array]],
+    columns: PyTree,
+) -> PyTree:
+    """A staged `compute(*columns)` on vectors, as far as possible from its results on the `first`.
+
+    `estimate` takes those, and gives all the results and where they have failed. A traced program
+    runs both rounds in one loop, so that it holds a single copy of `compute`.
+    """
+    limits = {"least": tuning().least_block, "most": tuning().contour_block}
+    count, size = batch_size(first), batch_size(columns)
+    if is_eager(first, columns):
+        results, failed = estimate(compute(*first))
+        return redo_where(failed, compute, results, *columns, **limits)
+
+    def visit(state: PyTree, is_first: Array) -> tuple[PyTree, None]:
+        def padded_first(early: Array, late: Array) -> Array:
+            return jnp.where(is_first, jnp.pad(early, (0, size - count)), late)
+
+        given = jax.tree.map(padded_first, first, columns)
+        redo = functools.partial(_redo_in_blocks, state[1], compute, given, block)
+        state = when_any(state[1], redo, state[0]), state[1]
+        known = jax.tree.map(lambda x: x[:count], state[0])
+        return cond(is_first, lambda: estimate(known), lambda: state), None
+
+    block = min(max(count, -(-size // (tuning().redo_rounds or size))), limits["most"])
+    layout = jax.eval_shape(compute, *taken(columns, np.zeros(block, np.int32)))
+    blank = jax.tree.map(lambda x: jnp.zeros(size, x.dtype), layout)
+    return scan(visit, (blank, jnp.arange(size) < count), np.array([True, False]))[0][0]
+
+
 def _redo_in_blocks(
     needed: Array, compute: Callable[..., PyTree], columns: PyTree, block: int, results: PyTree
 ) -> PyTree:
@@ -177,7 +226,7 @@ def _redo_in_blocks(
 
     if blocks == 1:
         index = jnp.where(needed, lax.iota(np.int32, size), filler)
-        found = compute(*jax.tree.map(lambda leaf: leaf[..., index], columns))
+        found = compute(*taken(columns, index))
         return jax.tree.map(select, found, results)
     place = jnp.cumsum(needed, dtype=np.int32) - 1
     queue = jnp.zeros(blocks * block, np.int32) + filler
@@ -209,5 +258,5 @@ def _redo_now(
         merged[..., index] = new
         return merged
 
-    found = compute(*jax.tree.map(lambda leaf: module.asarray(leaf)[..., index], columns))
+    found = compute(*taken(columns, index))
     return jax.tree.map(merge, found, results)

@@ -76,7 +76,7 @@ class Tuning(NamedTuple):
 
 CPU = Tuning(
     least_block=32,
-    blocks_a_call=64,
+    blocks_a_call=16,
     contour_block=256,
     atoms_a_step=1,
     series_block=2**11,

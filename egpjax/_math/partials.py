@@ -15,7 +15,6 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from .._arrays.trees import is_eager
 from .._arrays.types import PyTree
 from .._loops.blocks import stored
 from .._loops.loops import Mode
@@ -47,13 +46,7 @@ def with_partials(function: Elementwise) -> Callable[[PyTree, PyTree], PyTree]:
             return function(shared, columns, Mode.VALUE)
 
     evaluate.defjvp(partial(_differentiate, function), symbolic_zeros=True)
-
-    def run(shared: PyTree, columns: PyTree) -> PyTree:
-        if is_eager(shared, columns):
-            return function(shared, columns, Mode.VALUE)
-        return evaluate(shared, columns)
-
-    return run
+    return evaluate
 
 
 def _differentiate(
@@ -65,15 +58,13 @@ def _differentiate(
     the tangents. The partials are themselves elementwise, so `with_partials` applies to them too,
     which gives the higher derivatives.
     """
-    given = jax.tree.leaves(tangents, lambda node: isinstance(node, SymbolicZero))
-    moves = {i: move for i, move in enumerate(given) if not isinstance(move, SymbolicZero)}
-    shared_leaves = len(jax.tree.leaves(primals[0]))
+    moves, shared_leaves = _moves(tangents), len(jax.tree.leaves(primals[0]))
     # Each row of a column is one direction for the whole batch, as its elements do not mix.
     shapes = {
         i: move.shape if i < shared_leaves else (*move.shape[:-1], 1) for i, move in moves.items()
     }
     if not 0 < sum(map(math.prod, shapes.values())) <= _MAX_DIRECTIONS:
-        return _along(function, primals, moves, Mode.REVERSE)
+        return _along(partial(function, mode=Mode.REVERSE), primals, moves)
 
     @partial(jax.jit, static_argnums=2)
     def jacobian(shared: PyTree, columns: PyTree, mode: Mode) -> tuple[PyTree, PyTree]:
@@ -88,16 +79,23 @@ def _differentiate(
     return values, jax.tree.map(lambda leaf: _combine(leaf, common, elementwise), partials)
 
 
-def _along(
-    function: Elementwise, primals: PyTree, moves: dict[int, Array], mode: Mode
-) -> tuple[PyTree, PyTree]:
-    """The value and the derivative when the leaves with these indices move."""
+def along(function: Callable[..., PyTree], primals: PyTree, tangents: PyTree) -> PyTree:
+    """As `jax.jvp`, except that a tangent may be a symbolic zero, and then costs nothing."""
+    return _along(function, primals, _moves(tangents))
+
+
+def _moves(tangents: PyTree) -> dict[int, Array]:
+    """The tangents that are not zero, by the indices of their leaves."""
+    given = jax.tree.leaves(tangents, lambda node: isinstance(node, SymbolicZero))
+    return {i: move for i, move in enumerate(given) if not isinstance(move, SymbolicZero)}
+
+
+def _along(function: Callable[..., PyTree], primals: PyTree, moves: dict[int, Array]) -> PyTree:
     leaves, structure = jax.tree.flatten(primals)
 
     def of_moving(moving: dict[int, Array]) -> PyTree:
         moved = [moving.get(i, leaf) for i, leaf in enumerate(leaves)]
-        shared, columns = jax.tree.unflatten(structure, moved)
-        return function(shared, columns, mode)
+        return function(*jax.tree.unflatten(structure, moved))
 
     return jax.jvp(of_moving, ({i: leaves[i] for i in moves},), (moves,))
 
@@ -114,12 +112,12 @@ def _jacobian(
         for (i, shape), unit in zip(shapes.items(), units, strict=True)
     }
 
-    def along(direction: dict[int, Any]) -> tuple[PyTree, PyTree]:
+    def in_direction(direction: dict[int, Any]) -> tuple[PyTree, PyTree]:
         moves = {i: jnp.broadcast_to(move, leaves[i].shape) for i, move in direction.items()}
         moves = {i: move * stored(_step_for(leaves[i])) for i, move in moves.items()}
-        return _along(function, primals, moves, mode)
+        return _along(partial(function, mode=mode), primals, moves)
 
-    values, partials = jax.vmap(along, out_axes=(None, 0))(basis)
+    values, partials = jax.vmap(in_direction, out_axes=(None, 0))(basis)
 
     def masked(value: Array, slopes: Array) -> Array:
         # An element that is masked later must not spoil the gradient of a sum over the others.

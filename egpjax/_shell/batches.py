@@ -15,10 +15,8 @@ import numpy as np
 from jax import Array, lax
 
 from .._arrays.trees import pytree
-from .._arrays.types import PyTree
+from .._arrays.types import PyTree, Shape
 from .._loops.tuning import tuning
-
-Shape = tuple[int, ...]
 
 
 class Field(NamedTuple):

@@ -14,11 +14,10 @@ import numpy as np
 from jax import Array
 
 from .._arrays.trees import as_array, as_floats, float_dtype, is_list_of_numbers
-from .._arrays.types import PyTree
+from .._arrays.types import PyTree, Shape
 from .._loops.compiling import compiled
 from .batches import (
     Batched,
-    Shape,
     batch_shape,
     broadcast_shapes,
     element_at_nan,

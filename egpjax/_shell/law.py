@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, NoReturn
+from typing import Any, ClassVar, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -13,27 +13,28 @@ from jax import Array
 
 from .._arrays.placement import any_holds
 from .._arrays.trees import is_concrete, is_eager
-from .._arrays.types import Numbers, PyTree
+from .._arrays.types import LogValues, Numbers, PyTree, Shape
 from .._loops.blocks import when_any
 from .._loops.compiling import compiled, is_small
-from .._loops.stages import array_module, flatten, map_padded, padded_length, staged, unflatten
-from .._math.elementary import log
-from .batches import Field, Shape
+from .._loops.stages import (
+    array_module,
+    flatten,
+    map_padded,
+    padded_length,
+    staged,
+    taken,
+    unflatten,
+)
+from .._math.elementary import exp, log
+from .._math.interpolant import interpolated, pays
+from .batches import Field
 from .calls import Evaluable
 from .checks import as_shape, require_number, require_probability
 from .error_estimate import ErrorEstimate, estimate_errors, nudge
-from .quantiles import exponential, quantile
+from .quantiles import quantile
 
 _LEAST_BLOCK, _LONGEST_BLOCK = 16, 2**16
 """The range of the lengths to which an eager call pads its blocks, for a law that is cheap."""
-
-
-class LogValues(NamedTuple):
-    """The logarithms of the density and of both tails."""
-
-    pdf: Array
-    cdf: Array
-    sf: Array
 
 
 Evaluator = Callable[[Array], LogValues]
@@ -154,25 +155,46 @@ class Law(Evaluable):
         if batch is None:
             return function(self, *points)
         shape = jnp.broadcast_shapes(batch, *(x.shape for x in points))
-        axes = (self._batched or {}).items()
-        shared: dict[str, Any]
-        if math.prod(batch) == 1:
-            shared = {name: flatten(getattr(self, name), batch, n) for name, n in axes if batch}
-            shared, varying = {name: value[..., 0] for name, value in shared.items()}, {}
-        else:
-            varying = {name: flatten(getattr(self, name), shape, n) for name, n in axes}
-            shared = dict.fromkeys(varying)
+        law, fields = (self, {}) if batch == () else self._split(shape)
 
         def on_block(law: Any, columns: tuple[dict[str, Array], list[Array]]) -> PyTree:
-            fields = {
-                name: column.T if column.ndim > 1 else column for name, column in columns[0].items()
-            }
-            return function(dataclasses.replace(law, **fields) if fields else law, *columns[1])
+            return function(law._joined(columns[0]), *columns[1])
 
         length, block = blocks or self._blocks(math.prod(shape))
-        columns = (varying, [flatten(x, shape) for x in points])
-        law = dataclasses.replace(self, **shared) if shared else self
+        columns = (fields, [flatten(x, shape) for x in points])
         return unflatten(map_padded(on_block, law, columns, length=length, block=block), shape)
+
+    def _split(self: Any, shape: Shape) -> tuple[Any, dict[str, Array]]:
+        """What the batch shares, and its own fields, broadcast to `shape` as their last axis."""
+        axes = (self._batched or {}).items()
+        columns = {name: flatten(getattr(self, name), shape, n) for name, n in axes}
+        return self._joined(dict.fromkeys(columns)), columns
+
+    def _joined(self: Any, columns: dict[str, Any]) -> Any:
+        """The inverse of `_split`."""
+        fields = {name: x.T if np.ndim(x) > 1 else x for name, x in columns.items()}
+        return dataclasses.replace(self, **fields) if fields else self
+
+    def _map_smooth(self, function: Callable[..., LogValues], x: Array) -> LogValues:
+        """`_map`, or an interpolant of it where each law has many points."""
+        if (batch := self._interpolated_batch(x)) is None:
+            return self._map(function, x)
+        return interpolated(partial(self._map_numbered, function), batch, x)
+
+    def _interpolated_batch(self, x: Array, evaluations: int = 1) -> Shape | None:
+        """The batch's shape, if an interpolant repays so many `evaluations` at each x."""
+        batch, cost = self._batch_shape(), evaluations * self._contours_a_point()
+        return batch if batch is not None and pays(batch, x, cost) else None
+
+    def _map_numbered(self: Any, function: Callable[..., PyTree], law: Array, x: Array) -> PyTree:
+        """`_map` on a vector, where each point has the law with this number in the flat batch."""
+        batch = self._batch_shape()
+        shared, columns = self._split(batch)
+        return shared._joined(taken(columns, law if batch else 0))._map(function, x)
+
+    def _contours_a_point(self) -> int:
+        """About what `_evaluate` costs. It is 0 for a law that must not be interpolated."""
+        return 0
 
     def _batch_fields(self) -> dict[str, Field]:
         return {name: Field(n, pointwise=True) for name, n in (self._batched or {}).items()}
@@ -276,19 +298,29 @@ def log_values_of(law: Law, x: Array) -> LogValues:
 
 @staged("upper")
 def quantiles(law: Law, q: Array, upper: bool) -> Array:
-    return law._map(partial(quantile, upper=upper), q)
+    # Passed as data, the side costs no second compilation.
+    x, greatest = quantile(law, q, np.asarray(upper)), law._greatest()
+    module = array_module(x, greatest)
+    return x if greatest is None else module.minimum(*module.broadcast_arrays(x, greatest))
 
 
 @staged("name", "log", "to_infinity")
 def _values(law: Law, x: Array, name: str | None, log: bool, to_infinity: bool) -> Any:
-    def on_block(law: Law, x: Array) -> Any:
+    def on_block(law: Law, x: Array) -> LogValues:
         last = _last_if_asked(law, x) if to_infinity else None
-        values = _with_limits(x, last, law._evaluate(_inside(x, last)))
-        if name is None:
-            return values
-        return getattr(values, name) if log else exponential(getattr(values, name))
+        return _with_limits(x, last, law._evaluate(_inside(x, last)))
 
-    return law._map(on_block, x)
+    values = law._map_smooth(on_block, x)
+    if name is None:
+        return values
+    return getattr(values, name) if log else exponential(getattr(values, name))
+
+
+def exponential(x: Array) -> Array:
+    """`exp`, staged."""
+    module = array_module(x)
+    with np.errstate(over="ignore"):
+        return exp(x) if module is jnp else module.exp(module.asarray(x))
 
 
 @staged("to_infinity")

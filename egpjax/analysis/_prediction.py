@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._arrays.types import LogValues
 from .._messages import Message, Option
-from .._shell.law import LogValues
 from ..inference import DegradationModel, Estimate, Fit, Inspections
 from ..inference._likelihood.simulation import GRID_POINTS
 from ..inference._readings.repeats import averaged

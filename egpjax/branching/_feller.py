@@ -7,13 +7,13 @@ import numpy as np
 from jax import Array
 
 from .._arrays.trees import pytree
-from .._arrays.types import Numbers, Pair, Parameter
+from .._arrays.types import LogValues, Numbers, Pair, Parameter
 from .._math import libm
 from .._math.angles import complex_log1p, complex_product, complex_reciprocal, sin_pi
 from .._math.elementary import exp, expm1, log_of_positive, safe_log
 from .._shell.checked import NONNEGATIVE, POSITIVE, CheckedLaw
 from .._shell.checks import is_nonnegative
-from .._shell.law import Evaluator, LogValues
+from .._shell.law import Evaluator
 from ..inversion._explicit import explicit_log_values
 from ..random._gamma import draw_gamma
 from ..random._loops import draw_array

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._arrays.trees import is_concrete, pytree
-from .._arrays.types import Numbers, Parameter
+from .._arrays.types import LogValues, Numbers, Parameter
 from .._math import libm
 from .._math.elementary import (
     MAX_EXPONENT,
@@ -32,7 +32,7 @@ from .._math.elementary import (
 from .._math.log_mean import log_mean
 from .._shell.checked import CheckedLaw
 from .._shell.checks import is_nonnegative, require_nonnegative
-from .._shell.law import Evaluator, LogValues
+from .._shell.law import Evaluator
 from ..random._heavy_tailed import draw_linnik
 from ..random._loops import draw_array
 from ..random._no_gradient import refuse_gradient, refuse_gradient_at

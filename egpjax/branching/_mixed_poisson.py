@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array
 
 from .._arrays.trees import pytree
-from .._arrays.types import Parameter
+from .._arrays.types import LogValues, Parameter
 from .._math import libm
 from .._math.decreasing import trace_scalar
 from .._math.elementary import exp, log, safe_log
 from .._math.log_mean import log_mean
 from .._math.programs import Traced, accurately, apply_scalar
-from .._shell.law import Law, LogValues, log_values_of
+from .._shell.law import Law, log_values_of
 from ..random._loops import compound_sum
 from ..random._no_gradient import refuse_gradient
 from ..random._poisson import _log_mass, draw_poisson

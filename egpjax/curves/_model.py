@@ -141,6 +141,17 @@ class Model(Batched):
         cancels = noise > by_precision(lower.dtype, 8, 128) * 4 * _NUDGE * _eps(lower) * estimate
         return jnp.where(cancels & (jnp.abs(rise - estimate) <= noise), estimate, rise)
 
+    def has_break(self, start: Array, stop: Array) -> Array | np.bool_:
+        """Whether one lies in [start, stop]."""
+        if not (breaks := self.all_breaks()).size:
+            return np.False_
+        return count_below(breaks, start) < count_below(breaks, stop, inclusive=True)
+
+    def total_growth(self, start: Array, stop: Array) -> Array:
+        """`growth` over (start, stop], jumps included."""
+        whole = self.shape_at(stop) - self.shape_at(start)
+        return jnp.where(self.has_break(start, stop), whole, self.growth(start, stop))
+
     def origin_exponent(self, horizon: Array) -> Array | None:
         """The p with a(t) − a(0) ~ t^p, at times far below `horizon`. None if a is analytic."""
         if isinstance(self.shape, Power):
@@ -155,7 +166,15 @@ class Model(Batched):
     def is_analytic(self) -> bool:
         """Whether both curves are formulas with no breaks."""
         formulas = isinstance(self.shape, _Formula) and isinstance(self.rate, _Formula)
-        return formulas and not self.all_breaks().size
+        return formulas and not self._has_breaks()
+
+    def _has_breaks(self) -> bool:
+        known = [curve.breaks() for curve in (self.shape, self.rate) if isinstance(curve, Curve)]
+        return any(np.size(leaf) for leaf in jax.tree.leaves([self.breaks, known]))
+
+    def is_gamma(self) -> bool:
+        """Whether it is a standard gamma process, whose laws have closed forms."""
+        return isinstance(self.rate, Constant) and self.is_analytic()
 
     def is_plain_at_origin(self) -> Array | bool:
         """Whether the derivatives in the parameters are as smooth at 0 as the curves are. That of
@@ -173,7 +192,7 @@ class Model(Batched):
 
     def may_jump(self) -> bool:
         continuous = isinstance(self.shape, _Formula) and not isinstance(self.shape, Step)
-        return not continuous and self.all_breaks().size > 0
+        return not continuous and self._has_breaks()
 
     def jumps(self) -> tuple[Array, Array, Array]:
         """The breaks, and how far the shape jumps on reaching each and just after it.

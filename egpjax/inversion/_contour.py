@@ -1,8 +1,6 @@
 """The default method: inversion of the Laplace transform along a contour."""
 
 import dataclasses
-import math
-from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,18 +8,19 @@ import numpy as np
 from jax import Array, lax
 
 from .._arrays.trees import is_eager, pytree, static
+from .._arrays.types import LogValues
 from .._loops.blocks import batch_size
 from .._loops.compiling import compiled
 from .._loops.loops import Mode
-from .._loops.stages import flatten, padded_length, unflatten
+from .._loops.stages import padded_length, taken
 from .._loops.tuning import tuning
 from .._math.elementary import exp, log
+from .._math.interpolant import interpolated, pays
 from .._math.partials import with_partials
 from .._shell.checks import require_size
-from .._shell.law import LogValues
 from ..curves._model import PANELS
 from ._atoms import Units, huge_rate, usable_rates
-from ._interpolant import MANY, NODES, interpolant_length, interpolated
+from ._gamma_law import gamma_inverse
 from ._kernel import invert
 from ._saddle import far_above
 from ._sources import Source, Span, each_law
@@ -70,21 +69,22 @@ class Contour(Method):
         return exp(values.pdf), exp(values.cdf)
 
 
-def block_lengths(size: int, shared: bool = False) -> tuple[int, int]:
-    """How many of `size` points to take at a time, outside `jit` and inside it. Points that are
-    `shared` by one law go to `log_values` together, so that they can be interpolated."""
-    if shared and size >= MANY:
-        return interpolant_length(size), tuning().interpolated_block
+def block_lengths(size: int) -> tuple[int, int]:
+    """How many of `size` points to take at a time, outside `jit` and inside it."""
     most = tuning().contour_block
     return padded_length(size, tuning().least_block, max(most, _LONGEST_STAGE)), most
 
 
 def log_values(source: Source, x: Array) -> LogValues:
-    """Staged. Many points of a single law come from an interpolant."""
-    if math.prod(source.batch_shape) != 1 or x.size < MANY:
-        return _at_each(source, x)
-    values = interpolated(partial(_at_each, least=NODES), source, flatten(x, x.shape))
-    return unflatten(values, jnp.broadcast_shapes(source.batch_shape, x.shape))
+    """Staged. Where each law has many points, they come from an interpolant."""
+    if not pays(source.batch_shape, x):
+        return at_each(source, x)
+    shared, columns = source.split(source.batch_shape)
+
+    def at(law: Array, x: Array) -> LogValues:
+        return at_each(shared.joined(taken(columns, law)), x)
+
+    return interpolated(at, source.batch_shape, x)
 
 
 def inverse(span: Span, x: Array, time: Array) -> Inverse:
@@ -92,16 +92,19 @@ def inverse(span: Span, x: Array, time: Array) -> Inverse:
     return each_law(_invert_block, span, x, time)
 
 
-def _at_each(source: Source, x: Array, least: int = 0) -> LogValues:
+def at_each(source: Source, x: Array) -> LogValues:
+    """Staged. A contour integral for each point."""
     # Outside jit, a time that stands for no atom lets increments use the program that lifetimes do.
     shares_program = isinstance(source, Span) and is_eager(source, x)
     time = [np.asarray(-1, x.dtype)] if shares_program else []
-    return LogValues(*each_law(_invert_block, source, x, *time, least=least)[:3])
+    return LogValues(*each_law(_invert_block, source, x, *time)[:3])
 
 
 @compiled(quick=lambda _, columns: batch_size(columns) <= tuning().least_block, level=1)
 def _invert_block(shared: Source, columns: Any) -> Inverse:
     """The one costly compilation, which increments and lifetimes share."""
+    if isinstance(shared, Span) and shared.model.is_gamma():
+        return gamma_inverse(shared.joined(columns[0]), columns[1][0])
     return _invert_laws(shared, columns)
 
 

@@ -15,7 +15,6 @@ from .._loops.stages import array_module, redo_where
 from .._loops.tuning import tuning
 from .._math.partials import with_partials
 from .._math.reductions import reduce_rows
-from .._math.tables import count_below
 from .._shell.checks import is_positive
 from ..curves import Constant
 from ..curves._model import Model
@@ -44,15 +43,6 @@ def log_density(span: Span, x: Array, fall_back: bool = True) -> tuple[Array, Ar
     least, most = (max(n // points, 2) for n in (_LEAST_REDONE, tuning().contour_block))
     by_contour = partial(_by_contour, model)
     return redo_where(result[1], by_contour, result, *columns, least=least, most=most)
-
-
-def total_shape(model: Model, start: Array, stop: Array) -> Array:
-    """The growth of the shape over (start, stop], jumps included."""
-    growth, breaks = model.growth(start, stop), model.all_breaks()
-    if not breaks.size:
-        return growth
-    smooth = count_below(breaks, start) == count_below(breaks, stop, inclusive=True)
-    return jnp.where(smooth, growth, model.shape_at(stop) - model.shape_at(start))
 
 
 @compiled()
@@ -91,13 +81,9 @@ def _read(
 
 def _gamma_table(model: Model, columns: Any) -> Table:
     """For a constant rate."""
-    span = Span(model, *columns[:3])
-    start, stop = span.start, span.stop
-    shape, rate = total_shape(model, start, stop), jnp.broadcast_to(model.rate.value, start.shape)
-    if span.shortfall is not None:
-        shape += span.lost_growth()
-    valid = (start >= 0) & (stop >= start) & (stop < np.inf) & (shape >= 0) & is_positive(rate)
-    zero = jnp.zeros_like(start)
+    shape = Span(model, *columns[:3]).growth()
+    rate, zero = jnp.broadcast_to(model.rate.value, shape.shape), jnp.zeros_like(shape)
+    valid = (shape >= 0) & is_positive(rate)
     return Table(shape, rate, zero, zero[None][:0], jnp.where(valid, zero + EXACT, INVALID))
 
 

@@ -12,13 +12,12 @@ import numpy as np
 from jax import Array, lax
 
 from .._arrays.trees import select
-from .._arrays.types import Pair
+from .._arrays.types import LogValues, Pair
 from .._loops.blocks import block_for, flatten_batch, map_blocks
 from .._math import libm
 from .._math.contours import Hyperbola
 from .._math.elementary import exp, expm1, log, log1mexp, log1p, quotient, reciprocal
 from .._math.roots import search_root
-from .._shell.law import LogValues
 from ._sums import Integrals, contour_sums, logarithms
 
 _LIGHT = 0.25

@@ -43,7 +43,7 @@ from ._atoms import Atoms, huge_rate
 from ._corrections import with_deep_tail, with_killing, with_log_shift
 from ._deep_tail import log_deep_level
 from ._saddle import Saddle, find_saddle
-from ._sums import Integrals, Inverse, contour_sums, logarithms
+from ._sums import Integrals, Inverse, contour_sums, logarithms, with_limits_at_zero
 from ._transform import (
     AtSaddle,
     extra_atom_on_contour,
@@ -73,8 +73,6 @@ _CANCELLED = 0.01
 """s₀ + K(s₀) counts as cancelled when it is below this share of s₀ (empirical)."""
 _LINEAR_BELOW = 1e-4
 """Below this |s₀| / (bx + s₀), log(1 + s₀/bx) / s₀ is replaced by its limit (empirical)."""
-_UNIT_WEIGHT_ROUNDINGS = 32
-"""A total weight within this many roundings of 1 is taken for 1 (empirical)."""
 
 
 class _State(NamedTuple):
@@ -153,7 +151,7 @@ def invert(
         values = when_any(deep, partial(with_deep_tail, atoms, deep, point, rate), values)
     if log_shift is not None:
         values = with_log_shift(values, log_shift)
-    values = _with_limits_at_zero(values, x, end.weight)
+    values = with_limits_at_zero(values, x, end.weight)
     valid &= ~end.pending
     return Inverse(*(jnp.where(valid, value, np.nan) for value in values))
 
@@ -168,18 +166,6 @@ def _run_passes(atoms: Atoms, x: Array, extra_rate: Array | None, valid: Array) 
         _State(nothing, moving, zero, extra_rate, zero, valid),
         by_precision(x.dtype, *_MAX_PASSES),
         atoms.mode,
-    )
-
-
-def _with_limits_at_zero(values: Inverse, x: Array, weight: Array) -> Inverse:
-    """Next to 0 the density is a multiple of x^(weight − 1), so its limit is 0, finite or inf."""
-    finite = jnp.abs(weight - 1) < _UNIT_WEIGHT_ROUNDINGS * jnp.finfo(x.dtype).eps
-    pdf_at_zero = jnp.where(finite, values.pdf, jnp.where(weight < 1, np.inf, -np.inf))
-    at_zero = (x == 0) & (weight > 0)
-    return values._replace(
-        pdf=jnp.where(x == 0, pdf_at_zero, values.pdf),
-        cdf=jnp.where(at_zero, -np.inf, values.cdf),
-        sf=jnp.where(at_zero, 0, values.sf),
     )
 
 

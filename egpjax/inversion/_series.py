@@ -21,9 +21,7 @@ from .._loops.control import short_scan
 from .._loops.loops import Mode, repeat
 from .._math.elementary import exp, log1pmx, quotient
 from .._math.polynomials import by_precision
-from .._math.tables import count_below
 from .._shell.checks import is_positive
-from ..curves._model import Model
 from ._fixed_rules import Rule, add_rows, coarse_rule, extremes, sums
 from ._sources import Span
 from ._table import APPROXIMATE, EXACT, INVALID, Table, polynomial_in_rows, terms_a_round
@@ -72,20 +70,13 @@ def series_table(
     error = error + (error + float(jnp.finfo(dtype).eps)) * (exp(tilt) - 1)
     sensitivity = jnp.maximum(reach - total, total - reach * share) + jnp.sqrt(total) + 1
     exact = ordinary & converged & (error * sensitivity < by_precision(dtype, *_RULE_TOLERANCE))
-    exact &= _has_no_break(model, start, stop)
+    exact &= ~model.has_break(start, stop)
     return Table(
         total,
         jnp.where(converged, centre, quotient(total, mean)),
         jnp.where(converged, log_factor, 0),
         jnp.where(converged[None], terms, 0),
         jnp.where(usable, jnp.where(exact, EXACT, APPROXIMATE), INVALID).astype(dtype),
-    )
-
-
-def _has_no_break(model: Model, start: Array, stop: Array) -> Array | bool:
-    breaks = model.all_breaks()
-    return not breaks.size or count_below(breaks, start) == count_below(
-        breaks, stop, inclusive=True
     )
 
 

@@ -18,7 +18,6 @@ from .._loops.stages import flatten, map_padded, padded_length, unflatten
 from .._loops.tuning import tuning
 from .._math.elementary import log, quotient
 from .._math.partials import with_partials
-from ..curves import Constant
 from ..curves._model import Model
 from ._atoms import Atoms, Units, huge_rate, in_units
 from ._panel import Intervals
@@ -59,6 +58,15 @@ class Span:
         lost = np.zeros((), self.stop.dtype) if self.shortfall is None else self.shortfall
         start, stop, lost = jnp.broadcast_arrays(self.start, self.stop, lost)
         return stop - start + lost
+
+    def growth(self) -> Array:
+        """That of the shape, jumps included. NaN unless the ends are in order."""
+        ordered = (self.start >= 0) & (self.stop >= self.start) & (self.stop < np.inf)
+        start, stop = jnp.where(ordered, self.start, 0), jnp.where(ordered, self.stop, 0)
+        growth = self.model.total_growth(start, stop)
+        if self.shortfall is not None:
+            growth += Span(self.model, start, stop, self.shortfall).lost_growth()
+        return jnp.where(ordered, growth, np.nan)
 
     def lost_growth(self) -> Array:
         """That of the shape over the `shortfall`."""
@@ -108,8 +116,8 @@ class Span:
 
     def _atoms(self, criterion: ErrorCriterion, units: Units, mode: Mode) -> Atoms:
         model, intervals = self.model, Intervals(self.start, self.stop, self.shortfall)  # type: ignore[arg-type]
-        if isinstance(model.rate, Constant) and model.is_analytic():
-            weights = _whole_growth(model, intervals)[None]
+        if model.is_gamma():
+            weights = self.growth()[None]
             rates, log_shifts = self.rates_at(jnp.ones_like(weights), units)
             atoms = Atoms.of(weights, jnp.minimum(rates, huge_rate(rates.dtype)), mode)
             return dataclasses.replace(atoms, killing=(weights * log_shifts)[0], unit=units.factor)
@@ -123,15 +131,6 @@ class Span:
         huge = huge_rate(rates.dtype)
         rates = jnp.where((masses == 0) | (rates > huge), huge, rates)
         return atoms.prepend(masses, rates).with_killing((masses * log_shifts).sum(0))
-
-
-def _whole_growth(model: Model, intervals: Intervals) -> Array:
-    """The weight of the one atom that a constant rate needs."""
-    start, stop, shortfall = intervals
-    ordered = (start >= 0) & (stop >= start) & (stop < np.inf)
-    start, stop = jnp.where(ordered, start, 0), jnp.where(ordered, stop, 0)
-    weight = model.growth(start, stop) + Span(model, start, stop, shortfall).lost_growth()
-    return jnp.where(ordered, weight, np.nan)
 
 
 @pytree
@@ -170,16 +169,14 @@ def each_law(
     function: Callable[[Any, Any], Any],
     source: Source,
     *arguments: Any,
-    least: int = 0,
     block: int | None = None,
 ) -> Any:
     """`function(shared, (columns, arguments))` on flat blocks of the broadcast batch, where
-    `shared.joined(columns)` is the source. Outside `jit` the blocks have one of a few lengths,
-    from `least` on."""
+    `shared.joined(columns)` is the source. Outside `jit` the blocks have one of a few lengths."""
     shape = jnp.broadcast_shapes(source.batch_shape, *(x.shape for x in arguments))
     shared, columns = source.split(shape)
     block = block or tuning().contour_block
-    length = padded_length(math.prod(shape), max(least, tuning().least_block), block)
+    length = padded_length(math.prod(shape), tuning().least_block, block)
     values = map_padded(
         function,
         shared,

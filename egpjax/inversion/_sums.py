@@ -26,6 +26,8 @@ _MAX_LOG_SCALE = 30
 """Keeps exp(log_scale) finite. A valid law stays far below it."""
 _NEGLIGIBLE = 40
 """The integrand is held at exp(−this) of its value at s₀, which is below rounding in float64."""
+_UNIT_WEIGHT_ROUNDINGS = 32
+"""A total weight within this many roundings of 1 is taken for 1 (empirical)."""
 
 
 class Inverse(NamedTuple):
@@ -123,6 +125,18 @@ def logarithms(total: Integrals, log_x: Array) -> Inverse:
         jnp.where(use_left, larger, smaller),
         log_scale + log_sensitivity,
         relative,
+    )
+
+
+def with_limits_at_zero(values: Inverse, x: Array, weight: Array) -> Inverse:
+    """Next to 0 the density is a multiple of x^(weight − 1), so its limit is 0, finite or inf."""
+    finite = jnp.abs(weight - 1) < _UNIT_WEIGHT_ROUNDINGS * jnp.finfo(x.dtype).eps
+    pdf_at_zero = jnp.where(finite, values.pdf, jnp.where(weight < 1, np.inf, -np.inf))
+    at_zero = (x == 0) & (weight > 0)
+    return values._replace(
+        pdf=jnp.where(x == 0, pdf_at_zero, values.pdf),
+        cdf=jnp.where(at_zero, -np.inf, values.cdf),
+        sf=jnp.where(at_zero, 0, values.sf),
     )
 
 

@@ -7,11 +7,11 @@ import numpy as np
 from jax import Array
 
 from .._arrays.trees import pytree
-from .._arrays.types import Parameter
+from .._arrays.types import LogValues, Parameter
 from .._loops.blocks import map_scalars
 from .._math.elementary import exp, log
 from .._shell.checked import CheckedLaw
-from .._shell.law import Evaluator, LogValues
+from .._shell.law import Evaluator
 from .._shell.ranked import RANK
 from ..random._gamma import draw_log_gamma
 from ..random._loops import draw_array

@@ -19,7 +19,6 @@ from .._math.tables import count_below
 from ..curves import Constant
 from ..curves._model import Model
 from ..inversion._contour import log_values
-from ..inversion._densities import total_shape
 from ..inversion._sources import Span
 from ..inversion._table import log_gamma_density
 from ..special._regularized import gamma_tails
@@ -42,7 +41,7 @@ class Laws(NamedTuple):
 def laws_at(model: Model, starts: Array, stops: Array, y: Array, ends: Array, splits: int) -> Laws:
     """At the vector y, and at a row of `ends` for each increment's tails. Each piece of the
     interpolant is cut in `splits`."""
-    shapes = total_shape(model, starts, stops)[:, None]
+    shapes = model.total_growth(starts, stops)[:, None]
     idle = shapes == 0
     shapes = jnp.where(idle, 1, jnp.where(shapes > 0, shapes, np.nan))
     span, rates = Span(model, starts[:, None], stops[:, None]), model.rate_at(stops)[:, None]

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._arrays.trees import is_concrete, pytree
-from .._arrays.types import Numbers, Parameter
+from .._arrays.types import LogValues, Numbers, Parameter
 from .._loops.control import scan
 from .._math.decreasing import log_inverse
 from .._math.elementary import MAX_EXPONENT, exp, expm1, log, log1mexp, safe_log
@@ -22,7 +22,7 @@ from .._shell.checks import (
     require_probability,
     require_size,
 )
-from .._shell.law import Evaluator, LogValues
+from .._shell.law import Evaluator
 from ..inversion._explicit import explicit_log_values
 from ..random._loops import draw_array
 from ..random._no_gradient import refuse_gradient

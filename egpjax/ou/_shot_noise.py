@@ -11,13 +11,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._arrays.trees import pytree
-from .._arrays.types import Numbers, Parameter
+from .._arrays.types import LogValues, Numbers, Parameter
 from .._math.decreasing import log_largest, probes
 from .._math.elementary import exp, expm1, log, log1mexp, safe_log
 from .._math.log_mean import log_mean
 from .._shell.checked import CheckedLaw, Domain
 from .._shell.checks import is_nonnegative, require_nonnegative
-from .._shell.law import Evaluator, LogValues
+from .._shell.law import Evaluator
 from ..random._compound_poisson import compound_poisson
 from ..random._loops import draw_array
 from ..random._no_gradient import refuse_gradient

@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array, lax
 
 from .._arrays.trees import as_floats, float_dtype, is_eager, pytree
-from .._arrays.types import Numbers, Parameter
+from .._arrays.types import Numbers, Parameter, Shape
 from .._loops.compiling import compiled
 from .._loops.stages import array_module
 from .._math.polynomials import by_precision
 from .._math.roots import find_root, search_root
-from .._shell.batches import Field, Shape, batch_shape, broadcast_shapes
+from .._shell.batches import Field, batch_shape, broadcast_shapes
 from .._shell.calls import Evaluable, run
 from .._shell.checks import (
     as_shape,

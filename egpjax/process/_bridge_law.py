@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._arrays.trees import is_concrete, pytree
-from .._arrays.types import Numbers, Parameter
+from .._arrays.types import LogValues, Numbers, Parameter
 from .._loops.compiling import compiled, is_small
 from .._loops.control import scan
 from .._loops.stages import staged
@@ -26,7 +26,7 @@ from .._shell.checks import (
     require_positive,
 )
 from .._shell.differences import Rounded, rounding_field
-from .._shell.law import Law, LogValues, quantiles
+from .._shell.law import Law, quantiles
 from ..inversion._contour import log_values
 from ..inversion._sources import Span
 from ..random._stream import stream_for
@@ -70,6 +70,9 @@ class BridgeMarginal(Rounded, Law):
     def _blocks(self, size: int) -> tuple[int, int]:
         """Each point costs hundreds of contour integrals, so few are added as padding."""
         return 1 if size == 1 else 4, max(size, 1)
+
+    def _contours_a_point(self) -> int:
+        return 500
 
     def _greatest(self) -> Array:
         return self.change

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._arrays.trees import float_dtype, pytree
-from .._arrays.types import Numbers, Parameter
+from .._arrays.types import LogValues, Numbers, Parameter
 from .._loops.compiling import compiled
 from .._loops.control import scan
 from .._loops.stages import array_module, staged
@@ -21,9 +21,9 @@ from .._shell.checks import (
     require_positive,
     require_size,
 )
-from .._shell.law import Law, LogValues
+from .._shell.law import Law
 from ..inversion._atoms import Units
-from ..inversion._contour import Contour, Method, block_lengths, log_values
+from ..inversion._contour import Contour, Method, at_each, block_lengths
 from ..inversion._sources import Source, Terms, integrate
 from ..random._gamma import draw_gamma
 from ..random._loops import draw_array
@@ -85,10 +85,13 @@ class GammaSumLaw(Law):
         return self._call(_by_ready_method, x, method)[part]
 
     def _evaluate(self, x: Array) -> LogValues:
-        return log_values(self._source(), x)
+        return at_each(self._source(), x)
 
     def _blocks(self, size: int) -> tuple[int, int]:
-        return block_lengths(size, shared=math.prod(self._batch_shape() or ()) == 1)
+        return block_lengths(size)
+
+    def _contours_a_point(self) -> int:
+        return 1
 
     def _moment(self, n: Array) -> Array:
         """Staged: ∫ da / bⁿ. With the order as data, all share one compilation."""

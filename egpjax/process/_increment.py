@@ -23,12 +23,13 @@ from .._shell.checks import (
     require_positive,
 )
 from .._shell.differences import Rounded, rounding_field
-from .._shell.quantiles import exponential
+from .._shell.law import exponential
 from ..inversion._densities import log_density
 from ..inversion._discretized import DiscretizedRate, cdf_bounds, cdf_bounds_of_width
 from ..inversion._sources import Span
 from ..random._stream import Stream
 from ..samplers import Exact
+from ..special._regularized_inverse import rough_log_quantile
 from ._gamma_sum import GammaSumLaw
 from ._moments import rate_moment
 
@@ -133,16 +134,21 @@ class Increment(Rounded, GammaSumLaw):
         return rate_moment(self._source(), n)
 
     def _quantile_guess(self, log_cdf: Array, log_sf: Array) -> Array:
-        """The mean by the midpoint rule, which is cheap to compile and finite even if it is not."""
+        """That of a gamma law with about the same mean and variance. The midpoint rule is cheap to
+        compile, and finite even if they are not."""
         start, stop = jnp.broadcast_arrays(self.start, self.stop)
         shares = np.linspace(0, 1, 33, dtype=stop.dtype) ** 3
         times = start[None] + jnp.tensordot(shares, stop - start, 0)
         steps = jnp.diff(self.process.shape_at(times), axis=0)
-        mean = jnp.nansum(steps / self.process.rate_at((times[1:] + times[:-1]) / 2), axis=0)
+        means = steps / self.process.rate_at((times[1:] + times[:-1]) / 2)
+        mean = jnp.nansum(means, axis=0)
+        shape = 1 / jnp.nansum((means / mean[None]) ** 2 / steps, axis=0)
+        shape, *tails = jnp.broadcast_arrays(shape, log_cdf, log_sf)
+        offset = jnp.nan_to_num(rough_log_quantile(shape, *tails) - log(shape)).clip(-10, 10)
         # Over a few roundings of the time, the shape may show no steps.
         short = self._source().length() * self.process.slope_at(stop) / self.process.rate_at(stop)
         mean = jnp.where(mean == 0, short, mean)
-        return log(jnp.abs(mean)) + jnp.zeros_like(log_cdf)
+        return log(jnp.abs(mean)) + offset
 
     def _sample(self, key: Array, sample_shape: tuple[int, ...]) -> Array:
         stop, stretch = self._source().stretched()
@@ -217,8 +223,7 @@ def _densities(law: Increment, x: Array, log: bool) -> Array:
     batch = (1,) * (len(shape) - len(batch)) + batch
     axes = sorted(range(len(shape)), key=lambda axis: batch[axis] > 1)
     points = jnp.broadcast_to(x, shape).transpose(axes)
-    flat = dataclasses.replace(law, **{n: flatten(getattr(law, n), batch) for n in law._batched})
-    values = read(flat, points.reshape(-1, math.prod(batch)))
+    values = read(law._joined(law._split(batch)[1]), points.reshape(-1, math.prod(batch)))
     return values.reshape(points.shape).transpose(np.argsort(axes))
 
 

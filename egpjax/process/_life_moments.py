@@ -1,6 +1,5 @@
 """The mean and variance of a lifetime, by adaptive quadrature of its reliability R."""
 
-import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -9,17 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._arrays.trees import as_array
+from .._arrays.types import LogValues
 from .._loops.compiling import compiled, is_small
 from .._loops.loops import Mode
-from .._loops.stages import flatten, map_padded, staged, unflatten
+from .._loops.stages import map_padded, staged, taken, unflatten
 from .._loops.tuning import tuning
 from .._math.elementary import exp, log
 from .._math.panels import Panels, gauss_nodes, subdivide
 from .._math.partials import with_partials
 from .._math.polynomials import by_precision
 from .._math.reductions import sum_rows
-from .._shell.law import LogValues
 from ._time_scales import TimeGrid
 
 _PARTS = 8
@@ -28,6 +26,8 @@ _ORDER = 20
 _NODES = _ORDER + _ORDER // 2 + 2
 """Of a panel: a Gauss rule, one of half the order to check it, and both ends."""
 _ROUNDS = 40
+_LEAST_LIVES = 16
+"""In a block. With fewer, the steps between the contours would take most of the time."""
 _LOG_IMPOSSIBLE = -708.0
 """A chance of never failing that float64 cannot hold counts as 0, in both precisions."""
 
@@ -50,25 +50,31 @@ def life_moments(life: Any) -> tuple[Array, Array]:
     The mean is ∫ R dt. Panels in log t cover the times up to a horizon, beyond which a bound shows
     R to be negligible, and the worst panel is split until all are accurate.
     """
-    block = max(tuning().contour_block // (_PARTS * _NODES), 1)
-    shape = life._batch_shape()
-    fields = {name: as_array(getattr(life, name), life.start.dtype) for name in life._batched}
-    columns = {name: flatten(value, shape) for name, value in fields.items()}
-    shared = dataclasses.replace(life, **dict.fromkeys(columns))
+    block, shape = (
+        max(tuning().contour_block // (_PARTS * _NODES), _LEAST_LIVES),
+        life._batch_shape(),
+    )
+    shared, columns = life._split(shape)
     length = min(1 << max(math.prod(shape) - 1, 0).bit_length(), block)
-    moments = map_padded(with_partials(_integrate), shared, columns, length=length, block=block)
-    return unflatten(moments, shape)
+    integrate = _in_one_program if life.process.is_gamma() else with_partials(_integrate)
+    return unflatten(map_padded(integrate, shared, columns, length=length, block=block), shape)
+
+
+@compiled()
+def _in_one_program(shared: Any, columns: dict[str, Array]) -> tuple[Array, Array]:
+    """A closed form has no costly compilation to share, and takes less time than stages would."""
+    return with_partials(_integrate)(shared, columns)
 
 
 def _integrate(shared: Any, columns: dict[str, Array], mode: Mode) -> tuple[Array, Array]:
     """`life_moments` for one block. The `columns` are the fields that differ within it."""
     # A single lifetime keeps the layout that its other methods were compiled for.
     single = len(columns["start"]) == 1
-    life = dataclasses.replace(shared, **(unflatten(columns, ()) if single else columns))
+    life = shared._joined(taken(columns, 0) if single else columns)
     edges, horizon = _first_panels(life, life._time_grid())
 
     def assess(edges: Array) -> _Areas:
-        return _areas(edges, life._at_each(_times(edges), far_tail=False))
+        return _areas(edges, life._map(type(life)._evaluate_for_quantile, _times(edges)))
 
     figures = len(_Areas._fields)
     table, left = subdivide(

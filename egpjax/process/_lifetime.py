@@ -1,7 +1,6 @@
 """The time until a path first passes a threshold: P(τ > t) is the increment's cdf there."""
 
 import dataclasses
-import math
 from functools import partial
 from typing import Any, ClassVar, NoReturn
 
@@ -11,16 +10,15 @@ import numpy as np
 from jax import Array, lax
 
 from .._arrays.trees import default, is_concrete, pytree
-from .._arrays.types import Numbers, Parameter
+from .._arrays.types import LogValues, Numbers, Parameter
 from .._loops.compiling import compiled, is_small
-from .._loops.stages import flatten, if_any, staged, unflatten
+from .._loops.stages import if_any, staged
 from .._math.elementary import exp, log
 from .._shell.checks import is_finite, require, require_nonnegative, require_number
 from .._shell.differences import Rounded, rounding_field
-from .._shell.law import Law, LogValues, may_be_infinite, quantiles
+from .._shell.law import Law, may_be_infinite, quantiles
 from ..curves._model import Model
 from ..inversion._contour import block_lengths, inverse
-from ..inversion._interpolant import MANY, interpolated
 from ..inversion._sources import Span
 from ..inversion._sums import Inverse
 from ..random._stream import stream_for
@@ -101,34 +99,21 @@ class Lifetime(Rounded, Law):
         return self._margin()
 
     def _evaluate(self, t: Array, far_tail: bool = True) -> LogValues:
-        if not self._is_interpolated(t.size):
-            return self._with_hazard(t, far_tail)[0]
-        at_each = partial(Lifetime._at_each, far_tail=far_tail)
-        return unflatten(interpolated(at_each, self, flatten(t, t.shape)), t.shape)
+        return self._with_hazard(t, far_tail)[0]
 
     def _evaluate_for_quantile(self, t: Array) -> LogValues:
         return self._evaluate(t, far_tail=False)
 
-    def _at_each(self, t: Array, far_tail: bool) -> LogValues:
-        """`_evaluate` with no interpolation. It is staged, and takes the blocks of a short call so
-        as to share its compilations.
-        """
-        size = math.prod(jnp.broadcast_shapes(self._batch_shape() or (), t.shape))
-        blocks = self._blocks(min(size, MANY - 1) if self._is_interpolated(size) else size)
-        return self._map(lambda life, t: life._with_hazard(t, far_tail)[0], t, blocks=blocks)
-
-    def _is_interpolated(self, size: int) -> bool:
-        """Whether so many times are interpolated: only for one life, and only if no curve could
-        hide a feature between the nodes.
-        """
-        return size >= MANY and self._batch_shape() == () and self.process.is_analytic()
+    def _contours_a_point(self) -> int:
+        """Any other curve could hide a feature between an interpolant's nodes."""
+        return int(self.process.is_analytic())
 
     def _with_hazard(self, t: Array, far_tail: bool = True) -> tuple[LogValues, Array]:
         """`life_values` for this life. It is staged."""
         return life_values(self.process, self.start, _margin(self), t, far_tail)
 
     def _blocks(self, size: int) -> tuple[int, int]:
-        return block_lengths(size, self._is_interpolated(size))
+        return block_lengths(size)
 
     def _is_zero(self) -> Array:
         return self._margin() == 0

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array, lax
 
 from .._arrays.trees import as_floats, pytree
+from .._arrays.types import LogValues
 from .._loops.compiling import compiled, is_small
-from .._shell.law import LogValues
-from ..inversion._contour import log_values
+from ..inversion._contour import at_each
 from ..inversion._sources import Span
 from ._gamma_sum import GammaSumLaw
 from ._increment import Increment
@@ -62,9 +62,9 @@ class Limit(GammaSumLaw):
         if n is not None:
             return grid.settling_time(grid.moment_steps(n))
         # The typical size of the limit is about where Λ(1/size) = 1.
-        sizes = np.exp2(np.arange(-100, 101, 4)).astype(grid.times.dtype)
+        sizes = jnp.asarray(np.exp2(np.arange(-100, 101, 4)), grid.times.dtype)
         exponents = jax.vmap(lambda s: grid.exponent_steps(s).sum())(sizes)
-        s = jnp.asarray(sizes)[jnp.argmax(exponents >= jnp.minimum(exponents[-1] / 100, 30))]
+        s = sizes[jnp.argmax(exponents >= jnp.minimum(exponents[-1] / 100, 30))]
         return grid.settling_time(grid.exponent_steps(s))
 
     def _until(self, stop: Array) -> Span:
@@ -80,7 +80,7 @@ class Limit(GammaSumLaw):
 
     def _evaluate(self, x: Array) -> LogValues:
         span, last = _span_and_last(self)
-        return _unless_infinite(last, log_values(span, x))
+        return _unless_infinite(last, at_each(span, x))
 
     def _last(self) -> Array:
         return _span_and_last(self)[1]

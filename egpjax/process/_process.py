@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 
 from .._arrays.trees import as_floats, float_dtype, is_concrete, is_list_of_numbers, pytree, static
-from .._arrays.types import Numbers
+from .._arrays.types import Numbers, Shape
 from .._loops.compiling import compiled
 from .._loops.stages import array_module
-from .._shell.batches import Shape, batch_shape, is_batch, over_batch
+from .._shell.batches import batch_shape, is_batch, over_batch
 from .._shell.calls import Castable, run
 from .._shell.checks import are_valid_times, as_shape, require_size, require_times
 from .._shell.differences import comparable, shortfall

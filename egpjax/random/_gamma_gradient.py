@@ -1,5 +1,6 @@
 """How a gamma draw moves with its shape at a fixed quantile (Figurnov et al. 2018)."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -45,7 +46,7 @@ def _by_quadrature(a: Array, log_x: Array) -> Array:
     drift = side * (x - a)
     depth = by_precision(a.dtype, 20, 38)
     # Where drift r + x (e^(±r) − 1 ∓ r) has passed `depth`, from bounds on the second term.
-    gaussian = 2 * depth / (drift + jnp.sqrt(drift**2 + 2 * depth * x))
+    gaussian = 2 * depth / (drift + jnp.hypot(drift, jnp.sqrt(x) * math.sqrt(2 * depth)))
     right = jnp.minimum(gaussian, log1p((depth + a * gaussian) / x))
     length = lax.stop_gradient(jnp.where(side > 0, right, gaussian * (1 + gaussian / 3)))
     near = x > a / 2

@@ -7,12 +7,12 @@ import numpy as np
 from jax import Array, lax
 
 from .._arrays.trees import pytree
-from .._arrays.types import Parameter
+from .._arrays.types import LogValues, Parameter
 from .._loops.blocks import map_scalars
 from .._math import libm
 from .._math.elementary import exp, expm1, log, power
 from .._shell.checked import POSITIVE, CheckedLaw
-from .._shell.law import Evaluator, LogValues
+from .._shell.law import Evaluator
 from .._shell.ranked import RANK
 from ..random._gamma import draw_gamma
 from ..random._loops import draw_array

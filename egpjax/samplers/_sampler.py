@@ -5,15 +5,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._arrays.types import Pair
 from .._loops.recurrences import compensated_add, in_order, linear_recurrence
 from .._loops.tuning import tuning
-from .._math.elementary import exp
+from .._shell.quantiles import keeping_quantiles
 from ..curves._model import Model
 from ..inversion._contour import log_values
-from ..inversion._interpolant import MANY
 from ..inversion._sources import Span
 from ..random._loops import map_lanes
 from ..random._stream import Stream
@@ -60,7 +59,6 @@ def _with_implicit_derivative(
     return sampler._draw(model, stream, edges)
 
 
-@_with_implicit_derivative.defjvp
 def _implicit_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Acceptance depends on the parameters, so the algorithm's own derivative would be biased.
     Each increment moves instead so as to keep its quantile: dx = −(∂F/∂θ) / f."""
@@ -74,15 +72,12 @@ def _implicit_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     points = jnp.where(points > 0, points, 1)
 
     def laws(model: Model, edges: Array) -> Any:
-        if points.shape[1] < MANY:
-            return log_values(Span(model, edges[:-1, None], edges[1:, None]), points)
-        on_interval = jax.checkpoint(lambda row: log_values(Span(model, row[0], row[1]), row[2]))
-        return lax.map(on_interval, (edges[:-1], edges[1:], points))
+        return log_values(Span(model, edges[:-1, None], edges[1:, None]), points)
 
-    values, slopes = jax.jvp(laws, (model, edges), (tangents[1], tangents[3]))
-    left = values.cdf < values.sf
-    ratio = exp(jnp.where(moving, jnp.where(left, values.cdf, values.sf) - values.pdf, 0))
-    return increments, jnp.where(moving, ratio * jnp.where(left, -slopes.cdf, slopes.sf), 0)
+    return increments, keeping_quantiles(laws, (model, edges), tangents[1::2], moving)
+
+
+_with_implicit_derivative.defjvp(_implicit_jvp, symbolic_zeros=True)
 
 
 @jax.custom_jvp

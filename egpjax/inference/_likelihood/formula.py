@@ -16,7 +16,7 @@ from ..._math.elementary import exp, log
 from ..._shell.checks import is_positive
 from ...curves import Constant
 from ...curves._model import Model
-from ...inversion._densities import log_density, total_shape
+from ...inversion._densities import log_density
 from ...inversion._sources import Span
 from .filter import Gauge, Steps, filtered, with_correction
 from .rows import Rows
@@ -92,7 +92,7 @@ class Exposure(NamedTuple):
             longest = jnp.argmax(stop - start)
             start, stop = (jnp.where(rows.repeat, x[longest], x) for x in (start, stop))
         wear = cast.factors(rows.covariates, stop)[1]
-        shape, shortfall = total_shape(cast.process, start, stop), None
+        shape, shortfall = cast.process.total_growth(start, stop), None
         if shape.dtype == np.float32:
             has_length = rows.increments.counted & ~rows.repeat
             shortfall = jnp.where(has_length, cast.lengths(rows) - (stop - start), 0)

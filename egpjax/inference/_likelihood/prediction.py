@@ -1,6 +1,5 @@
 """The lifetime of a unit whose own rate, or true level, is known only as a distribution."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -9,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._arrays.trees import is_concrete, is_eager, pytree, static
+from ..._arrays.trees import is_concrete, pytree, static
+from ..._arrays.types import LogValues
 from ..._loops.compiling import compiled, is_small
 from ..._loops.stages import padded_length
 from ..._loops.tuning import tuning
 from ..._math import libm
 from ..._math.elementary import exp, log
-from ..._shell.law import LogValues
 from ...process import Lifetime
 from ...process._life_moments import life_moments
 from ...process._lifetime import life_values
@@ -30,8 +29,6 @@ _FEWEST_SCALES, _MOST_SCALES = 32, 2048
 _TRACED_SCALES = 512
 _NODES_A_RATIO = 16
 """The rule spans 15 deviations of the scale, and needs a node for each deviation of a path."""
-_NARROW = 0.3
-"""Where scales and lives vary by less than this share, six scales give the moments to 1e-6."""
 _FEW_TIMES, _MANY_TIMES = 4, 256
 """Each time in a block costs a whole mixture of contour integrals, so blocks are short."""
 
@@ -49,7 +46,9 @@ class UnitLifetime(Lifetime):
     _batched: ClassVar = Lifetime._batched | {"scales": 1, "errors": 1, "log_weights": 1}
 
     def _moments(self) -> tuple[Array, Array]:
-        return _mixed_moments(self)
+        """A short mixture of closed forms is integrated whole."""
+        is_short = self.process.is_gamma() and self.scales.shape[-1] <= 8 * _FEWEST_SCALES
+        return life_moments(self) if is_short else _mixed_moments(self)
 
     def _margins(self, margin: Array) -> Array:
         """A larger rate is the same as a higher threshold. The mixture is the last axis."""
@@ -61,9 +60,10 @@ class UnitLifetime(Lifetime):
         start, margins, times = _components(self, t)
         return _mix(*life_values(self.process, start, margins, times, far_tail), self.log_weights)
 
+    def _contours_a_point(self) -> int:
+        return super()._contours_a_point() * self.scales.shape[-1]
+
     def _blocks(self, size: int) -> tuple[int, int]:
-        if self._is_interpolated(size):
-            return super()._blocks(size)
         least, most = tuning().least_block, tuning().contour_block
         least, most = (max(_FEW_TIMES, n // self.scales.shape[-1]) for n in (least, most))
         return padded_length(size, least, max(most, _MANY_TIMES)), most
@@ -97,32 +97,9 @@ def _mix(values: LogValues, log_hazards: Array, log_weights: Array) -> tuple[Log
 def _mixed_moments(life: UnitLifetime) -> tuple[Array, Array]:
     """Staged. A component's moments are smooth in its scale, however sharp its law is, so far
     fewer scales give them than the reliability needs."""
-
-    def moments(life: UnitLifetime) -> tuple[Array, Array]:
-        start, margins, weights = _few_components(life)
-        each = Lifetime(life.process, margins, start, np.zeros((), margins.dtype))
-        return _mix_moments(*life_moments(each), weights)
-
-    if is_eager(life) and life.levels == 1 and life.scales.ndim == 1:
-        condensed, width = _condensed(life)
-        if np.asarray(width) < _NARROW:
-            mean, var = moments(condensed)
-            if np.all(np.sqrt(np.asarray(var)) <= _NARROW * np.asarray(mean)):
-                return mean, var
-    return moments(life)
-
-
-@compiled(quick=is_small)
-def _condensed(life: UnitLifetime) -> tuple[UnitLifetime, Array]:
-    """With a Gauss rule in the logarithm of the scale, and the deviation of that logarithm."""
-    logs, masses = log(life.scales), exp(life.log_weights)
-    centre = (masses * logs).sum()
-    width = jnp.sqrt((masses * (logs - centre) ** 2).sum())
-    nodes, weights = _gauss_rule((logs - centre) / (8 * width), masses)
-    # The largest scale stays, since it decides whether a unit may never fail.
-    scales = jnp.append(exp(centre + 8 * width * nodes), life.scales.max())
-    log_weights = jnp.append(log(weights), -60)
-    return replace(life, scales=scales, errors=0 * scales, log_weights=log_weights), width
+    start, margins, weights = _few_components(life)
+    each = Lifetime(life.process, margins, start, np.zeros((), margins.dtype))
+    return _mix_moments(*life_moments(each), weights)
 
 
 @compiled(quick=is_small)
