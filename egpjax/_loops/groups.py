@@ -4,9 +4,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-_SHARED_COST = 600
-"""That of a column's shared work, in rows."""
-
 
 class Groups(NamedTuple):
     """A grid in which all the rows of a column have the same keys. A large group takes several
@@ -22,7 +19,7 @@ class Groups(NamedTuple):
 
     @classmethod
     def of(
-        cls, keys: list[np.ndarray], shapes: list[tuple[int, int]] | None = None
+        cls, keys: list[np.ndarray], shapes: list[tuple[int, int]] | None = None, cost: int = 600
     ) -> "Groups | None":
         """From concrete vectors. None if too few rows share their keys.
 
@@ -30,6 +27,7 @@ class Groups(NamedTuple):
             keys: what must be equal within a group.
             shapes: those that the grid may have, so that similar data share a compilation. The
                 first that is large enough is taken. By default the cheapest shape is.
+            cost: that of a column's shared work, in rows.
         """
         size = len(keys[0])
         order = np.lexsort(keys)
@@ -46,7 +44,7 @@ class Groups(NamedTuple):
             depths = {-(-counts.max() // 2**k) for k in range(int(counts.max()).bit_length())}
             shapes = sorted(
                 ((depth, columns_at(depth).sum()) for depth in depths),
-                key=lambda shape: (shape[0] + _SHARED_COST) * shape[1],
+                key=lambda shape: (shape[0] + cost) * shape[1],
             )
         shape = next((shape for shape in shapes if columns_at(shape[0]).sum() <= shape[1]), None)
         if shape is None:
@@ -68,6 +66,10 @@ class Groups(NamedTuple):
     def spread(self, values: Any) -> Any:
         """From rows on the last axis to the grid on the last two."""
         return values[..., self.rows]
+
+    def is_first(self) -> Any:
+        """Which slots of the grid are no repeats."""
+        return self.slots[self.rows] == np.arange(self.rows.size).reshape(self.rows.shape)
 
     def gathered(self, values: Any) -> Any:
         """The inverse of `spread`."""

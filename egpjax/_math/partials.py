@@ -64,7 +64,9 @@ def _differentiate(
         i: move.shape if i < shared_leaves else (*move.shape[:-1], 1) for i, move in moves.items()
     }
     if not 0 < sum(map(math.prod, shapes.values())) <= _MAX_DIRECTIONS:
-        return _along(partial(function, mode=Mode.REVERSE), primals, moves)
+        # Otherwise a branch that skips these loops would still clear all the room that they store.
+        reversible = jax.checkpoint(partial(_along, partial(function, mode=Mode.REVERSE)))
+        return with_partials(function)(*primals), reversible(primals, moves)[1]
 
     @partial(jax.jit, static_argnums=2)
     def jacobian(shared: PyTree, columns: PyTree, mode: Mode) -> tuple[PyTree, PyTree]:

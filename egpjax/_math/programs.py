@@ -32,6 +32,7 @@ from .substitutes import SUBSTITUTES
 
 _EXPONENTS = {"sqrt": 0.5, "rsqrt": -0.5, "cbrt": 1 / 3, "square": 2.0}
 """Of the operations that are a fixed power."""
+_CHOICES = {"max", "min", "abs", "clamp", "select_n", "cond"}
 _SAME_SIZE = {
     "convert_element_type",
     "neg",
@@ -90,6 +91,11 @@ def _built_in(jaxpr: Any) -> Iterator[Any]:
             yield from _built_in(setting)
 
 
+def _chooses(jaxpr: Any) -> bool:
+    inner = (x for x in jax.tree.leaves([step.params for step in jaxpr.eqns]) if hasattr(x, "eqns"))
+    return any(step.primitive.name in _CHOICES for step in jaxpr.eqns) or any(map(_chooses, inner))
+
+
 def digest(values: Iterable[Any]) -> bytes:
     """A hash of the contents of those arrays that are concrete."""
     state = hashlib.sha256()
@@ -110,6 +116,11 @@ class Traced:
     def __call__(self, *arguments: Any) -> Any:
         results = _results(self.program.jaxpr, [*self.constants, *jax.tree.leaves(arguments)])
         return jax.tree.unflatten(self.program.layout, results)
+
+    @property
+    def may_kink(self) -> bool:
+        """Whether it chooses between formulas anywhere."""
+        return _chooses(self.program.jaxpr)
 
     @property
     def result_shapes(self) -> list[tuple[int, ...]]:

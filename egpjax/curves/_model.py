@@ -48,6 +48,7 @@ class Model(Batched):
         panels: as for `ExtendedGammaProcess`.
         regular_origin: whether the rate is known to be positive and finite at 0. That spares
             compiling the curves' continuation towards it.
+        may_kink: whether a user's curve may have kinks or jumps that are not among the breaks.
         stretch: a factor on the shape's continuous growth, by which a sampler makes up for the
             rounding of one interval's ends.
     """
@@ -57,6 +58,7 @@ class Model(Batched):
     breaks: Array
     panels: int = static(default=PANELS)
     regular_origin: bool = static(default=False)
+    may_kink: bool = static(default=False)
     stretch: Array | None = None
 
     @classmethod
@@ -64,9 +66,11 @@ class Model(Batched):
         """Cast and check the curves, and trace whatever else is callable."""
         (breaks,) = as_floats(breaks, dtype=dtype)
         require("breaks", breaks, is_finite, "finite")
-        shape, rate = _prepare("shape", shape, dtype), _prepare("rate", rate, dtype)
+        (shape, rate), kinks = zip(
+            _prepare("shape", shape, dtype), _prepare("rate", rate, dtype), strict=True
+        )
         regular = _is_known_regular(rate, dtype)
-        return cls(shape, rate, breaks, require_size("panels", panels), regular)
+        return cls(shape, rate, breaks, require_size("panels", panels), regular, any(kinks))
 
     def with_panels(self, panels: int) -> "Model":
         return dataclasses.replace(self, panels=panels)
@@ -304,9 +308,9 @@ class Model(Batched):
         )
 
 
-def _prepare(name: str, curve: Any, dtype: np.dtype) -> Any:
-    """A shape or a rate in the form that `Model` holds. One that gives an array for one time
-    becomes a batch of its entries.
+def _prepare(name: str, curve: Any, dtype: np.dtype) -> tuple[Any, bool]:
+    """A shape or a rate in the form that `Model` holds, and whether it may kink unannounced. One
+    that gives an array for one time becomes a batch of its entries.
     """
     if isinstance(curve, Curve):
         (curve,) = as_floats(curve, dtype=dtype)
@@ -314,15 +318,17 @@ def _prepare(name: str, curve: Any, dtype: np.dtype) -> Any:
     if isinstance(curve, _Formula):
         return jax.tree.map(
             lambda x: x if is_concrete(x) else jnp.where(jnp.isfinite(x), x, np.nan), curve
-        )
+        ), False
     traced = as_traced(name, curve, np.zeros((), dtype))
     if len(traced.result_shapes) != 1:
         raise ValueError(f"{name} must return a number or an array for one time, got {curve!r}.")
     (shape,) = traced.result_shapes
-    size = math.prod(shape)
+    size, may_kink = math.prod(shape), traced.may_kink
     if isinstance(curve, Curve):
+        may_kink &= not curve.monotone
         traced = UserCurve.of(name, curve, dtype, is_inverted=name == "shape" and size == 1)  # type: ignore[assignment]
-    return traced if size == 1 else Entry(traced, np.arange(size, dtype=np.int32).reshape(shape))
+    positions = np.arange(size, dtype=np.int32).reshape(shape)
+    return traced if size == 1 else Entry(traced, positions), may_kink
 
 
 def _is_known_regular(rate: Any, dtype: np.dtype) -> bool:

@@ -10,23 +10,21 @@ from jax import Array, lax
 
 from .._loops.blocks import any_in_batch, map_blocks, unfused
 from .._loops.compiling import compiled
-from .._loops.loops import Mode
-from .._loops.stages import array_module, redo_where
+from .._loops.stages import array_module, map_padded, redo_where
 from .._loops.tuning import tuning
-from .._math.partials import with_partials
 from .._math.reductions import reduce_rows
 from .._shell.checks import is_positive
 from ..curves import Constant
 from ..curves._model import Model
-from ._contour import log_values
-from ._fixed_rules import coarse_rule, fine_rule
+from ._contour import at_each
+from ._fixed_rules import adaptive_rule, coarse_rule, fine_rule
 from ._series import series_table
 from ._sources import Span
 from ._table import EXACT, INVALID, Table
 
 _FEW_LAWS = 2048
 """Up to this many laws, the cheaper rule in time would not repay its compilation."""
-_LEAST_REDONE = 256
+_LEAST_REDONE, _KINKED_LAWS = 256, 8
 
 
 def log_density(span: Span, x: Array, fall_back: bool = True) -> tuple[Array, Array]:
@@ -39,6 +37,12 @@ def log_density(span: Span, x: Array, fall_back: bool = True) -> tuple[Array, Ar
     result = _from_tables(model, *columns)
     if not fall_back or isinstance(model.rate, Constant):
         return result
+    if model.may_kink:
+        by_panels = partial(
+            map_padded, _from_panels, model, length=_KINKED_LAWS, block=len(result[1])
+        )
+        limits = {"least": _KINKED_LAWS, "most": tuning().contour_block}
+        result = redo_where(result[1], by_panels, result, columns, **limits)
     points = max(x.size // max(x.shape[-1], 1), 1)
     least, most = (max(n // points, 2) for n in (_LEAST_REDONE, tuning().contour_block))
     by_contour = partial(_by_contour, model)
@@ -60,6 +64,14 @@ def _from_tables(
         limits = {"least": max(_LEAST_REDONE // len(columns[-1]), 8), "most": block // 8}
         result = redo_where(result[1], jax.checkpoint(fine), result, *columns, **limits)
     return result[0].reshape(x.shape), result[1]
+
+
+@compiled()
+def _from_panels(model: Model, columns: Any) -> tuple[Array, Array]:
+    """A kink that the user has not listed, as in a network of ReLU units, fails any fixed rule."""
+    *ends, x = columns
+    values, approximate = _read(_adaptive_table, model, *ends, jnp.atleast_2d(x))
+    return values.reshape(x.shape), approximate
 
 
 def _read(
@@ -89,13 +101,18 @@ def _gamma_table(model: Model, columns: Any) -> Table:
 
 def _coarse_table(model: Model, columns: Any) -> Table:
     *ends, nearest, farthest = columns
-    return series_table(coarse_rule, Span(model, *ends), nearest, farthest, Mode.REVERSE)
+    return series_table(coarse_rule, Span(model, *ends), nearest, farthest)
 
 
-@with_partials
-def _fine_table(model: Model, columns: Any, mode: Mode) -> Table:
+def _fine_table(model: Model, columns: Any) -> Table:
     *ends, nearest, farthest = columns
-    return series_table(fine_rule, Span(model, *ends), nearest, farthest, mode)
+    return series_table(fine_rule, Span(model, *ends), nearest, farthest)
+
+
+def _adaptive_table(model: Model, columns: Any) -> Table:
+    *ends, nearest, farthest = columns
+    rule = partial(adaptive_rule, least=farthest if nearest is None else nearest, greatest=farthest)
+    return series_table(rule, Span(model, *ends), nearest, farthest)
 
 
 def _by_contour(
@@ -103,5 +120,5 @@ def _by_contour(
 ) -> tuple[Any, Any]:
     module = array_module(x)
     outside = (x < 0) | (x == np.inf)
-    pdf = log_values(Span(model, start, stop, shortfall), module.where(outside, 1, x)).pdf
+    pdf = at_each(Span(model, start, stop, shortfall), module.where(outside, 1, x)).pdf
     return module.where(outside & ~module.isnan(pdf), -np.inf, pdf), np.zeros(start.shape, bool)

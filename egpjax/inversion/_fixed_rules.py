@@ -1,4 +1,4 @@
-"""Atoms for an interval over which the curves change little, by a fixed rule in time."""
+"""Atoms for an interval over which the rate changes little, by a rule in time."""
 
 from functools import cache, partial, reduce
 from typing import NamedTuple
@@ -9,12 +9,15 @@ import numpy as np
 from jax import Array, lax
 
 from .._loops.blocks import any_in_batch, stored, unfused
+from .._loops.loops import Mode
 from .._math.panels import gauss_nodes
 from .._math.polynomials import by_precision
 from .._math.quadrature import gauss_legendre, tanh_sinh
 from .._math.reductions import reduce_rows, sum_rows
 from ..curves._formulas import _Formula
 from ..curves._model import Model
+from ._atoms import huge_rate
+from ._sources import Span
 
 _FEW_ROWS = 12
 """XLA vectorises up to this many operations in a row, but not a reduction so short."""
@@ -81,6 +84,18 @@ def fine_rule(model: Model, start: Array, stop: Array) -> Rule:
     allowed = noise + jnp.where(start == 0, early - before, 0)
     error = (sum(map(jnp.abs, differences)) + jnp.maximum(jnp.abs(missed) - allowed, 0)) / mass
     return Rule(stored(weights), rates, lax.stop_gradient(jnp.maximum(error - 4 * eps, 0)))
+
+
+def adaptive_rule(model: Model, start: Array, stop: Array, least: Array, greatest: Array) -> Rule:
+    """The contour's own panels, for points from `least` to `greatest`."""
+    atoms = Span(model, start, stop, jnp.zeros_like(start)).atoms_for_law(
+        least, greatest, Mode.REVERSE
+    )
+    weights, rates = (x.reshape(-1, len(start)) for x in (atoms.weights, atoms.rates))
+    heaviest = jnp.take_along_axis(lax.stop_gradient(rates), jnp.argmax(weights, 0)[None], 0)
+    rates = jnp.where(rates < huge_rate(rates.dtype), rates, heaviest) / atoms.unit[None]
+    error = jnp.where(atoms.valid & (atoms.killing == 0), 0, np.inf).astype(start.dtype)
+    return Rule(weights, rates, error)
 
 
 def extremes(*arrays: Array) -> list[Array]:

@@ -9,17 +9,19 @@ one contour. Where the series or its rule in time has not converged, the table s
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from .._arrays.types import Pair
-from .._loops.blocks import stored
-from .._loops.control import short_scan
-from .._loops.loops import Mode, repeat
-from .._math.elementary import exp, log1pmx, quotient
+from .._loops.blocks import any_in_batch, stored
+from .._loops.control import cond, short_scan
+from .._loops.loops import repeat
+from .._math.elementary import exp, log, log1pmx, quotient
 from .._math.polynomials import by_precision
 from .._shell.checks import is_positive
 from ._fixed_rules import Rule, add_rows, coarse_rule, extremes, sums
@@ -36,7 +38,7 @@ _RULE_TOLERANCE = (1e-4, 2e-10)
 
 
 def series_table(
-    make_rule: Callable[..., Rule], span: Span, nearest: Array | None, farthest: Array, mode: Mode
+    make_rule: Callable[..., Rule], span: Span, nearest: Array | None, farthest: Array
 ) -> Table:
     """The module's formula on the atoms of `make_rule`, for x from `nearest` to `farthest`.
 
@@ -62,9 +64,8 @@ def series_table(
     log_factor = stored(*sums(stored(weights * (log1pmx(-offsets) - offsets))))
     mild &= -log_factor * reach * reach < _GREATEST_SECOND_TERM * (total + 1) ** 2
     rounds = 1 if make_rule is coarse_rule else 8
-    reached = jnp.where(mild, reach, 0)
-    terms, converged = _terms(weights, offsets, total, reached, share, rounds, mode)
-    converged &= mild
+    terms, least = _terms(rounds, weights, offsets, total, jnp.where(mild, reach, 1), share)
+    converged = mild & (least > 0)
     # Far in the right tail, the slowest atoms count exponentially more than the rule's tests show.
     tilt = lax.stop_gradient(jnp.maximum((centre - slowest) * farthest - total, 0))
     error = error + (error + float(jnp.finfo(dtype).eps)) * (exp(tilt) - 1)
@@ -103,17 +104,12 @@ class _Progress(NamedTuple):
     """The size of the last two terms."""
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _terms(
-    weights: Array,
-    offsets: Array,
-    total: Array,
-    reach: Array,
-    nearest: Array,
-    rounds: int,
-    mode: Mode,
-) -> tuple[Array, Array]:
-    """Those from the first on at cx = `reach`, and whether they give the sum at every point from
-    the share `nearest` of that."""
+    rounds: int, weights: Array, offsets: Array, total: Array, reach: Array, nearest: Array
+) -> Pair:
+    """Those from the first on at cx = `reach`, and their sum at the share `nearest` of that. It is
+    0 unless they give the sum at every point between the two."""
     dtype = total.dtype
     count, tolerance = terms_a_round(dtype), by_precision(dtype, 3e-6, 2e-11)
 
@@ -121,7 +117,7 @@ def _terms(
         """k c_k = Σ w Σ dⁿ c_(k−n), of which each atom keeps its own inner sum."""
         (parts, last), (ratio, k) = state, step
         parts = offsets * ratio[None] * (parts + weights * last[None])
-        term = add_rows(parts) / k
+        term = sums(parts)[0] / k
         return (parts, term), term
 
     def add_round(done: Any, state: _Progress) -> _Progress:
@@ -129,14 +125,13 @@ def _terms(
         orders = first.astype(dtype) + np.arange(1, count + 1, dtype=dtype)
         ratios = reach[None] / (total[None] + (orders - 1)[:, None])
         (parts, last), new = short_scan(add_term, (state.parts, state.last), (ratios, orders))
-        fixed = lax.stop_gradient(new)
         return _Progress(
             parts,
             last,
             lax.dynamic_update_slice_in_dim(state.terms, new, first, 0),
-            state.least + state.power * polynomial_in_rows(fixed, nearest[None], 0)[0],
+            state.least + state.power * polynomial_in_rows(new, nearest[None], 0)[0],
             state.power * nearest**count,
-            abs(fixed[-1]) + abs(fixed[-2]),
+            abs(new[-1]) + abs(new[-2]),
         )
 
     def unfinished(_: Array, state: _Progress) -> Array:
@@ -144,9 +139,56 @@ def _terms(
 
     one, blank = jnp.ones_like(total), jnp.zeros((rounds * count, len(total)), dtype)
     state = _Progress(jnp.zeros_like(weights), one, blank, one, one, one)
-    state = (
-        add_round(0, state) if rounds == 1 else repeat(unfinished, add_round, state, rounds, mode)
-    )
-    size = 1 + add_rows(abs(lax.stop_gradient(state.terms)))
+    state = add_round(0, state) if rounds == 1 else repeat(unfinished, add_round, state, rounds)
+    size = 1 + add_rows(abs(state.terms))
     converged = state.tail < tolerance * state.least
-    return state.terms, converged & (size < by_precision(dtype, *_MOST_CANCELLATION) * state.least)
+    converged &= size < by_precision(dtype, *_MOST_CANCELLATION) * state.least
+    return state.terms, jnp.where(converged, state.least, 0)
+
+
+@_terms.defjvp
+def _terms_jvp(rounds: int, primals: Any, tangents: Any) -> tuple[Pair, Pair]:
+    """An ordinary law has only its first few terms, and does not pay for the others."""
+    terms, least = _terms(rounds, *primals)
+    terms, usual = jnp.where(least[None] > 0, terms, 0), 2 * terms_a_round(terms.dtype)
+
+    def of_first(count: int, terms: Array, *given: Any) -> Array:
+        return jnp.pad(_change(terms[:count], *given), ((0, len(terms) - count), (0, 0)))
+
+    given = terms, primals[:4], tangents[:4]
+    if len(terms) <= usual:
+        return (terms, least), (_change(*given), jnp.zeros_like(least))
+    branches = (jax.checkpoint(partial(of_first, count)) for count in (len(terms), usual))
+    change = cond(any_in_batch(terms[usual : usual + 2] != 0), *branches, *given)
+    return (terms, least), (change, jnp.zeros_like(least))
+
+
+def _change(terms: Array, primals: Any, tangents: Any) -> Array:
+    """That of the terms c_k ρ_k, where ρ_k = reach^k / (total)_k.
+
+    The logarithm of Σ c_k z^k is Σ zⁿ Σ w dⁿ / n, so the c_k change by their convolution with the
+    changes of those power sums. Both z and ρ are scaled so as to stay within the floats.
+    """
+    (weights, offsets, total, reach), (by_weights, by_offsets, by_total, by_reach) = (
+        primals,
+        tangents,
+    )
+    count, dtype = len(terms), terms.dtype
+    k, scale = np.arange(count), lax.stop_gradient(reach / (total + terms_a_round(dtype)))
+    running = partial(jnp.matmul, np.tri(count, dtype=dtype), precision="highest")
+    factors = total[None] + k.astype(dtype)[:, None]
+    rho = exp(running(log(quotient((reach / scale)[None], factors))))
+    by_rho = running(quotient(by_reach, reach)[None] - quotient(by_total[None], factors))
+
+    offsets, parts = offsets * scale[None], (by_weights, weights * by_offsets * scale[None])
+
+    def power_sum(parts: Pair, inverse: Array) -> tuple[Pair, Array]:
+        first = parts[0] * offsets
+        return (first, parts[1] * offsets), (first * inverse + parts[1]).sum(0)
+
+    # XLA transposes the usual few steps into one loop, by Horner's rule.
+    unroll = count if count <= 2 * terms_a_round(dtype) else 1
+    by_logs = short_scan(power_sum, parts, (1 / (k + 1)).astype(dtype), unroll)[1]
+    earlier = jnp.pad(jnp.pad(terms / rho, ((1, 0), (0, 0)), constant_values=1), ((1, 0), (0, 0)))
+    convolved = (earlier[np.maximum(k[:, None] - k + 1, 0)] * by_logs[None]).sum(1)
+    return terms * by_rho + rho * convolved

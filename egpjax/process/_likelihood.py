@@ -4,9 +4,15 @@ import dataclasses
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .._arrays.trees import is_concrete
+from .._arrays.trees import is_concrete, is_eager
+from .._loops.groups import Groups
+from ..inversion._summed import NODES, Points, summed_log_density
+
+_LAW_COST = 20_000
+"""In readings, where those are only summed."""
 
 
 class Increments(NamedTuple):
@@ -33,8 +39,16 @@ class Readings(Protocol):
 
 
 def log_likelihood(process: Any, readings: Readings) -> Array:
+    """Under a transformation, many known readings of each interval are summed beforehand."""
     readings._require_rising()
     rows = readings._increments()
+    if is_concrete(rows) and not is_eager(process) and not process.batch_shape:
+        start, stop, change = (np.asarray(column)[np.asarray(rows.counted)] for column in rows[:3])
+        groups = Groups.of([start, stop], cost=_LAW_COST)
+        if groups is not None and len(groups.rows) > 4 * NODES:
+            (law,) = process.increment(groups.shared(start), groups.shared(stop))._checked()
+            points = Points.of(groups.spread(change), groups.is_first(), law.stop.dtype)
+            return summed_log_density(law._source(), points).sum()
     before_batch = (-1,) + (1,) * len(process.batch_shape)
     start, stop, change, counted = (column.reshape(before_batch) for column in rows[:4])
     law = process.increment(start, stop)
