@@ -13,6 +13,7 @@ from .._loops.compiling import quick_options
 from .._messages import message_of
 from .._progress import status_hidden
 from ..analysis._threads import in_float64
+from . import _advice
 from ._arguments import parse, with_flags
 from ._cache import compilation_cache
 from ._job import run_job
@@ -66,15 +67,28 @@ def _exit_status(options: Namespace, cache: AbstractContextManager[None]) -> int
 
 
 def _run(options: Namespace) -> None:
+    """Policies can take long, so all else is printed or written before them."""
     check_outputs(options)
-    job = run_job(options)
+    job, failure = run_job(options), None
+    if not options.json:
+        _show(with_flags(as_text(job, options)))
+    try:
+        write_outputs(job, options)
+    except OSError as error:
+        failure = error
+    advice = None if options.preventive is None else _advice.advise(job.analysis, options)
     if options.json:
-        text = json.dumps(plain_data(as_data(job, options), with_flags), indent=2)
-    else:
-        text = with_flags(as_text(job, options))
+        data = as_data(job, options) | {"maintenance": advice and _advice.as_data(advice)}
+        _show(json.dumps(plain_data(data, with_flags), indent=2))
+    elif advice and job.analysis.prediction:
+        _show("\n" + with_flags(_advice.as_text(advice, options, job.analysis.prediction)))
+    if failure:
+        raise failure
+
+
+def _show(text: str) -> None:
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
-    write_outputs(job, options)
 
 
 def _tell(kind: str, message: BaseException | str) -> None:

@@ -16,7 +16,6 @@ from ..inference import DegradationModel, Estimate, Inspections, RemainingLife
 from ..inference._readings.repeats import averaged
 from ..io import read_inspections
 from ..process import ExtendedGammaProcess
-from ._advice import Advice, advise
 
 _EXAMPLE = "Simulated readings (no file was given), from a(t) = 12 t, b(t) = 10 exp(-0.15 t)"
 _EXAMPLE_PROCESS = ExtendedGammaProcess(curves.Power(12.0, 1.0), curves.Exponential(10.0, -0.15))
@@ -35,7 +34,6 @@ class Job(NamedTuple):
     remaining: Life | None
     bootstrap: dict[str, Estimate] | None
     fleet: RemainingLife | None
-    advice: Advice | None
 
 
 def run_job(options: Namespace) -> Job:
@@ -70,8 +68,7 @@ def run_job(options: Namespace) -> Job:
     if options.fleet:
         with status("predicting each unit"):
             fleet = analysis.remaining_life(horizon=options.horizon or _usual_interval(readings))
-    advice = None if options.preventive is None else advise(analysis, options)
-    return Job(options.file or _EXAMPLE, analysis, history, remaining, bootstrap, fleet, advice)
+    return Job(options.file or _EXAMPLE, analysis, history, remaining, bootstrap, fleet)
 
 
 def _arguments(options: Namespace) -> dict[str, Any]:

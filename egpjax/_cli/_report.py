@@ -10,7 +10,6 @@ from ..analysis import Prediction
 from ..analysis._report import cells, life_table, report
 from ..inference import Fit
 from ..inference._results.table import Table
-from . import _advice
 from ._job import Job
 
 _FIT_KEYS = "converged message increments log_likelihood aic bic parameters standard_errors"
@@ -24,7 +23,6 @@ def as_text(job: Job, options: Namespace) -> str:
         header = ("parameter", "estimate", f"{100 * analysis.confidence:g} % interval")
         rows = [(name, *cells(estimate)) for name, estimate in job.bootstrap.items()]
         bootstrap.append(str(Table(("Parametric bootstrap",), (header, *rows))))
-    advice = [_advice.as_text(job.advice, options, prediction)] if job.advice and prediction else []
     parts = [report(analysis, job.source), *bootstrap]
     if job.remaining is not None and prediction is not None:
         age = analysis.fit.inspections.of_unit(job.history).time[-1]
@@ -33,7 +31,7 @@ def as_text(job: Job, options: Namespace) -> str:
         parts.append(str(table))
     if job.fleet is not None:
         parts.append(f"The remaining lives of {len(job.fleet)} units are in {options.fleet}.")
-    return joined("\n\n", [*parts, *advice])
+    return joined("\n\n", parts)
 
 
 def as_data(job: Job, options: Namespace) -> dict[str, Any]:
@@ -51,7 +49,6 @@ def as_data(job: Job, options: Namespace) -> dict[str, Any]:
         "checks": [vars(check) for check in analysis.checks],
         "bootstrap": job.bootstrap,
         "prediction": prediction and _prediction_data(prediction, job),
-        "maintenance": job.advice and _advice.as_data(job.advice),
     }
 
 

@@ -27,6 +27,7 @@ from .._loops.stages import (
     in_two_rounds,
     map_padded,
     padded,
+    redo_where,
     unflatten,
 )
 from .._loops.tuning import tuning
@@ -41,6 +42,7 @@ _LEAST_SPAN = (0.1, 0.01)
 """On a narrower one, rounding at the nodes would spoil the derivative in x."""
 _POINTS_A_SPAN, _MOST_SPANS = 512, 16
 """The nodes then cost at most a tenth of what the points would."""
+_KEPT_SPANS = 4
 _LEAST_WORK = 1536
 """Fewer contour integrals than this take less time than it would take to compile the series."""
 
@@ -82,9 +84,26 @@ def interpolated(evaluate: Evaluate, batch: Shape, x: Array) -> LogValues:
     ranges, nodes = _nodes(_ends(x, batch), spans)
 
     def read(known: LogValues) -> tuple[LogValues, Array]:
-        return _in_blocks(_read, ranges, known, points, spans)
+        return _in_blocks(_read, (ranges, _series(known, spans)), points)
 
     return unflatten(in_two_rounds(evaluate, nodes, read, points), shape)
+
+
+def interpolant(
+    evaluate: Callable[[Array], LogValues], least: Array, greatest: Array, slack: float
+) -> Callable[[Array], LogValues]:
+    """Staged. For one law that is to be read again and again between these ends, with `slack` times
+    the usual tolerance."""
+    ranges, (_, nodes) = _nodes((flatten(least, ()), flatten(greatest, ())), _KEPT_SPANS)
+    table = ranges, _series(evaluate(nodes), _KEPT_SPANS, slack)
+
+    def read(x: Array) -> LogValues:
+        points = _numbered((), x)
+        values, failed = _in_blocks(_read, table, points)
+        limits = {"least": tuning().least_block, "most": tuning().contour_block}
+        return unflatten(redo_where(failed, evaluate, values, points[1], **limits), x.shape)
+
+    return read
 
 
 def interpolated_quantiles(
@@ -105,9 +124,8 @@ def interpolated_quantiles(
 
     def invert(found: tuple[Array, Array]) -> tuple[Any, Array]:
         ranges, nodes = _nodes(_ends(unflatten(found[0], probes.shape), (laws,)), spans)
-        x, failed = _in_blocks(
-            partial(_invert, upper=upper), ranges, evaluate(*nodes), points, spans
-        )
+        table = ranges, _series(evaluate(*nodes), spans)
+        x, failed = _in_blocks(partial(_invert, upper=upper), table, points)
         return (x, x), failed
 
     return unflatten(in_two_rounds(search, _numbered((laws,), probes), invert, points), shape)
@@ -131,14 +149,16 @@ def _nodes(ends: tuple[Array, Array], spans: int) -> tuple[_Range, tuple[Array, 
     return ranges, _numbered(ends[0].shape, array_module(nodes).asarray(nodes)[:, : len(ends[0])])
 
 
-def _in_blocks(
-    read: Callable[..., Any], ranges: _Range, known: LogValues, points: Any, spans: int
-) -> Any:
-    """`read((ranges, series), points)`, for the series through the values `known` at the nodes."""
-    count, size = spans * by_precision(known.pdf.dtype, *_NODES), len(points[0])
-    series = _fit(padded(unflatten(known, (count, len(known.pdf) // count))))
-    length = min(max(1 << (size - 1).bit_length(), 2048), tuning().interpolated_block)
-    return map_padded(read, (ranges, series), points, length=length, block=tuning().lookup_block)
+def _series(known: LogValues, spans: int, slack: float = 1) -> _Series:
+    """Through the values `known` at the nodes."""
+    count = spans * by_precision(known.pdf.dtype, *_NODES)
+    columns = padded(unflatten(known, (count, len(known.pdf) // count)))
+    return _fit(columns, np.asarray(slack, known.pdf.dtype))
+
+
+def _in_blocks(read: Callable[..., Any], table: tuple[_Range, _Series], points: Any) -> Any:
+    length = min(max(1 << (len(points[0]) - 1).bit_length(), 2048), tuning().interpolated_block)
+    return map_padded(read, table, points, length=length, block=tuning().lookup_block)
 
 
 def _is_regular(x: Any) -> Any:
@@ -198,7 +218,7 @@ def _matrices(dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
 
 
 @compiled(quick=is_small)
-def _fit(known: LogValues) -> _Series:
+def _fit(known: LogValues, slack: Array) -> _Series:
     """From values of the nodes' shape."""
     dtype = known.pdf.dtype
     rows = jnp.stack([known.pdf.T, (known.cdf - known.sf).T])
@@ -210,7 +230,8 @@ def _fit(known: LogValues) -> _Series:
     last = jnp.einsum("fsn,kn->fsk", rows, to_last, precision="highest")
     error = jnp.maximum(jnp.abs(last).max(-1, keepdims=True), jnp.abs(terms[..., -1]))
     least = jnp.abs(terms[..., 0]) - jnp.abs(terms[..., 1])
-    good = (error < by_precision(dtype, *_TOLERANCE) * jnp.maximum(least, 1)).all(0) & finite[0]
+    allowed = slack * by_precision(dtype, *_TOLERANCE) * jnp.maximum(least, 1)
+    good = (error < allowed).all(0) & finite[0]
     return _Series(*terms.reshape(2, good.size, -1), good.reshape(-1))
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from functools import partial
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -41,6 +41,10 @@ class _Formula(Curve, Batched):
 
     def _log_slope(self, t: Array) -> Array:
         return _log_or_limit(self._slope(t))
+
+    def _rescaled(self, speed: Array, factor: Any) -> Self | None:
+        """factor × curve(speed × t), if that is a curve of the same kind."""
+        return None
 
     def _batch_fields(self) -> dict[str, Field]:
         return {field.name: Field() for field in dataclasses.fields(self)}
@@ -85,6 +89,9 @@ class Constant(_Formula):
     def _at(self, t: Array) -> Array:
         return self.value + jnp.zeros_like(t)
 
+    def _rescaled(self, speed: Array, factor: Any) -> Self:
+        return type(self)(factor * self.value)
+
     @classmethod
     def initial(cls, role: _Role, horizon: float, size: float) -> Self:
         if role == "shape":
@@ -105,6 +112,9 @@ class Linear(_Formula):
 
     def _at(self, t: Array) -> Array:
         return self.slope * t + self.intercept
+
+    def _rescaled(self, speed: Array, factor: Any) -> Self:
+        return type(self)(factor * speed * self.slope, factor * self.intercept)
 
     def _log_at(self, t: Array) -> Array:
         return _log_near_origin(self._at(t), jnp.where(self.intercept == 0, self.slope, 0), t)
@@ -152,6 +162,10 @@ class Power(_Formula):
         slope = Power(self.coefficient * self.exponent, self.exponent - 1, self.shift)
         return slope._log_at(t)
 
+    def _rescaled(self, speed: Array, factor: Any) -> Self:
+        coefficient = scaled_power(factor * self.coefficient, speed, self.exponent)
+        return type(self)(coefficient, self.exponent, self.shift / speed)
+
     def inverse(self, value: Array) -> Array:
         return power(value / self.coefficient, 1 / jnp.asarray(self.exponent)) - self.shift
 
@@ -179,6 +193,9 @@ class Exponential(_Formula):
 
     def _log_slope(self, t: Array) -> Array:
         return _log_or_limit(self.coefficient * self.growth) + self.growth * t
+
+    def _rescaled(self, speed: Array, factor: Any) -> Self:
+        return type(self)(factor * self.coefficient, speed * self.growth)
 
     def inverse(self, value: Array) -> Array:
         return log(value / self.coefficient) / self.growth
@@ -209,6 +226,9 @@ class Saturating(_Formula):
 
     def _log_slope(self, t: Array) -> Array:
         return _log_or_limit(self.limit * self.speed) - self.speed * t
+
+    def _rescaled(self, speed: Array, factor: Any) -> Self:
+        return type(self)(factor * self.limit, speed * self.speed)
 
     def inverse(self, value: Array) -> Array:
         return -log1p(-jnp.minimum(value / self.limit, 1)) / self.speed

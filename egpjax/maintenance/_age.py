@@ -12,9 +12,11 @@ from jax.typing import ArrayLike
 from .._arrays.trees import as_floats, default, float_dtype, is_concrete, pytree
 from .._arrays.types import Parameter
 from .._math.elementary import exp, expm1, log1p, safe_log
+from .._math.interpolant import interpolant
 from .._math.log_mean import log_mean
 from .._math.polynomials import by_precision
 from .._shell.checks import is_nonnegative, is_positive, refuse_nan, require
+from .._shell.law import Law
 from ..inference import DegradationModel, Estimate, Fit
 from ..inference._likelihood.degradation import Stresses
 from ._horizon import greatest_age, survivors_at, warn_if_material
@@ -95,7 +97,7 @@ class AgeReplacement:
 
         def cost_rate(model: DegradationModel) -> Array:
             """The greatest age is part of the policy, and does not move with the model."""
-            return self._cost_rate(life._replace(law=self._law(model)), age)
+            return self._cost_rate(life.with_law(self._law(model)), age)
 
         return fit.interval(cost_rate, confidence, positive=True)
 
@@ -189,6 +191,8 @@ class _Life(NamedTuple):
         end: the age by which all have failed, which is inf if some never do.
         max_age: the age at which all are replaced.
         is_default: whether that is the default, which a discount makes needless.
+        body: of a costly law, the ages between which nearly all failures lie.
+        table: its interpolant between those.
     """
 
     law: Any
@@ -197,6 +201,8 @@ class _Life(NamedTuple):
     end: Any = None
     max_age: Any = None
     is_default: bool = True
+    body: Any = None
+    table: Any = None
 
     @classmethod
     def of(cls, law: Any, dtype: np.dtype, max_age: ArrayLike | None) -> "_Life":
@@ -205,16 +211,28 @@ class _Life(NamedTuple):
         late = np.asarray(np.inf, dtype) if hasattr(law, "isf") else jnp.asarray(_AGES, dtype)
         ever = jnp.nanmax(life.tails(late)[1])
         rare = np.array([NEGLIGIBLE, 1e-30], dtype)
-        median, near, far = life.ages_at(jnp.append(survivors_at(0.5, ever), rare))
+        is_costly = isinstance(law, Law) and law._cast()[0]._contours_a_point() > 1
+        edge = by_precision(dtype, 1e-6, 1e-10)
+        shares = [0.5, edge, 1 - edge] if is_costly else 0.5
+        median, *body, near, far = life.ages_at(jnp.append(survivors_at(shares, ever), rare))
         # A heavy tail needs the far age. One that is heavier still has no mean worth the name.
         ends = far < 1e15 * near
         greatest = greatest_age(max_age, ~ends, median)
-        return cls(law, dtype, median, jnp.where(ends, far, np.inf), greatest, max_age is None)
+        end = jnp.where(ends, far, np.inf)
+        return cls(law, dtype, median, end, greatest, max_age is None, body).with_law(law)
+
+    def with_law(self, law: Any) -> "_Life":
+        """The same ages for a like law. A mixture's own quadrature is good to about 1e-9."""
+        if not self.body:
+            return self._replace(law=law)
+        first, last = (jnp.where(is_positive(age), age, 1) for age in self.body)
+        table = interpolant(law._log_values, first, last, by_precision(self.dtype, 3, 1e3))
+        return self._replace(law=law, table=table)
 
     def tails(self, t: Any) -> tuple[Array, Array]:
         """The reliability, and the probability of having failed."""
         if hasattr(self.law, "_log_values"):
-            logs = self.law._log_values(t)
+            logs = (self.table or self.law._log_values)(t)
             return exp(logs.sf), exp(logs.cdf)
         alive = jnp.asarray(getattr(self.law, "sf", self.law)(t), self.dtype)
         alive = jnp.where((alive >= 0) & (alive <= 1 + 1e-6), alive, np.nan)
@@ -243,9 +261,12 @@ def _discounted_areas(
 ) -> tuple[Array, Array]:
     """∫ exp(−δt) R dt and ∫ exp(−δt) (1 − R) dt up to `stop`, in log(1 + t / `typical`)."""
 
+    first = jnp.where(is_positive(life.body[0]), life.body[0], 0) if life.body else 0
+
     def log_integrand(depth: Array, unit: Array, discount: Array, failing: Array) -> Array:
         t = unit * expm1(depth)
-        alive, failed = life.tails(t)
+        # Before the body nothing changes, to the accuracy of the table.
+        alive, failed = life.tails(jnp.maximum(t, first))
         return safe_log(jnp.where(failing > 0, failed, alive)) - discount * t + depth
 
     size = stop.size
@@ -259,9 +280,10 @@ def _discounted_areas(
     noise = 16 * float(jnp.finfo(life.dtype).eps) * (not hasattr(life.law, "cdf"))
     units = lax.stop_gradient(jnp.where((typical > 0) & (typical < stops), typical, stops))
     units = jnp.where(units > 0, units, 1)
+    slack = by_precision(life.dtype, 10, 1e4 if life.table else 10)
     depths = log1p(stops / units)
     means = log_mean(
-        log_integrand, 0 * stops, depths, units, discounts, failing, noise=noise, slack=10
+        log_integrand, 0 * stops, depths, units, discounts, failing, noise=noise, slack=slack
     )
     areas = (exp(means) * depths * units)[:, :size].reshape(-1, *stop.shape)
     return areas[0], areas[-1]

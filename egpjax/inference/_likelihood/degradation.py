@@ -12,12 +12,15 @@ from jax.typing import ArrayLike
 
 from ..._arrays.trees import as_array, as_floats, is_concrete, pytree
 from ..._arrays.types import Numbers
+from ..._loops.compiling import compiled, is_small
 from ..._math import libm
 from ..._shell.batches import batch_shape, is_batch
 from ..._shell.calls import Castable
 from ..._shell.checks import as_shape, has_nan, require_positive
 from ..._shell.law import Law
 from ...curves import Curve, Step
+from ...curves._formulas import _Formula
+from ...curves._model import Model
 from ...process import ExtendedGammaProcess
 from .._readings.backsteps import find_backsteps, log_chance_of
 from .._readings.inspections import Inspections
@@ -113,9 +116,10 @@ class DegradationModel(Castable):
             effect._check(name, given[name])
         cast, given = self._cast(given)
         speed, wear = cast.factors(given, jnp.zeros((), cast.process.breaks.dtype))
+        shape, rate = _rescaled_formulas(cast.process, speed, wear)
         return ExtendedGammaProcess(
-            Rescaled(self.process.shape, speed, 1.0),
-            Rescaled(self.process.rate, speed, 1 / wear),
+            shape or Rescaled(self.process.shape, speed, 1.0),
+            rate or Rescaled(self.process.rate, speed, 1 / wear),
             cast.process.breaks / speed,
             self.process.panels,
         )
@@ -255,6 +259,13 @@ class DegradationModel(Castable):
         # Readings are held in float64 whatever the model's precision, so only the model decides it.
         (cast,) = self._cast()
         return cast, rows.cast(cast.process.breaks.dtype)
+
+
+@compiled(quick=is_small)
+def _rescaled_formulas(model: Model, speed: Array, wear: Array) -> list[Curve | None]:
+    """A built-in curve stays one, and so keeps its closed forms and its compiled code."""
+    curves = zip((model.shape, model.rate), (1.0, 1 / wear), strict=True)
+    return [c._rescaled(speed, factor) if isinstance(c, _Formula) else None for c, factor in curves]
 
 
 def with_gross_errors(value: Array, rest: Array, inspections: Inspections, bad: Any) -> Array:
