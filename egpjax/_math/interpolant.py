@@ -42,7 +42,7 @@ _LEAST_SPAN = (0.1, 0.01)
 """On a narrower one, rounding at the nodes would spoil the derivative in x."""
 _POINTS_A_SPAN, _MOST_SPANS = 512, 16
 """The nodes then cost at most a tenth of what the points would."""
-_KEPT_SPANS = 4
+_KEPT_SPANS = 2
 _LEAST_WORK = 1536
 """Fewer contour integrals than this take less time than it would take to compile the series."""
 

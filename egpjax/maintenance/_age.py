@@ -113,7 +113,8 @@ class AgeReplacement:
         end = float(life.last_age(np.asarray(discount, dtype)))
         # A cycle costs at least the preventive cost, which rules out any shorter age.
         shortest = float(self.preventive) / (at_failure + discount * float(self.preventive))
-        ages = np.append(np.geomspace(min(shortest, end / 2), end, 40), life.ages_at(_SURVIVORS))
+        likely = np.geomspace(*life.range(), 64) if life.body else life.ages_at(_SURVIVORS)
+        ages = np.append(np.geomspace(min(shortest, end / 2), end, 40), likely)
         ages = np.unique(ages[(ages > 0) & (ages <= end)])
 
         def cost(log_ages: np.ndarray) -> np.ndarray:
@@ -219,15 +220,22 @@ class _Life(NamedTuple):
         ends = far < 1e15 * near
         greatest = greatest_age(max_age, ~ends, median)
         end = jnp.where(ends, far, np.inf)
+        if body:
+            # The far tail takes the costliest contours, and counts only if it is heavy.
+            end = jnp.where(end < 1e3 * median, body[1], end)
         return cls(law, dtype, median, end, greatest, max_age is None, body).with_law(law)
 
     def with_law(self, law: Any) -> "_Life":
         """The same ages for a like law. A mixture's own quadrature is good to about 1e-9."""
         if not self.body:
             return self._replace(law=law)
-        first, last = (jnp.where(is_positive(age), age, 1) for age in self.body)
-        table = interpolant(law._log_values, first, last, by_precision(self.dtype, 3, 1e3))
+        table = interpolant(law._log_values, *self.range(), by_precision(self.dtype, 3, 1e3))
         return self._replace(law=law, table=table)
+
+    def range(self) -> tuple[Array, Array]:
+        """The table's. Any will do for a life that is 0 or endless."""
+        first, last = (jnp.where(is_positive(age), age, 1) for age in self.body)
+        return jnp.minimum(first, last), last
 
     def tails(self, t: Any) -> tuple[Array, Array]:
         """The reliability, and the probability of having failed."""
