@@ -29,3 +29,18 @@ def test_flat_curves():
 
 def test_curves_of_the_same_layout_are_different_trees():
     assert jax.tree.structure(Linear(1.0, 1.0)) != jax.tree.structure(Exponential(1.0, 1.0))
+
+
+@pytest.mark.parametrize(
+    "curve",
+    [
+        Constant(3.0),
+        Linear(2.0, 1.0),
+        Power(2.0, 0.7, 0.5),
+        Exponential(2.0, -0.3),
+        Saturating(4.0, 0.2),
+    ],
+)
+def test_a_formula_at_another_speed_and_size(curve):
+    t = np.array([0.1, 2.0])
+    np.testing.assert_allclose(curve._rescaled(1.7, 0.4)(t), 0.4 * curve(1.7 * t), 1e-13)

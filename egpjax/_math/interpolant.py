@@ -37,7 +37,7 @@ from .quadrature import chebyshev, chebyshev_sum
 
 _NODES, _PIECES, _ORDER = (24, 48), 24, (6, 10)
 """In float32 and float64: the nodes of a span, its pieces, and the terms of each piece's series."""
-_TOLERANCE = (4e-6, 3e-11)
+_TOLERANCE = (4e-6, 1e-11)
 _LEAST_SPAN = (0.1, 0.01)
 """On a narrower one, rounding at the nodes would spoil the derivative in x."""
 _POINTS_A_SPAN, _MOST_SPANS = 512, 16
@@ -181,6 +181,11 @@ def _probes(least: Array, greatest: Array, shares: Array) -> Array:
     return exp((1 - shares) * log(least)[None] + shares * log(greatest)[None])
 
 
+def _deepest(top: Array) -> Array:
+    """Any point that is further down is left to the law itself."""
+    return top * float(jnp.finfo(top.dtype).tiny) ** 0.75
+
+
 def _variable(x: Array, top: Array) -> Array:
     """u, for x up to about `top`."""
     y = log(quotient(x, top))
@@ -195,8 +200,7 @@ def _point(u: Array, top: Array) -> Array:
 def _lay_out(least: Array, greatest: Array, spans: int) -> tuple[_Range, Array]:
     """The nodes have the shape (spans × nodes of one, laws)."""
     dtype, (least, top) = least.dtype, lax.stop_gradient((least, greatest))
-    # Any point that is further down is left to the law itself.
-    reach = _variable(jnp.maximum(least, top * float(jnp.finfo(dtype).tiny) ** 0.75), top)
+    reach = _variable(jnp.maximum(least, _deepest(top)), top)
     # At the very ends, the derivative of a series magnifies its errors most.
     span = jnp.maximum(1.01 * reach / spans, by_precision(dtype, *_LEAST_SPAN))
     low = (reach - spans * span) / 2
@@ -232,7 +236,8 @@ def _fit(known: LogValues, slack: Array) -> _Series:
     least = jnp.abs(terms[..., 0]) - jnp.abs(terms[..., 1])
     allowed = slack * by_precision(dtype, *_TOLERANCE) * jnp.maximum(least, 1)
     good = (error < allowed).all(0) & finite[0]
-    return _Series(*terms.reshape(2, good.size, -1), good.reshape(-1))
+    pdf, odds = terms.reshape(2, good.size, -1)
+    return _Series(pdf, odds, good.reshape(-1))
 
 
 def _sum(terms: Array, piece: Array, position: Array) -> Array:
@@ -244,7 +249,7 @@ def _read(table: tuple[_Range, _Series], points: tuple[Array, Array]) -> tuple[L
     """The values, and which of them cannot be trusted."""
     (ranges, series), (law, x) = table, points
     count, (top, low, width) = len(series.good) // len(ranges.top), _of_laws(ranges, law)
-    regular = _is_regular(x)
+    regular = _is_regular(x) & (x >= _deepest(top))
     place = (_variable(jnp.where(regular, x, top), top) - low) / width
     inside = regular & (place >= 0) & (place < count)
     place = jnp.where(inside, place, 0)

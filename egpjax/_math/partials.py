@@ -65,7 +65,7 @@ def _differentiate(
     }
     if not 0 < sum(map(math.prod, shapes.values())) <= _MAX_DIRECTIONS:
         # Otherwise a branch that skips these loops would still clear all the room that they store.
-        reversible = jax.checkpoint(partial(_along, partial(function, mode=Mode.REVERSE)))
+        reversible = jax.checkpoint(partial(_along, _in_mode(function, Mode.REVERSE)))
         return with_partials(function)(*primals), reversible(primals, moves)[1]
 
     @partial(jax.jit, static_argnums=2)
@@ -79,6 +79,10 @@ def _differentiate(
     common = [count.ravel() for i, count in steps.items() if i < shared_leaves]
     elementwise = [jnp.atleast_2d(count) for i, count in steps.items() if i >= shared_leaves]
     return values, jax.tree.map(lambda leaf: _combine(leaf, common, elementwise), partials)
+
+
+def _in_mode(function: Elementwise, mode: Mode) -> Callable[[PyTree, PyTree], PyTree]:
+    return lambda shared, columns: function(shared, columns, mode)
 
 
 def along(function: Callable[..., PyTree], primals: PyTree, tangents: PyTree) -> PyTree:
@@ -117,7 +121,7 @@ def _jacobian(
     def in_direction(direction: dict[int, Any]) -> tuple[PyTree, PyTree]:
         moves = {i: jnp.broadcast_to(move, leaves[i].shape) for i, move in direction.items()}
         moves = {i: move * stored(_step_for(leaves[i])) for i, move in moves.items()}
-        return _along(partial(function, mode=mode), primals, moves)
+        return _along(_in_mode(function, mode), primals, moves)
 
     values, partials = jax.vmap(in_direction, out_axes=(None, 0))(basis)
 

@@ -167,7 +167,9 @@ class Law(Evaluable):
     def _split(self: Any, shape: Shape) -> tuple[Any, dict[str, Array]]:
         """What the batch shares, and its own fields, broadcast to `shape` as their last axis."""
         axes = (self._batched or {}).items()
-        columns = {name: flatten(getattr(self, name), shape, n) for name, n in axes}
+        columns: dict[str, Array] = {
+            name: flatten(getattr(self, name), shape, n) for name, n in axes
+        }
         return self._joined(dict.fromkeys(columns)), columns
 
     def _joined(self: Any, columns: dict[str, Any]) -> Any:

@@ -58,8 +58,8 @@ def _quantiles(law: Any, odds: Array, upper: Array) -> tuple[Array, Array]:
     search = partial(_search, upper=upper)
     if (batch := law._interpolated_batch(odds, _SEARCH_STEPS)) is None:
         return law._map(search, odds)
-    steps = (partial(law._map_numbered, f) for f in (type(law)._evaluate_for_quantile, search))
-    return interpolated_quantiles(*steps, batch, odds, upper)
+    evaluate = partial(law._map_numbered, type(law)._evaluate_for_quantile)
+    return interpolated_quantiles(evaluate, partial(law._map_numbered, search), batch, odds, upper)
 
 
 def _quantiles_jvp(primals: Any, tangents: Any) -> tuple[tuple[Array, Array], tuple[Array, Array]]:

@@ -17,10 +17,10 @@ from .._shell.checks import is_positive
 from ..curves import Constant
 from ..curves._model import Model
 from ._contour import at_each
-from ._fixed_rules import adaptive_rule, coarse_rule, fine_rule
 from ._series import series_table
 from ._sources import Span
 from ._table import EXACT, INVALID, Table
+from ._table_rules import adaptive_rule, coarse_rule, fine_rule
 
 _FEW_LAWS = 2048
 """Up to this many laws, the cheaper rule in time would not repay its compilation."""
@@ -69,8 +69,8 @@ def _from_tables(
 @compiled()
 def _from_panels(model: Model, columns: Any) -> tuple[Array, Array]:
     """A kink that the user has not listed, as in a network of ReLU units, fails any fixed rule."""
-    *ends, x = columns
-    values, approximate = _read(_adaptive_table, model, *ends, jnp.atleast_2d(x))
+    start, stop, shortfall, x = columns
+    values, approximate = _read(_adaptive_table, model, start, stop, shortfall, jnp.atleast_2d(x))
     return values.reshape(x.shape), approximate
 
 

@@ -24,9 +24,9 @@ from .._loops.loops import repeat
 from .._math.elementary import exp, log, log1pmx, quotient
 from .._math.polynomials import by_precision
 from .._shell.checks import is_positive
-from ._fixed_rules import Rule, add_rows, coarse_rule, extremes, sums
 from ._sources import Span
 from ._table import APPROXIMATE, EXACT, INVALID, Table, polynomial_in_rows, terms_a_round
+from ._table_rules import Rule, add_rows, coarse_rule, extremes, sums
 
 _MOST_GROWING_TERMS, _SLOWEST, _GREATEST_SECOND_TERM = 20, 0.01, 10
 """Limits on |b − c| x − A, on b / c and on the series' second term. Beyond them the terms grow for

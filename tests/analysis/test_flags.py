@@ -129,6 +129,17 @@ def test_costs_add_a_recommendation(run):
     assert "in effect" not in text
 
 
+def test_the_fit_is_reported_and_saved_before_the_policies(tmp_path, monkeypatch, capsys):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("egpjax._cli._advice.advise", interrupt)
+    saved = tmp_path / "fit.json"
+    assert main(["--preventive=1", "--corrective=2", "--no-spread", f"--save={saved}"]) == 130
+    assert "Checks against the readings" in capsys.readouterr().out
+    assert egp.load(saved).converged
+
+
 def test_dear_inspections_all_replace_the_unit(run):
     costs = "--preventive 1 --corrective 2 --inspection 500 --downtime 400 --threshold 20"
     text = " ".join(run(stationary(0, 12), f"{costs} --no-spread")[0].split())

@@ -129,3 +129,21 @@ def test_derivatives_under_jit():
 def test_bad_arguments_are_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         AgeReplacement(*arguments).optimum()
+
+
+@pytest.mark.extra
+def test_units_that_differ(dtype):
+    """At a constant rate, their wear is a ratio of two gamma variables."""
+
+    def reliability(t):
+        return special.betainc(20 * t, 1 / 0.3**2, 150 / (150 + 1 / 0.3**2))
+
+    def exact(age):
+        return (10 - 9 * reliability(age)) / integrate.quad(reliability, 0, age)[0]
+
+    best = optimize.minimize_scalar(exact, bounds=(1, 8), options={"xatol": 1e-7})
+    model = egp.DegradationModel(egp.ExtendedGammaProcess(20.0, 5.0), spread=0.3)
+    policy = AgeReplacement(model.lifetime(30.0), 1, 10)
+    assert_close(policy.optimum(), [best.x, best.fun], by_dtype(dtype, 2e-3, 1e-5))
+    expected = [exact(0.01), exact(9), exact(60)]
+    assert_close(policy.cost_rate([0.01, 9, np.inf]), expected, by_dtype(dtype, 1e-4, 1e-7))

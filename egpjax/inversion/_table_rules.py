@@ -91,6 +91,7 @@ def adaptive_rule(model: Model, start: Array, stop: Array, least: Array, greates
     atoms = Span(model, start, stop, jnp.zeros_like(start)).atoms_for_law(
         least, greatest, Mode.REVERSE
     )
+    assert atoms.unit is not None
     weights, rates = (x.reshape(-1, len(start)) for x in (atoms.weights, atoms.rates))
     heaviest = jnp.take_along_axis(lax.stop_gradient(rates), jnp.argmax(weights, 0)[None], 0)
     rates = jnp.where(rates < huge_rate(rates.dtype), rates, heaviest) / atoms.unit[None]
