@@ -114,7 +114,8 @@ class Traced:
     program: _Program = static()
 
     def __call__(self, *arguments: Any) -> Any:
-        results = _results(self.program.jaxpr, [*self.constants, *jax.tree.leaves(arguments)])
+        jaxpr, leaves = self.program.jaxpr, [*self.constants, *jax.tree.leaves(arguments)]
+        results = _results(jaxpr, leaves) if _is_retraced() else _as_it_is(jaxpr, *leaves)
         return jax.tree.unflatten(self.program.layout, results)
 
     @property

@@ -161,7 +161,7 @@ class Law(Evaluable):
             return function(law._joined(columns[0]), *columns[1])
 
         length, block = blocks or self._blocks(math.prod(shape))
-        columns = (fields, [flatten(x, shape) for x in points])
+        columns: PyTree = (fields, [flatten(x, shape) for x in points])
         return unflatten(map_padded(on_block, law, columns, length=length, block=block), shape)
 
     def _split(self: Any, shape: Shape) -> tuple[Any, dict[str, Array]]:
