@@ -33,15 +33,32 @@ answers = [
 ]
 assert all(np.isfinite(answer).all() for answer in answers)
 """
-GRADIENT = """
-import jax, numpy as np, egpjax as egp
+READINGS = """
+import jax, jax.numpy as jnp, numpy as np, egpjax as egp
 values = np.random.default_rng(0).gamma(2.0, 0.5, (30, 10)).cumsum(1)
 times = np.tile(np.arange(1.0, 11), 30)
 readings = egp.Inspections(np.arange(30).repeat(10), times, values.ravel())
+"""
+GRADIENT = f"""{READINGS}
 def log_likelihood(p):
     shape, rate = egp.curves.Power(p[0], p[1]), egp.curves.Exponential(p[2], p[3])
     return egp.ExtendedGammaProcess(shape, rate).log_likelihood(readings)
 assert np.isfinite(jax.jit(jax.grad(log_likelihood))(np.array([2.0, 1.0, 2.0, -0.05]))).all()
+"""
+NETWORK = f"""{READINGS}
+def log_likelihood(w):
+    rate = lambda t: 2 * jnp.exp(w[2] @ jnp.tanh(w[0] * t / 5 + w[1]))
+    return egp.ExtendedGammaProcess(2.0, rate).log_likelihood(readings)
+weights = np.random.default_rng(0).normal(0, 0.3, (3, 16))
+assert np.isfinite(jax.jit(jax.grad(log_likelihood))(weights)).all()
+"""
+HESSIAN = """
+import jax, numpy as np, egpjax as egp
+key = jax.random.key(0)
+def quantity(p):
+    shape, rate = egp.curves.Power(p[0], p[1]), egp.curves.Exponential(p[2], p[3])
+    return egp.ExtendedGammaProcess(shape, rate).%s
+assert np.isfinite(jax.jit(jax.hessian(quantity))(np.array([2.0, 1.0, 2.0, -0.05]))).all()
 """
 
 
@@ -62,9 +79,12 @@ def jobs(file, threshold):
         Job(
             "paths, a tail, mean life, a life quantile, and reliability at two array lengths",
             ["-c", LAWS],
-            3.5,
+            3,
         ),
-        Job("a jitted gradient of the likelihood of 300 readings", ["-c", GRADIENT], 3),
+        Job("a jitted gradient of the likelihood of 300 readings", ["-c", GRADIENT], 2.5),
+        Job("the same with a network of 16 tanh units as the rate", ["-c", NETWORK], 6),
+        Job("a jitted Hessian of a quantile", ["-c", HESSIAN % "marginal(2.0).ppf(0.3)"], 6),
+        Job("the same of 100 draws", ["-c", HESSIAN % "sample(key, 2.0, (100,)).mean()"], 6),
         Job("the command, with an empty cache", command, 6),
         Job("the command, run again", command, 2.5, warm=True),
     ]

@@ -19,6 +19,7 @@ DRAWS = 1000
 def comparisons(dtype):
     yield from brief_comparisons(dtype)
     yield likelihood_gradient(scaled(2000), 50, dtype, 1 / 3, missing=0.1)
+    yield network_gradient(dtype)
     yield Comparison(
         "NUTS on Alloy-A, 1e3 effective draws",
         "NumPyro's Gamma (approximate)",
@@ -62,6 +63,30 @@ def likelihood_gradient(units, intervals, dtype, aim, missing=0.0):
         each(lambda process: process.log_likelihood(readings)),
         each(stepwise),
         target(dtype, aim, None),
+    )
+
+
+def network_gradient(dtype):
+    rng = np.random.default_rng(0)
+    values, times = rng.gamma(2.0, 0.5, (30, 10)).cumsum(1), np.tile(np.arange(1.0, 11), 30)
+    readings = egp.Inspections(np.arange(30).repeat(10), times, values.ravel())
+    weights = rng.normal(0, 0.3, (3, 16)).astype(dtype)
+
+    def gradient(activation):
+        def log_likelihood(w):
+            def rate(t):
+                return 2 * jnp.exp(w[2] @ activation(w[0] * t / 5 + w[1]))
+
+            return egp.ExtendedGammaProcess(2.0, rate).log_likelihood(readings)
+
+        return partial(jax.jit(jax.grad(log_likelihood)), weights)
+
+    return Comparison(
+        "gradient of the likelihood of 300 readings, with 16 ReLU units as the rate",
+        "egpjax with tanh units",
+        gradient(jax.nn.relu),
+        gradient(jnp.tanh),
+        target(dtype, 1 / 5, None),
     )
 
 

@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import jax
 import numpy as np
 from scipy import integrate, special, stats
 
@@ -33,13 +34,15 @@ def comparisons(dtype):
     )
     times = np.linspace(0.25, 4, 16, dtype=dtype)[:, None]
     levels = np.linspace(0.0005, 0.9995, scaled(1000), dtype=dtype)
-    yield Comparison(
-        "16,000 quantiles of 16 laws",
-        "scipy.stats.gamma.ppf (a simpler model)",
-        lambda: LIFE.process.marginal(times).ppf(levels),
-        lambda: stats.gamma.ppf(levels, SLOPE * times),
-        target(dtype, 1 / 2, None),
-    )
+    calls = {"": quantiles, ", inside jax.jit": jax.jit(quantiles)}
+    for label, call in calls.items():
+        yield Comparison(
+            f"16,000 quantiles of 16 laws{label}",
+            "scipy.stats.gamma.ppf (a simpler model)",
+            partial(call, LIFE.process, times, levels),
+            partial(stats.gamma.ppf, levels, SLOPE * times),
+            target(dtype, 1 / 2, None),
+        )
     model = egp.DegradationModel(egp.ExtendedGammaProcess(SLOPE, 5.0), spread=SPREAD)
     yield Comparison(
         "mean life with spread, constant rate",
@@ -49,6 +52,10 @@ def comparisons(dtype):
         target(dtype, 1 / 20, None),
         accuracy=lambda ours, theirs: f"differ by {abs(float(ours) / theirs - 1):.0e}",
     )
+
+
+def quantiles(process, times, levels):
+    return process.marginal(times).ppf(levels)
 
 
 def mean_life_with_spread(rate):

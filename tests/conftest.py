@@ -62,6 +62,12 @@ def accelerator_tuning():
         yield
 
 
+@pytest.fixture(scope="module")
+def tpu_tuning():
+    with tuned_for("tpu"):
+        yield
+
+
 @pytest.fixture(
     scope="module", params=["cpu", pytest.param("accelerator", marks=pytest.mark.extra)]
 )

@@ -66,4 +66,4 @@ def test_an_unknown_tuning_is_named():
     environment = os.environ | {"EGPJAX_TUNING": "gpu"}
     command = [sys.executable, "-c", "import egpjax"]
     done = subprocess.run(command, env=environment, capture_output=True, text=True)
-    assert "EGPJAX_TUNING must be cpu or accelerator, or unset, got 'gpu'" in done.stderr
+    assert "EGPJAX_TUNING must be cpu, accelerator or tpu, or unset, got 'gpu'" in done.stderr

@@ -189,7 +189,9 @@ def in_two_rounds(
     """
     limits = {"least": tuning().least_block, "most": tuning().contour_block}
     count, size = batch_size(first), batch_size(columns)
-    if is_eager(first, columns):
+    block = min(max(count, -(-size // (tuning().redo_rounds or size))), limits["most"])
+    # An accelerator's blocks may be far longer than the first round, which would then waste work.
+    if is_eager(first, columns) or block > max(2 * count, limits["least"]):
         results, failed = estimate(compute(*first))
         return redo_where(failed, compute, results, *columns, **limits)
 
@@ -203,7 +205,6 @@ def in_two_rounds(
         known = jax.tree.map(lambda x: x[:count], state[0])
         return cond(is_first, lambda: estimate(known), lambda: state), None
 
-    block = min(max(count, -(-size // (tuning().redo_rounds or size))), limits["most"])
     layout = jax.eval_shape(compute, *taken(columns, np.zeros(block, np.int32)))
     blank = jax.tree.map(lambda x: jnp.zeros(size, x.dtype), layout)
     return scan(visit, (blank, jnp.arange(size) < count), np.array([True, False]))[0][0]

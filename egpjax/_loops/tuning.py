@@ -73,6 +73,9 @@ class Tuning(NamedTuple):
     filter_block: int
     """Where the lanes are fewer than this, the filter integrates several steps' cells together."""
 
+    own_elementary: bool = False
+    """Whether float32 exp, log and their relatives are computed by plain arithmetic."""
+
 
 CPU = Tuning(
     least_block=32,
@@ -130,18 +133,21 @@ ACCELERATOR = Tuning(
     filter_lanes=2**15,
     filter_block=2**12,
 )
-TUNINGS = {"cpu": CPU, "accelerator": ACCELERATOR}
+TPU = ACCELERATOR._replace(own_elementary=True)
+TUNINGS = {"cpu": CPU, "accelerator": ACCELERATOR, "tpu": TPU}
 
 _requested = os.environ.get("EGPJAX_TUNING") or None
 if _requested is not None and _requested not in TUNINGS:
-    raise ValueError(f"EGPJAX_TUNING must be cpu or accelerator, or unset, got {_requested!r}.")
+    raise ValueError(
+        f"EGPJAX_TUNING must be cpu, accelerator or tpu, or unset, got {_requested!r}."
+    )
 
 
 def tuning() -> Tuning:
     """The one that EGPJAX_TUNING named at import, or else that of JAX's default device."""
     if _requested is not None:
         return TUNINGS[_requested]
-    return CPU if default_platform() == "cpu" else ACCELERATOR
+    return TUNINGS.get(default_platform(), ACCELERATOR)
 
 
 def default_platform() -> str:
@@ -151,8 +157,8 @@ def default_platform() -> str:
 
 
 def is_for_a_tpu() -> bool:
-    """A CPU with the accelerator's tuning does as a TPU does, so that this can be tested."""
-    return default_platform() == "tpu" or (default_platform() == "cpu" and tuning() is not CPU)
+    """By the default device, or by the tuning, with which a CPU can imitate one."""
+    return default_platform() == "tpu" or tuning().own_elementary
 
 
 def is_for_an_accelerator() -> bool:

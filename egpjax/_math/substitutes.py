@@ -60,7 +60,8 @@ def _log_gamma(x: Array) -> Array:
 def _lgamma(x: Array) -> Array:
     """A negative x is reflected: |Γ(x) Γ(1 − x)| = π / |sin πx|."""
     value = _log_gamma(jnp.where(x < 0, 1 - x, x))
-    reflected = log(math.pi / jnp.abs(jnp.sin(math.pi * (x - jnp.round(x))))) - value
+    fraction = jnp.where(x < 0, x - jnp.round(x), 0.5)
+    reflected = log(math.pi / jnp.abs(jnp.sin(math.pi * fraction))) - value
     return jnp.where(jnp.isinf(x), np.inf, jnp.where(x < 0, reflected, value))
 
 

@@ -24,7 +24,7 @@ def on_a_cpu():
     jax.config.update("jax_disable_most_optimizations", True)
     with single_precision():
         results = {name: jax.jit(of_batch(name, BATCH))(KEY, HALF) for name in CASES}
-    with tuned_for("accelerator"):
+    with tuned_for("tpu"):
         yield results
 
 

@@ -16,7 +16,7 @@ from tests.reference import of_powers, powers
 from tests.serial_depth import run_counting
 from tests.support import KEY, assert_agree, assert_close, assert_less, single_precision
 
-pytestmark = [pytest.mark.accelerator, pytest.mark.usefixtures("accelerator_tuning")]
+pytestmark = [pytest.mark.accelerator, pytest.mark.usefixtures("tpu_tuning")]
 EPS = np.finfo(np.float32).eps
 POSITIVE = np.concatenate([np.geomspace(1e-30, 1e30, 2001), np.linspace(0.5, 4, 2000)])
 SIGNED = np.outer([-1, 1], np.geomspace(1e-20, 85, 4000)).ravel()

@@ -67,7 +67,7 @@ METHODS = {
 
 @pytest.mark.parametrize("build", [readme_process, closing_over])
 @pytest.mark.parametrize("name", METHODS)
-def test_plain_functions_in_shard_map_under_the_accelerator_tuning(name, build, accelerator_tuning):
+def test_plain_functions_in_shard_map_under_the_tpu_tuning(name, build, tpu_tuning):
     with single_precision():
         assert lengths_in_shard_map(lambda p: METHODS[name](build(p), p * jnp.ones(3))) == {6}
 
@@ -134,6 +134,6 @@ def test_the_exponents_of_a_tpu_need_no_bits_of_a_float64():
 def test_the_command_leaves_a_tpu_for_the_cpu(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
     monkeypatch.setattr(tuning, "_requested", None)
-    assert tuning.tuning() is tuning.ACCELERATOR
+    assert tuning.tuning() is tuning.TPU
     with _threads.in_float64():
         assert tuning.tuning() is tuning.CPU

@@ -5,6 +5,7 @@ Import this before JAX and egpjax, in a process that has no network. The result 
 
 import functools
 import os
+import sys
 
 # Without the first of these, libtpu asks a cloud metadata server what it is running on.
 os.environ["TPU_SKIP_MDS_QUERY"] = "1"
@@ -12,7 +13,7 @@ os.environ["TPU_ACCELERATOR_TYPE"] = "v5litepod-4"
 os.environ["TPU_WORKER_HOSTNAMES"] = "localhost"
 os.environ["TPU_LOG_DIR"] = "disabled"
 os.environ["JAX_PLATFORMS"] = "cpu"
-os.environ["EGPJAX_TUNING"] = "accelerator"
+os.environ["EGPJAX_TUNING"] = "tpu" if "tpu" in sys.argv else "accelerator"
 
 import jax
 from jax.experimental import topologies
