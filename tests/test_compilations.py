@@ -38,7 +38,8 @@ def test_new_values_new_lengths_and_sibling_methods_compile_nothing():
         law, life = process(2.0).marginal(2.0), process(2.0).lifetime(5.0)
         law.cdf(np.linspace(1, 5, 50)), law.ppf(0.3), life.sf(np.linspace(1, 5, 50)), life.ppf(0.3)
         law.mean(), law.ppf(np.linspace(0.2, 0.8, 300))
-    assert first
+        life.mean()
+    assert sum("_invert_block" in name for name in first) == 1
     with compilations() as later:
         law, life = process(3.0).marginal(1.5), process(3.0).lifetime(7.0)
         for own in (law, life):

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from .._arrays.trees import is_eager
 from .._arrays.types import PyTree
 from .._loops.blocks import stored
 from .._loops.loops import Mode
@@ -40,6 +41,8 @@ def with_partials(function: Elementwise) -> Callable[[PyTree, PyTree], PyTree]:
 
     @jax.custom_jvp
     def evaluate(shared: PyTree, columns: PyTree) -> PyTree:
+        if is_eager(shared, columns):
+            return function(shared, columns, Mode.VALUE)
         # JAX traces a derivative under an explicit, if empty, mesh. Under the same one, the value
         # shares with it the traces of the jitted functions inside.
         with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
