@@ -43,10 +43,9 @@ _LEAST_SPAN = (0.1, 0.01)
 _POINTS_A_SPAN, _MOST_SPANS = 512, 16
 """The nodes then cost at most a tenth of what the points would."""
 _KEPT_SPANS = 2
+"""Of an `interpolant`, whose points are not known when it is made."""
 _LEAST_WORK = 1536
 """Fewer contour integrals than this take less time than it would take to compile the series."""
-
-
 _NEWTON_STEPS = 3
 """From a straight line across a piece, these reach rounding."""
 

@@ -63,8 +63,9 @@ def series_table(
     # Σ w d is 0 only to rounding, which a large shape magnifies and the series then sees.
     log_factor = stored(*sums(stored(weights * (log1pmx(-offsets) - offsets))))
     mild &= -log_factor * reach * reach < _GREATEST_SECOND_TERM * (total + 1) ** 2
-    rounds = 1 if make_rule is coarse_rule else 8
-    terms, least = _terms(rounds, weights, offsets, total, jnp.where(mild, reach, 1), share)
+    # On so few atoms and terms, JAX's own derivative is the faster.
+    series = partial(_terms, rounds=1) if make_rule is coarse_rule else _long_terms
+    terms, least = series(weights, offsets, total, jnp.where(mild, reach, 1), share)
     converged = mild & (least > 0)
     # Far in the right tail, the slowest atoms count exponentially more than the rule's tests show.
     tilt = lax.stop_gradient(jnp.maximum((centre - slowest) * farthest - total, 0))
@@ -104,9 +105,8 @@ class _Progress(NamedTuple):
     """The size of the last two terms."""
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _terms(
-    rounds: int, weights: Array, offsets: Array, total: Array, reach: Array, nearest: Array
+    weights: Array, offsets: Array, total: Array, reach: Array, nearest: Array, rounds: int
 ) -> Pair:
     """Those from the first on at cx = `reach`, and their sum at the share `nearest` of that. It is
     0 unless they give the sum at every point between the two."""
@@ -125,13 +125,14 @@ def _terms(
         orders = first.astype(dtype) + np.arange(1, count + 1, dtype=dtype)
         ratios = reach[None] / (total[None] + (orders - 1)[:, None])
         (parts, last), new = short_scan(add_term, (state.parts, state.last), (ratios, orders))
+        fixed = lax.stop_gradient(new)
         return _Progress(
             parts,
             last,
             lax.dynamic_update_slice_in_dim(state.terms, new, first, 0),
-            state.least + state.power * polynomial_in_rows(new, nearest[None], 0)[0],
+            state.least + state.power * polynomial_in_rows(fixed, nearest[None], 0)[0],
             state.power * nearest**count,
-            abs(new[-1]) + abs(new[-2]),
+            abs(fixed[-1]) + abs(fixed[-2]),
         )
 
     def unfinished(_: Array, state: _Progress) -> Array:
@@ -140,24 +141,27 @@ def _terms(
     one, blank = jnp.ones_like(total), jnp.zeros((rounds * count, len(total)), dtype)
     state = _Progress(jnp.zeros_like(weights), one, blank, one, one, one)
     state = add_round(0, state) if rounds == 1 else repeat(unfinished, add_round, state, rounds)
-    size = 1 + add_rows(abs(state.terms))
+    size = 1 + add_rows(abs(lax.stop_gradient(state.terms)))
     converged = state.tail < tolerance * state.least
     converged &= size < by_precision(dtype, *_MOST_CANCELLATION) * state.least
     return state.terms, jnp.where(converged, state.least, 0)
 
 
-@_terms.defjvp
-def _terms_jvp(rounds: int, primals: Any, tangents: Any) -> tuple[Pair, Pair]:
+@jax.custom_jvp
+def _long_terms(weights: Array, offsets: Array, total: Array, reach: Array, nearest: Array) -> Pair:
+    return _terms(weights, offsets, total, reach, nearest, rounds=8)
+
+
+@_long_terms.defjvp
+def _long_terms_jvp(primals: Any, tangents: Any) -> tuple[Pair, Pair]:
     """An ordinary law has only its first few terms, and does not pay for the others."""
-    terms, least = _terms(rounds, *primals)
+    terms, least = _long_terms(*primals)
     terms, usual = jnp.where(least[None] > 0, terms, 0), 2 * terms_a_round(terms.dtype)
 
     def of_first(count: int, terms: Array, *given: Any) -> Array:
         return jnp.pad(_change(terms[:count], *given), ((0, len(terms) - count), (0, 0)))
 
     given = terms, primals[:4], tangents[:4]
-    if len(terms) <= usual:
-        return (terms, least), (_change(*given), jnp.zeros_like(least))
     branches = (jax.checkpoint(partial(of_first, count)) for count in (len(terms), usual))
     change = cond(any_in_batch(terms[usual : usual + 2] != 0), *branches, *given)
     return (terms, least), (change, jnp.zeros_like(least))
@@ -169,10 +173,8 @@ def _change(terms: Array, primals: Any, tangents: Any) -> Array:
     The logarithm of Σ c_k z^k is Σ zⁿ Σ w dⁿ / n, so the c_k change by their convolution with the
     changes of those power sums. Both z and ρ are scaled so as to stay within the floats.
     """
-    (weights, offsets, total, reach), (by_weights, by_offsets, by_total, by_reach) = (
-        primals,
-        tangents,
-    )
+    weights, offsets, total, reach = primals
+    by_weights, by_offsets, by_total, by_reach = tangents
     count, dtype = len(terms), terms.dtype
     k, scale = np.arange(count), lax.stop_gradient(reach / (total + terms_a_round(dtype)))
     running = partial(jnp.matmul, np.tri(count, dtype=dtype), precision="highest")
