@@ -61,7 +61,9 @@ class UnitLifetime(Lifetime):
         return _mix(*life_values(self.process, start, margins, times, far_tail), self.log_weights)
 
     def _contours_a_point(self) -> int:
-        return super()._contours_a_point() * self.scales.shape[-1]
+        """Understated. A sharp mixture often fails the interpolant's check, so that is tried only
+        where its nodes would add little."""
+        return 3 * super()._contours_a_point()
 
     def _blocks(self, size: int) -> tuple[int, int]:
         least, most = tuning().least_block, tuning().contour_block
