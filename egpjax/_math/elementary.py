@@ -136,6 +136,11 @@ def log(x: Any) -> Array:
 log.defjvps(lambda dx, _, x: dx / x)
 
 
+def log_or_limit(x: ArrayLike) -> Array:
+    """The logarithm, with a zero derivative at 0. A negative value gives NaN."""
+    return jnp.where(x == 0, -np.inf, log(jnp.where(x == 0, 1, x)))
+
+
 def safe_log(x: Array) -> Array:
     """The logarithm, with −inf and a zero derivative from 0 down."""
     return jnp.where(x <= 0, -np.inf, log(jnp.where(x <= 0, 1, x)))

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from .._arrays.trees import as_floats, default, is_concrete
 from .._arrays.types import Parameter
-from .._math.elementary import exp, expm1, log, log1p, power, scaled_power
+from .._math.elementary import exp, expm1, log, log1p, log_or_limit, power, scaled_power
 from .._math.tables import count_below
 from .._shell.batches import Batched, Field, batch_shape, broadcast_shapes, is_batch, over_batch
 from .._shell.checks import is_finite, require
@@ -34,13 +34,13 @@ class _Formula(Curve, Batched):
 
     def _log_at(self, t: Array) -> Array:
         """The logarithm, also where the value leaves the range of floats."""
-        return _log_or_limit(self._at(t))
+        return log_or_limit(self._at(t))
 
     def _slope(self, t: Array) -> Array:
         return jax.jvp(self._at, (t,), (jnp.ones_like(t),))[1]
 
     def _log_slope(self, t: Array) -> Array:
-        return _log_or_limit(self._slope(t))
+        return log_or_limit(self._slope(t))
 
     def _rescaled(self, speed: Array, factor: Any) -> Self | None:
         """factor × curve(speed × t), if that is a curve of the same kind."""
@@ -63,16 +63,11 @@ def _evaluate(curve: _Formula, t: Array) -> Array:
     return over_batch(lambda curve, times, *_: curve._at(*times), curve, [t], shape)
 
 
-def _log_or_limit(x: ArrayLike) -> Array:
-    """With a zero derivative at 0."""
-    return jnp.where(x == 0, -np.inf, log(jnp.where(x == 0, 1, x)))
-
-
 def _log_near_origin(value: Array, slope: ArrayLike, t: Array) -> Array:
     """log value, for a curve that is slope × t where it underflows."""
     underflows = value == 0
-    return _log_or_limit(jnp.where(underflows, t, value)) + jnp.where(
-        underflows, _log_or_limit(slope), 0
+    return log_or_limit(jnp.where(underflows, t, value)) + jnp.where(
+        underflows, log_or_limit(slope), 0
     )
 
 
@@ -148,7 +143,7 @@ class Power(_Formula):
         log_base = log(jnp.where(base == 0, 1, base))
         limit = jnp.where(self.exponent == 0, 0, jnp.where(self.exponent > 0, -np.inf, np.inf))
         log_power = jnp.where(base == 0, limit.astype(t.dtype), self.exponent * log_base)
-        return _log_or_limit(self.coefficient) + log_power
+        return log_or_limit(self.coefficient) + log_power
 
     def _slope(self, t: Array) -> Array:
         # An infinite slope at 0 is dropped, as it is in the derivative of `power`.
@@ -189,10 +184,10 @@ class Exponential(_Formula):
         return self.coefficient * exp(self.growth * t)
 
     def _log_at(self, t: Array) -> Array:
-        return _log_or_limit(self.coefficient) + self.growth * t
+        return log_or_limit(self.coefficient) + self.growth * t
 
     def _log_slope(self, t: Array) -> Array:
-        return _log_or_limit(self.coefficient * self.growth) + self.growth * t
+        return log_or_limit(self.coefficient * self.growth) + self.growth * t
 
     def _rescaled(self, speed: Array, factor: Any) -> Self:
         return type(self)(factor * self.coefficient, speed * self.growth)
@@ -225,7 +220,7 @@ class Saturating(_Formula):
         return _log_near_origin(self._at(t), self.limit * self.speed, t)
 
     def _log_slope(self, t: Array) -> Array:
-        return _log_or_limit(self.limit * self.speed) - self.speed * t
+        return log_or_limit(self.limit * self.speed) - self.speed * t
 
     def _rescaled(self, speed: Array, factor: Any) -> Self:
         return type(self)(factor * self.limit, speed * self.speed)

@@ -103,9 +103,14 @@ class Model(Batched):
 
     def all_breaks(self) -> Array:
         """Those given and those the curves know, sorted. Their number is static."""
-        known = [curve.breaks() for curve in (self.shape, self.rate) if isinstance(curve, Curve)]
-        parts = [jnp.ravel(jnp.asarray(part, self.breaks.dtype)) for part in (self.breaks, *known)]
+        parts = [
+            jnp.ravel(jnp.asarray(part, self.breaks.dtype)) for part in self._lists_of_breaks()
+        ]
         return jnp.sort(jnp.concatenate(parts))
+
+    def _lists_of_breaks(self) -> list[Any]:
+        known = [curve.breaks() for curve in (self.shape, self.rate) if isinstance(curve, Curve)]
+        return [self.breaks, *known]
 
     def interior(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         """The ends of a piece, moved just inside it where they are breaks."""
@@ -173,8 +178,7 @@ class Model(Batched):
         return formulas and not self._has_breaks()
 
     def _has_breaks(self) -> bool:
-        known = [curve.breaks() for curve in (self.shape, self.rate) if isinstance(curve, Curve)]
-        return any(np.size(leaf) for leaf in jax.tree.leaves([self.breaks, known]))
+        return any(np.size(leaf) for leaf in jax.tree.leaves(self._lists_of_breaks()))
 
     def is_gamma(self) -> bool:
         """Whether it is a standard gamma process, whose laws have closed forms."""

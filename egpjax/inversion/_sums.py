@@ -19,7 +19,7 @@ from jax import Array
 from .._arrays.trees import select
 from .._arrays.types import Pair
 from .._math.angles import complex_product, complex_reciprocal, cos_and_sin
-from .._math.elementary import exp, expm1, log, log1mexp
+from .._math.elementary import exp, expm1, log1mexp, log_or_limit
 from .._math.reductions import sum_rows
 
 _MAX_LOG_SCALE = 30
@@ -114,13 +114,13 @@ def logarithms(total: Integrals, log_x: Array) -> Inverse:
         jnp.where(use_left, 1, -1).astype(tail.dtype) * jnp.where(no_constant, tail, plain)
         + constant
     )
-    log_size = _log_or_limit(size)
+    log_size = log_or_limit(size)
     smaller = jnp.where(no_constant, log_scale, 0) + log_size
     larger = log1mexp(smaller)
-    cdf, log_sensitivity = jnp.where(use_left, smaller, larger), _log_or_limit(sensitivity)
+    cdf, log_sensitivity = jnp.where(use_left, smaller, larger), log_or_limit(sensitivity)
     relative = log_sensitivity + jnp.where(use_left & no_constant, -log_size, log_scale - cdf)
     return Inverse(
-        log_scale + _log_or_limit(density) - log_x,
+        log_scale + log_or_limit(density) - log_x,
         cdf,
         jnp.where(use_left, larger, smaller),
         log_scale + log_sensitivity,
@@ -145,8 +145,3 @@ def _one_minus_exp(z: Pair) -> Pair:
     cos, sin = cos_and_sin(z[1] / 2)
     shrinkage = exp(-z[0])
     return (2 * sin * sin + expm1(-z[0])) / shrinkage, -2 * sin * cos / shrinkage
-
-
-def _log_or_limit(value: Array) -> Array:
-    """With a zero derivative at 0. A negative value is a failure, and gives NaN."""
-    return jnp.where(value == 0, -np.inf, log(jnp.where(value == 0, 1, value)))

@@ -50,10 +50,8 @@ def life_moments(life: Any) -> tuple[Array, Array]:
     The mean is ∫ R dt. Panels in log t cover the times up to a horizon, beyond which a bound shows
     R to be negligible, and the worst panel is split until all are accurate.
     """
-    block, shape = (
-        max(tuning().contour_block // (_PARTS * _NODES), _LEAST_LIVES),
-        life._batch_shape(),
-    )
+    block = max(tuning().contour_block // (_PARTS * _NODES), _LEAST_LIVES)
+    shape = life._batch_shape()
     shared, columns = life._split(shape)
     length = min(1 << max(math.prod(shape) - 1, 0).bit_length(), block)
     integrate = _in_one_program if life.process.is_gamma() else with_partials(_integrate)
